@@ -1,0 +1,39 @@
+"""Invisible, keyed watermarks for whole image datasets."""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from gpuwm.api import Watermarker
+    from gpuwm.batch.embed import Summary, embed_dataset
+    from gpuwm.batch.extract import extract_dataset
+    from gpuwm.errors import GpuwmError, PictureError
+    from gpuwm.keys import Key
+    from gpuwm.pipeline.finding import Finding
+
+__version__ = "0.1.0"
+__all__ = ["Finding", "GpuwmError", "Key", "PictureError", "Summary", "Watermarker", "embed_dataset", "extract_dataset"]
+
+# Imported on first use, so that the command starts without NumPy.
+_HOMES = {
+    "Finding": "pipeline.finding",
+    "GpuwmError": "errors",
+    "Key": "keys",
+    "PictureError": "errors",
+    "Summary": "batch.embed",
+    "Watermarker": "api",
+    "embed_dataset": "batch.embed",
+    "extract_dataset": "batch.extract",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'gpuwm' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"gpuwm.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

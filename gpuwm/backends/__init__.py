@@ -1,0 +1,50 @@
+"""Three backends with one arithmetic, and the choice between them."""
+
+from __future__ import annotations
+
+from functools import cache
+
+from gpuwm.backends.base import Backend
+from gpuwm.errors import GpuwmError
+
+NAMES = ("cuda", "native", "numpy")
+
+
+@cache
+def probe(name: str) -> Backend | str:
+    """Return the backend, or the reason why it cannot run."""
+    try:
+        if name == "cuda":
+            from gpuwm.backends.cuda import CudaBackend
+
+            return CudaBackend()
+        if name == "native":
+            from gpuwm.backends.native import NativeBackend
+
+            return NativeBackend()
+    except GpuwmError as error:
+        return str(error)
+    from gpuwm.backends.reference import NumpyBackend
+
+    return NumpyBackend()
+
+
+def check_name(name: str) -> None:
+    if name not in ("auto", *NAMES):
+        raise GpuwmError(f"unknown backend {name!r}; choose from auto, {', '.join(NAMES)}")
+
+
+def select(name: str = "auto") -> Backend:
+    """Return the named backend, or for "auto" the fastest that works."""
+    check_name(name)
+    backend = probe(name) if name != "auto" else probe("cuda")
+    if isinstance(backend, Backend):
+        return backend
+    if name == "auto":
+        return on_cpu()
+    raise GpuwmError(f"the {name} backend cannot run: {backend}")
+
+
+def on_cpu() -> Backend:
+    native = probe("native")
+    return native if isinstance(native, Backend) else select("numpy")

@@ -1,0 +1,74 @@
+"""The message mark's blocks: host bits, syndromes, cheapest flips, new pixels. See kernels/message.h."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from gpuwm.backends.base import Quantiser
+from gpuwm.backends.reference.dct import forward_dct, inverse_dct, to_blocks
+from gpuwm.backends.tables import HEADER_CARRIERS, HEADROOM_ATTEMPTS, ZIGZAG, reciprocal
+from gpuwm.bch.codes import Code, pack, unpack
+from gpuwm.bch.flips import cheapest
+
+_BLOCKS_AT_ONCE = 2048  # keeps the temporaries in cache, and their size independent of the picture
+
+
+def host_bits(blocks: np.ndarray, step: np.ndarray, dither: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each carrier's bit, and its offset from the centre of its cell in 1/256 of a cell."""
+    carriers = forward_dct(blocks)[:, ZIGZAG[: dither.shape[1]]]
+    phase = carriers * reciprocal(step)[:, None] + (dither.astype(np.int32) << 13)
+    return (phase >> 20) & 1, ((phase >> 12) & 255) - 128
+
+
+def read_plane(plane: np.ndarray, quantiser: Quantiser, steps: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    blocks, result = to_blocks(plane), np.empty((2, len(targets)), np.int32)
+    for index, rows, columns, dither in _runs(blocks, quantiser):
+        bits, _ = host_bits(blocks[rows, columns], np.where(targets[index] < 0, steps[1], steps[0]), dither)
+        result[:, index] = pack(bits), quantiser.code.syndromes(bits)
+    return result
+
+
+def write_plane(
+    plane: np.ndarray, quantiser: Quantiser, steps: np.ndarray, targets: np.ndarray, by_syndrome: bool
+) -> None:
+    blocks = to_blocks(plane)
+    for index, rows, columns, dither in _runs(blocks, quantiser):
+        original, target = blocks[rows, columns], targets[index]
+        step = np.where(target < 0, steps[1], steps[0])
+        todo = np.arange(len(index))
+        for attempt in range(HEADROOM_ATTEMPTS):
+            headroom = attempt * max(int(steps[0]) // 96, 1)
+            drawn_in = original[todo].clip(headroom, 255 - headroom)
+            wanted = drawn_in + _change(drawn_in, quantiser.code, step[todo], dither[todo], target[todo], by_syndrome)
+            shown = wanted.clip(0, 255)
+            blocks[rows[todo], columns[todo]] = shown
+            todo = todo[np.abs(wanted - shown).sum(axis=(1, 2)) * 16 > step[todo]]
+            if not len(todo):
+                break
+
+
+def _change(
+    blocks: np.ndarray, code: Code, step: np.ndarray, dither: np.ndarray, target: np.ndarray, by_syndrome: bool
+) -> np.ndarray:
+    bits, offsets = host_bits(blocks, step, dither)
+    in_header = target < 0
+    flips = pack(bits) ^ target
+    if by_syndrome:
+        difference = np.where(in_header, 0, code.syndromes(bits) ^ target)
+        flips = np.where(in_header, flips, cheapest(code, difference, 128 - np.abs(offsets)))
+    jump = unpack(flips, code.n) * np.where(offsets < 0, np.int32(-256), np.int32(256))
+    move = ((jump - offsets) * step[:, None] + 128) >> 8
+    move[in_header, HEADER_CARRIERS:] = 0
+    coefficients = np.zeros((len(blocks), 64), np.int16)
+    coefficients[:, ZIGZAG[: code.n]] = move
+    return inverse_dct(coefficients)
+
+
+def _runs(blocks: np.ndarray, quantiser: Quantiser) -> Iterator[tuple[np.ndarray, ...]]:
+    count = blocks.shape[0] * blocks.shape[1]
+    for start in range(0, count, _BLOCKS_AT_ONCE):
+        index = np.arange(start, min(start + _BLOCKS_AT_ONCE, count))
+        rows, columns = np.divmod(index, blocks.shape[1])
+        yield index, rows, columns, quantiser.dither.host[rows % 64, : quantiser.code.n, columns % 64]

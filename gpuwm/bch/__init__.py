@@ -1,0 +1,1 @@
+"""Binary BCH codes, solved for all words at once on NumPy or CuPy arrays."""

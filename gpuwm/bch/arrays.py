@@ -1,0 +1,41 @@
+"""What code needs in order to run on NumPy and CuPy arrays alike."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+import numpy as np
+
+Array = Any  # a numpy.ndarray or a cupy.ndarray
+
+
+def namespace(array: Array) -> Any:
+    """Return the module that `array` belongs to, without importing CuPy."""
+    cupy = sys.modules.get("cupy")
+    return cupy if cupy is not None and isinstance(array, cupy.ndarray) else np
+
+
+def to_host(array: Array) -> np.ndarray:
+    return array if isinstance(array, np.ndarray) else array.get()
+
+
+class Table:
+    """A constant array that is copied once to each device that uses it."""
+
+    def __init__(self, values: Any, dtype: Any = np.int32) -> None:
+        self.host = np.ascontiguousarray(values, dtype)
+        self._on_device: dict[int, Array] = {}
+
+    def on(self, xp: Any) -> Array:
+        if xp is np:
+            return self.host
+        device = xp.cuda.Device().id
+        if device not in self._on_device:
+            # Blocking, because other streams may use the copy at once.
+            self._on_device[device] = xp.asarray(self.host, blocking=True)
+        return self._on_device[device]
+
+    def __getitem__(self, index: Array) -> Array:
+        """Gather rows, on the device that holds `index`."""
+        return self.on(namespace(index)).take(index, axis=0)

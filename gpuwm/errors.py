@@ -1,0 +1,43 @@
+"""The errors that gpuwm raises on purpose. Their text is written for the person at the terminal."""
+
+from __future__ import annotations
+
+import importlib
+from types import ModuleType
+
+
+class GpuwmError(Exception):
+    """The job cannot be done as asked."""
+
+
+class PictureError(GpuwmError):
+    """One picture cannot be opened or marked. The others are not affected."""
+
+    def __init__(self, reason: str, temporary: bool = False) -> None:
+        super().__init__(reason)
+        self.temporary = temporary  # the cause is not in the file, so a later run should try again
+
+
+def install_hint(extra: str) -> str:
+    return f"in the gpuwm checkout, run: pip install '.[{extra}]'"
+
+
+def require(module: str, extra: str, purpose: str, for_one_picture: bool = False) -> ModuleType:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as cause:
+        text = f"{purpose} needs the '{extra}' extra; {install_hint(extra)}"
+        raise (PictureError(text, temporary=True) if for_one_picture else GpuwmError(text)) from cause
+
+
+def describe(error: BaseException) -> str:
+    """Return the cause of an error without Python's decoration."""
+    if isinstance(error, OSError) and error.strerror:
+        return error.strerror
+    return str(error) or type(error).__name__
+
+
+def printable(text: str) -> str:
+    """Escape all that could steer a terminal or pose as another line."""
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)

@@ -1,0 +1,1 @@
+"""Encoded pictures to luma and back, keeping all else."""

@@ -1,0 +1,113 @@
+"""GIF, by blocks: the first frame is replaced, and all else is copied."""
+
+from __future__ import annotations
+
+import io
+import struct
+from typing import NamedTuple
+
+import numpy as np
+from PIL import GifImagePlugin, Image
+
+from gpuwm.errors import PictureError
+from gpuwm.images import limits
+from gpuwm.images.palette import Indexed
+from gpuwm.images.picture import Picture, saved, truncated
+
+_HAS_PALETTE, _INTERLACED = 0x80, 0x40
+_RAMP = np.arange(256, dtype=np.uint8).repeat(3).tobytes()
+
+
+class Frame(NamedTuple):
+    start: int
+    pixels_at: int
+    end: int
+    box: tuple[int, ...]  # left, top, width, height
+    flags: int
+    palette: bytes
+    transparent: int | None
+
+
+class Gif(Picture):
+    format = "gif"
+    lossy = True
+
+    def __init__(self, data: bytes) -> None:
+        frames = _frames(data)
+        self._frame = frames[0]
+        super().__init__(data, (self._frame.box[3], self._frame.box[2]), len(frames))
+
+    def read(self, out: np.ndarray) -> None:
+        self._decode().render(out)
+
+    def load(self, out: np.ndarray, effort: int) -> None:
+        width, height = struct.unpack_from("<HH", self.data, 6)
+        if self._frame.box[:2] != (0, 0) or self.shape[0] < height or self.shape[1] < width:
+            raise PictureError("the GIF's first frame does not cover the picture")
+        self._indexed = self._decode()
+        self._indexed.add_shades()
+        self._indexed.render(out)
+
+    def paint(self, wanted: np.ndarray, shown: np.ndarray, dither: np.ndarray | None, out: np.ndarray) -> None:
+        self._indexed.paint(wanted)
+        self._indexed.render(out)
+
+    def settle(self, out: np.ndarray) -> float:
+        return self._indexed.squared_error()
+
+    def encode(self) -> bytes:
+        frame, palette = self._frame, self._indexed.palette.tobytes()
+        fresh = saved(
+            Image.fromarray(self._indexed.indices), "GIF", optimize=False, interlace=frame.flags & _INTERLACED
+        )
+        written = _frames(fresh)[0]
+        own_palette = palette != frame.palette or frame.flags & _HAS_PALETTE
+        flags = written.flags & _INTERLACED | (_HAS_PALETTE | 7 if own_palette else 0)
+        head = self.data[: frame.start + 9] + bytes([flags]) + (palette if own_palette else b"")
+        return head + fresh[written.pixels_at : written.end] + self.data[frame.end :]
+
+    def close(self) -> None:
+        vars(self).pop("_indexed", None)
+
+    def _decode(self) -> Indexed:
+        """Decode the first frame alone under a grey ramp, which makes its pixels its indices."""
+        frame, size = self._frame, struct.pack("<HH", *self._frame.box[2:])
+        head = b"GIF89a" + size + b"\xf7\0\0" + _RAMP + b",\0\0\0\0" + size + bytes([frame.flags & _INTERLACED])
+        image = GifImagePlugin.GifImageFile(io.BytesIO(head + self.data[frame.pixels_at : frame.end] + b";"))
+        return Indexed(np.asarray(image), np.frombuffer(frame.palette, np.uint8).reshape(-1, 3), frame.transparent)
+
+
+def _frames(data: bytes) -> list[Frame]:
+    frames: list[Frame] = []
+    try:
+        position = 13 + _palette_size(data[10])
+        shared, transparent = data[13:position] or _RAMP, None
+        while not (frames and position == len(data)) and data[position] != ord(";"):
+            if data[position] == ord("!"):
+                if data[position + 1] == 0xF9:
+                    transparent = data[position + 6] if data[position + 3] & 1 else None
+                position = _after_blocks(data, position + 2)
+            elif data[position] == ord(","):
+                *box, flags = struct.unpack_from("<4HB", data, position + 1)
+                pixels_at = position + 10 + _palette_size(flags)
+                end, palette = _after_blocks(data, pixels_at + 1), data[position + 10 : pixels_at] or shared
+                frames.append(Frame(position, pixels_at, end, tuple(box), flags, palette, transparent))
+                limits.check_frames(len(frames))
+                position = end
+            else:  # decoders skip stray bytes between blocks
+                position += 1
+    except (IndexError, struct.error):
+        raise truncated() from None
+    if not frames:
+        raise PictureError("the GIF has no frame")
+    return frames
+
+
+def _palette_size(flags: int) -> int:
+    return 6 << (flags & 7) if flags & _HAS_PALETTE else 0
+
+
+def _after_blocks(data: bytes, position: int) -> int:
+    while data[position]:
+        position += data[position] + 1
+    return position + 1

@@ -1,0 +1,194 @@
+"""The items of a HEIF file (ISO 23008-12), taken apart so that the primary one can be exchanged."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from gpuwm.errors import PictureError
+from gpuwm.images import limits
+from gpuwm.images.picture import truncated
+
+Box = tuple[bytes, bytes]
+_TRANSFORMS = (b"clap", b"irot", b"imir")  # in the order in which they apply
+_OF_THE_BITSTREAM = (b"av1C", b"hvcC", b"ispe", b"pixi", b"lsel", b"a1op", b"a1lx")
+
+
+@dataclass
+class Item:
+    entry: bytes  # the body of its infe box
+    content: bytes = b""
+    in_idat: bool = False
+    properties: list[tuple[Box, bool]] = field(default_factory=list)  # and whether each is essential
+
+    @property
+    def type_at(self) -> int:
+        return 8 if self.entry[0] == 2 else 10
+
+    @property
+    def type(self) -> bytes:
+        return self.entry[self.type_at : self.type_at + 4]
+
+    def get(self, name: bytes, prefix: bytes = b"") -> bytes | None:
+        return next((body for (each, body), _ in self.properties if each == name and body.startswith(prefix)), None)
+
+
+class _Cursor:
+    def __init__(self, body: bytes) -> None:
+        self.body, self.position = body, 0
+
+    def take(self, size: int) -> int:
+        self.position += size
+        if self.position > len(self.body):
+            raise truncated()
+        return int.from_bytes(self.body[self.position - size : self.position], "big")
+
+
+class Container:
+    def __init__(self, data: bytes) -> None:
+        self._top = [box for box in _split(data) if box[0] != b"mdat"]
+        self.is_sequence = any(name == b"moov" for name, _ in self._top)
+        self._meta = _split(dict(self._top).get(b"meta", b"")[4:])
+        meta = dict(self._meta)
+        if not {b"pitm", b"iinf", b"iloc", b"iprp"} <= meta.keys():
+            raise PictureError(
+                "it holds no still picture" if self._meta or self.is_sequence else "the file is truncated"
+            )
+        entries = [body for _, body in _split(meta[b"iinf"][8 if meta[b"iinf"][0] else 6 :])]
+        limits.check_frames(len(entries))
+        self.items = {int.from_bytes(body[4 : 6 if body[0] == 2 else 8], "big"): Item(body) for body in entries}
+        self._primary = int.from_bytes(meta[b"pitm"][4:], "big")
+        self._references = _read_references(meta.get(b"iref", bytes(4)))
+        self._read_contents(_Cursor(meta[b"iloc"]), data, meta.get(b"idat", b""))
+        self._read_properties(_split(meta[b"iprp"]))
+
+    @property
+    def primary(self) -> Item:
+        return self.items[self._primary]
+
+    @property
+    def coded(self) -> Item:
+        """The item whose properties tell how the primary is coded: itself, or its first tile."""
+        return self.items[self._tiles()[0]] if self._tiles() else self.primary
+
+    def exchange_primary(self, fresh: Item, cropped: bool) -> None:
+        """Put a coded item in the primary's place. If `cropped`, its pixels have had the old crop already."""
+        old, tiles = self.primary, self._tiles()
+        colour, fresh_colour = (item.get(b"colr", b"nclx") for item in (old, fresh))
+        replaced = _OF_THE_BITSTREAM + ((b"clap",) if cropped else ())
+        properties = [each for each in fresh.properties if each[0][0] in replaced]
+        properties += [each for each in old.properties if each[0][0] not in replaced and each[0][1] != colour]
+        if fresh_colour:  # primaries and transfer describe the picture; matrix and range, the new bitstream
+            properties.append(((b"colr", (colour or fresh_colour)[:8] + fresh_colour[8:]), False))
+        properties.sort(key=lambda each: _TRANSFORMS.index(each[0][0]) if each[0][0] in _TRANSFORMS else -1)
+        entry = old.entry[: old.type_at] + fresh.type + old.entry[old.type_at + 4 :]
+        self.items[self._primary] = Item(entry, fresh.content, False, properties)
+
+        self._references = [each for each in self._references if each[:2] != (b"dimg", self._primary)]
+        unused = set(tiles) - {target for kind, _, targets in self._references if kind == b"dimg" for target in targets}
+        self.items = {number: item for number, item in self.items.items() if number not in unused}
+        references = [
+            (kind, origin, [t for t in targets if t not in unused]) for kind, origin, targets in self._references
+        ]
+        self._references = [each for each in references if each[1] not in unused and each[2]]
+
+    def encode(self) -> bytes:
+        before = [box for box in self._top if box[0] == b"ftyp"]
+        after = [box for box in self._top if box[0] not in (b"ftyp", b"meta")]
+        start = len(_join([*before, self._meta_box(0), (b"mdat", b"")]))
+        media = b"".join(item.content for item in self.items.values() if not item.in_idat)
+        return _join([*before, self._meta_box(start), (b"mdat", media), *after])
+
+    def _tiles(self) -> list[int]:
+        return next((each[2] for each in self._references if each[:2] == (b"dimg", self._primary)), [])
+
+    def _read_contents(self, cursor: _Cursor, data: bytes, idat: bytes) -> None:
+        version, sizes = cursor.take(4) >> 24, cursor.take(2)
+        offset_size, length_size, base_size = sizes >> 12, sizes >> 8 & 15, sizes >> 4 & 15
+        index_size, id_size, total = sizes & 15 if version else 0, 4 if version == 2 else 2, 0
+        for _ in range(cursor.take(id_size)):
+            item = self.items.get(cursor.take(id_size), Item(b""))
+            method, external, base = cursor.take(2) & 15 if version else 0, cursor.take(2), cursor.take(base_size)
+            if method > 1 or external:
+                raise PictureError("its items are stored in a way that is not supported")
+            item.in_idat, store, pieces = method == 1, idat if method else data, []
+            for _ in range(cursor.take(2)):
+                _, start, length = cursor.take(index_size), base + cursor.take(offset_size), cursor.take(length_size)
+                pieces.append(store[start : start + length] if length else store[start:])
+                total += len(pieces[-1]) + 1
+                if start + length > len(store) or total > 8 * len(data):
+                    raise truncated()
+            item.content = b"".join(pieces)
+
+    def _read_properties(self, boxes: list[Box]) -> None:
+        properties = _split(dict(boxes)[b"ipco"])
+        for cursor in (_Cursor(body) for name, body in boxes if name == b"ipma"):
+            header = cursor.take(4)
+            size = 2 if header & 1 else 1
+            for _ in range(cursor.take(4)):
+                item = self.items.get(cursor.take(4 if header >> 24 else 2), Item(b""))
+                for _ in range(cursor.take(1)):
+                    essential, index = divmod(cursor.take(size), 1 << (8 * size - 1))
+                    if index:
+                        item.properties.append((properties[index - 1], bool(essential)))
+
+    def _meta_box(self, media_at: int) -> Box:
+        wide = max(self.items) > 0xFFFF
+        id_size, version = 4 if wide else 2, _number(wide << 24, 4)
+        properties = list(dict.fromkeys(box for item in self.items.values() for box, _ in item.properties))
+        located, associated, ends = [], [], [media_at, 0]
+        for number, item in sorted(self.items.items()):
+            if item.properties:
+                indices = (essential << 15 | properties.index(box) + 1 for box, essential in item.properties)
+                associated.append(_number(number, id_size) + bytes([len(item.properties)]) + _numbers(indices, 2))
+        for number, item in self.items.items():
+            extent = _number(1, 2) + _numbers([ends[item.in_idat], len(item.content)], 4) if item.content else bytes(2)
+            located.append(_number(number, id_size) + _numbers([item.in_idat, 0], 2) + extent)
+            ends[item.in_idat] += len(item.content)
+        references = [
+            (kind, _number(origin, id_size) + _number(len(targets), 2) + _numbers(targets, id_size))
+            for kind, origin, targets in self._references
+        ]
+        associations = _numbers([wide << 24 | 1, len(associated)], 4) + b"".join(associated)
+        bodies = {
+            b"iloc": bytes([1 + wide, 0, 0, 0, 0x44, 0]) + _number(len(located), id_size) + b"".join(located),
+            b"iinf": version
+            + _number(len(self.items), id_size)
+            + _join([(b"infe", i.entry) for i in self.items.values()]),
+            b"iref": version + _join(references) if references else b"",
+            b"iprp": _join([(b"ipco", _join(properties)), (b"ipma", associations)]),
+            b"idat": b"".join(item.content for item in self.items.values() if item.in_idat),
+        }
+        return b"meta", bytes(4) + _join([(name, new) for name, body in self._meta if (new := bodies.get(name, body))])
+
+
+def _read_references(body: bytes) -> list[tuple[bytes, int, list[int]]]:
+    size, references = 4 if body[0] else 2, []
+    for kind, reference in _split(body[4:]):
+        cursor = _Cursor(reference)
+        references.append((kind, cursor.take(size), [cursor.take(size) for _ in range(cursor.take(2))]))
+    return references
+
+
+def _split(data: bytes) -> list[Box]:
+    boxes, cursor = [], _Cursor(data)
+    while (start := cursor.position) + 8 <= len(data):
+        size, name = cursor.take(4), _number(cursor.take(4), 4)
+        end = start + (cursor.take(8) if size == 1 else size or len(data) - start)
+        if not cursor.position <= end <= len(data):  # items that lay in what is missing are noticed later
+            break
+        boxes.append((name, b"" if name == b"mdat" else data[cursor.position : end]))
+        cursor.position = end
+    return boxes
+
+
+def _join(boxes: list[Box]) -> bytes:
+    return b"".join(_number(8 + len(body), 4) + name + body for name, body in boxes)
+
+
+def _number(value: int, size: int) -> bytes:
+    return int(value).to_bytes(size, "big")
+
+
+def _numbers(values: Iterable[int], size: int) -> bytes:
+    return b"".join(_number(value, size) for value in values)

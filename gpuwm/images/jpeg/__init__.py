@@ -1,0 +1,1 @@
+"""JPEG: on its coefficients where libjpeg-turbo was built in, else through Pillow."""

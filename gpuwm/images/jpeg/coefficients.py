@@ -1,0 +1,139 @@
+"""JPEG through kernels/cpu/jpeg.cpp: only luma coefficients change, so no generation is lost."""
+
+from __future__ import annotations
+
+import ctypes
+from ctypes import c_char_p, c_int64, c_void_p
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from gpuwm.backends.native import cpu_levels, load_library
+from gpuwm.errors import GpuwmError, PictureError
+from gpuwm.images.jpeg.markers import Markers
+from gpuwm.images.jpeg.pixels import PillowJpeg
+from gpuwm.images.picture import Picture
+
+_DAMAGED, _UNSUPPORTED, _NO_MEMORY = 1, 2, 3
+_MOST_GROWTH = 1.12  # past this, the slower optimised Huffman tables are worth their time
+_PLANE = [c_void_p, c_int64]
+_ARGUMENTS = {
+    "jpeg_free": [],
+    "jpeg_message": [],
+    "jpeg_decode": [c_char_p, c_int64, c_int64, c_int64, *_PLANE],
+    "jpeg_load": [c_char_p, c_int64, c_int64, c_int64],
+    "jpeg_render": _PLANE,
+    "jpeg_requantise": [*_PLANE, *_PLANE, c_void_p],
+    "jpeg_encode": [c_int64, c_void_p, c_void_p],
+}
+
+
+class _Unsupported(PictureError):
+    """libjpeg gave up. Pillow's may be newer, or may manage on pixels."""
+
+
+@cache
+def library() -> ctypes.CDLL | str:
+    """Return the native JPEG library, or the reason why there is none."""
+    try:
+        loaded = load_library("jpeg", cpu_levels()[-1])
+    except GpuwmError as error:
+        return str(error)
+    for name, arguments in _ARGUMENTS.items():
+        getattr(loaded, name).argtypes = [c_void_p, *arguments]
+    loaded.jpeg_new.restype, loaded.jpeg_message.restype = c_void_p, c_char_p
+    return loaded
+
+
+def open_jpeg(data: bytes) -> Picture:
+    native = library()
+    return PillowJpeg(data) if isinstance(native, str) else CoefficientJpeg(data, native)
+
+
+class CoefficientJpeg(Picture):
+    format = "jpeg"
+    lossy = True
+    _handle = None
+    _fallback: PillowJpeg | None = None
+
+    def __init__(self, data: bytes, native: ctypes.CDLL) -> None:
+        self._markers, self._native = Markers(data), native
+        super().__init__(data, self._markers.shape)
+
+    def read(self, out: np.ndarray) -> None:
+        try:
+            self._start("jpeg_decode", *self._plane(out))
+        except _Unsupported:
+            PillowJpeg(self.data).read(out)
+        finally:
+            self.close()
+
+    def load(self, out: np.ndarray, effort: int) -> None:
+        self._effort = effort
+        try:
+            self._start("jpeg_load")
+            self._call("jpeg_render", *self._plane(out))
+        except _Unsupported:
+            self.close()
+            self._fallback = PillowJpeg(self.data)
+            self._fallback.load(out, effort)
+
+    def paint(self, wanted: np.ndarray, shown: np.ndarray, dither: np.ndarray | None, out: np.ndarray) -> None:
+        if self._fallback:
+            return self._fallback.paint(wanted, shown, dither, out)
+        # In saturated colours some channels clip, so luma follows only part of the way in each pass.
+        for _ in range(4 if dither is None and self._effort else 1):
+            thresholds = None if dither is None else dither.ctypes.data
+            self._call("jpeg_requantise", *self._plane(wanted), *self._plane(shown), thresholds)
+            self._call("jpeg_render", *self._plane(out))
+            shown = out
+
+    def settle(self, out: np.ndarray) -> float | None:
+        return self._fallback.settle(out) if self._fallback else None
+
+    def encode(self) -> bytes:
+        if self._fallback:
+            return self._fallback.encode()
+        optimise = not self._markers.has_standard_huffman_tables
+        encoded = self._encode(optimise)
+        return encoded if optimise or len(encoded) <= _MOST_GROWTH * len(self.data) else self._encode(True)
+
+    def coarsest_step(self, carriers: int) -> int:
+        return max(self._markers.luma_steps[1 : carriers + 1])
+
+    def close(self) -> None:
+        handle, self._handle, self._fallback = self._handle, None, None
+        if handle:
+            self._native.jpeg_free(handle)
+
+    __del__ = close
+
+    def _encode(self, optimise: bool) -> bytes:
+        output, size = c_void_p(), c_int64()
+        self._call("jpeg_encode", optimise, ctypes.byref(output), ctypes.byref(size))
+        return self._markers.around(ctypes.string_at(output, size.value))
+
+    def _start(self, name: str, *arguments: Any) -> None:
+        self.close()
+        self._handle = self._native.jpeg_new()
+        if not self._handle:
+            raise MemoryError
+        self._call(name, self.data, len(self.data), self.shape[1], self.shape[0], *arguments)
+
+    def _call(self, name: str, *arguments: Any) -> None:
+        if not self._handle:
+            raise ValueError("the picture is not loaded")
+        status = getattr(self._native, name)(self._handle, *arguments)
+        if status == _NO_MEMORY:
+            raise MemoryError
+        if status:
+            message = self._native.jpeg_message(self._handle).decode(errors="replace")
+            if status == _DAMAGED:
+                raise PictureError(f"the file is truncated or damaged ({message})")
+            raise _Unsupported(f"libjpeg cannot handle it ({message})")
+
+    def _plane(self, plane: np.ndarray) -> tuple[int, int]:
+        if plane.shape != self.shape or plane.dtype != np.uint8 or plane.strides[1] != 1:
+            raise ValueError(f"a plane of {plane.shape} does not fit a picture of {self.shape}")
+        return plane.ctypes.data, plane.strides[0]

@@ -1,0 +1,127 @@
+"""A JPEG's segments: what its headers say, and how to put its metadata around new scans."""
+
+from __future__ import annotations
+
+import re
+import struct
+from functools import cached_property
+from typing import NamedTuple
+
+from gpuwm.errors import PictureError
+from gpuwm.images import limits
+from gpuwm.images.picture import truncated
+
+DHT, SOS, DQT, EOI, APP2, ADOBE, COMMENT = 0xC4, 0xDA, 0xDB, 0xD9, 0xE2, 0xEE, 0xFE
+_FRAMES = {*range(0xC0, 0xD0)} - {DHT, 0xC8, 0xCC}
+_SEQUENTIAL, _PROGRESSIVE = (0xC0, 0xC1, 0xC9), (0xC2, 0xCA)
+_MARKER = re.compile(rb"\xff[^\x00\x01\xd0-\xd8\xff]")
+_STANDARD_AC_COUNTS = bytes([0x10, 0, 2, 1, 3, 3, 2, 4, 3, 5, 5, 4, 4, 0, 0, 1, 0x7D])
+_MOST_SEGMENTS = 100_000
+
+
+class Segment(NamedTuple):
+    marker: int
+    start: int
+    end: int
+
+
+class Markers:
+    def __init__(self, data: bytes) -> None:
+        self.data = data
+        self.segments: list[Segment] = []
+        self._walk(2, until=SOS)
+        frame = next((segment for segment in self.segments if segment.marker in _FRAMES), None)
+        if frame is None or self.segments[-1].marker != SOS or self.segments[-1].end > len(data):
+            raise truncated()
+        precision, height, width, self.components = struct.unpack_from(">BHHB", data, frame.start + 4)
+        self.shape, self.progressive = (height, width), frame.marker in _PROGRESSIVE
+        self._luma_table = data[frame.start + 12]
+        limits.check_shape(self.shape)
+        if frame.marker not in _SEQUENTIAL + _PROGRESSIVE:
+            raise PictureError("lossless and hierarchical JPEG are not supported; convert it to PNG")
+        if precision != 8:
+            raise PictureError(f"{precision}-bit JPEG is not supported; convert it to 16-bit PNG")
+        if self.progressive or data[self.segments[-1].start + 4] < self.components:
+            _ = self.end  # counts the scans
+
+    @cached_property
+    def end(self) -> int:
+        """Where the first picture ends. Further frames, a gain map or a video may follow."""
+        self._walk(self.segments[-1].end, until=EOI)
+        return self.segments[-1].end if self.segments[-1].marker == EOI else len(self.data)
+
+    @property
+    def has_standard_huffman_tables(self) -> bool:
+        tables = [self._body(segment) for segment in self.segments if segment.marker == DHT]
+        return not tables or any(_STANDARD_AC_COUNTS in table for table in tables)
+
+    @property
+    def luma_steps(self) -> tuple[int, ...]:
+        """The first component's quantiser steps, in zigzag order."""
+        for body in (self._body(segment) for segment in self.segments if segment.marker == DQT):
+            while body:
+                wide, number = divmod(body[0], 16)
+                if number == self._luma_table:
+                    return struct.unpack_from(">64H" if wide else "64B", body, 1)
+                body = body[129 if wide else 65 :]
+        raise PictureError("the JPEG has no quantisation table")
+
+    def around(self, fresh: bytes, own_colour_transform: bool = False) -> bytes:
+        """Return the tables and scans of `fresh` with this file's metadata and trailer.
+
+        With `own_colour_transform`, `fresh` comes from an encoder that wrote segments of its own, and
+        its Adobe segment, which says how colours are coded, replaces ours.
+        """
+        end = self.end
+        kept = [segment for segment in self.segments if _is_metadata(segment.marker)]
+        scans: list[bytes | memoryview] = [memoryview(fresh)[2:]]
+        if own_colour_transform:
+            kept = [segment for segment in kept if segment.marker != ADOBE]
+            theirs = Markers(fresh).segments
+            scans = [fresh[s.start : s.end] for s in theirs if s.marker == ADOBE or not _is_metadata(s.marker)]
+            scans.append(fresh[theirs[-1].end :])
+        parts = [self.data[segment.start : segment.end] for segment in kept]
+        size = 2 + sum(map(len, parts)) + sum(map(len, scans))
+        position = 2
+        for index, segment in enumerate(kept):
+            if segment.marker == APP2 and parts[index][4:8] == b"MPF\0":
+                parts[index] = _moved_index(parts[index], size, (size - position) - (end - segment.start))
+            position += len(parts[index])
+        return b"".join([b"\xff\xd8", *parts, *scans, self.data[end:]])
+
+    def _body(self, segment: Segment) -> bytes:
+        return self.data[segment.start + 4 : segment.end]
+
+    def _walk(self, position: int, until: int) -> None:
+        data, scans = self.data, 1
+        while match := _MARKER.search(data, position):
+            start = match.start()
+            marker = data[start + 1]
+            position = start + 2 + (0 if marker == EOI else int.from_bytes(data[start + 2 : start + 4], "big"))
+            self.segments.append(Segment(marker, start, position))
+            if marker in (until, EOI):
+                return
+            if marker == SOS:
+                limits.check_scans(scans := scans + 1)
+            if len(self.segments) > _MOST_SEGMENTS:
+                raise PictureError(f"it has more than {_MOST_SEGMENTS:,} JPEG segments")
+
+
+def _is_metadata(marker: int) -> bool:
+    return 0xE0 <= marker <= 0xEF or marker == COMMENT
+
+
+def _moved_index(segment: bytes, first_size: int, shift: int) -> bytes:
+    """Correct a Multi-Picture index, whose offsets count from its own TIFF header."""
+    index, order = bytearray(segment[8:]), "<" if segment[8:10] == b"II" else ">"
+    try:
+        (directory,) = struct.unpack_from(order + "I", index, 4)
+        for entry in range(*struct.unpack_from(order + "H", index, directory)):
+            tag, _, length, start = struct.unpack_from(order + "HHII", index, directory + 2 + 12 * entry)
+            for at in range(start, start + length, 16) if tag == 0xB002 else ():
+                size, offset = struct.unpack_from(order + "II", index, at + 4)
+                moved = (first_size, 0) if at == start else (size, offset and offset + shift)
+                struct.pack_into(order + "II", index, at + 4, *moved)
+    except struct.error:  # an index that was already broken stays as it was
+        return segment
+    return segment[:8] + index

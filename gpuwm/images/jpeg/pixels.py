@@ -1,0 +1,76 @@
+"""JPEG through Pillow: decoded, changed in whole quantiser steps, and encoded with the source's tables."""
+
+from __future__ import annotations
+
+import io
+
+import numpy as np
+from PIL import JpegImagePlugin
+
+from gpuwm.backends.reference.dct import forward_dct, inverse_dct, to_blocks
+from gpuwm.backends.tables import ZIGZAG
+from gpuwm.images.jpeg.markers import ADOBE, Markers
+from gpuwm.images.picture import PixelPicture, saved
+from gpuwm.images.raster import Raster
+
+_DITHERED = np.r_[0, ZIGZAG[:14]]
+_NOISE = 10  # sixteenths that rounding to pixels leaves in a coefficient
+
+
+class PillowJpeg(PixelPicture):
+    format = "jpeg"
+    lossy = True
+    qualities = (0,)  # the source's tables decide
+
+    def __init__(self, data: bytes) -> None:
+        self._markers = Markers(data)
+        super().__init__(data, self._markers.shape)
+
+    def decode(self) -> Raster:
+        return Raster.of(self._open())
+
+    def paint(self, wanted: np.ndarray, shown: np.ndarray, dither: np.ndarray | None, out: np.ndarray) -> None:
+        if dither is not None:
+            wanted = _in_whole_steps(wanted, shown, 16 * np.array(self._markers.luma_steps[:15]).clip(1), dither)
+        super().paint(wanted, shown, dither, out)
+
+    def coarsest_step(self, carriers: int) -> int:
+        return max(self._markers.luma_steps[1 : carriers + 1])
+
+    def _open(self) -> JpegImagePlugin.JpegImageFile:
+        return JpegImagePlugin.JpegImageFile(io.BytesIO(self.data))
+
+    def _encode(self, raster: Raster, quality: int) -> bytes:
+        source = self._open()
+        has_adobe = any(segment.marker == ADOBE for segment in self._markers.segments)
+        as_rgb = (
+            source.mode == "RGB" and has_adobe and source.info.get("adobe_transform") == 0 and "jfif" not in source.info
+        )
+        sampling = JpegImagePlugin.get_sampling(source)
+        if sampling < 0:  # one that Pillow cannot write: take the nearest that it can
+            sampling = 2 if source.mode == "RGB" and source.layer[0][1] * source.layer[0][2] >= 4 else 0
+        fresh = saved(
+            raster.image(),
+            "JPEG",
+            qtables=[source.quantization[component[3]] for component in source.layer],
+            subsampling=0 if as_rgb else sampling,
+            progressive=self._markers.progressive,
+            optimize=True,
+            keep_rgb=as_rgb,
+        )
+        return self._markers.around(fresh, own_colour_transform=True)
+
+
+def _in_whole_steps(wanted: np.ndarray, shown: np.ndarray, steps: np.ndarray, dither: np.ndarray) -> np.ndarray:
+    """The twin of `requantise` in kernels/cpu/jpeg.cpp. A smaller change would round back to where it was."""
+    result = wanted.copy()
+    blocks, before = to_blocks(result), to_blocks(shown)
+    columns = np.arange(blocks.shape[1])
+    for row in range(len(blocks)):
+        change = forward_dct(blocks[row].astype(np.int16) - before[row])[:, _DITHERED]
+        keyed = dither[row % 8, :15, columns % 8] + (193 * (columns >> 3) + 146 * (row >> 3))[:, None] & 255
+        threshold = np.where((np.abs(change) >= _NOISE) & (np.abs(change) < steps), keyed, 128)
+        moves = np.zeros((len(columns), 64), np.int32)
+        moves[:, _DITHERED] = (256 * change + threshold * steps) // (256 * steps) * steps
+        blocks[row] = (before[row] + inverse_dct(moves)).clip(0, 255)
+    return result

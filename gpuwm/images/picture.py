@@ -1,0 +1,121 @@
+"""What every format offers: its luma, a way to change it, and its bytes again."""
+
+from __future__ import annotations
+
+import io
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from gpuwm.backends.planes import Shape
+from gpuwm.errors import PictureError
+from gpuwm.images import limits
+from gpuwm.images.raster import Raster
+
+
+class Picture(ABC):
+    """One encoded picture. Opening it reads the headers and checks the limits, and decodes nothing.
+
+    Marking goes `load`, `paint` once for each mark, `settle`, `encode`. Each `out` receives the luma that
+    a decoder would show at that point.
+    """
+
+    format: str
+    lossy = False
+
+    def __init__(self, data: bytes, shape: Shape, frames: int = 1) -> None:
+        limits.check_shape(shape)
+        limits.check_frames(frames)
+        self.data, self.shape, self.frames = data, shape, frames
+
+    def read(self, out: np.ndarray) -> None:
+        """Decode for reading alone, which may be quicker and more forgiving."""
+        self.load(out, 0)
+
+    @abstractmethod
+    def load(self, out: np.ndarray, effort: int) -> None:
+        """Start afresh from the source. More effort spends bytes or time on keeping a change."""
+
+    @abstractmethod
+    def paint(self, wanted: np.ndarray, shown: np.ndarray, dither: np.ndarray | None, out: np.ndarray) -> None:
+        """Move from the shown luma toward the wanted: on average if there is a dither, else as exactly as can be."""
+
+    def settle(self, out: np.ndarray) -> float | None:
+        """Let the encoder do its harm. Return the mean squared error in colour, if more than luma changed."""
+        return None
+
+    @abstractmethod
+    def encode(self) -> bytes: ...
+
+    def coarsest_step(self, carriers: int) -> int:
+        """Return the largest quantiser step among the first AC coefficients, if the format has such."""
+        return 0
+
+    @abstractmethod
+    def close(self) -> None:
+        """Free the decoded picture."""
+
+
+class PixelPicture(Picture):
+    """A format that is decoded to pixels and encoded again."""
+
+    # A lossy format starts at the first of these that keeps the source's size, and climbs with effort.
+    qualities: tuple[int, ...] = ()
+    # When converting: the first generation's pixels, and the error that the encoder makes even without a mark.
+    origin: Raster | None = None
+    _allowance = 0.0
+    _raster: Raster
+    _encoded: bytes | None = None
+    _effort = 0
+
+    @abstractmethod
+    def decode(self) -> Raster: ...
+
+    @abstractmethod
+    def _encode(self, raster: Raster, quality: int) -> bytes: ...
+
+    def read(self, out: np.ndarray) -> None:
+        self.decode().render(out)
+
+    def load(self, out: np.ndarray, effort: int) -> None:
+        self._raster = self.origin.copy() if self.origin else self.decode()
+        self._raster.render(out)
+        self._effort, self._encoded = effort, None
+        if self.lossy:
+            self._before = self.origin or self._raster.copy()
+            self._allowance = self.origin.squared_error(self.decode()) if self.origin else 0.0
+
+    def paint(self, wanted: np.ndarray, shown: np.ndarray, dither: np.ndarray | None, out: np.ndarray) -> None:
+        self._raster.paint(wanted, dither is None, out)
+
+    def settle(self, out: np.ndarray) -> float | None:
+        if not self.lossy:
+            return None
+        for quality in self.qualities[min(self._effort, len(self.qualities) - 1) :]:
+            self._encoded = self._encode(self._raster, quality)
+            if len(self._encoded) >= 0.8 * len(self.data):
+                break
+        written = type(self)(self.encode()).decode()  # type: ignore[call-arg]
+        if written.samples.shape[:2] != self.shape:
+            raise PictureError(f"this {self.format.upper()} cannot be written back at its size; try --format png")
+        written.render(out)
+        return max(self._before.squared_error(written) - self._allowance, 0.0)
+
+    def encode(self) -> bytes:
+        return self._encoded or self._encode(self._raster, 100)
+
+    def close(self) -> None:
+        for name in ("_raster", "_before", "_encoded"):
+            vars(self).pop(name, None)
+
+
+def saved(image: Image.Image, format: str, **options: Any) -> bytes:
+    buffer = io.BytesIO()
+    image.save(buffer, format, **options)
+    return buffer.getvalue()
+
+
+def truncated() -> PictureError:
+    return PictureError("the file is truncated")

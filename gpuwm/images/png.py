@@ -1,0 +1,138 @@
+"""PNG, by chunks: the pixel data is replaced, and every other chunk is copied."""
+
+from __future__ import annotations
+
+import io
+import struct
+import zlib
+from collections.abc import Iterator
+
+import numpy as np
+from PIL import PngImagePlugin
+
+from gpuwm.errors import PictureError
+from gpuwm.images.picture import PixelPicture, saved, truncated
+from gpuwm.images.raster import GREY, RGB, Raster, colour_key
+
+Chunk = tuple[bytes, bytes | memoryview]
+_SIGNATURE = b"\x89PNG\r\n\x1a\n"
+_HEADER = struct.Struct(">IIBBBBB")
+_GREY, _RGB, _PALETTE, _GREY_ALPHA, _RGBA = 0, 2, 3, 4, 6
+_ADAM7 = ((0, 0, 8, 8), (0, 4, 8, 8), (4, 0, 8, 4), (0, 2, 4, 4), (2, 0, 4, 2), (0, 1, 2, 2), (1, 0, 2, 1))
+_LEVELS = (1, 3, 6, 6)  # for the effort that a zlib header admits to
+
+
+class Png(PixelPicture):
+    format = "png"
+
+    def __init__(self, data: bytes) -> None:
+        self._chunks, self._trailer = _split(data)
+        if self._chunks[0][0] != b"IHDR" or self._chunk(b"IDAT") is None:
+            raise PictureError("the PNG has no header or no pixel data")
+        width, height, self._depth, self._type, _, _, self._interlaced = _HEADER.unpack(self._chunks[0][1])
+        animation = self._chunk(b"acTL")
+        super().__init__(data, (height, width), int.from_bytes(animation[:4], "big") if animation else 1)
+
+    def decode(self) -> Raster:
+        colours = RGB if self._type in (_RGB, _PALETTE, _RGBA) else GREY
+        if self._depth < 16 or self._type == _GREY:
+            raster = Raster.of(self._bare(self._depth, self._type))
+        elif self._type == _GREY_ALPHA:  # four bytes a pixel, which filter just as RGBA's do
+            raster = Raster(np.asarray(self._bare(8, _RGBA)).view(">u2"), colours)
+        else:  # Pillow keeps only the high bytes; told that the byte order is the other, it keeps the low
+            high, low = self._bare(16, self._type), self._bare(16, self._type)
+            low.tile = [low.tile[0]._replace(args=f"{low.mode};16L")]
+            raster = Raster(np.asarray(high).astype(np.uint16) << 8 | np.asarray(low), colours)
+        key = self._chunk(b"tRNS")
+        if key and self._type in (_GREY, _RGB) and len(key) == 2 * colours:
+            raster.constrain = colour_key(raster.samples, self._widened(key).astype(raster.samples.dtype))
+        return raster
+
+    def load(self, out: np.ndarray, effort: int) -> None:
+        if self._chunk(b"acTL") and (self._type == _PALETTE or self._depth < 8):
+            raise PictureError(
+                "an animated PNG with a palette or under 8 bits cannot be marked; save it in true colour"
+            )
+        super().load(out, effort)
+
+    def _encode(self, raster: Raster, quality: int) -> bytes:
+        samples = raster.samples
+        depth, colour_type = 8 * samples.itemsize, (_GREY, _GREY_ALPHA, _RGB, _RGBA)[samples.shape[2] - 1]
+        start = self._chunk(b"IDAT") or b""
+        level = _LEVELS[start[1] >> 6] if len(start) > 1 else 6
+        if depth == 8 and not self._interlaced:
+            fresh, _ = _split(saved(raster.image(), "PNG", compress_level=level))
+            pixels = [chunk for chunk in fresh if chunk[0] == b"IDAT"]
+        else:
+            pixels = [(b"IDAT", piece) for piece in _deflated(samples, self._interlaced, level) if piece]
+        chunks = [self._header(depth, colour_type)]
+        for name, body in self._chunks[1:]:
+            if name == b"IDAT":
+                chunks, pixels = chunks + pixels, []
+            elif (carried := self._carried(name, body)) is not None:
+                chunks.append((name, carried))
+        return _join(chunks) + self._trailer
+
+    def _carried(self, name: bytes, body: bytes | memoryview) -> bytes | memoryview | None:
+        """Return a chunk as it must be after marking, or None if it described only the old samples."""
+        if name == b"iDOT" or (name == b"sBIT" and (self._type == _PALETTE or self._depth < 8)):
+            return None
+        if self._type == _PALETTE:
+            if name == b"bKGD" and body:
+                return b"".join(b"\0%c" % level for level in (self._chunk(b"PLTE") or b"")[3 * body[0] :][:3]) or None
+            return None if name in (b"PLTE", b"tRNS", b"hIST") else body
+        if name in (b"bKGD", b"tRNS") and self._depth < 8 and len(body) == 2:
+            return self._widened(body).astype(">u2").tobytes()
+        return body
+
+    def _widened(self, values: bytes | memoryview) -> np.ndarray:
+        most = (1 << self._depth) - 1
+        return (np.frombuffer(values, ">u2") & most) * max(255 // most, 1)
+
+    def _bare(self, depth: int, colour_type: int) -> PngImagePlugin.PngImageFile:
+        """Open the pixels alone, so that no oddity in the metadata can stop the decoder."""
+        needed = (b"PLTE", b"tRNS", b"IDAT", b"IEND") if colour_type == _PALETTE else (b"IDAT", b"IEND")
+        chunks = [self._header(depth, colour_type), *(chunk for chunk in self._chunks if chunk[0] in needed)]
+        return PngImagePlugin.PngImageFile(io.BytesIO(_join(chunks)))
+
+    def _header(self, depth: int, colour_type: int) -> Chunk:
+        return b"IHDR", _HEADER.pack(self.shape[1], self.shape[0], depth, colour_type, 0, 0, self._interlaced)
+
+    def _chunk(self, name: bytes) -> bytes | memoryview | None:
+        return next((body for each, body in self._chunks if each == name), None)
+
+
+def _split(data: bytes) -> tuple[list[Chunk], bytes]:
+    chunks: list[Chunk] = []
+    view, position = memoryview(data), len(_SIGNATURE)
+    while not chunks or chunks[-1][0] != b"IEND":
+        if position == len(data) and chunks:  # only the end marker is missing; the decoder judges the pixels
+            return [*chunks, (b"IEND", b"")], b""
+        end = position + 12 + int.from_bytes(view[position : position + 4], "big")
+        if end > len(data):
+            raise truncated()
+        chunks.append((data[position + 4 : position + 8], view[position + 8 : end - 4]))
+        position = end
+    return chunks, data[position:]
+
+
+def _join(chunks: list[Chunk]) -> bytes:
+    parts: list[bytes | memoryview] = [_SIGNATURE]
+    for name, body in chunks:
+        parts += [len(body).to_bytes(4, "big"), name, body, zlib.crc32(body, zlib.crc32(name)).to_bytes(4, "big")]
+    return b"".join(parts)
+
+
+def _deflated(samples: np.ndarray, interlaced: int, level: int) -> Iterator[bytes]:
+    """Encode what Pillow cannot: 16-bit colour, and interlacing. Every row takes the Average filter."""
+    compressor, pixel = zlib.compressobj(level), samples.shape[2] * samples.itemsize
+    for top, left, down, across in _ADAM7 if interlaced else ((0, 0, 1, 1),):
+        part = samples[top::down, left::across]
+        above = np.zeros(part.shape[1] * pixel, np.uint8)
+        for row in part if part.size else ():
+            octets = row.astype(row.dtype.newbyteorder(">")).reshape(-1).view(np.uint8)
+            around = above.astype(np.uint16)
+            around[pixel:] += octets[:-pixel]
+            yield compressor.compress(b"\3" + (octets - (around >> 1).astype(np.uint8)).tobytes())
+            above = octets
+    yield compressor.flush()

@@ -1,0 +1,134 @@
+"""Decoded pixels, and the moves between them and their luma."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from PIL import Image
+
+from gpuwm import backends
+from gpuwm.errors import PictureError
+
+GREY, RGB, CMYK = 1, 3, 4
+_MODES = {"L": GREY, "LA": GREY, "I;16": GREY, "I;16B": GREY, "I;16L": GREY, "RGB": RGB, "RGBA": RGB, "CMYK": CMYK}
+_ROWS_AT_ONCE = 128
+
+
+class Raster:
+    """(height, width, channels) samples of 8 or 16 bits. Channels after the colours are never touched.
+
+    Of 16 bits the high byte carries the mark, and the low byte stays. `constrain` mends samples that the
+    file could not hold as they are.
+    """
+
+    def __init__(self, samples: np.ndarray, colours: int, constrain: Callable[[np.ndarray], None] | None = None):
+        samples = samples.reshape(*samples.shape[:2], -1)
+        self.samples = np.require(samples, samples.dtype.newbyteorder("="), "CW")
+        self.colours, self.constrain = colours, constrain
+
+    @classmethod
+    def of(cls, image: Image.Image) -> Raster:
+        if image.mode in ("P", "PA"):
+            image = image.convert("RGBA" if image.has_transparency_data else "RGB")
+        elif image.mode in ("1", "YCbCr", "RGBX"):
+            image = image.convert("L" if image.mode == "1" else "RGB")
+        if image.mode not in _MODES:
+            raise PictureError(f"pixels of mode {image.mode} are not supported; convert it to grey, RGB or CMYK")
+        return cls(np.asarray(image), _MODES[image.mode])
+
+    @property
+    def has_alpha(self) -> bool:
+        return self.samples.shape[2] > self.colours
+
+    def copy(self) -> Raster:
+        return Raster(self.samples.copy(), self.colours, self.constrain)
+
+    def image(self, alpha: bool = True) -> Image.Image:
+        """Return the samples, narrowed to 8 bits, as a Pillow image."""
+        channels = self.colours + (alpha and self.has_alpha and self.colours != CMYK)
+        mode = "CMYK" if self.colours == CMYK else ("L", "LA", "RGB", "RGBA")[channels - 1]
+        return Image.frombuffer(mode, self.samples.shape[1::-1], self._narrowed(channels), "raw", mode, 0, 1)  # type: ignore[arg-type]
+
+    def render(self, out: np.ndarray) -> None:
+        levels = self._levels()
+        if self.colours == CMYK:
+            for rows in _bands(len(levels)):
+                out[rows] = _ink_luma(levels[rows])
+        else:
+            out[...] = backends.on_cpu().stack_luma(levels[None], planar=False)[0]
+
+    def paint(self, wanted: np.ndarray, exact: bool, out: np.ndarray) -> None:
+        """Move toward the wanted luma, and give the luma that results."""
+        levels, cpu = self._levels(), backends.on_cpu()
+        if self.colours == CMYK:
+            for rows in _bands(len(levels)):
+                _adjust_ink(levels[rows], wanted[rows])
+        else:
+            out[...] = cpu.recolour(levels[None], False, cpu.pack([wanted]), exact)[0]
+        if levels is not self.samples:
+            self._high_bytes()[..., : self.colours] = levels
+        if self.constrain:
+            self.constrain(self.samples)
+        if self.constrain or self.colours == CMYK:
+            self.render(out)
+
+    def squared_error(self, other: Raster) -> float:
+        """Return the mean over the colour channels, in 8-bit levels. What alpha hides counts that much less."""
+        ours, theirs, total = self._high_bytes(), other._high_bytes(), 0.0
+        colours = min(self.colours, other.colours)
+        for rows in _bands(len(ours)):
+            change = ours[rows, :, :colours].astype(np.float32) - theirs[rows, :, :colours]
+            if self.has_alpha:
+                change *= ours[rows, :, self.colours, None] / np.float32(255)
+            total += float(np.square(change).sum(dtype=np.float64))
+        return total / (ours.shape[0] * ours.shape[1] * colours)
+
+    def _levels(self) -> np.ndarray:
+        """Return 8-bit samples that the kernels understand: the samples themselves, if they will do."""
+        most = self.colours + (self.colours != CMYK)
+        plain = self.samples.dtype == np.uint8 and self.samples.shape[2] <= most
+        return self.samples if plain else self._narrowed(self.colours)
+
+    def _narrowed(self, channels: int) -> np.ndarray:
+        return np.ascontiguousarray(self._high_bytes()[..., :channels])
+
+    def _high_bytes(self) -> np.ndarray:
+        return (
+            self.samples if self.samples.itemsize == 1 else self.samples.view(np.uint8)[..., int(np.little_endian) :: 2]
+        )
+
+
+def colour_key(samples: np.ndarray, key: np.ndarray) -> Callable[[np.ndarray], None]:
+    """Return the constraint for a file in which one colour means transparent."""
+    transparent = (samples == key).all(axis=2)
+
+    def constrain(changed: np.ndarray) -> None:
+        changed[(changed == key).all(axis=2), -1] ^= 1
+        changed[transparent] = key
+
+    return constrain
+
+
+def on_white(image: Image.Image) -> Image.Image:
+    if image.mode not in ("LA", "RGBA"):
+        return image
+    page = Image.new(image.mode[:-1], image.size, "white")
+    page.paste(image.convert(page.mode), mask=image.getchannel("A"))
+    return page
+
+
+def _bands(height: int) -> list[slice]:
+    return [slice(start, start + _ROWS_AT_ONCE) for start in range(0, height, _ROWS_AT_ONCE)]
+
+
+def _ink_luma(inks: np.ndarray) -> np.ndarray:
+    image = Image.frombytes("CMYK", inks.shape[1::-1], inks.tobytes())
+    return np.asarray(image.convert("RGB").convert("L"))
+
+
+def _adjust_ink(inks: np.ndarray, wanted: np.ndarray) -> None:
+    """Black goes first, since it shifts no hue. Few rounds, so that no ink moves far where it hardly shows."""
+    for channels in (slice(3, 4), slice(0, 3)) * 2:
+        missing = wanted.astype(np.int16) - _ink_luma(inks)
+        inks[..., channels] = (inks[..., channels] - missing[..., None]).clip(0, 255)

@@ -1,0 +1,85 @@
+"""Arrays of any library as uint8 stacks, and back. Data on a GPU stays there."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+import numpy as np
+
+from gpuwm.bch.arrays import Array, namespace
+from gpuwm.errors import GpuwmError, require
+
+_ON_CUDA = (2, 13)  # DLPack's device types for CUDA and CUDA managed memory
+_MOST_CHANNELS = 4
+
+
+def is_array(value: object) -> bool:
+    return hasattr(value, "__dlpack_device__")
+
+
+class Tensor:
+    """HW, HWC, CHW, NHW, NHWC or NCHW. A side of 4 or less is taken for the channels, the last side first."""
+
+    def __init__(self, given: Any) -> None:
+        self._given = given
+        self._array = array = _adopt(given)
+        xp = namespace(array)
+        if array.ndim not in (2, 3, 4) or (array.ndim == 4 and min(array.shape[1::2]) > _MOST_CHANNELS):
+            raise GpuwmError(f"an array of shape {array.shape} is none of HW, HWC, CHW, NHW, NHWC and NCHW")
+        if array.dtype not in (np.uint8, np.uint16) and array.dtype.kind != "f":
+            raise GpuwmError(f"an array of {array.dtype} is not supported; use uint8, uint16, or floats from 0 to 1")
+        self.device = None if xp is np else array.device.id
+
+        self.planar = array.ndim == 2 or array.shape[-1] > _MOST_CHANNELS
+        self.single = array.ndim == 2 or (array.ndim == 3 and (not self.planar or 0 < len(array) <= _MOST_CHANNELS))
+        if array.ndim == 2:
+            self._stack = array[None, None]
+        elif array.ndim == 3:
+            self._stack = array[None] if self.single else array[:, None]
+        else:
+            self._stack = array
+        self.shape = self._stack.shape[2:] if self.planar else self._stack.shape[1:3]
+
+    def __len__(self) -> int:
+        return len(self._stack)
+
+    def levels(self, part: slice) -> Array:
+        """Return some pictures as a contiguous uint8 stack, which may be the caller's own memory."""
+        xp, stack = namespace(self._array), self._stack[part]
+        if stack.dtype.kind == "f":
+            if not (float(stack.min()) > -0.002 and float(stack.max()) < 1.002):
+                raise GpuwmError("float pixels must lie from 0 to 1; mark pictures before normalising them")
+            stack = xp.clip(stack.astype(np.float32) * 255 + 0.5, 0, 255).astype(np.uint8)
+        elif stack.dtype == np.uint16:
+            stack = (stack >> 8).astype(np.uint8)
+        return xp.ascontiguousarray(stack)
+
+    def with_levels(self, parts: list[Array]) -> Any:
+        """Return what was given, in its own kind, shape and type, with these levels."""
+        xp, stack = namespace(self._array), self._stack
+        result = parts[0] if len(parts) == 1 else xp.concatenate(parts, axis=0) if parts else stack.copy()
+        if parts and stack.dtype.kind == "f":
+            same = result == self.levels(slice(None))
+            result = xp.where(same, stack, (result.astype(np.float32) / 255).astype(stack.dtype))
+        elif parts and stack.dtype == np.uint16:
+            result = result.astype(np.uint16) << 8 | stack & 255
+        result = result.reshape(self._array.shape)
+        if isinstance(self._given, xp.ndarray):
+            return result
+        library = getattr(self._given, "__array_namespace__", None)
+        module = library() if library else sys.modules[type(self._given).__module__.partition(".")[0]]
+        return module.from_dlpack(result) if hasattr(module, "from_dlpack") else result
+
+
+def _adopt(given: Any) -> Array:
+    if isinstance(given, np.ndarray) or namespace(given) is not np:
+        return given
+    if getattr(given, "requires_grad", False):
+        given = given.detach()
+    on_cuda = given.__dlpack_device__()[0] in _ON_CUDA
+    xp = require("cupy", "cuda13", "an array on a GPU") if on_cuda else np
+    try:
+        return xp.from_dlpack(given)
+    except (BufferError, RuntimeError, TypeError) as error:
+        raise GpuwmError(f"the array cannot be shared through DLPack: {error}") from error

@@ -1,0 +1,127 @@
+"""The pixels of a TIFF's first page.
+
+Pillow narrows 16-bit colour, drops extra samples and turns the picture upright. Plain samples are
+therefore shown to it as a wider grey picture, in both directions, and it serves only as the codec.
+"""
+
+from __future__ import annotations
+
+import io
+
+import numpy as np
+from PIL import Image, TiffImagePlugin
+from PIL.TiffImagePlugin import BITSPERSAMPLE as BITS
+from PIL.TiffImagePlugin import COLORMAP, COMPRESSION, EXTRASAMPLES, FILLORDER, JPEGTABLES, PREDICTOR, ROWSPERSTRIP
+from PIL.TiffImagePlugin import IMAGELENGTH as HEIGHT
+from PIL.TiffImagePlugin import IMAGEWIDTH as WIDTH
+from PIL.TiffImagePlugin import PHOTOMETRIC_INTERPRETATION as PHOTOMETRIC
+from PIL.TiffImagePlugin import PLANAR_CONFIGURATION as PLANAR
+from PIL.TiffImagePlugin import SAMPLEFORMAT, TILELENGTH, TILEWIDTH
+from PIL.TiffImagePlugin import SAMPLESPERPIXEL as SAMPLES
+
+from gpuwm.errors import PictureError
+from gpuwm.images.picture import PixelPicture, saved, truncated
+from gpuwm.images.raster import CMYK, GREY, RGB, Raster
+from gpuwm.images.tiff.directory import STRIP_OFFSETS, STRIP_SIZES, TILE_OFFSETS, TILE_SIZES, Directory, Value
+
+_SUBFILE_TYPE, _ORIENTATION, _SUBSAMPLING, _XMP, _DNG_VERSION = 254, 274, 530, 700, 50706
+_OLD_JPEG_TAGS = range(512, 522)
+_WHITE_IS_ZERO, _PREMULTIPLIED, _DEFLATE, _JPEG = 0, 1, 8, 7
+_COLOURS = {_WHITE_IS_ZERO: GREY, 1: GREY, 2: RGB, 5: CMYK}
+_PHOTOMETRIC = {GREY: 1, RGB: 2, CMYK: 5}
+_LOSSLESS = {1: "raw", 5: "tiff_lzw", 8: "tiff_adobe_deflate", 32946: "tiff_adobe_deflate", 32773: "packbits"}
+_LOSSLESS |= {34925: "lzma", 50000: "zstd"}
+_MOST_SAMPLES = 16
+
+
+class Tiff(PixelPicture):
+    format = "tiff"
+    qualities = (85, 92, 97)
+
+    def __init__(self, data: bytes) -> None:
+        self._tags = tags = Directory(data)
+        super().__init__(data, (tags.value(HEIGHT), tags.value(WIDTH)), tags.count_pages())
+        if _DNG_VERSION in tags.entries or tags.value(_SUBFILE_TYPE) & 1 or data[8:10] == b"CR":
+            raise PictureError("camera raw files, and others whose first page is a preview, are not supported")
+        if tags.value(SAMPLEFORMAT, 1) != 1 or tags.value(BITS, 1) not in (1, 2, 4, 8, 16):
+            raise PictureError("only unsigned samples of 1, 2, 4, 8 or 16 bits are supported in TIFF")
+        if not 1 <= tags.value(SAMPLES, 1) <= _MOST_SAMPLES:
+            raise PictureError(f"it has {tags.value(SAMPLES)} samples a pixel, where the limit is {_MOST_SAMPLES}")
+        self._compression = tags.value(COMPRESSION, 1)
+        self.lossy = self._compression in (6, _JPEG)
+        self._plain = (
+            self._compression in _LOSSLESS
+            and set(tags.values(BITS)) in ({8}, {16})
+            and tags.value(SAMPLES, 1) >= _COLOURS.get(tags.value(PHOTOMETRIC, -1), _MOST_SAMPLES + 1)
+        )
+
+    def decode(self) -> Raster:
+        tags = self._tags
+        if any(start >= len(self.data) for start, size in tags.extents() if size):
+            raise truncated()
+        if not self._plain:
+            return Raster.of(self._open({}))
+        count, colours = tags.value(SAMPLES, 1), _COLOURS[tags.value(PHOTOMETRIC)]
+        if tags.value(PLANAR, 1) == 1 or count == 1:
+            samples = self._as_grey(count, {})
+        else:
+            places = [tag for tag in (STRIP_OFFSETS, STRIP_SIZES, TILE_OFFSETS, TILE_SIZES) if tag in tags.entries]
+            parts = {tag: np.reshape(tags.values(tag), (count, -1)).tolist() for tag in places}
+            samples = np.dstack([self._as_grey(1, {tag: parts[tag][i] for tag in places}) for i in range(count)])
+
+        def within_alpha(changed: np.ndarray) -> None:
+            np.minimum(changed[..., :colours], changed[..., colours, None], out=changed[..., :colours])
+
+        premultiplied = count > colours and tags.value(EXTRASAMPLES) == _PREMULTIPLIED
+        return Raster(self._positive(samples), colours, within_alpha if premultiplied else None)
+
+    def _encode(self, raster: Raster, quality: int) -> bytes:
+        changes: dict[int, Value] = dict.fromkeys([FILLORDER, PREDICTOR, COLORMAP, TILEWIDTH, TILELENGTH, JPEGTABLES])
+        changes |= dict.fromkeys([_SUBSAMPLING, *_OLD_JPEG_TAGS])
+        samples, channels = raster.samples, raster.samples.shape[2]
+        if self.lossy:
+            image = raster.image().convert("YCbCr") if self._tags.value(PHOTOMETRIC) == 6 else raster.image()
+            fresh = Directory(saved(image, "TIFF", compression="jpeg", quality=quality))
+            changes |= {tag: fresh.values(tag) or None for tag in (PHOTOMETRIC, _SUBSAMPLING, EXTRASAMPLES)}
+            changes[JPEGTABLES] = bytes(fresh.values(JPEGTABLES))
+        else:
+            compression = self._compression if self._compression in _LOSSLESS else _DEFLATE
+            samples = self._positive(samples)
+            if self._tags.value(PREDICTOR) == 2 and compression not in (1, 32773):
+                samples, changes[PREDICTOR] = np.diff(samples, axis=1, prepend=samples.dtype.type(0)), [2]
+            octets = samples.astype(samples.dtype.newbyteorder(self._tags.order)).reshape(len(samples), -1)  # type: ignore[arg-type]
+            fresh = Directory(saved(Image.fromarray(octets.view(np.uint8)), "TIFF", compression=_LOSSLESS[compression]))
+            if not self._plain:
+                changes |= {PHOTOMETRIC: [_PHOTOMETRIC[raster.colours]], SAMPLEFORMAT: None}
+                changes[EXTRASAMPLES] = [2] if raster.has_alpha else None
+        changes |= {tag: fresh.values(tag) for tag in (COMPRESSION, ROWSPERSTRIP)}
+        changes |= {BITS: [8 * samples.itemsize] * channels, SAMPLES: [channels], PLANAR: [1]}
+        return self._tags.with_strips(changes, [fresh.data[start : start + size] for start, size in fresh.extents()])
+
+    def _as_grey(self, count: int, changes: dict[int, Value]) -> np.ndarray:
+        tags, (height, width) = self._tags, self.shape
+        changes |= {WIDTH: [width * count], BITS: [tags.value(BITS)], SAMPLES: [1], PHOTOMETRIC: [1], PLANAR: [1]}
+        changes |= dict.fromkeys([PREDICTOR, EXTRASAMPLES, SAMPLEFORMAT])
+        if TILEWIDTH in tags.entries:
+            changes[TILEWIDTH] = [tags.value(TILEWIDTH) * count]
+        grey = np.asarray(self._open(changes)).reshape(height, width, count)
+        samples = grey.astype(grey.dtype.newbyteorder("="))
+        if tags.value(PREDICTOR) == 2 and self._compression not in (1, 32773):
+            span = tags.value(TILEWIDTH) or width
+            for start in range(0, width, span):
+                part = samples[:, start : start + span]
+                np.cumsum(part, axis=1, dtype=samples.dtype, out=part)
+        return samples
+
+    def _open(self, changes: dict[int, Value]) -> Image.Image:
+        image = TiffImagePlugin.TiffImageFile(
+            io.BytesIO(self._tags.with_tags(changes | {_ORIENTATION: None, _XMP: None}))
+        )
+        image.im = Image.new(image.mode, image.size).im  # our own limits apply, not Pillow's lower one
+        return image
+
+    def _positive(self, samples: np.ndarray) -> np.ndarray:
+        """Swap black and white where the file has them the other way. Doing it twice undoes it."""
+        if self._plain and self._tags.value(PHOTOMETRIC) == _WHITE_IS_ZERO:
+            return np.dstack([~samples[..., :1], samples[..., 1:]])
+        return samples

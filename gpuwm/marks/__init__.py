@@ -1,0 +1,1 @@
+"""The message mark and the ID mark, on luma planes."""

@@ -1,0 +1,140 @@
+"""The blind reader. Cheap attempts come first, and each step takes all pictures that still need it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuwm.backends.base import Backend
+from gpuwm.backends.planes import Planes, Shape
+from gpuwm.backends.tables import TILE
+from gpuwm.bch.arrays import Array
+from gpuwm.bch.chase import chase
+from gpuwm.bch.decode import correct
+from gpuwm.marks.identity.align import Alignment, align
+from gpuwm.marks.identity.geometry import Geometry, View
+from gpuwm.marks.identity.lattice import Lattice, find_lattices
+from gpuwm.marks.identity.tile import Tile
+from gpuwm.marks.identity.word import CODE, Scan
+from gpuwm.marks.identity.writer import reduction, to_working_size
+
+# Pilot strengths and lattice scores only decide where time is spent. The tag decides what is found.
+LEAST_PILOT = 4.0
+_LEAST_LATTICE, _STRONG_LATTICE = 4.2, 5.5
+_MOST_LATTICES = 4
+_CHASES = ((10, 32, LEAST_PILOT), (16, 256, 5.2))  # doubtful bits, listed words, least pilot
+_LEAST_SEARCHED_SIDE, _MOST_SEARCHED_PIXELS = 40, 2_400_000
+
+
+@dataclass(frozen=True)
+class IdReading:
+    id: int
+    geometry: Geometry
+    false_hit_bound: float
+    signal: float  # the bits' mean over their spread; near 2 is the least that decodes
+
+
+class Attempt(NamedTuple):
+    picture: int
+    view: View
+
+
+class Reader:
+    """One pass over a batch."""
+
+    def __init__(self, backend: Backend, tile: Tile, scans: Sequence[Scan]) -> None:
+        self.backend, self.tile, self.scans = backend, tile, scans
+        self.readings: list[IdReading | None] = [None] * len(scans)
+
+    def read_unscaled(self, planes: Planes) -> None:
+        """Try pictures as they are, and then cropped, turned or mirrored."""
+        working, factors = to_working_size(self.backend, planes)
+        self.read_tiles(self.backend.fold(working), factors)
+
+    def read_tiles(self, tiles: Array, factors: Sequence[int]) -> None:
+        attempts = [Attempt(picture, View.reduced(factor)) for picture, factor in enumerate(factors)]
+        chips = self.backend.download(self.tile.chips(tiles))
+        self._decode(attempts, Alignment(chips, np.zeros(len(chips), int), np.zeros((len(chips), 2))))
+        if pending := self._pending(range(len(attempts))):
+            tiles = tiles.take(self.backend.upload(np.array(pending)), axis=0)
+            self._decode([attempts[picture] for picture in pending], align(self.backend, self.tile, tiles))
+
+    def search(self, planes: Planes, pictures: Sequence[int]) -> None:
+        """Look for the tile at any scale and angle, through several reductions of each picture."""
+        plans = {picture: _reductions(planes.shapes[picture]) for picture in pictures}
+        while pending := [picture for picture in self._pending(pictures) if plans[picture]]:
+            factors = [plans[picture].pop(0) for picture in pending]
+            lattices = find_lattices(self.backend, self.backend.reduce(planes.subset(pending), factors))
+            for rank in range(_MOST_LATTICES):
+                bases = {
+                    picture: found[rank].basis * factor
+                    for picture, factor, found in zip(pending, factors, lattices, strict=True)
+                    if self.readings[picture] is None and _worth_trying(found, rank)
+                }
+                if bases:
+                    self._read_straightened(planes, bases)
+
+    def _read_straightened(self, planes: Planes, bases: dict[int, np.ndarray]) -> None:
+        attempts, factors, warps, shapes = [], [], [], []
+        for source, (picture, basis) in enumerate(bases.items()):
+            view, shape = View.straightened(basis, planes.shapes[picture])
+            # Averaging first keeps the warp from aliasing.
+            factor = max(min(int(np.hypot(*basis.T).min() / (0.8 * TILE)), min(planes.shapes[picture]) // 8), 1)
+            attempts.append(Attempt(picture, view))
+            factors.append(factor)
+            warps.append([source, *view.warp(factor)])
+            shapes.append(shape)
+        sources = planes.subset(list(bases))
+        sources = sources if max(factors) == 1 else self.backend.reduce(sources, factors)
+        tiles = self.backend.fold(self.backend.warp(sources, np.array(warps, np.int64), shapes))
+        self._decode(attempts, align(self.backend, self.tile, tiles))
+
+    def _decode(self, attempts: Sequence[Attempt], alignment: Alignment) -> None:
+        pilots = self.tile.pilot_strength(alignment.chips)
+        rows = np.flatnonzero(pilots >= LEAST_PILOT)
+        if not len(rows):
+            return
+        soft = np.zeros((len(attempts), CODE.n), np.float32)
+        soft[rows] = self.tile.soft_bits(alignment.chips[rows])
+
+        def judge(row: int, words: np.ndarray) -> None:
+            picture, view = attempts[row]
+            if match := self.scans[picture].first_match(words):
+                geometry = view.geometry(alignment.orientations[row], alignment.shifts[row])
+                margins = soft[row] * (1 - 2.0 * match[1])
+                signal = round(float(margins.mean() / (margins.std() + 1e-9)), 2)
+                self.readings[picture] = IdReading(match[0], geometry, self.scans[picture].false_hit_bound, signal)
+
+        for row, word, errors in zip(rows, *correct(CODE, (soft[rows] < 0).view(np.uint8)), strict=True):
+            if errors >= 0:
+                judge(row, word[None])
+        for doubtful, listed, least_pilot in _CHASES:
+            unread = [row for row in rows if pilots[row] >= least_pilot and not self.readings[attempts[row].picture]]
+            at_once = max(self.backend.batch_pixels() >> (doubtful + 3), 1)
+            for start in range(0, len(unread), at_once):
+                part = unread[start : start + at_once]
+                for row, words in zip(
+                    part, chase(CODE, self.backend.upload(soft[part]), doubtful, listed), strict=True
+                ):
+                    judge(row, words)
+
+    def _pending(self, pictures: Sequence[int]) -> list[int]:
+        return [picture for picture in pictures if self.readings[picture] is None]
+
+
+def _worth_trying(lattices: Sequence[Lattice], rank: int) -> bool:
+    return rank < len(lattices) and lattices[rank].score >= (_LEAST_LATTICE if rank < 2 else _STRONG_LATTICE)
+
+
+def _reductions(shape: Shape) -> list[int]:
+    """The working size first; half of it for an enlarged detail; then finer, for a picture on a screen."""
+    usual = reduction(shape)
+    factors = dict.fromkeys([usual, 2 * usual, -(-usual // 2), -(-usual // 4)])
+    return [
+        factor
+        for factor in factors
+        if min(shape) // factor >= _LEAST_SEARCHED_SIDE and shape[0] * shape[1] <= _MOST_SEARCHED_PIXELS * factor**2
+    ]

@@ -1,0 +1,54 @@
+"""An ID as a codeword, and the count of words that one scan may test against the keyed tag."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpuwm.bch.codes import bch
+from gpuwm.keys import FORMAT_VERSION, Key, tag
+from gpuwm.marks.keyed import from_bits, to_bits
+
+CODE = bch(127, 3)
+TAG_BITS = 42
+MOST_WORDS = 4096  # 4096 / 2^42 = 9.3e-10 false hits a picture
+_VERSION_BITS = 3  # the lowest bits of the tag are XORed with the version, less one
+
+
+def derive_id(key: Key, label: str, name: str) -> int:
+    label_bytes, name_bytes = (text.encode(errors="surrogatepass") for text in (label, name))
+    return tag(key, "id/derive", len(label_bytes).to_bytes(4, "big") + label_bytes + name_bytes)
+
+
+def id_tag(key: Key, mark_id: int) -> int:
+    return tag(key, "id/tag", mark_id.to_bytes(8, "big")) >> (64 - TAG_BITS)
+
+
+def codewords(key: Key, ids: Sequence[int], version: int = FORMAT_VERSION) -> np.ndarray:
+    data = [to_bits(mark_id << TAG_BITS | id_tag(key, mark_id) ^ (version - 1), CODE.k) for mark_id in ids]
+    return CODE.encode(np.stack(data))
+
+
+class Scan:
+    """All attempts at one picture. Every word meets the tag here, and none after the allowance is spent."""
+
+    def __init__(self, key: Key, tag_bits: int = TAG_BITS) -> None:
+        self._key, self._tag_bits = key, tag_bits
+        self.words_tested = 0
+        self.newer_version: int | None = None
+
+    @property
+    def false_hit_bound(self) -> float:
+        return self.words_tested / 2**self._tag_bits
+
+    def first_match(self, words: np.ndarray) -> tuple[int, np.ndarray] | None:
+        for word in words[: MOST_WORDS - self.words_tested]:
+            self.words_tested += 1
+            mark_id, claimed = divmod(from_bits(word[-CODE.k :]), 1 << TAG_BITS)
+            difference = claimed ^ id_tag(self._key, mark_id)
+            if difference >> (TAG_BITS - self._tag_bits) == 0:
+                return mark_id, word
+            if difference >> _VERSION_BITS == 0:
+                self.newer_version = difference + 1
+        return None

@@ -1,0 +1,85 @@
+"""Running encoded pictures in batches, so that a bad one, or a full device, costs the others nothing."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import TypeVar
+
+from gpuwm.errors import PictureError, describe
+from gpuwm.images.picture import Picture
+
+Result = TypeVar("Result")
+Gate = Callable[[int], AbstractContextManager[object]]  # is entered with a batch's count of pixels
+
+
+def no_gate(pixels: int) -> AbstractContextManager[object]:
+    return nullcontext()
+
+
+def in_batches(
+    sources: Sequence[bytes],
+    opener: Callable[[bytes], Picture],
+    work: Callable[[list[int], list[Picture]], list[Result]],
+    most_pixels: int,
+    gate: Gate,
+) -> list[Result | PictureError]:
+    results: dict[int, Result | PictureError] = {}
+    pictures: dict[int, Picture] = {}
+    for index, data in enumerate(sources):
+        try:
+            pictures[index] = opener(data)
+        except Exception as error:
+            results[index] = _blame(error)
+
+    pending = list(_grouped(pictures, most_pixels))[::-1]
+    while pending:
+        batch = pending.pop()
+        try:
+            with gate(sum(_pixels(pictures[index]) for index in batch)):
+                results.update(zip(batch, work(batch, [pictures[index] for index in batch]), strict=True))
+        except Exception as error:  # decoders raise all manner of things at a damaged file
+            if is_device_fault(error):
+                raise
+            if len(batch) > 1:
+                pending += [batch[len(batch) // 2 :], batch[: len(batch) // 2]]
+            else:
+                results[batch[0]] = _blame(error)
+        finally:
+            for index in batch:
+                pictures[index].close()
+    return [results[index] for index in range(len(sources))]
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    """CuPy's pool raises MemoryError, but its runtime, cuFFT and cuBLAS only say so."""
+    return isinstance(error, MemoryError) or any(sign in str(error) for sign in ("MemoryAllocation", "ALLOC_FAILED"))
+
+
+def is_device_fault(error: Exception) -> bool:
+    return type(error).__module__.startswith("cupy") and not is_out_of_memory(error)
+
+
+def _blame(error: Exception) -> PictureError:
+    if isinstance(error, PictureError):
+        return PictureError(str(error), error.temporary)  # without the traceback, which holds the pixels
+    if is_out_of_memory(error):
+        return PictureError("there was not enough memory for it", temporary=True)
+    return PictureError(f"the file is damaged or of an unsupported kind ({' '.join(describe(error).split())})")
+
+
+def _pixels(picture: Picture) -> int:
+    return picture.shape[0] * picture.shape[1]
+
+
+def _grouped(pictures: dict[int, Picture], most_pixels: int) -> Iterator[list[int]]:
+    batch: list[int] = []
+    total = 0
+    for index, picture in pictures.items():
+        if batch and total + _pixels(picture) > most_pixels:
+            yield batch
+            batch, total = [], 0
+        batch.append(index)
+        total += _pixels(picture)
+    if batch:
+        yield batch

@@ -1,0 +1,131 @@
+"""Marking a batch: write, read back from what a decoder will show, and try again where that fails."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from gpuwm.backends.base import Backend
+from gpuwm.backends.planes import Shape
+from gpuwm.errors import PictureError
+from gpuwm.images.formats import open_picture
+from gpuwm.images.picture import Picture
+from gpuwm.keys import Key
+from gpuwm.marks.identity.mark import IdMark
+from gpuwm.marks.identity.writer import check_size
+from gpuwm.marks.message.header import Header
+from gpuwm.marks.message.mark import MessageMark, check_fit
+from gpuwm.pipeline.batches import Gate, in_batches, no_gate
+from gpuwm.pipeline.canvas import Canvas, FileCanvas
+from gpuwm.pipeline.ladder import PSNR_FLOOR, Ladder
+from gpuwm.pipeline.settings import Settings
+
+
+@dataclass(frozen=True)
+class Marked:
+    id: int | None
+    psnr: float
+    data: bytes = b""  # for an encoded picture
+
+
+@dataclass
+class _Trial:
+    psnr: float = 0.0
+    id_holds: bool = True
+    message_holds: bool = True
+    earlier_id: int | None = None
+
+
+class Embedder:
+    def __init__(self, key: Key, settings: Settings, backend: Backend) -> None:
+        self.key, self.settings, self.backend = key, settings, backend
+        self._id_mark = IdMark(key, backend) if settings.id else None
+        self._message_mark = MessageMark(key, backend) if settings.payload else None
+        self._floor = PSNR_FLOOR - 20 * math.log10(max(settings.strength, 1))
+
+    def check(self, shape: Shape) -> None:
+        if self.settings.id:
+            check_size(shape)
+        if self.settings.payload:
+            check_fit(shape, self.settings.payload, self.settings.scheme)
+
+    def mark_files(
+        self, sources: Sequence[bytes], names: Sequence[str], lanes: int = 1, gate: Gate = no_gate
+    ) -> list[Marked | PictureError]:
+        def work(indices: list[int], pictures: list[Picture]) -> list[Marked | PictureError]:
+            canvas = FileCanvas(self.backend, [self._converted(picture) for picture in pictures])
+            outcomes = self.mark(canvas, [names[index] for index in indices])
+            return [replace(o, data=canvas.encoded[i]) if isinstance(o, Marked) else o for i, o in enumerate(outcomes)]
+
+        return in_batches(sources, self._open, work, self.backend.batch_pixels(lanes), gate)
+
+    def mark(self, canvas: Canvas, names: Sequence[str]) -> list[Marked | PictureError]:
+        """Mark pictures whose shapes have passed `check`."""
+        ids = [self.settings.id_for(self.key, name) for name in names]
+        ladders = [Ladder(self.settings.strength, self._first_step(canvas, member)) for member in range(len(names))]
+        outcomes: dict[int, Marked | PictureError] = {}
+        while members := [member for member in range(len(names)) if member not in outcomes]:
+            trials = self._attempt(canvas, members, [ids[m] or 0 for m in members], [ladders[m] for m in members])
+            for member, trial in zip(members, trials, strict=True):
+                too_noisy = trial.psnr < self._floor
+                if trial.earlier_id not in (None, ids[member]):
+                    reason = f"it already carries ID {trial.earlier_id:016x} under this key; mark the original instead"
+                    outcomes[member] = PictureError(reason)
+                elif trial.id_holds and trial.message_holds and not too_noisy:
+                    outcomes[member] = Marked(ids[member], round(trial.psnr, 2))
+                elif not ladders[member].climb(trial.id_holds, trial.message_holds, too_noisy):
+                    outcomes[member] = self._failure(trial, canvas.is_lossy(member))
+            canvas.keep([at for at, member in enumerate(members) if isinstance(outcomes.get(member), Marked)])
+        return [outcomes[member] for member in range(len(names))]
+
+    def _attempt(self, canvas: Canvas, members: list[int], ids: list[int], ladders: list[Ladder]) -> list[_Trial]:
+        payload, trials = self.settings.payload, [_Trial() for _ in members]
+        original = shown = canvas.load(members, [ladder.attempts for ladder in ladders])
+        if self._id_mark:
+            wanted, tiles = self._id_mark.embed(shown, ids, [ladder.push for ladder in ladders])
+            shown = canvas.paint(wanted, self._id_mark.dither)
+            del wanted
+        if self._message_mark and payload:
+            headers = [Header(self.settings.scheme, payload.kind, ladder.step, payload.length) for ladder in ladders]
+            shown = canvas.paint(self._message_mark.embed(shown, payload, headers), None)
+        shown, colour_errors = canvas.settle(shown)
+
+        luma_errors = self.backend.download(self.backend.squared_error(original, shown))
+        for trial, luma, colour, (height, width) in zip(trials, luma_errors, colour_errors, shown.shapes, strict=True):
+            trial.psnr = 10 * math.log10(255**2 / max(luma / (height * width) if colour is None else colour, 1e-3))
+        if self._id_mark:
+            earlier = self._id_mark.earlier_ids(tiles) if ladders[0].attempts == 0 else [None] * len(members)
+            for trial, holds, earlier_id in zip(trials, self._id_mark.holds(shown, ids), earlier, strict=True):
+                trial.id_holds, trial.earlier_id = holds, earlier_id
+        if self._message_mark and payload:
+            for trial, holds in zip(trials, self._message_mark.holds(shown, payload, headers), strict=True):
+                trial.message_holds = holds
+        return trials
+
+    def _open(self, data: bytes) -> Picture:
+        picture = open_picture(data)
+        self.check(picture.shape)
+        return picture
+
+    def _converted(self, picture: Picture) -> Picture:
+        if self.settings.format == "keep" and self.settings.quality is None:
+            return picture
+        from gpuwm.images.convert import converted  # it loads every codec
+
+        return converted(picture, self.settings.format, self.settings.quality)
+
+    def _first_step(self, canvas: Canvas, member: int) -> float:
+        """A cell must be wider than the file's own quantiser step, or rounding would leave it."""
+        scheme = self.settings.scheme
+        coarsest = canvas.coarsest_step(member, scheme.parameters[0]) if self.settings.payload else 0
+        return max(scheme.default_step * self.settings.strength, 4 * coarsest + 4)
+
+    def _failure(self, trial: _Trial, lossy: bool) -> PictureError:
+        mark = "ID" if not trial.id_holds or not self.settings.payload else "message"
+        advice = "a higher --quality, --format png, " if lossy else ""
+        advice += "a shorter message, " if mark == "message" else ""
+        advice = f"{advice}or a higher --strength" if advice else "a higher --strength"
+        return PictureError(
+            f"the {mark} does not read back within the quality floor of {self._floor:.1f} dB; try {advice}"
+        )

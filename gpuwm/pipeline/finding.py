@@ -1,0 +1,57 @@
+"""What was read from one picture."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gpuwm.marks.identity.geometry import Geometry
+from gpuwm.marks.identity.reader import IdReading
+from gpuwm.marks.message.mark import MessageReading
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Finding:
+    """True exactly when a keyed tag matched. What is absent is None."""
+
+    found: bool = False
+    id: str | None = None
+    geometry: Geometry | None = None
+    confidence: float | None = None  # one less the bound on the chance that this ID is a false hit
+    signal: float | None = None  # the ID's bits: their mean over their spread
+    kind: str | None = None  # of the message: "text", "file" or "logo"
+    intact: bool | None = None  # whether the message's tag matched. Only a logo is given without that
+    message: str | None = None
+    file_name: str | None = None  # as the marker wrote it: never use it as a path
+    file: bytes | None = field(default=None, repr=False)
+    logo: np.ndarray | None = field(default=None, repr=False)  # booleans, true for white
+    changed: np.ndarray | None = field(default=None, repr=False)  # a boolean for each 8x8 block
+    note: str | None = None  # on a mark that is there but cannot be read
+
+    def __bool__(self) -> bool:
+        return self.found
+
+
+def finding_of(identity: IdReading | None, message: MessageReading | None, newer_version: int | None) -> Finding:
+    fields: dict = {"found": bool(identity or (message and message.intact))}
+    if identity:
+        fields |= {"id": f"{identity.id:016x}", "geometry": identity.geometry, "signal": identity.signal}
+        fields["confidence"] = 1 - identity.false_hit_bound
+    elif newer_version:
+        fields["note"] = f"an ID mark of version {newer_version}, newer than this gpuwm reads; upgrade gpuwm"
+    if message and message.problem:
+        fields["note"] = message.problem
+    if message and (payload := message.payload):
+        fields |= {
+            "kind": payload.kind,
+            "intact": message.intact,
+            "changed": message.changed if message.intact else None,
+        }
+        if payload.kind == "logo":
+            fields["logo"] = payload.logo
+        elif message.intact and payload.kind == "text":
+            fields["message"] = payload.text
+        elif message.intact:
+            fields["file_name"], fields["file"] = payload.file
+    return Finding(**fields)

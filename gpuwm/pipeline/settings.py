@@ -1,0 +1,65 @@
+"""What a job writes into its pictures."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+
+from gpuwm.errors import GpuwmError
+from gpuwm.keys import Key, tag
+from gpuwm.marks.identity.word import derive_id
+from gpuwm.marks.message.payload import Payload
+from gpuwm.marks.message.scheme import Scheme
+
+FORMATS = ("keep", "png", "jpeg", "webp")
+LEAST_STRENGTH, MOST_STRENGTH = 0.25, 4.0
+AUTO = "auto"
+
+
+@dataclass(frozen=True)
+class Settings:
+    id: str | None  # 16 hex digits, AUTO for one ID a picture, or None for no ID mark
+    label: str
+    payload: Payload | None
+    scheme: Scheme
+    strength: float
+    format: str
+    quality: int | None
+
+    def __post_init__(self) -> None:
+        if not LEAST_STRENGTH <= self.strength <= MOST_STRENGTH:
+            raise GpuwmError(f"strength must be from {LEAST_STRENGTH} to {MOST_STRENGTH:g}, not {self.strength}")
+        if self.format not in FORMATS:
+            raise GpuwmError(f"unknown format {self.format!r}; choose from {', '.join(FORMATS)}")
+        if self.quality is not None and not (isinstance(self.quality, int) and 1 <= self.quality <= 100):
+            raise GpuwmError(f"quality must be a whole number from 1 to 100, not {self.quality}")
+        if self.quality is not None and self.format == "png":
+            raise GpuwmError("PNG is lossless, so it takes no quality")
+
+    def id_for(self, key: Key, name: str) -> int | None:
+        if self.id is None:
+            return None
+        return derive_id(key, self.label, name) if self.id == AUTO else int(self.id, 16)
+
+    def describe(self, key: Key) -> dict[str, object]:
+        """Return all that decides the output, in a form that gives away neither key nor message."""
+        payload = self.payload
+        content = payload and payload.kind.encode() + payload.length.to_bytes(3, "big") + payload.body
+        return {
+            "key": key.fingerprint,
+            "id": self.id,
+            "label": self.label,
+            "message": f"{tag(key, 'job/message', content):016x}" if content else None,
+            "scheme": payload and self.scheme.name,
+            "code": payload and ",".join(map(str, self.scheme.parameters)),
+            "strength": self.strength,
+            "format": self.format,
+            "quality": self.quality,
+        }
+
+
+def parse_id(given: int | str) -> str:
+    text = f"{given:x}" if isinstance(given, int) else given.strip().lower().removeprefix("0x")
+    if text != AUTO and not re.fullmatch("[0-9a-f]{1,16}", text):
+        raise GpuwmError(f"an ID is 'auto' or up to 16 hex digits, not {given!r}")
+    return text if text == AUTO else text.zfill(16)

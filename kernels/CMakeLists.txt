@@ -1,0 +1,41 @@
+cmake_minimum_required(VERSION 3.18)
+project(gpuwm LANGUAGES C CXX)
+
+set(CMAKE_CXX_STANDARD 17)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+set(CMAKE_INSTALL_RPATH_USE_LINK_PATH ON)
+option(GPUWM_JPEG "Work on JPEG coefficients if libjpeg-turbo is found" ON)
+
+if(GPUWM_JPEG)
+  find_package(JPEG)
+endif()
+if(JPEG_FOUND)
+  include(CheckSymbolExists)
+  set(CMAKE_REQUIRED_INCLUDES ${JPEG_INCLUDE_DIRS})
+  check_symbol_exists(JCS_EXTENSIONS "stdio.h;jpeglib.h" JPEG_IS_TURBO)
+endif()
+
+# One library for each CPU level, so that no wide instruction can leak into the baseline build.
+# JPEG has libraries of its own, so that the kernels still load where libjpeg is missing at run time.
+function(add_library_for level name)
+  add_library(${name}_${level} MODULE ${ARGN})
+  target_compile_options(${name}_${level} PRIVATE -O3 -Wall -Wextra ${FLAGS_${level}})
+  set_target_properties(${name}_${level} PROPERTIES PREFIX "lib" SUFFIX ".so")
+  install(TARGETS ${name}_${level} LIBRARY DESTINATION gpuwm/lib)
+endfunction()
+
+set(LEVELS baseline)
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
+  list(APPEND LEVELS avx2 avx512)
+  set(FLAGS_avx2 -mavx2)
+  set(FLAGS_avx512 -mavx512f -mavx512bw -mavx512vl -mavx512dq)
+endif()
+
+foreach(level ${LEVELS})
+  add_library_for(${level} kernels cpu/message.cpp cpu/identity.cpp cpu/colour.cpp cpu/level.cpp)
+  if(JPEG_IS_TURBO)
+    add_library_for(${level} jpeg cpu/jpeg.cpp)
+    target_link_libraries(jpeg_${level} PRIVATE JPEG::JPEG)
+  endif()
+endforeach()

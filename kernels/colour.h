@@ -1,0 +1,19 @@
+// Luma of a colour pixel (BT.601 in 16 bits, as JPEG and Pillow have it), and the way back.
+#pragma once
+#include "common.h"
+
+// A stack of equal pictures. One or two channels are grey; a second or fourth is alpha.
+struct Stack {
+    i64 channels, pixel_step, channel_step;
+};
+
+INLINE int luma(int r, int g, int b) { return (19595 * r + 38470 * g + 7471 * b + 32768) >> 16; }
+
+INLINE void brighten(int& r, int& g, int& b, int amount) {
+    r = clamp(r + amount, 0, 255), g = clamp(g + amount, 0, 255), b = clamp(b + amount, 0, 255);
+}
+
+// Channels that clip leave their share to the others. Each round gains a level and none overshoots.
+INLINE void reach_luma(int& r, int& g, int& b, int wanted) {
+    while (int missing = wanted - luma(r, g, b)) brighten(r, g, b, missing);
+}

@@ -1,0 +1,42 @@
+// What the arithmetic headers share. NVRTC has no standard headers, so they use none.
+//
+// Block arithmetic is written over a lane type V: an int on the GPU, where a thread holds one block, and a
+// vector of ints on the CPU, where each lane holds one. Whoever includes it defines gather() and all().
+#pragma once
+
+#ifdef __CUDACC__
+#define INLINE __device__ __forceinline__
+#define UNROLLED _Pragma("unroll")
+#else
+#define INLINE inline __attribute__((always_inline))
+#define UNROLLED _Pragma("GCC unroll 64")
+#endif
+
+typedef unsigned char u8;
+typedef short i16;
+typedef unsigned short u16;
+typedef unsigned int u32;
+typedef long long i64;
+typedef unsigned long long u64;
+
+// One row of a batch's table. Stride and stored height are multiples of 8, and the offset of 64.
+struct Plane {
+    i64 offset, width, height, stride, first_block;
+
+    INLINE int columns() const { return int(width >> 3); }  // whole blocks only
+    INLINE int rows() const { return int(height >> 3); }
+};
+
+template <class V> INLINE V splat(int value) { return V{} + value; }
+template <class V> INLINE V least(V a, V b) { return a < b ? a : b; }
+template <class V> INLINE V most(V a, V b) { return a < b ? b : a; }
+template <class V> INLINE V magnitude(V a) { return a < 0 ? V(-a) : a; }
+template <class V> INLINE V clamp(V a, int low, int high) { return least(most(a, splat<V>(low)), splat<V>(high)); }
+template <class V> INLINE V rounded_shift(V a, int bits) { return (a + (1 << (bits - 1))) >> bits; }
+
+// An 8x8 block as it lies in memory: four pixels a word.
+template <class V> struct PackedBlock {
+    V words[16];
+
+    INLINE V pixel(int index) const { return (words[index >> 2] >> (8 * (index & 3))) & 255; }
+};

@@ -1,0 +1,86 @@
+// The CPU's lane type, and the moves between neighbouring blocks in a plane and lanes.
+#pragma once
+#include <cstring>
+#include <utility>
+
+#include "../common.h"
+
+#define EXPORT extern "C" __attribute__((visibility("default")))
+
+#if defined(__AVX512F__)
+constexpr int LANES = 16;
+#elif defined(__AVX2__)
+constexpr int LANES = 8;
+#else
+constexpr int LANES = 4;
+#endif
+
+typedef int Lanes __attribute__((vector_size(4 * LANES)));
+
+INLINE Lanes gather(const int* table, Lanes index) {
+    Lanes values;
+    UNROLLED for (int lane = 0; lane < LANES; lane++) values[lane] = table[index[lane]];
+    return values;
+}
+
+INLINE bool all(Lanes flags) {
+    int every = 1;
+    UNROLLED for (int lane = 0; lane < LANES; lane++) every &= flags[lane];
+    return every;
+}
+
+INLINE Lanes widen(const u8* bytes) {
+    Lanes values;
+    for (int lane = 0; lane < LANES; lane++) values[lane] = bytes[lane];
+    return values;
+}
+
+template <int (*SOURCE)(int), int... LANE> INLINE Lanes shuffle(Lanes a, Lanes b, std::integer_sequence<int, LANE...>) {
+#ifdef __clang__
+    return __builtin_shufflevector(a, b, SOURCE(LANE)...);
+#else
+    return __builtin_shuffle(a, b, Lanes{SOURCE(LANE)...});
+#endif
+}
+
+template <int (*SOURCE)(int)> INLINE Lanes shuffle(Lanes a, Lanes b) {
+    return shuffle<SOURCE>(a, b, std::make_integer_sequence<int, LANES>{});
+}
+
+template <int HALF> constexpr int alternate(int lane) { return 2 * lane + HALF; }
+template <int HALF> constexpr int interleave(int lane) { return (lane + HALF * LANES) / 2 + lane % 2 * LANES; }
+
+// Load LANES blocks. What lies beyond `width` x `height` pixels reads as mid-grey, which never clips.
+INLINE PackedBlock<Lanes> load_blocks(const u8* pixels, i64 stride, int width, int height = 8) {
+    u8 padded[8][8 * LANES];
+    if (width < 8 * LANES || height < 8) {
+        std::memset(padded, 128, sizeof padded);
+        for (int y = 0; y < least(height, 8); y++) std::memcpy(padded[y], pixels + y * stride, least(width, 8 * LANES));
+        pixels = padded[0], stride = 8 * LANES;
+    }
+    PackedBlock<Lanes> blocks;
+    UNROLLED for (int y = 0; y < 8; y++) {
+        Lanes left, right;
+        std::memcpy(&left, pixels + y * stride, sizeof left);
+        std::memcpy(&right, pixels + y * stride + sizeof left, sizeof right);
+        blocks.words[2 * y] = shuffle<alternate<0>>(left, right);
+        blocks.words[2 * y + 1] = shuffle<alternate<1>>(left, right);
+    }
+    return blocks;
+}
+
+INLINE void store_blocks(const PackedBlock<Lanes>& blocks, u8* pixels, i64 stride, int count) {
+    UNROLLED for (int y = 0; y < 8; y++) {
+        Lanes row[2] = {shuffle<interleave<0>>(blocks.words[2 * y], blocks.words[2 * y + 1]),
+                        shuffle<interleave<1>>(blocks.words[2 * y], blocks.words[2 * y + 1])};
+        if (count == LANES) std::memcpy(pixels + y * stride, row, sizeof row);
+        else std::memcpy(pixels + y * stride, row, 8 * count);
+    }
+}
+
+INLINE Lanes load_lanes(const int* values, int count) {
+    Lanes lanes = {};
+    if (count == LANES) std::memcpy(&lanes, values, sizeof lanes);
+    else std::memcpy(&lanes, values, 4 * count);
+    return lanes;
+}

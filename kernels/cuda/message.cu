@@ -1,0 +1,63 @@
+// The message mark on the GPU: one thread holds one block in registers, from its pixels to its new pixels.
+#include "thread.cuh"
+
+#include "../message.h"
+
+struct Dither {
+    const u8* bytes;
+
+    INLINE int operator()(int carrier) const { return bytes[carrier * DITHER_PERIOD]; }
+};
+
+struct Block {
+    Item item;
+    i64 corner, stride, index;
+
+    INLINE explicit Block(Plane plane)
+        : item(item_of(plane.columns(), plane.rows())), corner(plane.offset + 8 * (item.y * plane.stride + item.x)),
+          stride(plane.stride), index(plane.first_block + i64(item.y) * plane.columns() + item.x) {}
+
+    INLINE Dither dither(const u8* table) const { return {table + item.y % DITHER_PERIOD * DITHER_ROW + item.x % DITHER_PERIOD}; }
+
+    INLINE PackedBlock<int> load(const u8* pixels) const {
+        PackedBlock<int> block;
+        UNROLLED for (int y = 0; y < 8; y++) {
+            const int2 row = *reinterpret_cast<const int2*>(pixels + corner + y * stride);
+            block.words[2 * y] = row.x, block.words[2 * y + 1] = row.y;
+        }
+        return block;
+    }
+
+    INLINE void store(const PackedBlock<int>& block, u8* pixels) const {
+        UNROLLED for (int y = 0; y < 8; y++)
+            *reinterpret_cast<int2*>(pixels + corner + y * stride) = int2{block.words[2 * y], block.words[2 * y + 1]};
+    }
+};
+
+template <int N>
+INLINE void read_one(Block block, const u8* pixels, Steps steps, const u8* dither, const int* columns, const int* targets,
+                     int* words, int* syndromes) {
+    int offsets[N];
+    const int word = host_bits<N>(block.load(pixels), 0, phase_scale(targets[block.index], steps), block.dither(dither), offsets);
+    words[block.index] = word;
+    syndromes[block.index] = syndrome<N>(word, columns);
+}
+
+KERNEL read_blocks(const Plane* planes, const u8* pixels, i64 n, const Steps* steps, const u8* dither,
+                   const int* columns, const int* targets, int* words, int* syndromes) {
+    const Block block(planes[blockIdx.y]);
+    if (!block.item.inside) return;
+    if (n == 15) read_one<15>(block, pixels, steps[blockIdx.y], dither, columns, targets, words, syndromes);
+    else read_one<31>(block, pixels, steps[blockIdx.y], dither, columns, targets, words, syndromes);
+}
+
+KERNEL write_blocks(const Plane* planes, u8* pixels, i64 n, const Steps* steps, const u8* dither,
+                    const int* columns, const int* patterns, i64 choices, const int* targets) {
+    const Block block(planes[blockIdx.y]);
+    if (!block.item.inside) return;
+    const Coding coding = {columns, patterns, int(choices)};
+    const PackedBlock<int> before = block.load(pixels);
+    const int target = targets[block.index];
+    if (n == 15) block.store(write_block<15>(before, target, steps[blockIdx.y], coding, block.dither(dither)), pixels);
+    else block.store(write_block<31>(before, target, steps[blockIdx.y], coding, block.dither(dither)), pixels);
+}

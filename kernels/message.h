@@ -1,0 +1,97 @@
+// One block of the message mark: host bits, their syndrome, the cheapest flips, and the new pixels.
+//
+// A carrier's phase is coefficient * round(2^20 / step) + dither * 2^13. Bit 20 is the host bit, and
+// the eight bits under it place the carrier in its cell. Steps are in sixteenths, from 32 to 1020, so
+// a phase stays under 2^30. A negative target marks a header block: it has a step of its own, and its
+// low eight bits go straight into the first eight carriers.
+#pragma once
+#include "dct.h"
+
+constexpr int HEADER_CARRIERS = 8, HEADROOM_ATTEMPTS = 12;
+constexpr int DITHER_PERIOD = 64, DITHER_ROW = 32 * DITHER_PERIOD;  // bytes by [row][carrier][column]
+
+struct Steps {
+    int payload, header;
+};
+
+struct Coding {
+    const int* columns;   // the syndrome of each position
+    const int* patterns;  // `choices` flip patterns for each syndrome
+    int choices;          // 0 in the codeword scheme, where a target is the word itself
+};
+
+INLINE int reciprocal(int step) { return ((1 << 20) + step / 2) / step; }
+
+template <class V> INLINE V phase_scale(V target, Steps steps) {
+    return target < 0 ? splat<V>(reciprocal(steps.header)) : splat<V>(reciprocal(steps.payload));
+}
+
+template <int N, class V, class Dither>
+INLINE V host_bits(const PackedBlock<V>& pixels, int headroom, V scale, Dither dither, V (&offsets)[N]) {
+    V block[64], word = splat<V>(0);
+    UNROLLED for (int i = 0; i < 64; i++) block[i] = clamp(pixels.pixel(i), headroom, 255 - headroom);
+    forward_dct(block);
+    UNROLLED for (int j = 0; j < N; j++) {
+        V phase = block[zigzag(j)] * scale + (dither(j) << 13);
+        word |= ((phase >> 20) & 1) << j;
+        offsets[j] = ((phase >> 12) & 255) - 128;
+    }
+    return word;
+}
+
+template <int N, class V> INLINE V syndrome(V word, const int* columns) {
+    V sum = splat<V>(0);
+    UNROLLED for (int j = 0; j < N; j++) sum ^= (word & (1 << j)) != 0 ? splat<V>(columns[j]) : splat<V>(0);
+    return sum;
+}
+
+// A flip costs the squared distance to the nearer next cell less that to its own centre: linear in the offset.
+template <int N, class V> INLINE V cheapest(V difference, const V (&offsets)[N], Coding coding) {
+    V best = splat<V>(0), best_cost = splat<V>(1 << 30);
+    for (int choice = 0; choice < coding.choices; choice++) {
+        V pattern = gather(coding.patterns + choice, difference * coding.choices), cost = splat<V>(0);
+        UNROLLED for (int j = 0; j < N; j++) cost += (pattern & (1 << j)) != 0 ? 128 - magnitude(offsets[j]) : splat<V>(0);
+        best = cost < best_cost ? pattern : best;
+        best_cost = least(cost, best_cost);
+    }
+    return best;
+}
+
+// A block that clips is tried again with its extremes drawn in. A level of clipping moves a coefficient
+// by at most a quarter level, so clipping by less than one step in all leaves every carrier in its cell.
+template <int N, class V, class Dither>
+INLINE PackedBlock<V> write_block(const PackedBlock<V>& pixels, V target, Steps steps, Coding coding, Dither dither) {
+    const V zero = splat<V>(0), scale = phase_scale(target, steps);
+    const V step = target < 0 ? splat<V>(steps.header) : splat<V>(steps.payload);
+    PackedBlock<V> result = pixels;
+    V done = zero;
+    for (int attempt = 0; attempt < HEADROOM_ATTEMPTS; attempt++) {
+        const int headroom = attempt * most(steps.payload / 96, 1);
+        V offsets[N], word = host_bits<N>(pixels, headroom, scale, dither, offsets), flips = word ^ target;
+        if (coding.choices) {
+            V difference = target < 0 ? zero : syndrome<N>(word, coding.columns) ^ target;
+            flips = target < 0 ? flips : cheapest<N>(difference, offsets, coding);
+        }
+        V change[64] = {};
+        UNROLLED for (int j = 0; j < N; j++) {
+            V jump = (flips & (1 << j)) != 0 ? (offsets[j] < 0 ? splat<V>(-256) : splat<V>(256)) : zero;
+            V move = rounded_shift((jump - offsets[j]) * step, 8);
+            change[zigzag(j)] = j < HEADER_CARRIERS ? move : (target < 0 ? zero : move);
+        }
+        inverse_dct(change);
+        V clipped = zero;
+        UNROLLED for (int i = 0; i < 16; i++) {
+            V packed = zero;
+            UNROLLED for (int byte = 0; byte < 4; byte++) {
+                V wanted = clamp(pixels.pixel(4 * i + byte), headroom, 255 - headroom) + change[4 * i + byte];
+                V shown = clamp(wanted, 0, 255);
+                clipped += magnitude(wanted - shown);
+                packed |= shown << (8 * byte);
+            }
+            result.words[i] = done != 0 ? result.words[i] : packed;
+        }
+        done = clipped * 16 <= step ? splat<V>(1) : done;
+        if (all(done)) break;
+    }
+    return result;
+}
