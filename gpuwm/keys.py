@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import codecs
 import hashlib
+import json
 import os
 import re
 import secrets
@@ -15,6 +15,7 @@ from gpuwm.errors import GpuwmError, describe
 FORMAT_VERSION = 1
 SECRET_BYTES = 32
 LARGEST_KEY_FILE = 4096
+_PREFIX = "gpuwm-key-"
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class Key:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a key file that only its owner can read. An existing file is never replaced."""
-        line = f"gpuwm-key-{FORMAT_VERSION}:{self.secret.hex()}:{_checksum(self.secret)}\n"
+        line = f"{_PREFIX}{FORMAT_VERSION}:{self.secret.hex()}:{_checksum(self.secret)}\n"
         try:
             Path(path).parent.mkdir(parents=True, exist_ok=True)
             descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
@@ -82,23 +83,29 @@ def tag(key: Key, purpose: str, data: bytes) -> int:
     return int.from_bytes(hashlib.blake2b(data, key=stream(key, purpose, 32), digest_size=8).digest(), "big")
 
 
+def is_key_file(content: bytes) -> bool:
+    return len(content) <= LARGEST_KEY_FILE and bool(
+        re.search(_PREFIX.encode() + rb"\d+:\w{64}", content.replace(b"\0", b""))
+    )
+
+
 def _checksum(secret: bytes) -> str:
     return hashlib.sha256(secret).hexdigest()[:8]
 
 
-def decode_text(content: bytes) -> str:
-    """Decode text as editors save it: UTF-8, or UTF-16 or UTF-32 with a byte-order mark."""
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return content.decode("utf-32", "replace")
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return content.decode("utf-16", "replace")
-    return content.decode("utf-8-sig", "replace")
+def encoding_of(content: bytes) -> str:
+    """Tell how an editor saved some text that starts in ASCII: as UTF-8, UTF-16 or UTF-32."""
+    return json.detect_encoding(content)
 
 
 def _parse(content: bytes) -> bytes:
-    lines = (line for line in decode_text(content).lower().splitlines() if not line.lstrip().startswith("#"))
+    lines = (
+        line
+        for line in content.decode(encoding_of(content), "replace").lower().splitlines()
+        if not line.lstrip().startswith("#")
+    )
     text = re.sub("[\\s\0\x1a\u200b\ufeff]", "", "".join(lines))
-    start = re.match(r"gpuwm-key-(\d{1,4}):", text)
+    start = re.match(_PREFIX + r"(\d{1,4}):", text)
     if len(content) > LARGEST_KEY_FILE or not start:
         raise ValueError("not a gpuwm key file, or a damaged one; 'gpuwm keygen FILE' makes a new key")
     if int(start[1]) > FORMAT_VERSION:

@@ -26,6 +26,7 @@ from gpuwm.pipeline.settings import Settings
 class Marked:
     id: int | None
     psnr: float
+    pixels: int
     data: bytes = b""  # for an encoded picture
 
 
@@ -73,7 +74,7 @@ class Embedder:
                     reason = f"it already carries ID {trial.earlier_id:016x} under this key; mark the original instead"
                     outcomes[member] = PictureError(reason)
                 elif trial.id_holds and trial.message_holds and not too_noisy:
-                    outcomes[member] = Marked(ids[member], round(trial.psnr, 2))
+                    outcomes[member] = Marked(ids[member], round(trial.psnr, 2), math.prod(canvas.shapes[member]))
                 elif not ladders[member].climb(trial.id_holds, trial.message_holds, too_noisy):
                     outcomes[member] = self._failure(trial, canvas.is_lossy(member))
             canvas.keep([at for at, member in enumerate(members) if isinstance(outcomes.get(member), Marked)])

@@ -1,0 +1,3 @@
+from gpuwm.cli import main
+
+main()

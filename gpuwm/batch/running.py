@@ -1,0 +1,60 @@
+"""What the two dataset calls share: a pool to run on, and a progress bar."""
+
+from __future__ import annotations
+
+import importlib.util
+import sqlite3
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+from tqdm import tqdm
+
+from gpuwm.batch.plan import Plan
+from gpuwm.batch.pool import LocalPool
+from gpuwm.batch.worker import Progress
+from gpuwm.errors import GpuwmError, require
+
+if TYPE_CHECKING:
+    from gpuwm.batch.cluster import RayPool
+
+
+def open_pool(backend: str, workers: int | None, ray: str | None) -> LocalPool | RayPool:
+    if ray is None:
+        return LocalPool(backend, workers)
+    from gpuwm.batch.cluster import RayPool
+
+    return RayPool(backend, workers, ray)
+
+
+def run_plan(
+    pool: LocalPool | RayPool, plan: Plan, factory: type, job: Any, show: bool, ordered: bool
+) -> Iterator[Any]:
+    """Yield each unit's result. The bar counts source bytes, since nobody knows how many pictures a shard holds."""
+    files, size = plan.remaining
+    if isinstance(pool, LocalPool) and (name := plan.any_name("%.parquet")) and not _has("pyarrow"):
+        require("pyarrow", "parquet", f"{name}: Parquet")
+    pictures = 0
+    hidden = None if show and files else True  # None shows it on a terminal only
+    with tqdm(total=size, unit="B", unit_scale=True, disable=hidden, leave=False, dynamic_ncols=True) as bar:
+
+        def advance(step: Progress) -> None:
+            nonlocal pictures
+            pictures += step.pictures
+            bar.set_postfix_str(f"{pictures:,} pictures", refresh=False)
+            bar.update(min(step.size, size - bar.n))
+
+        yield from pool.run(factory, job, plan.units(pool.workers), files, advance, ordered)
+
+
+@contextmanager
+def listing_errors_explained() -> Iterator[None]:
+    try:
+        yield
+    except sqlite3.Error as error:
+        raise GpuwmError(f"{tempfile.gettempdir()}: cannot keep the file listing ({error}); set TMPDIR") from error
+
+
+def _has(module: str) -> bool:
+    return importlib.util.find_spec(module) is not None

@@ -1,0 +1,74 @@
+"""The `gpuwm` command. Each command imports what it needs when it runs, so that `--help` is instant."""
+
+from __future__ import annotations
+
+import os
+import signal
+import sys
+
+import click
+
+from gpuwm import __version__
+from gpuwm.cli.bench import bench
+from gpuwm.cli.demo import demo
+from gpuwm.cli.doctor import doctor
+from gpuwm.cli.embed import embed
+from gpuwm.cli.evaluate import evaluate
+from gpuwm.cli.extract import extract
+from gpuwm.cli.keygen import keygen
+from gpuwm.cli.options import notice
+from gpuwm.errors import GpuwmError, describe
+
+INTERRUPTED, PIPE_CLOSED = 128 + signal.SIGINT, 128 + signal.SIGPIPE
+
+
+@click.group(
+    commands=[keygen, embed, extract, evaluate, bench, doctor, demo],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+@click.version_option(__version__, message="gpuwm %(version)s")
+def gpuwm() -> None:
+    """Put invisible, keyed watermarks into image datasets, and find them again without the originals.
+
+    \b
+    Example:
+      gpuwm keygen my.key
+      gpuwm embed photos marked --key my.key --label alice
+      gpuwm extract found.jpg --key my.key --manifest marked
+
+    Exit codes: 0 all marked or all found, 1 some were not, 2 the command could not do its job.
+    """
+
+
+def main() -> None:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the matrices are small, and idle threads spin
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    sys.exit(_run())
+
+
+def _run() -> int:
+    try:
+        with gpuwm.make_context("gpuwm", sys.argv[1:]) as context:
+            code = gpuwm.invoke(context) or 0
+        sys.stdout.flush()
+        return code
+    except click.exceptions.Exit as ending:
+        return ending.exit_code
+    except click.ClickException as error:
+        error.show()
+    except KeyboardInterrupt:
+        notice("gpuwm: stopped")
+        return INTERRUPTED
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return PIPE_CLOSED
+    except GpuwmError as error:
+        notice(f"gpuwm: {error}")
+    except OSError as error:
+        notice(f"gpuwm: {f'{error.filename}: ' if error.filename else ''}{describe(error)}")
+    except MemoryError:
+        notice("gpuwm: there is not enough memory")
+    return 2

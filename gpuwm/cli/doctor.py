@@ -1,0 +1,57 @@
+from __future__ import annotations
+
+import importlib.util
+import platform
+
+import click
+
+from gpuwm import __version__
+from gpuwm.errors import install_hint
+
+_EXTRAS = {
+    "formats": ("HEIC, and AVIF over 8 bits", ("pillow_heif", "imagecodecs")),
+    "parquet": ("Parquet files", ("pyarrow",)),
+    "s3": ("s3:// URLs", ("s3fs",)),
+    "ray": ("--ray", ("ray",)),
+}
+
+
+@click.command()
+def doctor() -> int:
+    """Show what works on this machine, and check each backend against the reference.
+
+    \b
+    Example:
+      gpuwm doctor
+    """
+    from gpuwm import backends
+    from gpuwm.backends import selftest
+    from gpuwm.batch.pool import usable_cores
+    from gpuwm.images.jpeg.coefficients import library
+
+    click.echo(f"gpuwm {__version__}, Python {platform.python_version()}, {platform.machine()}, {usable_cores()} cores")
+    sound = True
+    for name in backends.NAMES:
+        backend = backends.probe(name)
+        if isinstance(backend, str):
+            _line(name, f"cannot run: {backend}")
+            continue
+        wrong = []
+        for device in range(max(backend.devices, 1)) if name != "numpy" else ():
+            with backend.lane(device):
+                wrong += selftest.differences(backend)
+        verdict = f"DIFFERS from numpy in {', '.join(wrong)}" if wrong else "same bytes as numpy"
+        _line(name, f"{backend.detail}; {'the reference' if name == 'numpy' else verdict}")
+        sound &= not wrong
+    _line("auto", f"takes {backends.select().name}")
+    jpeg = library()
+    slow = f"through Pillow, which is slower and loses a generation; the coefficient path cannot run: {jpeg}"
+    _line("JPEG", slow if isinstance(jpeg, str) else "on its coefficients, through libjpeg-turbo")
+    for extra, (purpose, modules) in _EXTRAS.items():
+        present = all(importlib.util.find_spec(module) for module in modules)
+        _line(extra, f"installed, for {purpose}" if present else f"missing, for {purpose}; {install_hint(extra)}")
+    return 0 if sound else 1
+
+
+def _line(subject: str, text: str) -> None:
+    click.echo(f"{subject:8} {text}")

@@ -1,0 +1,68 @@
+from __future__ import annotations
+
+import json
+import sys
+from typing import Any
+
+import click
+
+from gpuwm.cli.options import counted, key_option, make_marker, notice, run_options
+from gpuwm.errors import GpuwmError, printable
+
+
+@click.command()
+@click.argument("src", nargs=-1, required=True)
+@key_option
+@click.option("--json", "as_json", is_flag=True, help="Print one line of JSON for each picture.")
+@click.option(
+    "--manifest", "manifests", metavar="DST", multiple=True, help="Name label and source from this. May be repeated."
+)
+@click.option("--out", metavar="DIR", help="Write each message, file or logo here, with a map of changed blocks.")
+@run_options
+def extract(src: tuple[str, ...], key: str | None, as_json: bool, backend: str, **options: Any) -> int:
+    """Look for marks in every picture of each SRC. Only the key is needed.
+
+    \b
+    Examples:
+      gpuwm extract found.jpg --key my.key --manifest marked
+      gpuwm extract signed --key my.key --json --out messages
+    """
+    from tqdm import tqdm
+
+    from gpuwm.batch.extract import extract_dataset
+
+    found = total = 0
+    on_terminal = sys.stdout.isatty()
+    for row in extract_dataset(src, make_marker(key, backend), progress=True, **options):
+        line = json.dumps(row) if as_json else printable(f"{row['path']}: {_in_words(row)}")
+        if on_terminal:
+            tqdm.write(line)
+        else:
+            print(line)
+        found, total = found + row["found"], total + 1
+    if not total and options["shard"] is None:
+        raise GpuwmError(f"{', '.join(src)}: no pictures there")
+    sys.stdout.flush()
+    notice(f"Found a mark in {found:,} of {counted(total)}.")
+    return 0 if found == total else 1
+
+
+def _in_words(row: dict[str, Any]) -> str:
+    if row["error"]:
+        return f"cannot be read: {row['error']}"
+    parts = [] if row["found"] else ["not found"]
+    if row["id"]:
+        parts += [f"ID {row['id']}", *(f"{name} {row[name]}" for name in ("label", "source") if row[name])]
+        parts += _geometry_in_words(**row["geometry"])
+    if row["intact"]:
+        carried = {"text": f'message "{row["message"]}"', "file": f'file "{row["file_name"]}"', "logo": "a logo"}
+        parts.append(carried[row["kind"]])
+    if row["changed_blocks"]:
+        parts.append(f"{counted(row['changed_blocks'], 'block')} changed")
+    return ", ".join(parts) + (f" ({row['note']})" if row["note"] else "")
+
+
+def _geometry_in_words(scale: float, aspect: float, rotation: float, mirrored: bool, **_: Any) -> list[str]:
+    """The scale is left to --json: it counts from the working size, which says little without the original."""
+    edits = {"mirrored": mirrored, f"turned {rotation:g}°": abs(rotation) >= 0.3, "stretched": abs(aspect - 1) > 0.02}
+    return [edit for edit, was_done in edits.items() if was_done]

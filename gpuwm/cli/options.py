@@ -1,0 +1,87 @@
+"""Options that several commands share, and what they turn into."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from gpuwm.errors import printable
+
+if TYPE_CHECKING:
+    from gpuwm.api import Watermarker
+
+Decorator = Callable[[Any], Any]
+
+
+def _all(*options: Decorator) -> Decorator:
+    def decorate(command: Any) -> Any:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+def _code(context: click.Context, parameter: click.Parameter, text: str) -> tuple[int, ...]:
+    try:
+        return tuple(int(number) for number in text.strip("() ").split(","))
+    except ValueError:
+        raise click.BadParameter("write it as N,K,T, such as 15,7,2") from None
+
+
+key_option = click.option("--key", metavar="FILE", envvar="GPUWM_KEY_FILE", show_envvar=True, help="The key file.")
+backend_option = click.option(
+    "--backend", type=click.Choice(["auto", "cuda", "native", "numpy"]), default="auto", help="auto takes the fastest."
+)
+out_option = click.option("--out", required=True, metavar="DIR", help="The folder for report.html and report.json.")
+mark_options = _all(
+    click.option("--id", metavar="HEX|auto", help="One ID for all pictures, or auto for one each."),
+    click.option("--label", default="", metavar="TEXT", help="Who gets this copy. It goes into IDs and the manifest."),
+    click.option("--message", metavar="TEXT", help="Carry this text."),
+    click.option("--message-file", metavar="FILE", help="Carry this file."),
+    click.option("--logo", metavar="IMAGE", help="Carry this picture, in black and white."),
+    click.option("--scheme", type=click.Choice(["syndrome", "codeword"]), default="syndrome", help="For a message."),
+    click.option(
+        "--code",
+        metavar="N,K,T",
+        default="15,7,2",
+        callback=_code,
+        help="For a message: 15,11,1  15,7,2 (default)  15,5,3  31,26,1  31,21,2 or 31,16,3.",
+    ),
+    click.option(
+        "--strength", type=float, default=1.0, metavar="X", help="0.25 to 4. More survives more, and shows more."
+    ),
+    click.option(
+        "--format", type=click.Choice(["keep", "png", "jpeg", "webp"]), default="keep", help="Convert to this."
+    ),
+    click.option("--quality", type=int, metavar="Q", help="1 to 100: encode lossy pictures again at this quality."),
+)
+run_options = _all(
+    backend_option,
+    click.option("--workers", type=click.IntRange(1), metavar="N", help="CPU cores to use. The default is all."),
+    click.option("--shard", metavar="I/N", help="Do share I of N, counting from 0."),
+    click.option("--ray", metavar="ADDRESS", help="Run on this Ray cluster."),
+)
+
+
+def notice(text: str) -> None:
+    click.echo(printable(text), err=True)
+
+
+def counted(number: int, noun: str = "picture") -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def make_marker(key: str | None, backend: str, **settings: Any) -> Watermarker:
+    from gpuwm import backends
+    from gpuwm.api import Watermarker
+    from gpuwm.keys import Key
+
+    marker = Watermarker(Key.public() if key is None else Key.load(key), backend=backend, **settings)
+    if key is None:
+        notice("No --key was given, so the public key is used: anyone can read or forge its marks.")
+    if backend == "auto" and isinstance(reason := backends.probe("native"), str):
+        notice(f"The native backend cannot run, so CPU work falls to numpy, which is slower: {reason}.")
+    return marker
