@@ -1,4 +1,4 @@
-"""JPEG through kernels/cpu/jpeg.cpp: only luma coefficients change, so no generation is lost."""
+"""JPEG through kernels/jpeg: only luma coefficients change, so no generation is lost."""
 
 from __future__ import annotations
 
@@ -16,13 +16,13 @@ from gpuwm.images.jpeg.pixels import PillowJpeg
 from gpuwm.images.picture import Picture
 
 _DAMAGED, _UNSUPPORTED, _NO_MEMORY = 1, 2, 3
-_MOST_GROWTH = 1.12  # past this, the slower optimised Huffman tables are worth their time
+_MOST_GROWTH = 1.1  # past this, the slower optimised Huffman tables are worth their time
 _PLANE = [c_void_p, c_int64]
 _ARGUMENTS = {
     "jpeg_free": [],
     "jpeg_message": [],
     "jpeg_decode": [c_char_p, c_int64, c_int64, c_int64, *_PLANE],
-    "jpeg_load": [c_char_p, c_int64, c_int64, c_int64],
+    "jpeg_load": [c_char_p, c_int64, c_int64, c_int64, c_void_p],
     "jpeg_render": _PLANE,
     "jpeg_requantise": [*_PLANE, *_PLANE, c_void_p],
     "jpeg_encode": [c_int64, c_void_p, c_void_p],
@@ -34,14 +34,15 @@ class _Unsupported(PictureError):
 
 
 @cache
-def library() -> ctypes.CDLL | str:
+def library(level: str | None = None) -> ctypes.CDLL | str:
     """Return the native JPEG library, or the reason why there is none."""
     try:
-        loaded = load_library("jpeg", cpu_levels()[-1])
+        loaded = load_library("jpeg", level or cpu_levels()[-1])
     except GpuwmError as error:
         return str(error)
     for name, arguments in _ARGUMENTS.items():
         getattr(loaded, name).argtypes = [c_void_p, *arguments]
+    loaded.jpeg_new.argtypes = [c_int64]
     loaded.jpeg_new.restype, loaded.jpeg_message.restype = c_void_p, c_char_p
     return loaded
 
@@ -54,6 +55,7 @@ def open_jpeg(data: bytes) -> Picture:
 class CoefficientJpeg(Picture):
     format = "jpeg"
     lossy = True
+    short_way = True
     _handle = None
     _fallback: PillowJpeg | None = None
 
@@ -72,7 +74,9 @@ class CoefficientJpeg(Picture):
     def load(self, out: np.ndarray, effort: int) -> None:
         self._effort = effort
         try:
-            self._start("jpeg_load")
+            self._start("jpeg_load", ctypes.byref(end := c_int64()))
+            if end.value:
+                self._markers.end = end.value
             self._call("jpeg_render", *self._plane(out))
         except _Unsupported:
             self.close()
@@ -95,9 +99,8 @@ class CoefficientJpeg(Picture):
     def encode(self) -> bytes:
         if self._fallback:
             return self._fallback.encode()
-        optimise = not self._markers.has_standard_huffman_tables
-        encoded = self._encode(optimise)
-        return encoded if optimise or len(encoded) <= _MOST_GROWTH * len(self.data) else self._encode(True)
+        encoded = self._encode(False)
+        return encoded if len(encoded) <= _MOST_GROWTH * len(self.data) else self._encode(True)
 
     def coarsest_step(self, carriers: int) -> int:
         return max(self._markers.luma_steps[1 : carriers + 1])
@@ -116,7 +119,7 @@ class CoefficientJpeg(Picture):
 
     def _start(self, name: str, *arguments: Any) -> None:
         self.close()
-        self._handle = self._native.jpeg_new()
+        self._handle = self._native.jpeg_new(self.short_way)
         if not self._handle:
             raise MemoryError
         self._call(name, self.data, len(self.data), self.shape[1], self.shape[0], *arguments)

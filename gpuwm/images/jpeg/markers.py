@@ -15,7 +15,6 @@ DHT, SOS, DQT, EOI, APP2, ADOBE, COMMENT = 0xC4, 0xDA, 0xDB, 0xD9, 0xE2, 0xEE, 0
 _FRAMES = {*range(0xC0, 0xD0)} - {DHT, 0xC8, 0xCC}
 _SEQUENTIAL, _PROGRESSIVE = (0xC0, 0xC1, 0xC9), (0xC2, 0xCA)
 _MARKER = re.compile(rb"\xff[^\x00\x01\xd0-\xd8\xff]")
-_STANDARD_AC_COUNTS = bytes([0x10, 0, 2, 1, 3, 3, 2, 4, 3, 5, 5, 4, 4, 0, 0, 1, 0x7D])
 _MOST_SEGMENTS = 100_000
 
 
@@ -49,11 +48,6 @@ class Markers:
         """Where the first picture ends. Further frames, a gain map or a video may follow."""
         self._walk(self.segments[-1].end, until=EOI)
         return self.segments[-1].end if self.segments[-1].marker == EOI else len(self.data)
-
-    @property
-    def has_standard_huffman_tables(self) -> bool:
-        tables = [self._body(segment) for segment in self.segments if segment.marker == DHT]
-        return not tables or any(_STANDARD_AC_COUNTS in table for table in tables)
 
     @property
     def luma_steps(self) -> tuple[int, ...]:

@@ -62,7 +62,7 @@ class PillowJpeg(PixelPicture):
 
 
 def _in_whole_steps(wanted: np.ndarray, shown: np.ndarray, steps: np.ndarray, dither: np.ndarray) -> np.ndarray:
-    """The twin of `requantise` in kernels/cpu/jpeg.cpp. A smaller change would round back to where it was."""
+    """The twin of kernels/jpeg/requantise.h. A smaller change would round back to where it was."""
     result = wanted.copy()
     blocks, before = to_blocks(result), to_blocks(shown)
     columns = np.arange(blocks.shape[1])

@@ -1,7 +1,7 @@
 // JPEG on its coefficients, through libjpeg-turbo.
 //
-// A file is entropy-decoded once, in buffered-image mode. That lets libjpeg render the coefficients again
-// after each change, which is exactly what a decoder will show, without a second Huffman pass.
+// Plain baseline files take the short way of baseline.h. Any other file is entropy-decoded once, in
+// buffered-image mode, which lets libjpeg render its coefficients again after each change.
 // libjpeg reports errors by longjmp, so nothing here has a destructor: a Jpeg owns all memory.
 #include <csetjmp>
 #include <cstdio>
@@ -11,10 +11,9 @@
 
 #include <jerror.h>
 
-#include "lanes.h"
-
 #include "../colour.h"
-#include "../dct.h"
+#include "baseline.h"
+#include "requantise.h"
 
 #ifndef JCS_EXTENSIONS
 #error "libjpeg-turbo is needed, not another libjpeg"
@@ -31,7 +30,9 @@ struct Jpeg {
     JSAMPARRAY rows;
     u8* output;
     size_t capacity;
-    bool strict;
+    Baseline baseline;
+    bool strict, short_way;
+    int changed;  // how many AC coefficients, in zigzag order
     Status status;
     char message[JMSG_LENGTH_MAX];
     std::jmp_buf escape;
@@ -39,7 +40,7 @@ struct Jpeg {
 
 namespace {
 
-constexpr int ROWS_AT_ONCE = 16, NOISE = 10;  // rounding to pixels leaves under NOISE sixteenths in a coefficient
+constexpr int ROWS_AT_ONCE = 16;
 
 template <class Info> Jpeg* owner(Info info) { return static_cast<Jpeg*>(info->client_data); }
 
@@ -64,17 +65,22 @@ void start_output(j_compress_ptr info) {
     info->dest->free_in_buffer = owner(info)->capacity;
 }
 
+void enlarge_output(Jpeg* jpeg) {
+    const size_t capacity = most<size_t>(2 * jpeg->capacity, 1 << 18);
+    u8* output = static_cast<u8*>(std::realloc(jpeg->output, capacity));
+    if (!output) ERREXIT1(&jpeg->source, JERR_OUT_OF_MEMORY, 0);
+    jpeg->output = output, jpeg->capacity = capacity;
+}
+
 boolean grow_output(j_compress_ptr info) {
     Jpeg* jpeg = owner(info);
-    const size_t used = jpeg->capacity, capacity = most<size_t>(2 * used, 1 << 18);
-    u8* output = static_cast<u8*>(std::realloc(jpeg->output, capacity));
-    if (!output) ERREXIT1(info, JERR_OUT_OF_MEMORY, 0);
-    jpeg->output = output, jpeg->capacity = capacity;
-    info->dest->next_output_byte = output + used, info->dest->free_in_buffer = capacity - used;
+    const size_t used = jpeg->capacity;
+    enlarge_output(jpeg);
+    info->dest->next_output_byte = jpeg->output + used, info->dest->free_in_buffer = jpeg->capacity - used;
     return TRUE;
 }
 
-void start_decoding(Jpeg* jpeg, const u8* data, i64 size, i64 width, i64 height, bool buffered) {
+void read_header(Jpeg* jpeg, const u8* data, i64 size, i64 width, i64 height) {
     jpeg_decompress_struct* source = &jpeg->source;
     jpeg_create_decompress(source);
     jpeg_mem_src(source, data, size);
@@ -82,6 +88,11 @@ void start_decoding(Jpeg* jpeg, const u8* data, i64 size, i64 width, i64 height,
     if (source->image_width != width || source->image_height != height) ERREXIT(source, JERR_SOF_DUPLICATE);
     if (source->data_precision != 8) ERREXIT1(source, JERR_BAD_PRECISION, source->data_precision);
     if (source->num_components == 2 || source->num_components > 4) ERREXIT(source, JERR_CONVERSION_NOTIMPL);
+    jpeg->short_way = jpeg->short_way && jpeg->baseline.load(source);
+}
+
+void start_decoding(Jpeg* jpeg, bool buffered) {
+    jpeg_decompress_struct* source = &jpeg->source;
     if (source->num_components == 3) source->out_color_space = JCS_EXT_RGBX;
     source->buffered_image = buffered, source->do_block_smoothing = FALSE;
     jpeg_start_decompress(source);
@@ -119,54 +130,13 @@ int luma_components(const jpeg_decompress_struct& source) {
     return source.jpeg_color_space == JCS_RGB || source.jpeg_color_space == JCS_CMYK ? 3 : 1;
 }
 
-// Add the change between two planes to the DC and the first N AC coefficients of one component.
-// With a dither, a change smaller than a quantiser step is made whole in a matching share of the blocks.
-template <int N>
-void requantise(Jpeg* jpeg, int index, const u8* wanted, i64 wanted_stride, const u8* shown, i64 shown_stride, const u8* dither) {
-    jpeg_decompress_struct* source = &jpeg->source;
-    const jpeg_component_info& component = source->comp_info[index];
-    const int width = source->image_width, height = source->image_height, sign = source->jpeg_color_space == JCS_YCCK ? -1 : 1;
-    int steps[N + 1], scales[N + 1];
-    for (int j = 0; j <= N; j++) {
-        steps[j] = 16 * most<int>(component.quant_table->quantval[j ? zigzag(j - 1) : 0], 1);
-        scales[j] = ((1 << 19) + steps[j] / 2) / steps[j];
-    }
-    Lanes lane;
-    for (int i = 0; i < LANES; i++) lane[i] = i;
-    for (int row = 0; 8 * row < height; row++) {
-        JBLOCKROW blocks = source->mem->access_virt_barray(j_common_ptr(source), jpeg->coefficients[index], row, 1, TRUE)[0];
-        for (int column = 0; 8 * column < width; column += LANES) {
-            const auto after = load_blocks(wanted + 8 * (row * wanted_stride + column), wanted_stride, width - 8 * column, height - 8 * row);
-            const auto before = load_blocks(shown + 8 * (row * shown_stride + column), shown_stride, width - 8 * column, height - 8 * row);
-            Lanes change[64], moves[N + 1];
-            UNROLLED for (int i = 0; i < 64; i++) change[i] = after.pixel(i) - before.pixel(i);
-            forward_dct(change);
-            // From one tile to the next the thresholds turn by 1/rho and 1/rho^2 (rho is the plastic number),
-            // so that even a few repeats of a chip add up to nearly the change that was asked for.
-            const Lanes turn = 193 * ((column + lane) >> 3) + 146 * (row >> 3);
-            UNROLLED for (int j = 0; j <= N; j++) {
-                const Lanes value = sign * change[j ? zigzag(j - 1) : 0];
-                Lanes threshold = splat<Lanes>(128);
-                if (dither) {
-                    const Lanes keyed = (widen(dither + ((row % 8) * 16 + j) * 16 + column % 8) + turn) & 255;
-                    threshold = (magnitude(value) >= NOISE) & (magnitude(value) < steps[j]) ? keyed : threshold;
-                }
-                moves[j] = (value * scales[j] + (threshold << 11)) >> 19;
-            }
-            for (int i = 0; i < LANES && 8 * (column + i) < width; i++)
-                UNROLLED for (int j = 0; j <= N; j++) {
-                    JCOEF& coefficient = blocks[column + i][j ? zigzag(j - 1) : 0];
-                    coefficient = JCOEF(clamp(coefficient + moves[j][i], j ? -1023 : -1024, 1023));
-                }
-        }
-    }
-}
-
 }  // namespace
 
-EXPORT Jpeg* jpeg_new() {
+// Without `short_way`, libjpeg does all: the tests hold the two against each other.
+EXPORT Jpeg* jpeg_new(i64 short_way) {
     Jpeg* jpeg = static_cast<Jpeg*>(std::calloc(1, sizeof(Jpeg)));
     if (!jpeg) return nullptr;
+    jpeg->short_way = short_way;
     jpeg->source.err = jpeg->target.err = jpeg_std_error(&jpeg->errors);
     jpeg->source.client_data = jpeg->target.client_data = jpeg;
     jpeg->errors.error_exit = on_error, jpeg->errors.emit_message = on_message;
@@ -186,16 +156,21 @@ EXPORT const char* jpeg_message(const Jpeg* jpeg) { return jpeg->message; }
 // Decode straight to luma, for reading. What is left of a damaged file is still worth a look.
 EXPORT int jpeg_decode(Jpeg* jpeg, const u8* data, i64 size, i64 width, i64 height, u8* out, i64 stride) {
     if (setjmp(jpeg->escape)) return jpeg->status;
-    start_decoding(jpeg, data, size, width, height, false);
+    read_header(jpeg, data, size, width, height);
+    if (jpeg->short_way) return jpeg->baseline.render(out, stride), OK;
+    start_decoding(jpeg, false);
     read_luma(jpeg, out, stride);
     return OK;
 }
 
-EXPORT int jpeg_load(Jpeg* jpeg, const u8* data, i64 size, i64 width, i64 height) {
+// `end` is set to where the picture ends in the file, if that was found on the way.
+EXPORT int jpeg_load(Jpeg* jpeg, const u8* data, i64 size, i64 width, i64 height, i64* end) {
     if (setjmp(jpeg->escape)) return jpeg->status;
     jpeg_decompress_struct* source = &jpeg->source;
     jpeg->strict = true;
-    start_decoding(jpeg, data, size, width, height, true);
+    read_header(jpeg, data, size, width, height);
+    if (jpeg->short_way) return *end = source->src->next_input_byte - data + jpeg->baseline.end, OK;
+    start_decoding(jpeg, true);
     while (jpeg_consume_input(source) != JPEG_REACHED_EOI) {}
     jpeg->coefficients = jpeg_read_coefficients(source);
     for (int i = 0; i < source->num_components; i++) {
@@ -209,25 +184,43 @@ EXPORT int jpeg_load(Jpeg* jpeg, const u8* data, i64 size, i64 width, i64 height
 
 EXPORT int jpeg_render(Jpeg* jpeg, u8* out, i64 stride) {
     if (setjmp(jpeg->escape)) return jpeg->status;
+    if (jpeg->short_way) return jpeg->baseline.render(out, stride), OK;
     jpeg_start_output(&jpeg->source, jpeg->source.input_scan_number);
     read_luma(jpeg, out, stride);
     jpeg_finish_output(&jpeg->source);
     return OK;
 }
 
-// `dither` is null, or bytes by [block row % 8][coefficient][block column % 8, twice over].
 EXPORT int jpeg_requantise(Jpeg* jpeg, const u8* wanted, i64 wanted_stride, const u8* shown, i64 shown_stride, const u8* dither) {
     if (setjmp(jpeg->escape)) return jpeg->status;
-    for (int i = 0; i < luma_components(jpeg->source); i++) {
-        if (dither) requantise<14>(jpeg, i, wanted, wanted_stride, shown, shown_stride, dither);
-        else requantise<31>(jpeg, i, wanted, wanted_stride, shown, shown_stride, nullptr);
+    jpeg_decompress_struct* source = &jpeg->source;
+    const int sign = source->jpeg_color_space == JCS_YCCK ? -1 : 1;
+    const Change change = {wanted, wanted_stride, shown, shown_stride, dither, int(source->image_width), int(source->image_height), sign};
+    for (int i = 0; i < luma_components(*source); i++) {
+        const jpeg_component_info& component = source->comp_info[i];
+        const JQUANT_TBL& table = jpeg->short_way ? *source->quant_tbl_ptrs[component.quant_tbl_no] : *component.quant_table;
+        const auto block_row = [=](int row) {
+            if (jpeg->short_way) return jpeg->baseline.luma_row(row);
+            return source->mem->access_virt_barray(j_common_ptr(source), jpeg->coefficients[i], row, 1, TRUE)[0];
+        };
+        dither ? requantise<14>(change, table, block_row) : requantise<31>(change, table, block_row);
     }
+    jpeg->changed = most(jpeg->changed, dither ? 14 : 31);
     return OK;
 }
 
 // Encode tables and scans, and no other marker. The output lasts until the next call.
 EXPORT int jpeg_encode(Jpeg* jpeg, i64 optimise, const u8** output, i64* size) {
     if (setjmp(jpeg->escape)) return jpeg->status;
+    if (jpeg->short_way) {
+        *size = 0;
+        jpeg->baseline.encode(jpeg->changed, optimise, [=](const u8* bytes, i64 count) {
+            while (!jpeg->output || size_t(*size + count) > jpeg->capacity) enlarge_output(jpeg);
+            std::memcpy(jpeg->output + *size, bytes, count);
+            *size += count;
+        });
+        return *output = jpeg->output, OK;
+    }
     jpeg_compress_struct* target = &jpeg->target;
     jpeg_destroy_compress(target);
     jpeg_create_compress(target);

@@ -1,0 +1,312 @@
+// The short way for the commonest JPEG: one Huffman scan of grey, or of YCbCr with full-size luma.
+//
+// libjpeg reads the headers and owns the memory. Only luma is coded again; chroma is copied bit for bit,
+// and rendered once. At anything unusual or damaged, `load` declines and leaves the file to libjpeg.
+#pragma once
+#include <initializer_list>
+
+#include "../dct.h"
+#include "huffman.h"
+#include "pixels.h"
+
+// The zigzag scan. Past the 64th place, the last step of a finished or broken block lands on the DC,
+// which is stored last.
+constexpr struct Order {
+    u8 at[64 + Decoder::ENDS];
+
+    constexpr Order() : at() {
+        for (int k = 0, sum = 0; sum < 15; sum++)
+            for (int i = 0; i <= sum; i++)
+                if (i < 8 && sum - i < 8) at[k++] = u8(sum % 2 ? 8 * i + sum - i : 8 * (sum - i) + i);
+    }
+} NATURAL;
+
+class Baseline {
+  public:
+    i64 end;  // of the picture, from the start of its scan
+
+    bool load(jpeg_decompress_struct* source) {
+        info = source;
+        return is_plain() && build_tables() && unstuff() && decode_scan();
+    }
+
+    JBLOCKROW luma_row(int row) const { return blocks + i64(row) * columns; }
+
+    void render(u8* out, i64 stride) const {
+        const int width = info->image_width, height = info->image_height;
+        for (int top = 0; top < height; top += 8) {
+            for (int column = 0; 8 * column < width; column++)
+                render_block(luma_row(top / 8)[column], dequantisers[0], strip + 8 * column, 8 * columns);
+            for (int y = top; y < least(top + 8, height); y++) {
+                const u8* levels = strip + (y - top) * 8 * columns;
+                u8* spare = strip + 64 * columns;
+                if (info->num_components == 1) std::memcpy(out + y * stride, levels, width);
+                else shown_luma(levels, chroma[0].row(y, blend, spare), chroma[1].row(y, blend, spare + 8 * columns), width, out + y * stride);
+            }
+        }
+    }
+
+    // `sink(bytes, count)` takes the file, without metadata. Only the first `changed` ACs differ from the source's.
+    template <class Sink> void encode(int changed, bool optimise, Sink sink) {
+        if (!staging) staging = allocate<u8>(i64(mcus_across) * D_MAX_BLOCKS_IN_MCU * MOST_BLOCK_BYTES + 16);
+        if (optimise) write_scan<true>(changed, [](const u8*, i64) {});
+        for (int ac = 0; ac < 2; ac++) {
+            if (!optimise) encoders[ac].forecast(*table(0, ac), !ac);
+            encoders[ac].fit();
+        }
+        write_headers(sink);
+        write_scan<false>(changed, sink);
+        put_bytes(sink, {0xFF, JPEG_EOI});
+    }
+
+  private:
+    static constexpr int MOST_BLOCK_BYTES = 224;  // 64 symbols of 27 bits
+    static constexpr i64 MOST_SCAN_BYTES = 500'000'000;  // a bit position fits in 32 bits
+
+    jpeg_decompress_struct* info;
+    int luma_across, luma_down, in_mcu, mcus_across, mcus_down, columns, luma_slots[2];
+    Decoder decoders[3][2];
+    Encoder encoders[2];
+    Dequantiser dequantisers[3];
+    ChromaPlane chroma[2];
+    JBLOCKROW blocks;
+    u64* nonzero;      // for each luma block, a bit for each AC in zigzag order
+    u32* chroma_bits;  // for each MCU, where its chroma starts and ends in `bytes`
+    u32* intervals;    // where each restart interval starts in `bytes`, and then where the last one ends
+    u8 *bytes, *strip, *staging;
+    u16* blend;
+
+    struct Token {
+        u32 at;
+        int value;
+    }* tokens;
+    JCOEF* row_blocks;  // of one row of MCUs: luma as it lies in `blocks`, then chroma in the order of the scan
+
+    template <class T> T* allocate(i64 count) { return static_cast<T*>(info->mem->alloc_large(j_common_ptr(info), JPOOL_PERMANENT, count * sizeof(T))); }
+    bool starts_interval(int mcu) const { return info->restart_interval && mcu && mcu % info->restart_interval == 0; }
+
+    template <class Visit> INLINE void for_luma_blocks(int mcu_row, int mcu_column, Visit visit) const {
+        for (int y = 0; y < luma_down; y++)
+            for (int x = 0; x < luma_across; x++) visit(i64(mcu_row * luma_down + y) * columns + mcu_column * luma_across + x);
+    }
+
+    bool is_plain() {
+        const int count = info->num_components;
+        if (info->progressive_mode || info->arith_code || info->comps_in_scan != count || info->Ss != 0 || info->Se != 63) return false;
+        if (info->jpeg_color_space != (count == 1 ? JCS_GRAYSCALE : JCS_YCbCr) || info->src->bytes_in_buffer > MOST_SCAN_BYTES) return false;
+        luma_across = count == 1 ? 1 : info->comp_info[0].h_samp_factor, luma_down = count == 1 ? 1 : info->comp_info[0].v_samp_factor;
+        in_mcu = luma_across * luma_down;
+        for (int i = 0; i < count; i++) {
+            const jpeg_component_info& component = info->comp_info[i];
+            if (info->cur_comp_info[i] != &component || u32(component.quant_tbl_no) >= NUM_QUANT_TBLS) return false;
+            if (!info->quant_tbl_ptrs[component.quant_tbl_no]) return false;
+            if (i && (luma_across % component.h_samp_factor || luma_down % component.v_samp_factor)) return false;
+            if (i) in_mcu += component.h_samp_factor * component.v_samp_factor;
+        }
+        mcus_across = (info->image_width - 1) / (8 * luma_across) + 1, mcus_down = (info->image_height - 1) / (8 * luma_down) + 1;
+        columns = mcus_across * luma_across;
+        return in_mcu <= D_MAX_BLOCKS_IN_MCU;
+    }
+
+    int slot(int component, int ac) const { return ac ? info->comp_info[component].ac_tbl_no : info->comp_info[component].dc_tbl_no; }
+    const JHUFF_TBL* table(int component, int ac) const { return (ac ? info->ac_huff_tbl_ptrs : info->dc_huff_tbl_ptrs)[slot(component, ac)]; }
+
+    bool build_tables() {
+        for (int ac = 0; ac < 2; ac++) {
+            int taken = 0;
+            for (int i = 0; i < info->num_components; i++) {
+                if (u32(slot(i, ac)) >= NUM_HUFF_TBLS || !decoders[i][ac].build(table(i, ac), !ac)) return false;
+                taken |= i ? 1 << slot(i, ac) : 0;
+            }
+            if ((taken & 3) == 3) return false;  // a baseline file has two slots, and luma needs one to itself
+            luma_slots[ac] = taken & 1;
+        }
+        for (int i = 0; i < info->num_components; i++) dequantisers[i].build(*info->quant_tbl_ptrs[info->comp_info[i].quant_tbl_no]);
+        return true;
+    }
+
+    bool unstuff() {
+        const u8 *const start = info->src->next_input_byte, *const stop = start + info->src->bytes_in_buffer;
+        const i64 expected = info->restart_interval ? (i64(mcus_across) * mcus_down - 1) / info->restart_interval + 1 : 1;
+        constexpr int OVERRUN = D_MAX_BLOCKS_IN_MCU * MOST_BLOCK_BYTES + 32;  // the end is checked after each MCU
+        u8* out = bytes = allocate<u8>(stop - start + OVERRUN);
+        intervals = allocate<u32>(expected + 1), intervals[0] = 0;
+        i64 count = 0;
+        for (const u8* in = start;;) {
+            const u8* mark = static_cast<const u8*>(std::memchr(in, 0xFF, stop - in));
+            if (!mark || mark + 1 == stop) return false;
+            out = std::copy(in, mark, out), in = mark + 2;
+            if (mark[1] == 0) {
+                *out++ = 0xFF;
+                continue;
+            }
+            intervals[++count] = u32(out - bytes);
+            if (mark[1] != (count == expected ? JPEG_EOI : JPEG_RST0 + (count - 1) % 8)) return false;
+            if (count == expected) return std::memset(out, 0, OVERRUN), end = in - start, true;
+        }
+    }
+
+    void allocate_planes() {
+        const i64 count = i64(columns) * mcus_down * luma_down;
+        blocks = allocate<JBLOCK>(count), nonzero = allocate<u64>(count), chroma_bits = allocate<u32>(2 * i64(mcus_across) * mcus_down);
+        tokens = allocate<Token>(64 * i64(mcus_across) * in_mcu + 4), row_blocks = allocate<JCOEF>(64 * i64(mcus_across) * in_mcu);
+        strip = allocate<u8>(80 * columns), blend = allocate<u16>(8 * columns + 2);
+        for (int i = 1; i < info->num_components; i++) {
+            const jpeg_component_info& component = info->comp_info[i];
+            const int across = luma_across / component.h_samp_factor, down = luma_down / component.v_samp_factor;
+            chroma[i - 1] = {allocate<u8>(64 * count / (across * down)), 8 * columns / across, int(info->image_width - 1) / across + 1,
+                             int(info->image_height - 1) / down + 1, across, down};
+        }
+    }
+
+    bool decode_scan() {
+        allocate_planes();
+        BitReader reader(bytes);
+        int dc[3] = {};
+        bool sound = true;
+        for (int mcu_row = 0, mcu = 0, interval = 0; mcu_row < mcus_down; mcu_row++) {
+            Token* token = tokens;
+            u64* masks = nonzero + i64(mcu_row) * luma_down * columns;
+            for (int mcu_column = 0, next_chroma = luma_down * columns; mcu_column < mcus_across; mcu_column++, mcu++) {
+                if (starts_interval(mcu)) reader = BitReader(bytes + intervals[++interval]), dc[0] = dc[1] = dc[2] = 0;
+                for_luma_blocks(0, mcu_column, [&](i64 index) __attribute__((always_inline)) {
+                    sound &= decode_block(reader, decoders[0], dc[0], token, int(index), masks[index]);
+                });
+                chroma_bits[2 * mcu] = u32(reader.position(bytes));
+                for (int i = 1; i < info->num_components; i++)
+                    for (int left = info->comp_info[i].h_samp_factor * info->comp_info[i].v_samp_factor; left; left--) {
+                        u64 unused;
+                        sound &= decode_block(reader, decoders[i], dc[i], token, next_chroma++, unused);
+                    }
+                chroma_bits[2 * mcu + 1] = u32(reader.position(bytes));
+                if (!sound || reader.position(bytes) > 8 * i64(intervals[interval + 1])) return false;
+            }
+            finish_row(mcu_row, token);
+        }
+        return true;
+    }
+
+    static INLINE bool decode_block(BitReader& reader, const Decoder (&tables)[2], int& dc, Token*& token, int block, u64& mask) {
+        const u32 start = 64 * block;
+        const Decoder::Entry first = tables[0].find(reader.bits);
+        const Token head = {start, dc += reader.take_value(first)};
+        u64 seen = 0;
+        u32 k = 0;
+        do {
+            const Decoder::Entry entry = tables[1].find(reader.bits);
+            k += entry.advance;
+            *token++ = {start + NATURAL.at[k], reader.take_value(entry)};
+            seen |= u64(entry.value_mask & 1) << (k & 63);
+        } while (k < 63);
+        *token++ = head, mask = seen;
+        return (k == 63 || k >= Decoder::ENDS) && first.advance == 1 && u32(dc + 1024) < 2048;
+    }
+
+    void finish_row(int mcu_row, Token* stop) {
+        JCOEF* block = row_blocks;
+        std::memset(block, 0, i64(mcus_across) * in_mcu * sizeof(JBLOCK));
+        std::fill_n(stop, 4, stop[-1]);
+        for (const Token* token = tokens; token < stop; token += 4) {
+            const Token a = token[0], b = token[1], c = token[2], d = token[3];
+            block[a.at] = JCOEF(a.value), block[b.at] = JCOEF(b.value), block[c.at] = JCOEF(c.value), block[d.at] = JCOEF(d.value);
+        }
+        std::memcpy(luma_row(mcu_row * luma_down), block, luma_down * columns * sizeof(JBLOCK));
+        block += 64 * luma_down * columns;
+        for (int mcu_column = 0; mcu_column < mcus_across; mcu_column++)
+            for (int i = 1; i < info->num_components; i++) {
+                const int across = info->comp_info[i].h_samp_factor, down = info->comp_info[i].v_samp_factor;
+                const ChromaPlane& plane = chroma[i - 1];
+                for (int y = mcu_row * down; y < (mcu_row + 1) * down; y++)
+                    for (int x = mcu_column * across; x < (mcu_column + 1) * across; x++, block += 64)
+                        render_block(block, dequantisers[i], plane.pixels + 8 * (y * plane.stride + x), plane.stride);
+            }
+    }
+
+    template <bool COUNT, class Sink> void write_scan(int changed, Sink sink) {
+        BitWriter writer = {staging};
+        for (int mcu_row = 0, mcu = 0, dc = 0; mcu_row < mcus_down; mcu_row++) {
+            for (int mcu_column = 0; mcu_column < mcus_across; mcu_column++, mcu++) {
+                if (starts_interval(mcu)) {
+                    writer.finish(), drain(writer, sink), dc = 0;
+                    put_bytes(sink, {0xFF, JPEG_RST0 + (mcu / int(info->restart_interval) - 1) % 8});
+                }
+                for_luma_blocks(mcu_row, mcu_column, [&](i64 index) __attribute__((always_inline)) {
+                    encode_block<COUNT>(writer, blocks[index], changed > 14 ? with_low_bits<31>(index) : with_low_bits<14>(index), dc);
+                });
+                if (!COUNT) writer.copy(bytes, chroma_bits[2 * mcu], chroma_bits[2 * mcu + 1]);
+            }
+            drain(writer, sink);
+        }
+        writer.finish(), drain(writer, sink);
+    }
+
+    template <int N> INLINE u64 with_low_bits(i64 index) const {
+        u64 mask = nonzero[index] >> (N + 1) << (N + 1);
+        UNROLLED for (int j = 0; j < N; j++) mask |= u64(blocks[index][zigzag(j)] != 0) << (j + 1);
+        return mask;
+    }
+
+    template <bool COUNT> INLINE void encode_block(BitWriter& writer, const JCOEF* block, u64 rest, int& dc) {
+        encoders[0].put<COUNT>(writer, 0, block[0] - dc), dc = block[0];
+        int last = 0;
+        for (; rest; rest &= rest - 1) {
+            const int k = __builtin_ctzll(rest);
+            int run = k - last - 1;
+            for (; __builtin_expect(run > 15, 0); run -= 16) encoders[1].put<COUNT>(writer, 15, 0);
+            encoders[1].put<COUNT>(writer, run, block[NATURAL.at[last = k]]);
+        }
+        if (last < 63) encoders[1].put<COUNT>(writer, 0, 0);
+    }
+
+    // Pass on the writer's whole bytes, with a zero after each 0xFF.
+    template <class Sink> INLINE void drain(BitWriter& writer, Sink sink) {
+        const u8 *from = staging, *const stop = writer.next;
+        while (const u8* mark = static_cast<const u8*>(std::memchr(from, 0xFF, stop - from))) {
+            sink(from, mark + 1 - from), put_bytes(sink, {0});
+            from = mark + 1;
+        }
+        sink(from, stop - from);
+        writer.next = staging;
+    }
+
+    template <class Sink> static void put_bytes(Sink sink, std::initializer_list<int> values) {
+        for (const int value : values) {
+            const u8 byte = u8(value);
+            sink(&byte, 1);
+        }
+    }
+
+    template <class Sink> static void put_table(Sink sink, int ac, int slot, const JHUFF_TBL& table) {
+        int count = 0;
+        for (int length = 1; length <= LONGEST_CODE; length++) count += table.bits[length];
+        put_bytes(sink, {0xFF, 0xC4, (19 + count) >> 8, 19 + count, ac << 4 | slot});
+        sink(table.bits + 1, LONGEST_CODE), sink(table.huffval, count);
+    }
+
+    template <class Sink> void write_headers(Sink sink) const {
+        const int count = info->num_components, width = info->image_width, height = info->image_height, interval = info->restart_interval;
+        bool extended = false;
+        put_bytes(sink, {0xFF, 0xD8});
+        for (int number = 0; number < NUM_QUANT_TBLS; number++) {
+            if (!info->quant_tbl_ptrs[number]) continue;
+            const UINT16* steps = info->quant_tbl_ptrs[number]->quantval;
+            const bool wide = *std::max_element(steps, steps + 64) > 255;
+            put_bytes(sink, {0xFF, 0xDB, 0, wide ? 131 : 67, wide << 4 | number});
+            for (int k = 0; k < 64; k++) wide ? put_bytes(sink, {steps[NATURAL.at[k]] >> 8, steps[NATURAL.at[k]]}) : put_bytes(sink, {steps[NATURAL.at[k]]});
+            extended |= wide;
+        }
+        for (int i = 1; i < count; i++) extended |= slot(i, 0) > 1 || slot(i, 1) > 1;
+        put_bytes(sink, {0xFF, 0xC0 + extended, 0, 8 + 3 * count, 8, height >> 8, height, width >> 8, width, count});
+        for (const jpeg_component_info* each = info->comp_info; each < info->comp_info + count; each++)
+            put_bytes(sink, {each->component_id, each->h_samp_factor << 4 | each->v_samp_factor, each->quant_tbl_no});
+        for (int i = 0; i < count; i++)
+            for (int ac = 0; ac < 2; ac++)
+                if (i == 0) put_table(sink, ac, luma_slots[ac], encoders[ac].table);
+                else if (i == 1 || slot(2, ac) != slot(1, ac)) put_table(sink, ac, slot(i, ac), *table(i, ac));
+        if (interval) put_bytes(sink, {0xFF, 0xDD, 0, 4, interval >> 8, interval});
+        put_bytes(sink, {0xFF, 0xDA, 0, 6 + 2 * count, count});
+        for (int i = 0; i < count; i++)
+            put_bytes(sink, {info->comp_info[i].component_id, i ? slot(i, 0) << 4 | slot(i, 1) : luma_slots[0] << 4 | luma_slots[1]});
+        put_bytes(sink, {0, 63, 0});
+    }
+};
