@@ -124,6 +124,7 @@ class Watermarker:
         encoded = [index for index, picture in enumerate(pictures) if isinstance(picture, _ENCODED)]
         marked = self._embedder.mark_files([bytes(pictures[i]) for i in encoded], [names[i] for i in encoded])
         of_encoded, results, outcomes = iter(marked), [], []
+        result: Any
         for picture, name in zip(pictures, names, strict=True):
             if isinstance(picture, _ENCODED):
                 outcome = next(of_encoded)

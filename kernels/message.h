@@ -7,7 +7,7 @@
 #pragma once
 #include "dct.h"
 
-constexpr int HEADER_CARRIERS = 8, HEADROOM_ATTEMPTS = 12;
+constexpr int CARRIERS = 31, HEADER_CARRIERS = 8, HEADROOM_ATTEMPTS = 12;
 constexpr int DITHER_PERIOD = 64, DITHER_ROW = 32 * DITHER_PERIOD;  // bytes by [row][carrier][column]
 
 struct Steps {
@@ -26,17 +26,46 @@ template <class V> INLINE V phase_scale(V target, Steps steps) {
     return target < 0 ? splat<V>(reciprocal(steps.header)) : splat<V>(reciprocal(steps.payload));
 }
 
-template <int N, class V, class Dither>
-INLINE V host_bits(const PackedBlock<V>& pixels, int headroom, V scale, Dither dither, V (&offsets)[N]) {
-    V block[64], word = splat<V>(0);
+template <int N, class V> INLINE void to_carriers(const PackedBlock<V>& pixels, int headroom, V (&carriers)[N]) {
+    V block[64];
     UNROLLED for (int i = 0; i < 64; i++) block[i] = clamp(pixels.pixel(i), headroom, 255 - headroom);
     forward_dct(block);
+    UNROLLED for (int j = 0; j < N; j++) carriers[j] = block[zigzag(j)];
+}
+
+// Returns how much was clipped.
+template <int N, class V> INLINE V add_to_carriers(PackedBlock<V>& pixels, int headroom, const V (&moves)[N]) {
+    V change[64] = {}, clipped = splat<V>(0);
+    UNROLLED for (int j = 0; j < N; j++) change[zigzag(j)] = moves[j];
+    inverse_dct(change);
+    UNROLLED for (int i = 0; i < 16; i++) {
+        V packed = splat<V>(0);
+        UNROLLED for (int byte = 0; byte < 4; byte++) {
+            V wanted = clamp(pixels.pixel(4 * i + byte), headroom, 255 - headroom) + change[4 * i + byte];
+            V shown = clamp(wanted, 0, 255);
+            clipped += magnitude(wanted - shown);
+            packed |= shown << (8 * byte);
+        }
+        pixels.words[i] = packed;
+    }
+    return clipped;
+}
+
+// Turns carriers into their offsets, and returns their bits.
+template <int N, class V, class Dither> INLINE V quantise(V (&values)[N], V scale, Dither dither) {
+    V word = splat<V>(0);
     UNROLLED for (int j = 0; j < N; j++) {
-        V phase = block[zigzag(j)] * scale + (dither(j) << 13);
+        V phase = values[j] * scale + (dither(j) << 13);
         word |= ((phase >> 20) & 1) << j;
-        offsets[j] = ((phase >> 12) & 255) - 128;
+        values[j] = ((phase >> 12) & 255) - 128;
     }
     return word;
+}
+
+template <int N, class V, class Dither>
+INLINE V host_bits(const PackedBlock<V>& pixels, int headroom, V scale, Dither dither, V (&offsets)[N]) {
+    to_carriers(pixels, headroom, offsets);
+    return quantise(offsets, scale, dither);
 }
 
 template <int N, class V> INLINE V syndrome(V word, const int* columns) {
@@ -72,24 +101,15 @@ INLINE PackedBlock<V> write_block(const PackedBlock<V>& pixels, V target, Steps 
             V difference = target < 0 ? zero : syndrome<N>(word, coding.columns) ^ target;
             flips = target < 0 ? flips : cheapest<N>(difference, offsets, coding);
         }
-        V change[64] = {};
+        V moves[N];
         UNROLLED for (int j = 0; j < N; j++) {
             V jump = (flips & (1 << j)) != 0 ? (offsets[j] < 0 ? splat<V>(-256) : splat<V>(256)) : zero;
             V move = rounded_shift((jump - offsets[j]) * step, 8);
-            change[zigzag(j)] = j < HEADER_CARRIERS ? move : (target < 0 ? zero : move);
+            moves[j] = j < HEADER_CARRIERS ? move : (target < 0 ? zero : move);
         }
-        inverse_dct(change);
-        V clipped = zero;
-        UNROLLED for (int i = 0; i < 16; i++) {
-            V packed = zero;
-            UNROLLED for (int byte = 0; byte < 4; byte++) {
-                V wanted = clamp(pixels.pixel(4 * i + byte), headroom, 255 - headroom) + change[4 * i + byte];
-                V shown = clamp(wanted, 0, 255);
-                clipped += magnitude(wanted - shown);
-                packed |= shown << (8 * byte);
-            }
-            result.words[i] = done != 0 ? result.words[i] : packed;
-        }
+        PackedBlock<V> changed = pixels;
+        const V clipped = add_to_carriers(changed, headroom, moves);
+        UNROLLED for (int i = 0; i < 16; i++) result.words[i] = done != 0 ? result.words[i] : changed.words[i];
         done = clipped * 16 <= step ? splat<V>(1) : done;
         if (all(done)) break;
     }

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import time
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
@@ -45,6 +46,10 @@ class Backend(ABC):
     def batch_pixels(self, lanes: int = 1) -> int:
         """How many pixels a batch should have when `lanes` batches share the device."""
         return 2_000_000
+
+    def stopwatch(self, work: Callable[[], object]) -> float:
+        """Return the seconds that some work takes, by the device's own clock."""
+        return wall_clock(work)
 
     def upload(self, array: np.ndarray) -> Array:
         return array
@@ -100,6 +105,17 @@ class Backend(ABC):
         """Give each block its target, as its syndrome or else as its word."""
 
     @abstractmethod
+    def carriers(self, planes: Planes) -> Array:
+        """Return (31, blocks) int16 coefficients. This and the next two are the stages that the two above fuse."""
+
+    @abstractmethod
+    def carrier_syndromes(self, planes: Planes, quantiser: Quantiser, carriers: Array) -> Array: ...
+
+    @abstractmethod
+    def add_carriers(self, planes: Planes, changes: Array) -> Planes:
+        """Add the inverse DCT of (31, blocks) int16 changes, each within +-2^11."""
+
+    @abstractmethod
     def reduce(self, planes: Planes, factors: Sequence[int]) -> Planes:
         """Shrink each plane by averaging squares of its factor."""
 
@@ -122,6 +138,12 @@ class Backend(ABC):
     @abstractmethod
     def add_tiles(self, planes: Planes, working: Planes, factors: Sequence[int], tiles: Array, gains: Array) -> Planes:
         """Repeat each int16 tile over its working plane, apply the gains, enlarge, and add."""
+
+
+def wall_clock(work: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
 
 
 def stack_shapes(pixels: Array, planar: bool) -> list[Shape]:

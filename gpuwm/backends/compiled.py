@@ -12,6 +12,7 @@ import numpy as np
 import gpuwm
 from gpuwm.backends.base import Backend, Quantiser, reduced_shapes, stack_shapes
 from gpuwm.backends.planes import Plane, Planes, Shape
+from gpuwm.backends.tables import CARRIERS
 from gpuwm.bch.arrays import Array
 from gpuwm.bch.flips import solution_table
 
@@ -23,6 +24,9 @@ SIGNATURES = {
     "squared_error": "BqBq",
     "read_blocks": "B#iBiiii",
     "write_blocks": "B#iBii#i",
+    "carriers": "B#h",
+    "carrier_syndromes": "h##iBii",
+    "add_carriers": "B#h",
     "reduce": "BqBi",
     "warp": "BqBq",
     "add_tiles": "BqihBB",
@@ -40,7 +44,7 @@ def blocks_of(plane: Plane) -> int:
 
 def package_file(name: str) -> Path | None:
     """Find a file that the build adds to the package. An editable install keeps it in another folder."""
-    folders = [*gpuwm.__path__, Path(gpuwm.__file__).parents[1]]
+    folders = [*gpuwm.__path__, str(Path(gpuwm.__file__).parents[1])]
     return next((path for folder in folders if (path := Path(folder, name)).exists()), None)
 
 
@@ -91,6 +95,24 @@ class CompiledBackend(Backend):
         arguments = self._block_arguments(planes, quantiser, targets)
         self._run("write_blocks", marked, blocks_of, marked.data, *arguments, patterns, choices, targets)
         return marked
+
+    def carriers(self, planes: Planes) -> Array:
+        carriers = self.xp.empty((CARRIERS, planes.block_count), np.int16)
+        self._run("carriers", planes, blocks_of, planes.data, planes.block_count, carriers)
+        return carriers
+
+    def carrier_syndromes(self, planes: Planes, quantiser: Quantiser, carriers: Array) -> Array:
+        _expect(carriers.shape, (CARRIERS, planes.block_count))
+        syndromes = self.xp.empty(planes.block_count, np.int32)
+        arguments = self._block_arguments(planes, quantiser, syndromes)
+        self._run("carrier_syndromes", planes, blocks_of, carriers, planes.block_count, *arguments, syndromes)
+        return syndromes
+
+    def add_carriers(self, planes: Planes, changes: Array) -> Planes:
+        _expect(changes.shape, (CARRIERS, planes.block_count))
+        changed = Planes(planes.data.copy(), planes.layout)
+        self._run("add_carriers", changed, blocks_of, changed.data, planes.block_count, changes)
+        return changed
 
     def reduce(self, planes: Planes, factors: Sequence[int]) -> Planes:
         reduced = self.empty(reduced_shapes(planes, factors))

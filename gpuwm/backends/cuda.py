@@ -7,7 +7,7 @@ import importlib
 import re
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -98,6 +98,15 @@ class CudaBackend(CompiledBackend):
     def batch_pixels(self, lanes: int = 1) -> int:
         free = self.xp.cuda.runtime.memGetInfo()[0] + self.xp.get_default_memory_pool().free_bytes()
         return int(min(free // (2 * lanes * BYTES_A_PIXEL), 32_000_000))  # past that, only host memory grows
+
+    def stopwatch(self, work: Callable[[], object]) -> float:
+        start, end = self.xp.cuda.Event(), self.xp.cuda.Event()
+        start.record()
+        work()
+        end.record()
+        end.synchronize()
+        self._local.in_flight = []
+        return float(self.xp.cuda.get_elapsed_time(start, end)) / 1000
 
     def upload(self, array: np.ndarray) -> Array:
         # The copy is asynchronous, so its source must live until the next wait.

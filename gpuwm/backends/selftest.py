@@ -57,6 +57,8 @@ def _colour(backend: Backend, planes: Planes, random: np.random.Generator, thoro
 
 def _message(backend: Backend, planes: Planes, random: np.random.Generator, thorough: bool) -> Results:
     dither = Table(random.integers(0, 256, DITHER_SHAPE), np.uint8)
+    yield "carriers", (carriers := backend.carriers(planes))
+    yield "add_carriers", backend.add_carriers(planes, carriers >> 4)
     for n, k, t in PAPER_CODES if thorough else ((15, 7, 2), (31, 26, 1)):
         code = bch(n, t)
         steps = np.array([(192, 192), (32, 1020), (1020, 96), (72, 96), (144, 288), (500, 704)], np.int32)
@@ -71,6 +73,7 @@ def _message(backend: Backend, planes: Planes, random: np.random.Generator, thor
         yield "read_blocks", words
         yield "read_blocks", syndromes
         yield "roots", error_positions(code, syndromes)[0]
+        yield "carrier_syndromes", backend.carrier_syndromes(planes, quantiser, carriers)
 
 
 def _identity(backend: Backend, planes: Planes, random: np.random.Generator, thorough: bool) -> Results:

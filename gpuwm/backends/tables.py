@@ -9,14 +9,14 @@ import numpy as np
 from gpuwm.bch.arrays import Table
 
 TILE = 64
-HEADER_CARRIERS = 8
+CARRIERS, HEADER_CARRIERS = 31, 8
 HEADER_FLAG = -(2**31)  # makes a block's target negative
 HEADROOM_ATTEMPTS = 12
 DITHER_SHAPE = (64, 32, 64)  # block row, carrier, block column
 OUTSIDE = 128
 
 ZIGZAG = np.array(
-    sorted(range(1, 64), key=lambda at: (at // 8 + at % 8, at // 8 if (at // 8 + at % 8) % 2 else at % 8))[:31]
+    sorted(range(1, 64), key=lambda at: (at // 8 + at % 8, at // 8 if (at // 8 + at % 8) % 2 else at % 8))[:CARRIERS]
 )
 
 # No product lies near a half, so these round alike with any libm.

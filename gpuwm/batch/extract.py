@@ -7,7 +7,6 @@ import io
 import json
 import os
 import tempfile
-
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from typing import Any

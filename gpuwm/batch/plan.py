@@ -51,7 +51,8 @@ class Plan:
     def __init__(self, entries: Iterable[Entry], share: Share) -> None:
         self._db = sqlite3.connect("", check_same_thread=False)
         self._db.executescript("""
-            CREATE TABLE files (name BLOB PRIMARY KEY, size INT, stamp TEXT, problem BLOB, todo INT, target BLOB) WITHOUT ROWID;
+            CREATE TABLE files (name BLOB PRIMARY KEY, size INT, stamp TEXT, problem BLOB, todo INT, target BLOB)
+                WITHOUT ROWID;
             CREATE TABLE present (name BLOB PRIMARY KEY, size INT) WITHOUT ROWID;
             CREATE TABLE taken (name BLOB PRIMARY KEY) WITHOUT ROWID;
             CREATE TABLE stale (part TEXT, name BLOB, written BLOB);

@@ -90,7 +90,7 @@ def serve(descriptor: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     warnings.simplefilter("ignore")
-    _keep_freed_memory()
+    keep_freed_memory()
     connection = Connection(descriptor)
     try:
         factory, *arguments = connection.recv()
@@ -110,7 +110,7 @@ def _exit_with_parent() -> None:
     os._exit(1)
 
 
-def _keep_freed_memory() -> None:
+def keep_freed_memory() -> None:
     """By default glibc returns each plane to the kernel, and the next one pays for fresh pages."""
     with suppress(AttributeError):
         mallopt, trim_threshold, mmap_threshold = ctypes.CDLL(None).mallopt, -1, -3

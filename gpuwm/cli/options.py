@@ -35,6 +35,9 @@ key_option = click.option("--key", metavar="FILE", envvar="GPUWM_KEY_FILE", show
 backend_option = click.option(
     "--backend", type=click.Choice(["auto", "cuda", "native", "numpy"]), default="auto", help="auto takes the fastest."
 )
+workers_option = click.option(
+    "--workers", type=click.IntRange(1), metavar="N", help="CPU cores to use; by default, all."
+)
 out_option = click.option("--out", required=True, metavar="DIR", help="The folder for report.html and report.json.")
 mark_options = _all(
     click.option("--id", metavar="HEX|auto", help="One ID for all pictures, or auto for one each."),
@@ -60,7 +63,7 @@ mark_options = _all(
 )
 run_options = _all(
     backend_option,
-    click.option("--workers", type=click.IntRange(1), metavar="N", help="CPU cores to use. The default is all."),
+    workers_option,
     click.option("--shard", metavar="I/N", help="Do share I of N, counting from 0."),
     click.option("--ray", metavar="ADDRESS", help="Run on this Ray cluster."),
 )

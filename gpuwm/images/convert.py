@@ -5,9 +5,9 @@ from __future__ import annotations
 import io
 from typing import Any
 
-from PIL import ExifTags, Image, ImageCms, PngImagePlugin
+from PIL import ExifTags, Image, ImageCms, ImageOps, PngImagePlugin
 
-from gpuwm.errors import PictureError
+from gpuwm.errors import PictureError, describe
 from gpuwm.images.formats import open_picture
 from gpuwm.images.heif.codecs import Heic
 from gpuwm.images.jpeg.pixels import PillowJpeg
@@ -56,6 +56,19 @@ def converted(source: Picture, format: str, quality: int | None) -> Picture:
     assert isinstance(picture, PixelPicture)
     picture.origin, picture.qualities = raster, (quality or 0,)
     return picture
+
+
+def as_shown(data: bytes) -> Image.Image:
+    """Decode to RGB as a viewer would: upright, and on white."""
+    try:
+        raster, metadata = _contents(open_picture(data))
+        image = on_white(raster.image()).convert("RGB")
+        image.info["exif"] = metadata.get("exif", b"")
+        return ImageOps.exif_transpose(image)
+    except PictureError:
+        raise
+    except Exception as error:  # decoders raise all manner of things at a damaged file
+        raise PictureError(f"the file is damaged or of an unsupported kind ({describe(error)})") from error
 
 
 def _contents(source: Picture) -> tuple[Raster, dict[str, Any]]:

@@ -16,8 +16,8 @@ def logo_bits(logo: Any) -> np.ndarray:
     """Take a path, a Pillow image or an array. Return True where it is lighter than mid-grey."""
     if isinstance(logo, str | os.PathLike):
         try:
-            with Image.open(logo) as image:
-                return logo_bits(ImageOps.exif_transpose(image))
+            with Image.open(logo) as opened:
+                return logo_bits(ImageOps.exif_transpose(opened))
         except (OSError, ValueError, Image.DecompressionBombError) as error:
             cause = "it is not a picture" if isinstance(error, Image.UnidentifiedImageError) else describe(error)
             raise GpuwmError(f"{os.fspath(logo)}: cannot read the logo: {cause}") from error

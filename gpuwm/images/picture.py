@@ -14,6 +14,8 @@ from gpuwm.errors import PictureError
 from gpuwm.images import limits
 from gpuwm.images.raster import Raster
 
+LAST_RESORT = 99  # the effort at which a lossy file may give up its own quality settings
+
 
 class Picture(ABC):
     """One encoded picture. Opening it reads the headers and checks the limits, and decodes nothing.

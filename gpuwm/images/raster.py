@@ -24,7 +24,7 @@ class Raster:
 
     def __init__(self, samples: np.ndarray, colours: int, constrain: Callable[[np.ndarray], None] | None = None):
         samples = samples.reshape(*samples.shape[:2], -1)
-        self.samples = np.require(samples, samples.dtype.newbyteorder("="), "CW")
+        self.samples = np.require(samples, samples.dtype.newbyteorder("="), ("C", "W"))
         self.colours, self.constrain = colours, constrain
 
     @classmethod
@@ -48,7 +48,7 @@ class Raster:
         """Return the samples, narrowed to 8 bits, as a Pillow image."""
         channels = self.colours + (alpha and self.has_alpha and self.colours != CMYK)
         mode = "CMYK" if self.colours == CMYK else ("L", "LA", "RGB", "RGBA")[channels - 1]
-        return Image.frombuffer(mode, self.samples.shape[1::-1], self._narrowed(channels), "raw", mode, 0, 1)  # type: ignore[arg-type]
+        return Image.frombuffer(mode, self.samples.shape[1::-1], self._narrowed(channels), "raw", mode, 0, 1)
 
     def render(self, out: np.ndarray) -> None:
         levels = self._levels()

@@ -13,6 +13,8 @@ from gpuwm.backends.planes import Planes, Shape
 from gpuwm.bch.arrays import Array
 from gpuwm.images.picture import Picture
 
+_MOST_GROWTH, _SLACK = 1.2, 1000
+
 
 class Canvas(ABC):
     shapes: list[Shape]
@@ -37,6 +39,10 @@ class Canvas(ABC):
         return 0
 
     def is_lossy(self, member: int) -> bool:
+        return False
+
+    def is_swollen(self, member: int) -> bool:
+        """Tell whether a kept picture takes more bytes than its user would expect."""
         return False
 
 
@@ -75,6 +81,10 @@ class FileCanvas(Canvas):
 
     def is_lossy(self, member: int) -> bool:
         return self._pictures[member].lossy
+
+    def is_swollen(self, member: int) -> bool:
+        picture = self._pictures[member]
+        return picture.format == "jpeg" and len(self.encoded[member]) > _MOST_GROWTH * len(picture.data) + _SLACK
 
 
 class StackCanvas(Canvas):

@@ -6,6 +6,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from gpuwm.backends.base import Backend
 from gpuwm.backends.planes import Shape
 from gpuwm.errors import PictureError
@@ -13,6 +15,7 @@ from gpuwm.images.formats import open_picture
 from gpuwm.images.picture import Picture
 from gpuwm.keys import Key
 from gpuwm.marks.identity.mark import IdMark
+from gpuwm.marks.identity.tile import FREQUENCIES
 from gpuwm.marks.identity.writer import check_size
 from gpuwm.marks.message.header import Header
 from gpuwm.marks.message.mark import MessageMark, check_fit
@@ -33,7 +36,7 @@ class Marked:
 @dataclass
 class _Trial:
     psnr: float = 0.0
-    id_holds: bool = True
+    id_shortfall: np.ndarray | None = None
     message_holds: bool = True
     earlier_id: int | None = None
 
@@ -64,27 +67,40 @@ class Embedder:
     def mark(self, canvas: Canvas, names: Sequence[str]) -> list[Marked | PictureError]:
         """Mark pictures whose shapes have passed `check`."""
         ids = [self.settings.id_for(self.key, name) for name in names]
-        ladders = [Ladder(self.settings.strength, self._first_step(canvas, member)) for member in range(len(names))]
+        ladders = [self._ladder(canvas, member) for member in range(len(names))]
         outcomes: dict[int, Marked | PictureError] = {}
-        while members := [member for member in range(len(names)) if member not in outcomes]:
-            trials = self._attempt(canvas, members, [ids[m] or 0 for m in members], [ladders[m] for m in members])
+        members, first = list(range(len(names))), True
+        while members:
+            trials = self._attempt(
+                canvas, members, [ids[m] or 0 for m in members], [ladders[m] for m in members], first
+            )
+            again, accepted, first = [], [], False
             for member, trial in zip(members, trials, strict=True):
                 too_noisy = trial.psnr < self._floor
                 if trial.earlier_id not in (None, ids[member]):
                     reason = f"it already carries ID {trial.earlier_id:016x} under this key; mark the original instead"
                     outcomes[member] = PictureError(reason)
-                elif trial.id_holds and trial.message_holds and not too_noisy:
+                elif trial.id_shortfall is None and trial.message_holds and not too_noisy:
                     outcomes[member] = Marked(ids[member], round(trial.psnr, 2), math.prod(canvas.shapes[member]))
-                elif not ladders[member].climb(trial.id_holds, trial.message_holds, too_noisy):
-                    outcomes[member] = self._failure(trial, canvas.is_lossy(member))
-            canvas.keep([at for at, member in enumerate(members) if isinstance(outcomes.get(member), Marked)])
+                    accepted.append(member)
+                elif ladders[member].climb(trial.id_shortfall, trial.message_holds, too_noisy):
+                    again.append(member)
+                else:
+                    outcomes.setdefault(member, self._failure(trial, canvas.is_lossy(member)))
+            canvas.keep([members.index(member) for member in accepted])
+            # A fainter mark may keep such a file near its size. If that does not hold, this one stands.
+            swollen = [] if self.settings.payload else filter(canvas.is_swollen, accepted)
+            members = sorted(again + [member for member in swollen if ladders[member].ease()])
         return [outcomes[member] for member in range(len(names))]
 
-    def _attempt(self, canvas: Canvas, members: list[int], ids: list[int], ladders: list[Ladder]) -> list[_Trial]:
+    def _attempt(
+        self, canvas: Canvas, members: list[int], ids: list[int], ladders: list[Ladder], first: bool
+    ) -> list[_Trial]:
         payload, trials = self.settings.payload, [_Trial() for _ in members]
-        original = shown = canvas.load(members, [ladder.attempts for ladder in ladders])
+        original = shown = canvas.load(members, [ladder.effort for ladder in ladders])
         if self._id_mark:
-            wanted, tiles = self._id_mark.embed(shown, ids, [ladder.push for ladder in ladders])
+            words = self._id_mark.words(ids)
+            wanted, tiles, patterned, reach = self._id_mark.embed(shown, words, [ladder.push for ladder in ladders])
             shown = canvas.paint(wanted, self._id_mark.dither)
             del wanted
         if self._message_mark and payload:
@@ -96,9 +112,10 @@ class Embedder:
         for trial, luma, colour, (height, width) in zip(trials, luma_errors, colour_errors, shown.shapes, strict=True):
             trial.psnr = 10 * math.log10(255**2 / max(luma / (height * width) if colour is None else colour, 1e-3))
         if self._id_mark:
-            earlier = self._id_mark.earlier_ids(tiles) if ladders[0].attempts == 0 else [None] * len(members)
-            for trial, holds, earlier_id in zip(trials, self._id_mark.holds(shown, ids), earlier, strict=True):
-                trial.id_holds, trial.earlier_id = holds, earlier_id
+            earlier = self._id_mark.earlier_ids(tiles, patterned) if first else [None] * len(members)
+            shortfalls = self._id_mark.shortfalls(shown, words, reach)
+            for trial, shortfall, earlier_id in zip(trials, shortfalls, earlier, strict=True):
+                trial.id_shortfall, trial.earlier_id = shortfall, earlier_id
         if self._message_mark and payload:
             for trial, holds in zip(trials, self._message_mark.holds(shown, payload, headers), strict=True):
                 trial.message_holds = holds
@@ -116,14 +133,14 @@ class Embedder:
 
         return converted(picture, self.settings.format, self.settings.quality)
 
-    def _first_step(self, canvas: Canvas, member: int) -> float:
-        """A cell must be wider than the file's own quantiser step, or rounding would leave it."""
-        scheme = self.settings.scheme
-        coarsest = canvas.coarsest_step(member, scheme.parameters[0]) if self.settings.payload else 0
-        return max(scheme.default_step * self.settings.strength, 4 * coarsest + 4)
+    def _ladder(self, canvas: Canvas, member: int) -> Ladder:
+        scheme, strength = self.settings.scheme, self.settings.strength
+        # A message's cell must be wider than the file's own step, or rounding would leave it.
+        step = max(scheme.default_step * strength, 4 * canvas.coarsest_step(member, scheme.parameters[0]) + 4)
+        return Ladder(strength, step, canvas.coarsest_step(member, FREQUENCIES), canvas.is_lossy(member))
 
     def _failure(self, trial: _Trial, lossy: bool) -> PictureError:
-        mark = "ID" if not trial.id_holds or not self.settings.payload else "message"
+        mark = "ID" if trial.id_shortfall is not None or not self.settings.payload else "message"
         advice = "a higher --quality, --format png, " if lossy else ""
         advice += "a shorter message, " if mark == "message" else ""
         advice = f"{advice}or a higher --strength" if advice else "a higher --strength"

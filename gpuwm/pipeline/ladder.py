@@ -2,44 +2,70 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import numpy as np
 
+from gpuwm.images.picture import LAST_RESORT
+from gpuwm.marks.identity.tile import PILOT
 from gpuwm.marks.identity.writer import Push
 from gpuwm.marks.message.header import LEAST_STEP, MOST_STEP
 
 PSNR_FLOOR = 33.5  # at strength 1 or less; a user who asks for more has accepted less
-_ID_RUNGS = {-2: 0.55, -1: 0.75, 0: 1.0, 1: 1.0, 2: 1.3, 3: 1.7, 4: 2.2}
-_STEP_RUNGS = {-2: 0.6, -1: 0.8, 0: 1.0, 1: 1.15, 2: 1.45, 3: 1.8, 4: 2.3}
-_MOST_ATTEMPTS = 6
+_ID_RUNGS = (1.0, 0.7, 0.4, 0.0)  # at the last, only the corrections are left
+_STEP_RUNGS = {-3: 0.5, -2: 0.6, -1: 0.8, 0: 1.0, 1: 1.15, 2: 1.45, 3: 1.8, 4: 2.3}
+_MOST_ATTEMPTS = 20
 
 
-@dataclass
 class Ladder:
-    strength: float
-    first_step: float  # the message's, in quarter levels
-    id_rung: int = 0
-    step_rung: int = 0
-    attempts: int = 0
-    was_too_faint: bool = False
+    """Every attempt starts from the source, so the noise of one is never added to the next."""
+
+    def __init__(self, strength: float, step: float, coarsest_step: int, lossy: bool) -> None:
+        self._strength, self._step = strength, step  # the ID's, and the message's in quarter levels
+        self._coarsest_step = coarsest_step
+        self._has_last_resort, self._at_last_resort = lossy, False
+        self._start()
 
     @property
     def push(self) -> Push:
-        return Push(self.strength * _ID_RUNGS[self.id_rung], insist=self.id_rung != 0)
+        return Push(self._strength * _ID_RUNGS[self._id_rung], self._coarsest_step, self._extra)
 
     @property
     def step(self) -> int:
-        return min(max(round(self.first_step * _STEP_RUNGS[self.step_rung]), LEAST_STEP), MOST_STEP)
+        return min(max(round(self._step * _STEP_RUNGS[self._step_rung]), LEAST_STEP), MOST_STEP)
 
-    def climb(self, id_holds: bool, message_holds: bool, too_noisy: bool) -> bool:
+    @property
+    def effort(self) -> int:
+        """For `Picture.load`."""
+        return LAST_RESORT if self._at_last_resort else max(self._step_rung, self._attempts // 3)
+
+    def climb(self, id_shortfall: np.ndarray | None, message_holds: bool, too_much: bool) -> bool:
         """Move to the next attempt. Return False if none is worth making."""
-        self.attempts += 1
-        if too_noisy:
-            if self.was_too_faint or not (id_holds and message_holds):
+        if self._adjust(id_shortfall, message_holds, too_much):
+            return True
+        if self._at_last_resort or not self._has_last_resort:
+            return False
+        self._at_last_resort = True
+        self._start()
+        return True
+
+    def ease(self) -> bool:
+        """After an attempt that held, move to a fainter one, if there is any."""
+        self._has_last_resort = False
+        return self._adjust(None, True, True)
+
+    def _start(self) -> None:
+        self._id_rung = self._step_rung = self._attempts = 0
+        self._extra = np.zeros(PILOT + 1, np.int64)
+
+    def _adjust(self, id_shortfall: np.ndarray | None, message_holds: bool, too_much: bool) -> bool:
+        self._attempts += 1
+        if id_shortfall is not None:
+            self._extra = self._extra + id_shortfall
+        if too_much:
+            if not message_holds or self._step_rung > 0:
                 return False
-            self.id_rung, self.step_rung = self.id_rung - 1, self.step_rung - 1
-        else:
-            if self.id_rung < 0:
+            self._id_rung, self._step_rung = self._id_rung + 1, self._step_rung - 1
+        elif not message_holds:
+            if self._step_rung < 0:
                 return False
-            self.was_too_faint = True
-            self.id_rung, self.step_rung = self.id_rung + (not id_holds), self.step_rung + (not message_holds)
-        return self.attempts < _MOST_ATTEMPTS and self.id_rung in _ID_RUNGS and self.step_rung in _STEP_RUNGS
+            self._step_rung += 1
+        return self._attempts < _MOST_ATTEMPTS and self._id_rung < len(_ID_RUNGS) and self._step_rung in _STEP_RUNGS

@@ -77,10 +77,3 @@ INLINE void store_blocks(const PackedBlock<Lanes>& blocks, u8* pixels, i64 strid
         else std::memcpy(pixels + y * stride, row, 8 * count);
     }
 }
-
-INLINE Lanes load_lanes(const int* values, int count) {
-    Lanes lanes = {};
-    if (count == LANES) std::memcpy(&lanes, values, sizeof lanes);
-    else std::memcpy(&lanes, values, 4 * count);
-    return lanes;
-}

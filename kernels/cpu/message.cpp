@@ -12,47 +12,101 @@ struct Dither {
     INLINE Lanes operator()(int carrier) const { return widen(bytes + carrier * DITHER_PERIOD); }
 };
 
-template <int N>
-void read_plane(Plane plane, const u8* pixels, Steps steps, const u8* dither, const int* columns, const int* targets,
-                int* words, int* syndromes) {
-    for (int row = 0; row < plane.rows(); row++)
-        for (int column = 0; column < plane.columns(); column += LANES) {
-            const int count = least(plane.columns() - column, LANES);
-            const i64 block = plane.first_block + i64(row) * plane.columns() + column;
-            auto blocks = load_blocks(pixels + plane.offset + 8 * (row * plane.stride + column), plane.stride, 8 * count);
-            Lanes scale = phase_scale(load_lanes(targets + block, count), steps), offsets[N];
-            Lanes word = host_bits<N>(blocks, 0, scale, Dither(dither, row, column), offsets);
-            Lanes sum = syndrome<N>(word, columns);
-            std::memcpy(words + block, &word, 4 * count);
-            std::memcpy(syndromes + block, &sum, 4 * count);
-        }
+// Up to LANES neighbouring blocks.
+struct Run {
+    int row, column, count;
+    i64 corner, stride, index;
+
+    INLINE PackedBlock<Lanes> load(const u8* pixels) const { return load_blocks(pixels + corner, stride, 8 * count); }
+    INLINE void store(const PackedBlock<Lanes>& blocks, u8* pixels) const { store_blocks(blocks, pixels + corner, stride, count); }
+    INLINE Dither dither(const u8* table) const { return Dither(table, row, column); }
+
+    template <class T> INLINE Lanes get(const T* values) const {
+        T own[LANES] = {};
+        Lanes lanes;
+        if (count == LANES) std::memcpy(own, values + index, sizeof own);
+        else std::memcpy(own, values + index, sizeof(T) * count);
+        for (int lane = 0; lane < LANES; lane++) lanes[lane] = own[lane];
+        return lanes;
+    }
+
+    template <class T> INLINE void put(Lanes lanes, T* values) const {
+        T own[LANES];
+        for (int lane = 0; lane < LANES; lane++) own[lane] = T(lanes[lane]);
+        if (count == LANES) std::memcpy(values + index, own, sizeof own);
+        else std::memcpy(values + index, own, sizeof(T) * count);
+    }
+};
+
+template <class Work> int for_each_run(i64 count, const Plane* planes, Work work) {
+    for (i64 i = 0; i < count; i++) {
+        const Plane plane = planes[i];
+        for (int row = 0; row < plane.rows(); row++)
+            for (int column = 0; column < plane.columns(); column += LANES)
+                work(i, Run{row, column, least(plane.columns() - column, LANES), plane.offset + 8 * (row * plane.stride + column),
+                            plane.stride, plane.first_block + i64(row) * plane.columns() + column});
+    }
+    return 0;
 }
 
-template <int N>
-void write_plane(Plane plane, u8* pixels, Steps steps, const u8* dither, Coding coding, const int* targets) {
-    for (int row = 0; row < plane.rows(); row++)
-        for (int column = 0; column < plane.columns(); column += LANES) {
-            const int count = least(plane.columns() - column, LANES);
-            u8* corner = pixels + plane.offset + 8 * (row * plane.stride + column);
-            Lanes target = load_lanes(targets + plane.first_block + i64(row) * plane.columns() + column, count);
-            auto blocks = load_blocks(corner, plane.stride, 8 * count);
-            store_blocks(write_block<N>(blocks, target, steps, coding, Dither(dither, row, column)), corner, plane.stride, count);
-        }
+// Call `work` with the code's length as a constant.
+template <class Work> int with_length(i64 n, Work work) {
+    return n == 15 ? work(std::integral_constant<int, 15>{}) : work(std::integral_constant<int, 31>{});
 }
 
 }  // namespace
 
 EXPORT int read_blocks(i64 count, const Plane* planes, const u8* pixels, i64 n, const Steps* steps, const u8* dither,
                        const int* columns, const int* targets, int* words, int* syndromes) {
-    for (i64 i = 0; i < count; i++)
-        (n == 15 ? read_plane<15> : read_plane<31>)(planes[i], pixels, steps[i], dither, columns, targets, words, syndromes);
-    return 0;
+    return with_length(n, [=](auto length) {
+        constexpr int N = length;
+        return for_each_run(count, planes, [=](i64 i, Run run) {
+            Lanes offsets[N];
+            const Lanes word = host_bits<N>(run.load(pixels), 0, phase_scale(run.get(targets), steps[i]), run.dither(dither), offsets);
+            run.put(word, words), run.put(syndrome<N>(word, columns), syndromes);
+        });
+    });
 }
 
 EXPORT int write_blocks(i64 count, const Plane* planes, u8* pixels, i64 n, const Steps* steps, const u8* dither,
                         const int* columns, const int* patterns, i64 choices, const int* targets) {
     const Coding coding = {columns, patterns, int(choices)};
-    for (i64 i = 0; i < count; i++)
-        (n == 15 ? write_plane<15> : write_plane<31>)(planes[i], pixels, steps[i], dither, coding, targets);
-    return 0;
+    return with_length(n, [=](auto length) {
+        constexpr int N = length;
+        return for_each_run(count, planes, [=](i64 i, Run run) {
+            run.store(write_block<N>(run.load(pixels), run.get(targets), steps[i], coding, run.dither(dither)), pixels);
+        });
+    });
+}
+
+// The stages of those two, each by itself, for the benchmark.
+
+EXPORT int carriers(i64 count, const Plane* planes, const u8* pixels, i64 blocks, i16* out) {
+    return for_each_run(count, planes, [=](i64, Run run) {
+        Lanes values[CARRIERS];
+        to_carriers(run.load(pixels), 0, values);
+        for (int j = 0; j < CARRIERS; j++) run.put(values[j], out + j * blocks);
+    });
+}
+
+EXPORT int carrier_syndromes(i64 count, const Plane* planes, const i16* in, i64 blocks, i64 n, const Steps* steps,
+                             const u8* dither, const int* columns, int* syndromes) {
+    return with_length(n, [=](auto length) {
+        constexpr int N = length;
+        return for_each_run(count, planes, [=](i64 i, Run run) {
+            Lanes values[N];
+            for (int j = 0; j < N; j++) values[j] = run.get(in + j * blocks);
+            run.put(syndrome<N>(quantise(values, splat<Lanes>(reciprocal(steps[i].payload)), run.dither(dither)), columns), syndromes);
+        });
+    });
+}
+
+EXPORT int add_carriers(i64 count, const Plane* planes, u8* pixels, i64 blocks, const i16* changes) {
+    return for_each_run(count, planes, [=](i64, Run run) {
+        Lanes moves[CARRIERS];
+        for (int j = 0; j < CARRIERS; j++) moves[j] = run.get(changes + j * blocks);
+        PackedBlock<Lanes> changed = run.load(pixels);
+        add_to_carriers(changed, 0, moves);
+        run.store(changed, pixels);
+    });
 }

@@ -61,3 +61,38 @@ KERNEL write_blocks(const Plane* planes, u8* pixels, i64 n, const Steps* steps, 
     if (n == 15) block.store(write_block<15>(before, target, steps[blockIdx.y], coding, block.dither(dither)), pixels);
     else block.store(write_block<31>(before, target, steps[blockIdx.y], coding, block.dither(dither)), pixels);
 }
+
+// The stages of those two, each by itself, for the benchmark. Arrays are by carrier, so that a warp's blocks are adjacent.
+
+KERNEL carriers(const Plane* planes, const u8* pixels, i64 blocks, i16* out) {
+    const Block block(planes[blockIdx.y]);
+    if (!block.item.inside) return;
+    int values[CARRIERS];
+    to_carriers(block.load(pixels), 0, values);
+    UNROLLED for (int j = 0; j < CARRIERS; j++) out[j * blocks + block.index] = i16(values[j]);
+}
+
+template <int N> INLINE int syndrome_of_carriers(const i16* in, i64 blocks, int step, Dither dither, const int* columns) {
+    int values[N];
+    UNROLLED for (int j = 0; j < N; j++) values[j] = in[j * blocks];
+    return syndrome<N>(quantise(values, reciprocal(step), dither), columns);
+}
+
+KERNEL carrier_syndromes(const Plane* planes, const i16* in, i64 blocks, i64 n, const Steps* steps, const u8* dither,
+                         const int* columns, int* syndromes) {
+    const Block block(planes[blockIdx.y]);
+    if (!block.item.inside) return;
+    const int step = steps[blockIdx.y].payload;
+    syndromes[block.index] = n == 15 ? syndrome_of_carriers<15>(in + block.index, blocks, step, block.dither(dither), columns)
+                                     : syndrome_of_carriers<31>(in + block.index, blocks, step, block.dither(dither), columns);
+}
+
+KERNEL add_carriers(const Plane* planes, u8* pixels, i64 blocks, const i16* changes) {
+    const Block block(planes[blockIdx.y]);
+    if (!block.item.inside) return;
+    int moves[CARRIERS];
+    UNROLLED for (int j = 0; j < CARRIERS; j++) moves[j] = changes[j * blocks + block.index];
+    PackedBlock<int> changed = block.load(pixels);
+    add_to_carriers(changed, 0, moves);
+    block.store(changed, pixels);
+}

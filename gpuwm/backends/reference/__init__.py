@@ -9,6 +9,7 @@ import numpy as np
 from gpuwm.backends.base import Backend, Quantiser, Survey
 from gpuwm.backends.planes import Planes, Shape
 from gpuwm.backends.reference import colour, identity, message
+from gpuwm.backends.reference.dct import to_blocks
 from gpuwm.bch.arrays import Table
 
 
@@ -39,6 +40,24 @@ class NumpyBackend(Backend):
         for i, plane in enumerate(planes.layout):
             message.write_plane(marked[i], quantiser, quantiser.steps[i], targets[plane.blocks], by_syndrome)
         return marked
+
+    def carriers(self, planes: Planes) -> np.ndarray:
+        return np.concatenate([message.carriers(to_blocks(planes[i])) for i in range(len(planes))]).T.astype(
+            np.int16, "C"
+        )
+
+    def carrier_syndromes(self, planes: Planes, quantiser: Quantiser, carriers: np.ndarray) -> np.ndarray:
+        pairs = zip(planes.layout, quantiser.steps, strict=True)
+        return np.concatenate(
+            [message.carrier_syndromes(carriers.T[p.blocks], p.grid, quantiser, steps) for p, steps in pairs]
+        )
+
+    def add_carriers(self, planes: Planes, changes: np.ndarray) -> Planes:
+        changed = Planes(planes.data.copy(), planes.layout)
+        for i, plane in enumerate(planes.layout):
+            blocks = to_blocks(changed[i])
+            blocks[...] = (blocks + message.from_carriers(changes.T[plane.blocks]).reshape(blocks.shape)).clip(0, 255)
+        return changed
 
     def reduce(self, planes: Planes, factors: Sequence[int]) -> Planes:
         return self.pack([identity.reduce(planes[i], factor) for i, factor in enumerate(factors)])

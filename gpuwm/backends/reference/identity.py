@@ -75,7 +75,7 @@ def add_tile(plane: np.ndarray, factor: int, tile: np.ndarray, gains: np.ndarray
 def reduce(plane: np.ndarray, factor: int) -> np.ndarray:
     height, width = plane.shape[0] // factor, plane.shape[1] // factor
     rows = plane[: height * factor, : width * factor].reshape(height, factor, width * factor).sum(1, dtype=np.int32)
-    return (sum(rows[:, dx::factor] for dx in range(factor)) + factor**2 // 2) // factor**2
+    return (np.add.reduce([rows[:, dx::factor] for dx in range(factor)]) + factor**2 // 2) // factor**2
 
 
 def warp(plane: np.ndarray, coefficients: np.ndarray, shape: Shape) -> np.ndarray:

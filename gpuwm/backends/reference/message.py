@@ -7,25 +7,43 @@ from collections.abc import Iterator
 import numpy as np
 
 from gpuwm.backends.base import Quantiser
+from gpuwm.backends.planes import Shape
 from gpuwm.backends.reference.dct import forward_dct, inverse_dct, to_blocks
-from gpuwm.backends.tables import HEADER_CARRIERS, HEADROOM_ATTEMPTS, ZIGZAG, reciprocal
+from gpuwm.backends.tables import CARRIERS, HEADER_CARRIERS, HEADROOM_ATTEMPTS, ZIGZAG, reciprocal
 from gpuwm.bch.codes import Code, pack, unpack
 from gpuwm.bch.flips import cheapest
 
 _BLOCKS_AT_ONCE = 2048  # keeps the temporaries in cache, and their size independent of the picture
 
 
-def host_bits(blocks: np.ndarray, step: np.ndarray, dither: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def carriers(blocks: np.ndarray, count: int = CARRIERS) -> np.ndarray:
+    return forward_dct(blocks)[:, ZIGZAG[:count]]
+
+
+def from_carriers(changes: np.ndarray) -> np.ndarray:
+    coefficients = np.zeros((len(changes), 64), np.int16)
+    coefficients[:, ZIGZAG[: changes.shape[1]]] = changes
+    return inverse_dct(coefficients)
+
+
+def host_bits(values: np.ndarray, step: np.ndarray, dither: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return each carrier's bit, and its offset from the centre of its cell in 1/256 of a cell."""
-    carriers = forward_dct(blocks)[:, ZIGZAG[: dither.shape[1]]]
-    phase = carriers * reciprocal(step)[:, None] + (dither.astype(np.int32) << 13)
+    phase = values * reciprocal(step)[:, None] + (dither.astype(np.int32) << 13)
     return (phase >> 20) & 1, ((phase >> 12) & 255) - 128
+
+
+def carrier_syndromes(values: np.ndarray, grid: Shape, quantiser: Quantiser, steps: np.ndarray) -> np.ndarray:
+    code, result = quantiser.code, np.empty(len(values), np.int32)
+    for index, _, _, dither in _runs(grid, quantiser):
+        result[index] = code.syndromes(host_bits(values[index, : code.n], steps[:1], dither)[0])
+    return result
 
 
 def read_plane(plane: np.ndarray, quantiser: Quantiser, steps: np.ndarray, targets: np.ndarray) -> np.ndarray:
     blocks, result = to_blocks(plane), np.empty((2, len(targets)), np.int32)
-    for index, rows, columns, dither in _runs(blocks, quantiser):
-        bits, _ = host_bits(blocks[rows, columns], np.where(targets[index] < 0, steps[1], steps[0]), dither)
+    for index, rows, columns, dither in _runs(blocks.shape[:2], quantiser):
+        values = carriers(blocks[rows, columns], quantiser.code.n)
+        bits, _ = host_bits(values, np.where(targets[index] < 0, steps[1], steps[0]), dither)
         result[:, index] = pack(bits), quantiser.code.syndromes(bits)
     return result
 
@@ -34,7 +52,7 @@ def write_plane(
     plane: np.ndarray, quantiser: Quantiser, steps: np.ndarray, targets: np.ndarray, by_syndrome: bool
 ) -> None:
     blocks = to_blocks(plane)
-    for index, rows, columns, dither in _runs(blocks, quantiser):
+    for index, rows, columns, dither in _runs(blocks.shape[:2], quantiser):
         original, target = blocks[rows, columns], targets[index]
         step = np.where(target < 0, steps[1], steps[0])
         todo = np.arange(len(index))
@@ -52,7 +70,7 @@ def write_plane(
 def _change(
     blocks: np.ndarray, code: Code, step: np.ndarray, dither: np.ndarray, target: np.ndarray, by_syndrome: bool
 ) -> np.ndarray:
-    bits, offsets = host_bits(blocks, step, dither)
+    bits, offsets = host_bits(carriers(blocks, code.n), step, dither)
     in_header = target < 0
     flips = pack(bits) ^ target
     if by_syndrome:
@@ -61,14 +79,12 @@ def _change(
     jump = unpack(flips, code.n) * np.where(offsets < 0, np.int32(-256), np.int32(256))
     move = ((jump - offsets) * step[:, None] + 128) >> 8
     move[in_header, HEADER_CARRIERS:] = 0
-    coefficients = np.zeros((len(blocks), 64), np.int16)
-    coefficients[:, ZIGZAG[: code.n]] = move
-    return inverse_dct(coefficients)
+    return from_carriers(move)
 
 
-def _runs(blocks: np.ndarray, quantiser: Quantiser) -> Iterator[tuple[np.ndarray, ...]]:
-    count = blocks.shape[0] * blocks.shape[1]
+def _runs(grid: Shape, quantiser: Quantiser) -> Iterator[tuple[np.ndarray, ...]]:
+    count = grid[0] * grid[1]
     for start in range(0, count, _BLOCKS_AT_ONCE):
         index = np.arange(start, min(start + _BLOCKS_AT_ONCE, count))
-        rows, columns = np.divmod(index, blocks.shape[1])
+        rows, columns = np.divmod(index, grid[1])
         yield index, rows, columns, quantiser.dither.host[rows % 64, : quantiser.code.n, columns % 64]

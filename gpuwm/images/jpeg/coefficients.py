@@ -13,7 +13,7 @@ from gpuwm.backends.native import cpu_levels, load_library
 from gpuwm.errors import GpuwmError, PictureError
 from gpuwm.images.jpeg.markers import Markers
 from gpuwm.images.jpeg.pixels import PillowJpeg
-from gpuwm.images.picture import Picture
+from gpuwm.images.picture import LAST_RESORT, Picture
 
 _DAMAGED, _UNSUPPORTED, _NO_MEMORY = 1, 2, 3
 _MOST_GROWTH = 1.1  # past this, the slower optimised Huffman tables are worth their time
@@ -73,15 +73,15 @@ class CoefficientJpeg(Picture):
 
     def load(self, out: np.ndarray, effort: int) -> None:
         self._effort = effort
+        if effort == LAST_RESORT:
+            return self._fall_back(out, effort)
         try:
             self._start("jpeg_load", ctypes.byref(end := c_int64()))
             if end.value:
                 self._markers.end = end.value
             self._call("jpeg_render", *self._plane(out))
         except _Unsupported:
-            self.close()
-            self._fallback = PillowJpeg(self.data)
-            self._fallback.load(out, effort)
+            self._fall_back(out, effort)
 
     def paint(self, wanted: np.ndarray, shown: np.ndarray, dither: np.ndarray | None, out: np.ndarray) -> None:
         if self._fallback:
@@ -111,6 +111,11 @@ class CoefficientJpeg(Picture):
             self._native.jpeg_free(handle)
 
     __del__ = close
+
+    def _fall_back(self, out: np.ndarray, effort: int) -> None:
+        self.close()
+        self._fallback = PillowJpeg(self.data)
+        self._fallback.load(out, effort)
 
     def _encode(self, optimise: bool) -> bytes:
         output, size = c_void_p(), c_int64()

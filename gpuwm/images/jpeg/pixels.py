@@ -10,10 +10,11 @@ from PIL import JpegImagePlugin
 from gpuwm.backends.reference.dct import forward_dct, inverse_dct, to_blocks
 from gpuwm.backends.tables import ZIGZAG
 from gpuwm.images.jpeg.markers import ADOBE, Markers
-from gpuwm.images.picture import PixelPicture, saved
+from gpuwm.images.picture import LAST_RESORT, PixelPicture, saved
 from gpuwm.images.raster import Raster
 
 _DITHERED = np.r_[0, ZIGZAG[:14]]
+_FINE_STEP = 16
 _NOISE = 10  # sixteenths that rounding to pixels leaves in a coefficient
 
 
@@ -31,11 +32,16 @@ class PillowJpeg(PixelPicture):
 
     def paint(self, wanted: np.ndarray, shown: np.ndarray, dither: np.ndarray | None, out: np.ndarray) -> None:
         if dither is not None:
-            wanted = _in_whole_steps(wanted, shown, 16 * np.array(self._markers.luma_steps[:15]).clip(1), dither)
+            steps = [self._refined(step) for step in self._markers.luma_steps[: len(_DITHERED)]]
+            wanted = _in_whole_steps(wanted, shown, 16 * np.array(steps).clip(1), dither)
         super().paint(wanted, shown, dither, out)
 
     def coarsest_step(self, carriers: int) -> int:
         return max(self._markers.luma_steps[1 : carriers + 1])
+
+    def _refined(self, step: int) -> int:
+        """As a last resort, a coarse step is split, so that a mark can lie between its multiples."""
+        return round(step / -(-step // _FINE_STEP)) if self._effort == LAST_RESORT and step else step
 
     def _open(self) -> JpegImagePlugin.JpegImageFile:
         return JpegImagePlugin.JpegImageFile(io.BytesIO(self.data))
@@ -49,10 +55,14 @@ class PillowJpeg(PixelPicture):
         sampling = JpegImagePlugin.get_sampling(source)
         if sampling < 0:  # one that Pillow cannot write: take the nearest that it can
             sampling = 2 if source.mode == "RGB" and source.layer[0][1] * source.layer[0][2] >= 4 else 0
+        tables = [list(source.quantization[component[3]]) for component in source.layer]
+        for table in tables if as_rgb or source.mode == "CMYK" else tables[:1]:
+            for at in _DITHERED:
+                table[at] = self._refined(table[at])
         fresh = saved(
             raster.image(),
             "JPEG",
-            qtables=[source.quantization[component[3]] for component in source.layer],
+            qtables=tables,
             subsampling=0 if as_rgb else sampling,
             progressive=self._markers.progressive,
             optimize=True,

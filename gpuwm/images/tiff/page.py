@@ -11,12 +11,22 @@ import io
 import numpy as np
 from PIL import Image, TiffImagePlugin
 from PIL.TiffImagePlugin import BITSPERSAMPLE as BITS
-from PIL.TiffImagePlugin import COLORMAP, COMPRESSION, EXTRASAMPLES, FILLORDER, JPEGTABLES, PREDICTOR, ROWSPERSTRIP
+from PIL.TiffImagePlugin import (
+    COLORMAP,
+    COMPRESSION,
+    EXTRASAMPLES,
+    FILLORDER,
+    JPEGTABLES,
+    PREDICTOR,
+    ROWSPERSTRIP,
+    SAMPLEFORMAT,
+    TILELENGTH,
+    TILEWIDTH,
+)
 from PIL.TiffImagePlugin import IMAGELENGTH as HEIGHT
 from PIL.TiffImagePlugin import IMAGEWIDTH as WIDTH
 from PIL.TiffImagePlugin import PHOTOMETRIC_INTERPRETATION as PHOTOMETRIC
 from PIL.TiffImagePlugin import PLANAR_CONFIGURATION as PLANAR
-from PIL.TiffImagePlugin import SAMPLEFORMAT, TILELENGTH, TILEWIDTH
 from PIL.TiffImagePlugin import SAMPLESPERPIXEL as SAMPLES
 
 from gpuwm.errors import PictureError

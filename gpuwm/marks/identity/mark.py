@@ -11,12 +11,14 @@ from gpuwm.backends.planes import Planes
 from gpuwm.bch.arrays import Array
 from gpuwm.keys import Key
 from gpuwm.marks.identity import writer
-from gpuwm.marks.identity.reader import LEAST_PILOT, Reader
-from gpuwm.marks.identity.tile import Tile
+from gpuwm.marks.identity.geometry import View
+from gpuwm.marks.identity.reader import Attempt, Reader
+from gpuwm.marks.identity.tile import CHIPS_A_BIT, PILOT, PILOT_CHIPS, UNIT, Tile
 from gpuwm.marks.identity.word import Scan, codewords
 from gpuwm.marks.keyed import keyed_bytes
 
-_LEAST_SIGNAL = 3.0  # a mark that barely reads as written would not outlast any edit
+_LEAST_PILOT = PILOT_CHIPS * UNIT // 2  # near five standard deviations, which a turned copy needs
+_CLEAR = CHIPS_A_BIT * UNIT * 3 // 4  # a mean margin at which two wrong bits do no harm
 
 
 class IdMark:
@@ -25,23 +27,30 @@ class IdMark:
         # For rounding the change to a JPEG's quantiser steps, by block row, coefficient and block column.
         self.dither = np.tile(keyed_bytes(key, "id/rounding", 8, 16, 8), 2)
 
-    def embed(self, planes: Planes, ids: Sequence[int], pushes: Sequence[writer.Push]) -> tuple[Planes, Array]:
-        """Return the marked planes, and the tiles that `earlier_ids` takes."""
-        return writer.embed(self.backend, self.tile, planes, codewords(self.key, ids), pushes)
+    def words(self, ids: Sequence[int]) -> np.ndarray:
+        return codewords(self.key, ids)
 
-    def earlier_ids(self, tiles: Array) -> list[int | None]:
+    def embed(self, planes: Planes, words: np.ndarray, pushes: Sequence[writer.Push]) -> writer.Written:
+        return writer.embed(self.backend, self.tile, planes, words, pushes)
+
+    def earlier_ids(self, tiles: Array, patterned: Array) -> list[int | None]:
         """Return the ID that each picture already had under this key, unless it was resized since."""
-        reader = self.reader(len(tiles))
-        reader.read_tiles(tiles, [1] * len(tiles))
+        reader, backend = self.reader(len(tiles)), self.backend
+        pilots = backend.download(self.tile.plain_sums(self.tile.chips(tiles)))[:, PILOT]
+        if suspects := np.flatnonzero((pilots >= _LEAST_PILOT // 2) | backend.download(patterned)).tolist():
+            chosen = tiles.take(backend.upload(np.array(suspects)), axis=0)
+            reader.read_tiles(chosen, [Attempt(picture, View.reduced(1)) for picture in suspects])
         return [reading.id if reading else None for reading in reader.readings]
 
-    def holds(self, planes: Planes, ids: Sequence[int]) -> list[bool]:
-        """Tell for each plane whether the reader's first and plainest attempt gets the ID, with room to spare."""
+    def shortfalls(self, planes: Planes, words: np.ndarray, reach: Array) -> list[np.ndarray | None]:
+        """Return None where the reader's first and plainest attempt gets the word, and else a correction."""
         working, _ = writer.to_working_size(self.backend, planes)
-        chips = self.backend.download(self.tile.chips(self.backend.fold(working)))
-        margins = self.tile.soft_bits(chips) * (1 - 2.0 * codewords(self.key, ids))
-        errors, clear = (margins <= 0).sum(axis=1), margins.mean(axis=1) >= _LEAST_SIGNAL * margins.std(axis=1)
-        return list((self.tile.pilot_strength(chips) >= LEAST_PILOT) & ((errors == 0) | clear & (errors <= 2)))
+        sums = self.tile.plain_sums(self.tile.chips(self.backend.fold(working)))
+        sums, reach = self.backend.download(self.backend.xp.stack([sums, reach]))
+        margins = sums * writer.symbols_of(words)
+        errors, clear = (margins[:, :PILOT] <= 0).sum(axis=1), margins[:, :PILOT].sum(axis=1) >= PILOT * _CLEAR
+        held = (margins[:, PILOT] >= _LEAST_PILOT) & ((errors == 0) | clear & (errors <= 2))
+        return [None if holds else writer.corrections(margins[i], reach[i]) for i, holds in enumerate(held)]
 
     def reader(self, count: int) -> Reader:
         return Reader(self.backend, self.tile, [Scan(self.key) for _ in range(count)])

@@ -17,15 +17,16 @@ from gpuwm.bch.decode import correct
 from gpuwm.marks.identity.align import Alignment, align
 from gpuwm.marks.identity.geometry import Geometry, View
 from gpuwm.marks.identity.lattice import Lattice, find_lattices
-from gpuwm.marks.identity.tile import Tile
+from gpuwm.marks.identity.tile import PILOT, PILOT_CHIPS, UNIT, Tile
 from gpuwm.marks.identity.word import CODE, Scan
 from gpuwm.marks.identity.writer import reduction, to_working_size
 
 # Pilot strengths and lattice scores only decide where time is spent. The tag decides what is found.
-LEAST_PILOT = 4.0
+_LEAST_PILOT = 4.0
+_PLAIN_PILOT = PILOT_CHIPS * UNIT * 2 // 5  # less than the writer makes sure of
 _LEAST_LATTICE, _STRONG_LATTICE = 4.2, 5.5
 _MOST_LATTICES = 4
-_CHASES = ((10, 32, LEAST_PILOT), (16, 256, 5.2))  # doubtful bits, listed words, least pilot
+_CHASES = ((10, 32, _LEAST_PILOT), (16, 256, 5.2))  # doubtful bits, listed words, least pilot
 _LEAST_SEARCHED_SIDE, _MOST_SEARCHED_PIXELS = 40, 2_400_000
 
 
@@ -52,15 +53,15 @@ class Reader:
     def read_unscaled(self, planes: Planes) -> None:
         """Try pictures as they are, and then cropped, turned or mirrored."""
         working, factors = to_working_size(self.backend, planes)
-        self.read_tiles(self.backend.fold(working), factors)
-
-    def read_tiles(self, tiles: Array, factors: Sequence[int]) -> None:
         attempts = [Attempt(picture, View.reduced(factor)) for picture, factor in enumerate(factors)]
+        self.read_tiles(self.backend.fold(working), attempts)
+
+    def read_tiles(self, tiles: Array, attempts: Sequence[Attempt]) -> None:
         chips = self.backend.download(self.tile.chips(tiles))
         self._decode(attempts, Alignment(chips, np.zeros(len(chips), int), np.zeros((len(chips), 2))))
-        if pending := self._pending(range(len(attempts))):
-            tiles = tiles.take(self.backend.upload(np.array(pending)), axis=0)
-            self._decode([attempts[picture] for picture in pending], align(self.backend, self.tile, tiles))
+        if rows := [row for row, attempt in enumerate(attempts) if self.readings[attempt.picture] is None]:
+            tiles = tiles.take(self.backend.upload(np.array(rows)), axis=0)
+            self._decode([attempts[row] for row in rows], align(self.backend, self.tile, tiles))
 
     def search(self, planes: Planes, pictures: Sequence[int]) -> None:
         """Look for the tile at any scale and angle, through several reductions of each picture."""
@@ -93,36 +94,49 @@ class Reader:
         self._decode(attempts, align(self.backend, self.tile, tiles))
 
     def _decode(self, attempts: Sequence[Attempt], alignment: Alignment) -> None:
-        pilots = self.tile.pilot_strength(alignment.chips)
-        rows = np.flatnonzero(pilots >= LEAST_PILOT)
-        if not len(rows):
-            return
-        soft = np.zeros((len(attempts), CODE.n), np.float32)
-        soft[rows] = self.tile.soft_bits(alignment.chips[rows])
-
-        def judge(row: int, words: np.ndarray) -> None:
+        def judge(row: int, soft: np.ndarray, words: np.ndarray) -> None:
             picture, view = attempts[row]
             if match := self.scans[picture].first_match(words):
                 geometry = view.geometry(alignment.orientations[row], alignment.shifts[row])
-                margins = soft[row] * (1 - 2.0 * match[1])
-                signal = round(float(margins.mean() / (margins.std() + 1e-9)), 2)
-                self.readings[picture] = IdReading(match[0], geometry, self.scans[picture].false_hit_bound, signal)
+                bound = self.scans[picture].false_hit_bound
+                self.readings[picture] = IdReading(match[0], geometry, bound, _signal(soft, match[1]))
 
-        for row, word, errors in zip(rows, *correct(CODE, (soft[rows] < 0).view(np.uint8)), strict=True):
-            if errors >= 0:
-                judge(row, word[None])
+        def judge_signs(rows: Sequence[int], soft: np.ndarray) -> None:
+            for row, each, word, errors in zip(rows, soft, *correct(CODE, (soft < 0).view(np.uint8)), strict=True):
+                if errors >= 0:
+                    judge(row, each, word[None])
+
+        def unread(least_pilot: float) -> list[int]:
+            strong = np.flatnonzero(pilots >= least_pilot).tolist()
+            return [row for row in strong if self.readings[attempts[row].picture] is None]
+
+        sums = self.tile.plain_sums(alignment.chips)
+        if rows := np.flatnonzero(sums[:, PILOT] >= _PLAIN_PILOT).tolist():
+            judge_signs(rows, sums[rows, :PILOT])
+        if all(self.readings[attempt.picture] for attempt in attempts):
+            return
+        pilots = self.tile.pilot_strength(alignment.chips)
+        if not (rows := unread(_LEAST_PILOT)):
+            return
+        weighed = np.zeros((len(attempts), CODE.n), np.float32)
+        weighed[rows] = self.tile.soft_bits(alignment.chips[rows])
+        judge_signs(rows, weighed[rows])
         for doubtful, listed, least_pilot in _CHASES:
-            unread = [row for row in rows if pilots[row] >= least_pilot and not self.readings[attempts[row].picture]]
-            at_once = max(self.backend.batch_pixels() >> (doubtful + 3), 1)
-            for start in range(0, len(unread), at_once):
-                part = unread[start : start + at_once]
-                for row, words in zip(
-                    part, chase(CODE, self.backend.upload(soft[part]), doubtful, listed), strict=True
-                ):
-                    judge(row, words)
+            rows, at_once = unread(least_pilot), max(self.backend.batch_pixels() >> (doubtful + 3), 1)
+            for start in range(0, len(rows), at_once):
+                part = rows[start : start + at_once]
+                lists = chase(CODE, self.backend.upload(weighed[part]), doubtful, listed)
+                for row, words in zip(part, lists, strict=True):
+                    judge(row, weighed[row], words)
 
     def _pending(self, pictures: Sequence[int]) -> list[int]:
         return [picture for picture in pictures if self.readings[picture] is None]
+
+
+def _signal(soft: np.ndarray, word: np.ndarray) -> float:
+    margins = soft * (1 - 2.0 * word)
+    mean = float(margins.sum()) / len(word)
+    return round(mean / (max(float(margins @ margins) / len(word) - mean**2, 0) ** 0.5 + 1e-9), 2)
 
 
 def _worth_trying(lattices: Sequence[Lattice], rank: int) -> bool:

@@ -20,6 +20,8 @@ from gpuwm.marks.orientation import ORIENTATIONS, restore
 FREQUENCIES = 14
 CHIPS = 64 * FREQUENCIES
 CHIPS_A_BIT = 6
+PILOT_CHIPS = CHIPS - CHIPS_A_BIT * CODE.n
+UNIT = 4096
 PILOT = CODE.n  # the slot after the bits
 BANDS = ZIGZAG[:FREQUENCIES] // 8 + ZIGZAG[:FREQUENCIES] % 8 - 1  # u + v - 1
 BASIS = Table(basis(FREQUENCIES), np.float64)
@@ -32,16 +34,15 @@ class Tile:
     def __init__(self, key: Key) -> None:
         blocks = [keyed_order(key, f"id/blocks/{frequency}", 64) for frequency in range(FREQUENCIES)]
         line = (np.array(blocks) * FREQUENCIES + np.arange(FREQUENCIES)[:, None]).ravel()
-        pilots = CHIPS - CHIPS_A_BIT * CODE.n
-        in_pilot = np.arange(pilots) * CHIPS // pilots
+        in_pilot = np.arange(PILOT_CHIPS) * CHIPS // PILOT_CHIPS
         slots = np.full(CHIPS, PILOT)
         rounds = [keyed_order(key, f"id/bits/{turn}", CODE.n) for turn in range(CHIPS_A_BIT)]
         slots[np.delete(line, in_pilot)] = np.concatenate(rounds)
 
         self.slots = Table(slots)
         self.signs = Table(1 - 2 * (keyed_bytes(key, "id/signs", 64, FREQUENCIES) & 1).astype(int))
-        self.chips_of_bit = Table(np.argsort(slots, kind="stable")[: CHIPS - pilots].reshape(CODE.n, CHIPS_A_BIT))
-        self.pilot_chips = line[in_pilot]
+        self.chips_of_bit = Table(np.argsort(slots, kind="stable")[: CHIPS - PILOT_CHIPS].reshape(CODE.n, CHIPS_A_BIT))
+        self.pilot_chips = Table(line[in_pilot])
         self._amplitudes = Table(self.signs.host * AMPLITUDES)
 
     def chips(self, tiles: Array) -> Array:
@@ -55,10 +56,24 @@ class Tile:
     def sum_bits(self, chips: Array) -> Array:
         return chips.reshape(-1, CHIPS).take(self.chips_of_bit.on(namespace(chips)), axis=1).sum(axis=-1)
 
-    def pixels(self, levels: Array) -> Array:
-        """Turn (pictures, 128) integer levels of the slots, in 1/256, into int16 tiles in 1/512."""
+    def sum_slots(self, chips: Array) -> Array:
+        """Return (pictures, 128) sums: over each bit's chips, and then over the pilot's."""
+        xp = namespace(chips)
+        pilot = chips.reshape(-1, CHIPS).take(self.pilot_chips.on(xp), axis=1).sum(axis=1, keepdims=True)
+        return xp.concatenate([self.sum_bits(chips), pilot], axis=1)
+
+    def plain_sums(self, chips: Array) -> Array:
+        """Despread with all frequencies alike, in UNITs of a mean chip. Exact, so the writer can rely on it."""
+        whole = chips.astype(np.int64) >> 12
+        return self.sum_slots(whole * UNIT // mean_size(whole))
+
+    def pixels(self, levels: Array, weights: Array | int = 256) -> Array:
+        """Turn (pictures, 128) integer levels of the slots, and weights of the frequencies, both in 1/256,
+        into int16 tiles in 1/512."""
         xp = namespace(levels)
-        chips = levels.take(self.slots.on(xp), axis=1).reshape(-1, 64, FREQUENCIES) * self._amplitudes.on(xp)
+        chips = levels.take(self.slots.on(xp), axis=1).reshape(-1, 64, FREQUENCIES) * (
+            self._amplitudes.on(xp) * weights >> 8
+        )
         blocks = (chips.reshape(-1, FREQUENCIES).astype(np.float64) @ BASIS.on(xp)).astype(np.int64) + (1 << 19) >> 20
         tiles = xp.clip(blocks, -32767, 32767).astype(np.int16).reshape(-1, 8, 8, 8, 8).transpose(0, 1, 3, 2, 4)
         return xp.ascontiguousarray(tiles).reshape(-1, TILE, TILE)
@@ -71,7 +86,7 @@ class Tile:
 
     def pilot_strength(self, chips: np.ndarray) -> np.ndarray:
         """Return how far the pilot stands out, in standard deviations of an unmarked tile."""
-        return _normalised(chips).reshape(-1, CHIPS)[:, self.pilot_chips].sum(axis=1) / len(self.pilot_chips) ** 0.5
+        return _normalised(chips).reshape(-1, CHIPS)[:, self.pilot_chips.host].sum(axis=1) / PILOT_CHIPS**0.5
 
     def soft_bits(self, chips: np.ndarray) -> np.ndarray:
         """Despread; positive means 0. Edits spare some frequencies and not others, so each is weighed by
@@ -87,6 +102,11 @@ class Tile:
             share = np.clip(0.3 * agreement / mass + 0.7 * (agreement @ _SAME_BAND) / (mass @ _SAME_BAND), 0.03, 0.9)
             weighted = chips * (share / (1 - share**2))[:, None, :]
         return self.sum_bits(weighted).astype(np.float32)
+
+
+def mean_size(chips: Array) -> Array:
+    """Return the mean magnitude of integer chips at each frequency, plus one."""
+    return namespace(chips).abs(chips).sum(axis=1, keepdims=True) // 64 + 1
 
 
 _SAME_BAND = np.equal.outer(BANDS, BANDS).astype(float)

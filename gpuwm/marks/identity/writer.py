@@ -13,7 +13,7 @@ from gpuwm.backends.planes import Planes, Shape
 from gpuwm.backends.reference.identity import band
 from gpuwm.bch.arrays import Array, Table, namespace
 from gpuwm.errors import PictureError
-from gpuwm.marks.identity.tile import AMPLITUDES, BASIS, Tile
+from gpuwm.marks.identity.tile import AMPLITUDES, BANDS, BASIS, CHIPS_A_BIT, PILOT, PILOT_CHIPS, UNIT, Tile, mean_size
 
 LEAST_SIDE, LEAST_BLOCKS = 48, 64
 WORKING_SIDE = 448  # of a square with the working area; 512x384 is near it
@@ -25,20 +25,37 @@ _FLAT_RMS = 52  # a picture whose gains are under this is flat, and recompressio
 
 # Factors, in 1/256.
 _BOOST_LOW, _BOOST_HIGH = 240, 340  # for the most and the fewest repeats
-_ENLARGED = 280  # makes up for the smoothing of an enlarged change
+_ENLARGED = 264  # makes up for the smoothing of an enlarged change
 _FLAT_MOST = 300
 _CANCEL = 150  # of what the picture holds against a bit
 _LOWEST = 110  # for a bit that the picture already favours; a crop may not
+_HIGHEST, _HIGHEST_CORRECTED = 640, 2048
+_PATTERNED = 160  # of a fresh mark's chips
+
+_FINE_STEP = 6  # JPEG quality 88 or so; easing is complete at twice this, which is quality 75
+_EASING = np.array([0, 16, 80, 128])[BANDS]
 
 _MOST_RMS = 80  # in 1/32 of a level: 40.2 dB
 _TYPICAL_BLOCKS = 4096
+
+
+# What a correction aims for, in UNITs of a mean chip: each bit on its right side, and a pilot that can be found.
+_GOALS = np.array([CHIPS_A_BIT * UNIT * 3 // 10] * PILOT + [PILOT_CHIPS * UNIT * 3 // 5])
 
 
 class Push(NamedTuple):
     """How hard to mark one picture."""
 
     strength: float
-    insist: bool  # cancel all that the picture holds against each bit, whatever that costs a cropped copy
+    coarsest_step: int  # of the file's quantiser among the chips, or 0
+    extra: np.ndarray  # for each slot's level: the sum of the corrections that earlier attempts called for
+
+
+class Written(NamedTuple):
+    planes: Planes
+    tiles: Array  # folded, of the planes as they came
+    patterned: Array  # where those were strong enough to hide an earlier mark
+    reach: Array  # (pictures, 128): how far a level of 1 moves each slot's plain sum
 
 
 def _band_responses() -> Table:
@@ -69,49 +86,66 @@ def to_working_size(backend: Backend, planes: Planes) -> tuple[Planes, list[int]
     return (planes if max(factors) == 1 else backend.reduce(planes, factors)), factors
 
 
-def embed(
-    backend: Backend, tile: Tile, planes: Planes, words: np.ndarray, pushes: Sequence[Push]
-) -> tuple[Planes, Array]:
-    """Return the marked planes, and the folded tiles of the planes as they came."""
+def embed(backend: Backend, tile: Tile, planes: Planes, words: np.ndarray, pushes: Sequence[Push]) -> Written:
     working, factors = to_working_size(backend, planes)
     survey = backend.survey(working, GAINS)
-    rows = [_limits(plane.grid, *rest) for plane, *rest in zip(working.layout, factors, pushes, strict=True)]
-    limits = backend.upload(np.array(rows, np.int64))
-    symbols = backend.upload(1 - 2 * np.pad(words, ((0, 0), (0, 1))).astype(np.int64))
-    tiles = tile.pixels(_levels(tile, survey, symbols, limits))
-    return backend.add_tiles(planes, working, factors, tiles, survey.gains), survey.tiles
+    rows = list(map(_limits, (plane.grid for plane in working.layout), factors, pushes))
+    symbols = backend.upload(symbols_of(words))
+    weights = backend.upload(np.array([_weights(push.coarsest_step) for push in pushes]))[:, None, :]
+    levels, patterned, reach = _levels(tile, survey, symbols, weights, backend.upload(np.array(rows, np.int64)))
+    levels = backend.xp.minimum(levels + backend.upload(np.array([push.extra for push in pushes])), _HIGHEST_CORRECTED)
+    tiles = tile.pixels(levels * symbols, weights)
+    return Written(backend.add_tiles(planes, working, factors, tiles, survey.gains), survey.tiles, patterned, reach)
 
 
-def _limits(grid: Shape, factor: int, push: Push) -> tuple[int, ...]:
-    """Return blocks, scale, greatest RMS, share of the picture to cancel, and greatest level of a bit."""
+def corrections(margins: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """Return the levels that would bring weak slots up, now that clipping and rounding have had their say."""
+    return 256 * np.maximum(_GOALS - margins, 0) // (reach + 1)
+
+
+def symbols_of(words: np.ndarray) -> np.ndarray:
+    """Return the sign of each slot. The pilot's is positive."""
+    return np.concatenate([1 - 2 * words.astype(np.int64), np.ones((len(words), 1), np.int64)], axis=1)
+
+
+def _limits(grid: Shape, factor: int, push: Push) -> tuple[int, int, int]:
+    """Return blocks, scale and greatest RMS."""
     blocks = grid[0] * grid[1]
     # Fewer repeats need more of each: the fourth root of the shortfall, within bounds.
     boost = min(max(isqrt(isqrt((_TYPICAL_BLOCKS << 32) // blocks)), _BOOST_LOW), _BOOST_HIGH)
-    scale = round(push.strength * 256) * boost * (_ENLARGED if factor > 1 else 256) >> 16
-    most_rms = round(push.strength * _MOST_RMS) * max(boost, 256) * (_ENLARGED if factor > 1 else 256) >> 16
-    cancel, highest = (256, 2048) if push.insist else (_CANCEL, 640)
-    return blocks, scale, most_rms, cancel, highest
+    enlarged = _ENLARGED if factor > 1 else 256
+    scale = round(push.strength * 256) * boost * enlarged >> 16
+    return blocks, scale, round(push.strength * _MOST_RMS) * max(boost, 256) * enlarged >> 16
 
 
-def _levels(tile: Tile, survey: Survey, symbols: Array, limits: Array) -> Array:
-    """Return each slot's signed level in 1/256. Bits that the picture opposes get more, and the others less."""
+def _weights(coarsest_step: int) -> np.ndarray:
+    """Rounding to coarse steps adds noise of its own. The high bands pay for it, since they survive least."""
+    coarseness = min(max(coarsest_step - _FINE_STEP, 0), _FINE_STEP)
+    return 256 - _EASING * coarseness // _FINE_STEP
+
+
+def _levels(tile: Tile, survey: Survey, symbols: Array, weights: Array, limits: Array) -> tuple[Array, Array, Array]:
+    """Return each slot's level in 1/256, `patterned` and `reach`. Bits that the picture opposes get more."""
     xp = namespace(symbols)
-    blocks, scale, most_rms, cancel, highest = (limits[:, i : i + 1] for i in range(5))
+    blocks, scale, most_rms = (limits[:, i : i + 1] for i in range(3))
     rms = _root(survey.sums[..., 0].sum(axis=1, keepdims=True) // blocks) + 1
     scale = xp.minimum(scale * xp.clip(_root((_FLAT_RMS << 16) // rms), 256, _FLAT_MOST) >> 8, (most_rms << 8) // rms)
 
     host = tile.chips(survey.tiles).astype(np.int64) >> 12
-    response = (survey.sums[..., 1:] * _RESPONSES.on(xp) >> 15) * scale[..., None] >> 16
-    spread = (xp.abs(host) + response).sum(axis=1, keepdims=True) // 64 + 1  # the reader evens out frequencies
-    help_given = tile.sum_bits((host << 12) // spread) * symbols[:, :-1]
-    levels = 256 - cancel * help_given // (tile.sum_bits((response << 12) // spread) + 1)
-    levels = xp.concatenate(
-        [xp.minimum(xp.maximum(levels, _LOWEST), highest), xp.full((len(levels), 1), 256, np.int64)], axis=1
+    response = survey.sums[..., 1:] * _RESPONSES.on(xp) * weights >> 31  # of each folded chip, to a level of 1
+    host_size, response_size = mean_size(host), mean_size(response) * scale[..., None] >> 8
+    spread = host_size + response_size  # the reader evens out frequencies
+    help_given, reach = (
+        tile.sum_bits(host * UNIT // spread) * symbols[:, :-1],
+        tile.sum_slots(response * UNIT // spread),
     )
+    levels = xp.clip(256 - _CANCEL * help_given // ((reach[:, :-1] * scale >> 8) + 1), _LOWEST, _HIGHEST)
+    levels = xp.concatenate([levels, xp.full((len(levels), 1), 256, np.int64)], axis=1)
 
     excess = _root((levels * levels).sum(axis=1, keepdims=True) // levels.shape[1])
     scale = xp.minimum(scale, (most_rms << 16) // (rms * excess))
-    return (levels * scale >> 8) * symbols
+    patterned = 256 * host_size.sum(axis=(1, 2)) > _PATTERNED * response_size.sum(axis=(1, 2))
+    return levels * scale >> 8, patterned, reach
 
 
 def _root(values: Array) -> Array:

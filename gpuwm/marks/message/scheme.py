@@ -8,7 +8,8 @@ import numpy as np
 
 from gpuwm.bch.arrays import Array
 from gpuwm.bch.codes import PAPER_CODES, Code, bch, pack, unpack
-from gpuwm.bch.decode import error_positions, position_masks
+from gpuwm.bch.decode import RootFinder, error_positions, position_masks
+from gpuwm.bch.roots import table_roots
 from gpuwm.errors import GpuwmError
 
 SCHEMES = ("syndrome", "codeword")
@@ -54,9 +55,9 @@ class Scheme:
             return self.code.syndrome_of_remainder[symbols]
         return pack(self.code.encode(unpack(symbols, self.bits)))
 
-    def symbols(self, words: Array, syndromes: Array) -> Array:
+    def symbols(self, words: Array, syndromes: Array, find_roots: RootFinder = table_roots) -> Array:
         """Undo `targets`, for all blocks at once. A word with too many errors is taken as it is."""
         code = self.code
         if self.by_syndrome:
             return code.remainder_of_syndrome[syndromes]
-        return (words ^ position_masks(code, error_positions(code, syndromes)[0])) >> (code.n - code.k)
+        return (words ^ position_masks(code, error_positions(code, syndromes, find_roots)[0])) >> (code.n - code.k)

@@ -1,0 +1,1 @@
+"""Evidence: edits, metrics, the evaluation, the paper reproduced, the benchmark, and their reports."""

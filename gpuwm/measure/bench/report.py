@@ -1,0 +1,97 @@
+"""The benchmark's report."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from gpuwm.measure.bench.workload import Row
+from gpuwm.measure.page import Page
+from gpuwm.measure.plots import bars, lines, number
+
+_TIMING = ["ms", "spread, %", "MP/s"]
+
+
+def bench_page(report: dict[str, Any]) -> Page:
+    page, machine, pictures = Page("gpuwm bench"), report["machine"], report["pictures"]
+    page.section(
+        "Machine",
+        "Each time is the median of repeated runs after a warm-up, and its spread is the distance between the "
+        "quartiles. A GPU is timed with CUDA events. The last column of each table compares the result with numpy's.",
+    )
+    facts = {
+        "processor": f"{machine['processor']}, {machine['cores']} cores",
+        **machine["backends"],
+        "software": ", ".join(
+            [machine["system"], *(f"{name} {version}" for name, version in machine["versions"].items())]
+        ),
+        "pictures": f"{pictures['count']} {'given' if pictures['given'] else 'made-up'} JPEGs of "
+        f"{pictures['megapixels']} MP and {pictures['bytes'] // 1000:,} kB on average",
+    }
+    page.table(["", ""], facts.items())
+
+    rows = report["files"]
+    page.section(
+        "Files, from disk to disk", "Marking includes reading each mark back, the manifest, and starting the workers."
+    )
+    page.chart(
+        bars(
+            {f"{row['backend']} {row['work']}, workers: {row['workers']}": row["files_a_second"] for row in rows},
+            "files/s",
+        )
+    )
+    _table(page, rows, {"workers": "workers", "files": "files", "files/s": "files_a_second"})
+
+    rows = report["encoded"]
+    page.section(
+        "JPEGs in memory, on one core",
+        "Embedding is set against Pillow's decode and encode, and reading against its decode.",
+    )
+    page.chart(bars({f"{row['backend']} {row['work']}": row["megapixels_a_second"] for row in rows}, "MP/s"))
+    _table(page, rows, {"time over Pillow's": "time_over_pillow"})
+
+    rows = report["arrays"]
+    page.section(
+        "RGB arrays, on one core", "With its data on the device, a GPU's time has no transfers of pixels in it."
+    )
+    curves: dict[str, dict[float, float]] = {}
+    for row in rows:
+        if row["work"].startswith("embed"):
+            curve = curves.setdefault(f"{row['backend']} {row['work']}" + " on device" * (row["data"] == "device"), {})
+            curve[row["side"]] = max(curve.get(row["side"], 0), row["megapixels_a_second"])
+    page.chart(
+        lines(
+            {name: sorted(curve.items()) for name, curve in curves.items()},
+            "pixels a side",
+            "MP/s at the best batch size",
+        )
+    )
+    _table(page, rows, {"side": "side", "batch": "batch", "data on": "data"})
+
+    rows = [
+        row | {"share": round(100 * row["gigabytes_a_second"] / row["copy_gigabytes_a_second"], 1)}
+        for row in report["stages"]
+    ]
+    page.section(
+        "Stages, with BCH(31,16,3)",
+        "GB/s counts the least that a stage must read and write, and is set against a plain copy on the same device. "
+        "A job runs the fused kernels, which keep a block in registers from its pixels to its new pixels.",
+    )
+    for backend in machine["backends"]:
+        page.chart(
+            bars(
+                {f"{backend} {row['work']}": row["megapixels_a_second"] for row in rows if row["backend"] == backend},
+                "MP/s",
+            )
+        )
+    _table(page, rows, {"GB/s": "gigabytes_a_second", "% of copy": "share"})
+    return page
+
+
+def _table(page: Page, rows: list[Row], columns: dict[str, str]) -> None:
+    verdicts = {True: "same", False: "DIFFERS", None: ""}
+    cells = []
+    for row in rows:
+        own = (number(row[field]) if isinstance(row[field], float) else row[field] for field in columns.values())
+        timing = number(1000 * row["seconds"]), round(100 * row["spread"]), number(row["megapixels_a_second"])
+        cells.append([row["backend"], row["work"], *own, *timing, verdicts[row["correct"]]])
+    page.table(["backend", "work", *columns, *_TIMING, "result"], cells)

@@ -1,0 +1,117 @@
+"""What happens to published pictures. Each edit takes and returns a grey or RGB image, and is repeatable."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from PIL import Image, ImageDraw, ImageEnhance, ImageFilter, ImageFont
+from scipy import ndimage
+
+from gpuwm.images.picture import saved
+
+Edit = Callable[[Image.Image], Image.Image]
+_SMOOTH = Image.Resampling.BICUBIC
+_WEBP_SIDE = 16_383
+
+
+def recoded(image: Image.Image, format: str, quality: int) -> Image.Image:
+    fitting = fitted(image, _WEBP_SIDE)
+    return Image.open(io.BytesIO(saved(fitting, format, quality=quality))).convert(image.mode)
+
+
+def resized(image: Image.Image, across: float, down: float | None = None) -> Image.Image:
+    size = (image.width * across, image.height * (down or across))
+    return image.resize((max(round(size[0]), 1), max(round(size[1]), 1)), _SMOOTH)
+
+
+def fitted(image: Image.Image, longest: int) -> Image.Image:
+    return image if max(image.size) <= longest else resized(image, longest / max(image.size))
+
+
+def cropped(image: Image.Image, area: float) -> Image.Image:
+    """Keep a share of the area, off centre."""
+    width, height = (max(round(side * area**0.5), 1) for side in image.size)
+    left, top = (image.width - width) * 2 // 3, (image.height - height) * 2 // 5
+    return image.crop((left, top, left + width, top + height))
+
+
+def wiener(image: Image.Image) -> Image.Image:
+    """The adaptive 3x3 filter, which takes the mean local variance for the noise."""
+
+    def filtered(band: Image.Image) -> Image.Image:
+        values = np.asarray(band, np.float32)
+        mean = ndimage.uniform_filter(values, 3)
+        variance = np.maximum(ndimage.uniform_filter(values * values, 3) - mean * mean, 1e-6)
+        return _image(mean + np.maximum(1 - variance.mean() / variance, 0) * (values - mean))
+
+    return Image.merge(image.mode, [filtered(band) for band in image.split()])
+
+
+def noisy(image: Image.Image, variance: float) -> Image.Image:
+    """The variance is on a scale from 0 to 1."""
+    values = np.asarray(image)
+    return _image(values + 255 * variance**0.5 * np.random.default_rng(0).standard_normal(values.shape, np.float32))
+
+
+def captioned(image: Image.Image) -> Image.Image:
+    result, band = image.copy(), max(image.height // 6, 8)
+    pen = ImageDraw.Draw(result)
+    pen.rectangle((0, image.height - band, image.width, image.height), "black")
+    pen.text((band // 3, image.height - band * 0.85), "Seen elsewhere", "white", ImageFont.load_default(band * 0.6))
+    return result
+
+
+def on_a_screen(image: Image.Image) -> Image.Image:
+    """Scaled into a web page with a menu bar and a column of text."""
+    page, shown = Image.new(image.mode, (1440, 900), "white"), fitted(resized(image, 0.9), 720)
+    pen, font = ImageDraw.Draw(page), ImageFont.load_default(17)
+    pen.rectangle((0, 0, page.width, 64), "darkslategray")
+    for line in range(28):
+        pen.text(
+            (940, 110 + 26 * line),
+            f"Comment {line * 37 % 101}: {'where is this from? ' * (1 + line % 2)}",
+            "black",
+            font,
+        )
+    page.paste(shown, (157, 121))
+    return page
+
+
+def _image(values: np.ndarray) -> Image.Image:
+    return Image.fromarray(np.rint(values).clip(0, 255).astype(np.uint8))
+
+
+PAPER_EDITS: dict[str, Edit] = {
+    "Wiener filter 3×3": wiener,
+    "Gaussian noise, variance 0.01": partial(noisy, variance=0.01),
+    "rotate 2°": lambda image: image.rotate(2, _SMOOTH),
+    "JPEG 75": partial(recoded, format="JPEG", quality=75),
+    "halve and enlarge again": lambda image: resized(image, 0.5).resize(image.size, _SMOOTH),
+    "median filter 3×3": lambda image: image.filter(ImageFilter.MedianFilter(3)),
+}
+EDITS: dict[str, Edit] = {
+    "none": lambda image: image,
+    **PAPER_EDITS,
+    "JPEG 90": partial(recoded, format="JPEG", quality=90),
+    "JPEG 50": partial(recoded, format="JPEG", quality=50),
+    "WebP 75": partial(recoded, format="WEBP", quality=75),
+    "blur, radius 1.5": lambda image: image.filter(ImageFilter.GaussianBlur(1.5)),
+    "sharpen": lambda image: image.filter(ImageFilter.UnsharpMask()),
+    "brighten 25 %": lambda image: ImageEnhance.Brightness(image).enhance(1.25),
+    "black and white": lambda image: image.convert("L"),
+    "caption": captioned,
+    "shrink to 50 %": partial(resized, across=0.5),
+    "enlarge to 150 %": partial(resized, across=1.5),
+    "squeeze to 75 % wide": partial(resized, across=0.75, down=1.0),
+    "crop to half": partial(cropped, area=0.5),
+    "crop to a quarter": partial(cropped, area=0.25),
+    "rotate 30°": lambda image: image.rotate(30, _SMOOTH),
+    "quarter turn": lambda image: image.transpose(Image.Transpose.ROTATE_90),
+    "mirror": lambda image: image.transpose(Image.Transpose.FLIP_LEFT_RIGHT),
+    "screenshot": on_a_screen,
+    "thumbnail, 256 pixels": lambda image: recoded(fitted(image, 256), "JPEG", 90),
+    "repost: crop, shrink, JPEG 75": lambda image: recoded(fitted(resized(cropped(image, 0.8), 0.8), 1080), "JPEG", 75),
+}
