@@ -32,8 +32,8 @@ _LOWEST = 110  # for a bit that the picture already favours; a crop may not
 _HIGHEST, _HIGHEST_CORRECTED = 640, 2048
 _PATTERNED = 160  # of a fresh mark's chips
 
-_FINE_STEP = 6  # JPEG quality 88 or so; easing is complete at twice this, which is quality 75
-_EASING = np.array([0, 16, 80, 128])[BANDS]
+_FINE_STEP = 6  # JPEG quality 88 or so; the tilt is complete at twice this, which is quality 75
+_TILT = np.array([20, 56, 32, -190])[BANDS]
 
 _MOST_RMS = 80  # in 1/32 of a level: 40.2 dB
 _TYPICAL_BLOCKS = 4096
@@ -119,9 +119,9 @@ def _limits(grid: Shape, factor: int, push: Push) -> tuple[int, int, int]:
 
 
 def _weights(coarsest_step: int) -> np.ndarray:
-    """Rounding to coarse steps adds noise of its own. The high bands pay for it, since they survive least."""
+    """Rounding to coarse steps adds noise to every chip that is used, so the highest band gives way to the others."""
     coarseness = min(max(coarsest_step - _FINE_STEP, 0), _FINE_STEP)
-    return 256 - _EASING * coarseness // _FINE_STEP
+    return 256 + _TILT * coarseness // _FINE_STEP
 
 
 def _levels(tile: Tile, survey: Survey, symbols: Array, weights: Array, limits: Array) -> tuple[Array, Array, Array]:

@@ -1,0 +1,77 @@
+"""A strict stand-in for the part of CuPy that gpuwm uses. Raw kernels run in the emulator, built as libcuda.so.1."""
+
+import ctypes
+from types import SimpleNamespace
+
+import numpy as np
+
+from cupy import cuda, state
+from cupy.array import forwarded, ndarray, unwrap, wrap
+
+__all__ = ["cuda", "ndarray"]
+__version__ = "stand-in"
+_MOST_GRID_ROWS, _LAUNCH_BOUND = 65535, 128
+
+for _name in (
+    *("abs", "arange", "argsort", "ascontiguousarray", "clip", "concatenate", "copyto", "exp", "full", "maximum"),
+    *("minimum", "ones", "roll", "sort", "sqrt", "stack", "where", "zeros"),
+):
+    globals()[_name] = forwarded(f"cupy.{_name}", getattr(np, _name))
+
+
+def _dirty(shape, dtype):
+    """Fresh device memory holds anything."""
+    values = np.empty(shape, dtype)
+    values.view(np.uint8)[...] = 0xA5
+    return values
+
+
+empty = forwarded("cupy.empty", _dirty, launches=False)
+
+
+def asarray(values, **keywords):
+    state.record("cupy.asarray", [values], keywords)
+    assert isinstance(values, np.ndarray)
+    state.counts["waits" if keywords.get("blocking") else "operations"] += 1
+    return wrap(values.copy(order="K"))
+
+
+def from_dlpack(foreign):
+    state.record("cupy.from_dlpack", [foreign])
+    return foreign.__dlpack__()
+
+
+def get_default_memory_pool():
+    state.record("cupy.get_default_memory_pool")
+    state.record("cupy.cuda.MemoryPool.free_bytes", ["self"])
+    return SimpleNamespace(free_bytes=lambda: 0)
+
+
+class RawModule:
+    def __init__(self, **keywords):
+        state.record("cupy.RawModule", (), keywords)
+        assert "#include" not in keywords["code"], "NVRTC has no headers"
+        self._library = ctypes.CDLL("libcuda.so.1")
+
+    def get_function(self, name):
+        state.record("cupy.RawModule.get_function", [self, name])
+        describe = getattr(self._library, f"parameters_{name}")
+        describe.restype = ctypes.c_char_p
+
+        def launch(grid, block, arguments):
+            assert min(grid) > 0 and grid[1] <= _MOST_GRID_ROWS and block[0] <= _LAUNCH_BOUND
+            words = [_word(*pair) for pair in zip(describe().decode().split(), arguments, strict=True)]
+            state.counts["launches"] += 1
+            getattr(self._library, f"launch_{name}")(*grid, *block, (ctypes.c_int64 * len(words))(*words))
+
+        return launch
+
+
+def _word(kind, argument):
+    """CuPy checks none of this, and would pass the wrong bits."""
+    if kind == "#":
+        assert isinstance(argument, np.int64)
+        return int(argument)
+    values = unwrap(argument)
+    assert values.flags.c_contiguous and kind == f"{values.dtype.kind.replace('u', 'i')}{values.itemsize}"
+    return values.ctypes.data

@@ -1,0 +1,62 @@
+"""Two devices, and their streams and events."""
+
+import time
+from types import SimpleNamespace
+
+from cupy import state
+from cupy.array import forwarded
+
+MEMORY = 2 << 30
+
+
+class Device:
+    def __init__(self, *number):
+        state.record("cupy.cuda.Device", number)
+        self.id = number[0] if number else state.device()
+        assert self.id in (0, 1)
+
+    def __enter__(self):
+        self._outer, state.current.device = state.device(), self.id
+
+    def __exit__(self, *_):
+        state.current.device = self._outer
+
+
+class Stream:
+    def __init__(self, **keywords):
+        state.record("cupy.cuda.Stream", (), keywords)
+        self._device = state.device()
+
+    def __enter__(self):
+        assert self._device == state.device(), "a stream was used from another device"
+
+    def __exit__(self, *_):
+        pass
+
+    def synchronize(self):
+        state.record("cupy.cuda.Stream.synchronize", [self])
+        state.counts["waits"] += 1
+
+
+class Event:
+    def record(self):
+        state.record("cupy.cuda.Event.record", [self])
+        self.time = time.perf_counter()
+
+    def synchronize(self):
+        state.record("cupy.cuda.Event.synchronize", [self])
+        state.counts["waits"] += 1
+
+
+def _call(name, function):
+    return forwarded(f"cupy.cuda.{name}", function, launches=False)
+
+
+get_current_stream = _call("get_current_stream", Stream)
+get_elapsed_time = _call("get_elapsed_time", lambda start, end: 1000 * (end.time - start.time))
+alloc_pinned_memory = _call("alloc_pinned_memory", lambda size: bytearray(b"\xa5") * size)
+runtime = SimpleNamespace(
+    getDeviceCount=_call("runtime.getDeviceCount", lambda: 2),
+    getDeviceProperties=_call("runtime.getDeviceProperties", lambda number: {"name": b"CPU emulator"}),
+    memGetInfo=_call("runtime.memGetInfo", lambda: (MEMORY, MEMORY)),
+)
