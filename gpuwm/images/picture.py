@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import io
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from PIL import Image
@@ -15,6 +15,18 @@ from gpuwm.images import limits
 from gpuwm.images.raster import Raster
 
 LAST_RESORT = 99  # the effort at which a lossy file may give up its own quality settings
+FINE_STEP = 16  # what a quantiser step is then split down to
+
+
+class Stroke(NamedTuple):
+    """How a change is to be made."""
+
+    carriers: int  # it lies in the DC and so many AC coefficients of the zigzag scan
+    dither: np.ndarray | None = None  # with one, it need only hold on average
+
+    @property
+    def exact(self) -> bool:
+        return self.dither is None
 
 
 class Picture(ABC):
@@ -41,8 +53,8 @@ class Picture(ABC):
         """Start afresh from the source. More effort spends bytes or time on keeping a change."""
 
     @abstractmethod
-    def paint(self, wanted: np.ndarray, shown: np.ndarray, dither: np.ndarray | None, out: np.ndarray) -> None:
-        """Move from the shown luma toward the wanted: on average if there is a dither, else as exactly as can be."""
+    def paint(self, wanted: np.ndarray, shown: np.ndarray, stroke: Stroke, out: np.ndarray) -> None:
+        """Move from the shown luma toward the wanted."""
 
     def settle(self, out: np.ndarray) -> float | None:
         """Let the encoder do its harm. Return the mean squared error in colour, if more than luma changed."""
@@ -89,8 +101,8 @@ class PixelPicture(Picture):
             self._before = self.origin or self._raster.copy()
             self._allowance = self.origin.squared_error(self.decode()) if self.origin else 0.0
 
-    def paint(self, wanted: np.ndarray, shown: np.ndarray, dither: np.ndarray | None, out: np.ndarray) -> None:
-        self._raster.paint(wanted, dither is None, out)
+    def paint(self, wanted: np.ndarray, shown: np.ndarray, stroke: Stroke, out: np.ndarray) -> None:
+        self._raster.paint(wanted, stroke.exact, out)
 
     def settle(self, out: np.ndarray) -> float | None:
         if not self.lossy:

@@ -11,7 +11,7 @@ import numpy as np
 from gpuwm.backends.base import Backend, stack_shapes
 from gpuwm.backends.planes import Planes, Shape
 from gpuwm.bch.arrays import Array
-from gpuwm.images.picture import Picture
+from gpuwm.images.picture import Picture, Stroke
 
 _MOST_GROWTH, _SLACK = 1.2, 1000
 
@@ -24,7 +24,7 @@ class Canvas(ABC):
         """Take some of the pictures afresh from their sources. The other methods then mean these."""
 
     @abstractmethod
-    def paint(self, wanted: Planes, dither: np.ndarray | None) -> Planes:
+    def paint(self, wanted: Planes, stroke: Stroke) -> Planes:
         """Return what a decoder shows after moving toward `wanted`; see `Picture.paint`."""
 
     @abstractmethod
@@ -59,10 +59,10 @@ class FileCanvas(Canvas):
             self._pictures[member].load(self._shown[position], effort)
         return self._backend.to_device(self._shown)
 
-    def paint(self, wanted: Planes, dither: np.ndarray | None) -> Planes:
+    def paint(self, wanted: Planes, stroke: Stroke) -> Planes:
         before, self._shown = self._shown, self._backend.staged(wanted.shapes)
         for position, (member, goal) in enumerate(zip(self._members, self._backend.unpack(wanted), strict=True)):
-            self._pictures[member].paint(goal, before[position], dither, self._shown[position])
+            self._pictures[member].paint(goal, before[position], stroke, self._shown[position])
         return self._backend.to_device(self._shown)
 
     def settle(self, shown: Planes) -> tuple[Planes, list[float | None]]:
@@ -100,8 +100,8 @@ class StackCanvas(Canvas):
         self._pixels = self._source.take(self._indices(members), axis=0)
         return self._backend.stack_luma(self._pixels, self._planar)
 
-    def paint(self, wanted: Planes, dither: np.ndarray | None) -> Planes:
-        return self._backend.recolour(self._pixels, self._planar, wanted, exact=dither is None)
+    def paint(self, wanted: Planes, stroke: Stroke) -> Planes:
+        return self._backend.recolour(self._pixels, self._planar, wanted, exact=stroke.exact)
 
     def keep(self, positions: Sequence[int]) -> None:
         if len(positions) == len(self._source):

@@ -12,7 +12,7 @@ from gpuwm.backends.base import Backend
 from gpuwm.backends.planes import Shape
 from gpuwm.errors import PictureError
 from gpuwm.images.formats import open_picture
-from gpuwm.images.picture import Picture
+from gpuwm.images.picture import Picture, Stroke
 from gpuwm.keys import Key
 from gpuwm.marks.identity.mark import IdMark
 from gpuwm.marks.identity.tile import FREQUENCIES
@@ -67,7 +67,7 @@ class Embedder:
     def mark(self, canvas: Canvas, names: Sequence[str]) -> list[Marked | PictureError]:
         """Mark pictures whose shapes have passed `check`."""
         ids = [self.settings.id_for(self.key, name) for name in names]
-        ladders = [self._ladder(canvas, member) for member in range(len(names))]
+        ladders = [Ladder(self.settings, canvas, member) for member in range(len(names))]
         outcomes: dict[int, Marked | PictureError] = {}
         members, first = list(range(len(names))), True
         while members:
@@ -101,11 +101,13 @@ class Embedder:
         if self._id_mark:
             words = self._id_mark.words(ids)
             wanted, tiles, patterned, reach = self._id_mark.embed(shown, words, [ladder.push for ladder in ladders])
-            shown = canvas.paint(wanted, self._id_mark.dither)
+            shown = canvas.paint(wanted, Stroke(FREQUENCIES, self._id_mark.dither))
             del wanted
         if self._message_mark and payload:
             headers = [Header(self.settings.scheme, payload.kind, ladder.step, payload.length) for ladder in ladders]
-            shown = canvas.paint(self._message_mark.embed(shown, payload, headers), None)
+            shown = canvas.paint(
+                self._message_mark.embed(shown, payload, headers), Stroke(self.settings.scheme.parameters[0])
+            )
         shown, colour_errors = canvas.settle(shown)
 
         luma_errors = self.backend.download(self.backend.squared_error(original, shown))
@@ -132,12 +134,6 @@ class Embedder:
         from gpuwm.images.convert import converted  # it loads every codec
 
         return converted(picture, self.settings.format, self.settings.quality)
-
-    def _ladder(self, canvas: Canvas, member: int) -> Ladder:
-        scheme, strength = self.settings.scheme, self.settings.strength
-        # A message's cell must be wider than the file's own step, or rounding would leave it.
-        step = max(scheme.default_step * strength, 4 * canvas.coarsest_step(member, scheme.parameters[0]) + 4)
-        return Ladder(strength, step, canvas.coarsest_step(member, FREQUENCIES), canvas.is_lossy(member))
 
     def _failure(self, trial: _Trial, lossy: bool) -> PictureError:
         mark = "ID" if trial.id_shortfall is not None or not self.settings.payload else "message"

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpuwm.images.picture import LAST_RESORT
-from gpuwm.marks.identity.tile import PILOT
+from gpuwm.images.picture import FINE_STEP, LAST_RESORT
+from gpuwm.marks.identity.tile import FREQUENCIES, PILOT
 from gpuwm.marks.identity.writer import Push
 from gpuwm.marks.message.header import LEAST_STEP, MOST_STEP
+from gpuwm.pipeline.canvas import Canvas
+from gpuwm.pipeline.settings import Settings
 
 PSNR_FLOOR = 33.5  # at strength 1 or less; a user who asks for more has accepted less
 _ID_RUNGS = (1.0, 0.7, 0.4, 0.0)  # at the last, only the corrections are left
@@ -18,19 +20,23 @@ _MOST_ATTEMPTS = 20
 class Ladder:
     """Every attempt starts from the source, so the noise of one is never added to the next."""
 
-    def __init__(self, strength: float, step: float, coarsest_step: int, lossy: bool) -> None:
-        self._strength, self._step = strength, step  # the ID's, and the message's in quarter levels
-        self._coarsest_step = coarsest_step
-        self._has_last_resort, self._at_last_resort = lossy, False
+    def __init__(self, settings: Settings, canvas: Canvas, member: int) -> None:
+        self._strength, self._usual_step = settings.strength, settings.scheme.default_step * settings.strength
+        self._chip_step = canvas.coarsest_step(member, FREQUENCIES)
+        self._carrier_step = canvas.coarsest_step(member, settings.scheme.parameters[0])
+        self._has_last_resort, self._at_last_resort = canvas.is_lossy(member), False
         self._start()
 
     @property
     def push(self) -> Push:
-        return Push(self._strength * _ID_RUNGS[self._id_rung], self._coarsest_step, self._extra)
+        return Push(self._strength * _ID_RUNGS[self._id_rung], self._chip_step, self._extra)
 
     @property
     def step(self) -> int:
-        return min(max(round(self._step * _STEP_RUNGS[self._step_rung]), LEAST_STEP), MOST_STEP)
+        """The message's, in quarter levels. A cell must be wider than the file's step, or rounding would leave it."""
+        own = min(self._carrier_step, FINE_STEP) if self._at_last_resort else self._carrier_step
+        step = max(self._usual_step, 4 * own + 4) * _STEP_RUNGS[self._step_rung]
+        return min(max(round(step), LEAST_STEP), MOST_STEP)
 
     @property
     def effort(self) -> int:

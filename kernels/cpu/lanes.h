@@ -2,6 +2,9 @@
 #pragma once
 #include <cstring>
 #include <utility>
+#ifdef __AVX2__
+#include <immintrin.h>
+#endif
 
 #include "../common.h"
 
@@ -16,23 +19,49 @@ constexpr int LANES = 4;
 #endif
 
 typedef int Lanes __attribute__((vector_size(4 * LANES)));
+typedef float Floats __attribute__((vector_size(4 * LANES)));
 
-INLINE Lanes gather(const int* table, Lanes index) {
-    Lanes values;
-    UNROLLED for (int lane = 0; lane < LANES; lane++) values[lane] = table[index[lane]];
-    return values;
+// GCC takes several instructions over these unless it is told the one.
+template <class T> INLINE Lanes widen(const T* narrow) {
+    const void* at = narrow;
+#if defined(__AVX512F__)
+    if constexpr (sizeof(T) == 1) return Lanes(_mm512_maskz_cvtepu8_epi32(0xFFFF, _mm_loadu_si128(static_cast<const __m128i*>(at))));
+    if constexpr (sizeof(T) == 2) return Lanes(_mm512_maskz_cvtepi16_epi32(0xFFFF, _mm256_loadu_si256(static_cast<const __m256i*>(at))));
+#elif defined(__AVX2__)
+    if constexpr (sizeof(T) == 1) return Lanes(_mm256_cvtepu8_epi32(_mm_loadl_epi64(static_cast<const __m128i*>(at))));
+    if constexpr (sizeof(T) == 2) return Lanes(_mm256_cvtepi16_epi32(_mm_loadu_si128(static_cast<const __m128i*>(at))));
+#endif
+    typedef T Narrow __attribute__((vector_size(sizeof(T) * LANES)));
+    Narrow values;
+    std::memcpy(&values, at, sizeof values);
+    return __builtin_convertvector(values, Lanes);
 }
+
+template <class T> INLINE void narrow(Lanes values, T* out) {
+    typedef T Narrow __attribute__((vector_size(sizeof(T) * LANES)));
+    const Narrow narrowed = __builtin_convertvector(values, Narrow);
+    std::memcpy(out, &narrowed, sizeof narrowed);
+}
+
+// Load four bytes at each `table + index * STEP`.
+template <int STEP> INLINE Lanes gather_bytes(const void* table, Lanes index) {
+#if defined(__AVX512F__)
+    return Lanes(_mm512_mask_i32gather_epi32(__m512i{}, 0xFFFF, __m512i(index), table, STEP));
+#elif defined(__AVX2__)
+    return Lanes(_mm256_i32gather_epi32(static_cast<const int*>(table), __m256i(index), STEP));
+#else
+    int values[LANES];
+    for (int lane = 0; lane < LANES; lane++) std::memcpy(values + lane, static_cast<const u8*>(table) + i64(index[lane]) * STEP, 4);
+    return widen(values);
+#endif
+}
+
+INLINE Lanes gather(const int* table, Lanes index) { return gather_bytes<4>(table, index); }
 
 INLINE bool all(Lanes flags) {
     int every = 1;
     UNROLLED for (int lane = 0; lane < LANES; lane++) every &= flags[lane];
     return every;
-}
-
-INLINE Lanes widen(const u8* bytes) {
-    Lanes values;
-    for (int lane = 0; lane < LANES; lane++) values[lane] = bytes[lane];
-    return values;
 }
 
 template <int (*SOURCE)(int), int... LANE> INLINE Lanes shuffle(Lanes a, Lanes b, std::integer_sequence<int, LANE...>) {

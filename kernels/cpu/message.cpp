@@ -22,19 +22,17 @@ struct Run {
     INLINE Dither dither(const u8* table) const { return Dither(table, row, column); }
 
     template <class T> INLINE Lanes get(const T* values) const {
+        if (count == LANES) return widen(values + index);
         T own[LANES] = {};
-        Lanes lanes;
-        if (count == LANES) std::memcpy(own, values + index, sizeof own);
-        else std::memcpy(own, values + index, sizeof(T) * count);
-        for (int lane = 0; lane < LANES; lane++) lanes[lane] = own[lane];
-        return lanes;
+        std::memcpy(own, values + index, sizeof(T) * count);
+        return widen(own);
     }
 
     template <class T> INLINE void put(Lanes lanes, T* values) const {
+        if (count == LANES) return narrow(lanes, values + index);
         T own[LANES];
-        for (int lane = 0; lane < LANES; lane++) own[lane] = T(lanes[lane]);
-        if (count == LANES) std::memcpy(values + index, own, sizeof own);
-        else std::memcpy(values + index, own, sizeof(T) * count);
+        narrow(lanes, own);
+        std::memcpy(values + index, own, sizeof(T) * count);
     }
 };
 

@@ -1,28 +1,26 @@
 // The short way for the commonest JPEG: one Huffman scan of grey, or of YCbCr with full-size luma.
 //
-// libjpeg reads the headers and owns the memory. Only luma is coded again; chroma is copied bit for bit,
-// and rendered once. At anything unusual or damaged, `load` declines and leaves the file to libjpeg.
+// libjpeg reads the headers and owns the memory. Only the head of each luma block is coded again: its
+// tail and all chroma are copied bit for bit. At anything unusual or damaged, `load` declines and leaves
+// the file to libjpeg.
 #pragma once
 #include <initializer_list>
 
-#include "../dct.h"
 #include "huffman.h"
 #include "pixels.h"
 
-// The zigzag scan. Past the 64th place, the last step of a finished or broken block lands on the DC,
-// which is stored last.
-constexpr struct Order {
-    u8 at[64 + Decoder::ENDS];
-
-    constexpr Order() : at() {
-        for (int k = 0, sum = 0; sum < 15; sum++)
-            for (int i = 0; i <= sum; i++)
-                if (i < 8 && sum - i < 8) at[k++] = u8(sum % 2 ? 8 * i + sum - i : 8 * (sum - i) + i);
-    }
-} NATURAL;
+// The bits of a luma block that follow its first symbol past the head. That symbol lands on `resume`, which
+// is 64 or more if it ends the block, and 0 if the bits cannot be copied.
+struct Tail {
+    u32 from, to;
+    u16 resume, head;  // `head` has a bit for each AC there that is not zero
+};
 
 class Baseline {
   public:
+    static constexpr int HEAD = 15;  // the ACs that the ID mark and the short codes change
+
+    Grid luma;
     i64 end;  // of the picture, from the start of its scan
 
     bool load(jpeg_decompress_struct* source) {
@@ -30,16 +28,13 @@ class Baseline {
         return is_plain() && build_tables() && unstuff() && decode_scan();
     }
 
-    JBLOCKROW luma_row(int row) const { return blocks + i64(row) * columns; }
-
     void render(u8* out, i64 stride) const {
         const int width = info->image_width, height = info->image_height;
         for (int top = 0; top < height; top += 8) {
-            for (int column = 0; 8 * column < width; column++)
-                render_block(luma_row(top / 8)[column], dequantisers[0], strip + 8 * column, 8 * columns);
+            render_row(luma, top / 8, dequantisers[0], strip);
             for (int y = top; y < least(top + 8, height); y++) {
-                const u8* levels = strip + (y - top) * 8 * columns;
-                u8* spare = strip + 64 * columns;
+                const u8* levels = strip + (y - top) * 8 * luma.columns;
+                u8* spare = strip + 64 * luma.columns;
                 if (info->num_components == 1) std::memcpy(out + y * stride, levels, width);
                 else shown_luma(levels, chroma[0].row(y, blend, spare), chroma[1].row(y, blend, spare + 8 * columns), width, out + y * stride);
             }
@@ -49,13 +44,13 @@ class Baseline {
     // `sink(bytes, count)` takes the file, without metadata. Only the first `changed` ACs differ from the source's.
     template <class Sink> void encode(int changed, bool optimise, Sink sink) {
         if (!staging) staging = allocate<u8>(i64(mcus_across) * D_MAX_BLOCKS_IN_MCU * MOST_BLOCK_BYTES + 16);
-        if (optimise) write_scan<true>(changed, [](const u8*, i64) {});
+        if (optimise) write_scan<true>(changed, false, [](const u8*, i64) {});
         for (int ac = 0; ac < 2; ac++) {
-            if (!optimise) encoders[ac].forecast(*table(0, ac), !ac);
-            encoders[ac].fit();
+            optimise ? encoders[ac].fit() : void(widen_table(*table(0, ac), !ac, encoders[ac].table));
+            encoders[ac].use_table();
         }
         write_headers(sink);
-        write_scan<false>(changed, sink);
+        write_scan<false>(changed, !optimise, sink);
         put_bytes(sink, {0xFF, JPEG_EOI});
     }
 
@@ -69,25 +64,20 @@ class Baseline {
     Encoder encoders[2];
     Dequantiser dequantisers[3];
     ChromaPlane chroma[2];
-    JBLOCKROW blocks;
-    u64* nonzero;      // for each luma block, a bit for each AC in zigzag order
     u32* chroma_bits;  // for each MCU, where its chroma starts and ends in `bytes`
     u32* intervals;    // where each restart interval starts in `bytes`, and then where the last one ends
     u8 *bytes, *strip, *staging;
     u16* blend;
 
-    struct Token {
-        u32 at;
-        int value;
-    }* tokens;
-    JCOEF* row_blocks;  // of one row of MCUs: luma as it lies in `blocks`, then chroma in the order of the scan
+    Tail* tails;
+    Grid chroma_rows[2];  // of one row of MCUs
 
     template <class T> T* allocate(i64 count) { return static_cast<T*>(info->mem->alloc_large(j_common_ptr(info), JPOOL_PERMANENT, count * sizeof(T))); }
     bool starts_interval(int mcu) const { return info->restart_interval && mcu && mcu % info->restart_interval == 0; }
 
     template <class Visit> INLINE void for_luma_blocks(int mcu_row, int mcu_column, Visit visit) const {
-        for (int y = 0; y < luma_down; y++)
-            for (int x = 0; x < luma_across; x++) visit(i64(mcu_row * luma_down + y) * columns + mcu_column * luma_across + x);
+        for (int y = mcu_row * luma_down; y < (mcu_row + 1) * luma_down; y++)
+            for (int x = mcu_column * luma_across; x < (mcu_column + 1) * luma_across; x++) visit(luma.block(y, x), tails[y * luma.columns + x]);
     }
 
     bool is_plain() {
@@ -118,6 +108,8 @@ class Baseline {
                 if (u32(slot(i, ac)) >= NUM_HUFF_TBLS || !decoders[i][ac].build(table(i, ac), !ac)) return false;
                 taken |= i ? 1 << slot(i, ac) : 0;
             }
+            const int kept = widen_table(*table(0, ac), !ac, encoders[ac].table);
+            if (kept < 0 || (ac && !decoders[0][ac].build(table(0, ac), false, kept))) return false;
             if ((taken & 3) == 3) return false;  // a baseline file has two slots, and luma needs one to itself
             luma_slots[ac] = taken & 1;
         }
@@ -147,91 +139,92 @@ class Baseline {
     }
 
     void allocate_planes() {
-        const i64 count = i64(columns) * mcus_down * luma_down;
-        blocks = allocate<JBLOCK>(count), nonzero = allocate<u64>(count), chroma_bits = allocate<u32>(2 * i64(mcus_across) * mcus_down);
-        tokens = allocate<Token>(64 * i64(mcus_across) * in_mcu + 4), row_blocks = allocate<JCOEF>(64 * i64(mcus_across) * in_mcu);
-        strip = allocate<u8>(80 * columns), blend = allocate<u16>(8 * columns + 2);
+        const i64 count = Grid::padded(columns) * mcus_down * luma_down;
+        luma = {allocate<JCOEF>(64 * count), Grid::padded(columns)};
+        tails = allocate<Tail>(count), chroma_bits = allocate<u32>(2 * i64(mcus_across) * mcus_down);
+        strip = allocate<u8>(80 * luma.columns), blend = allocate<u16>(8 * columns + 2);
         for (int i = 1; i < info->num_components; i++) {
             const jpeg_component_info& component = info->comp_info[i];
             const int across = luma_across / component.h_samp_factor, down = luma_down / component.v_samp_factor;
-            chroma[i - 1] = {allocate<u8>(64 * count / (across * down)), 8 * columns / across, int(info->image_width - 1) / across + 1,
-                             int(info->image_height - 1) / down + 1, across, down};
+            const i64 padded = Grid::padded(columns / across);
+            chroma_rows[i - 1] = {allocate<JCOEF>(64 * padded * component.v_samp_factor), padded};
+            chroma[i - 1] = {allocate<u8>(64 * padded * mcus_down * component.v_samp_factor), 8 * padded,
+                             int(info->image_width - 1) / across + 1, int(info->image_height - 1) / down + 1, across, down};
         }
     }
 
     bool decode_scan() {
         allocate_planes();
+        const int chromas = info->num_components - 1;
+        const jpeg_component_info* const components = info->comp_info + 1;
         BitReader reader(bytes);
         int dc[3] = {};
         bool sound = true;
         for (int mcu_row = 0, mcu = 0, interval = 0; mcu_row < mcus_down; mcu_row++) {
-            Token* token = tokens;
-            u64* masks = nonzero + i64(mcu_row) * luma_down * columns;
-            for (int mcu_column = 0, next_chroma = luma_down * columns; mcu_column < mcus_across; mcu_column++, mcu++) {
+            luma.clear(mcu_row * luma_down, luma_down);
+            for (int i = 0; i < chromas; i++) chroma_rows[i].clear(0, components[i].v_samp_factor);
+            for (int mcu_column = 0; mcu_column < mcus_across; mcu_column++, mcu++) {
                 if (starts_interval(mcu)) reader = BitReader(bytes + intervals[++interval]), dc[0] = dc[1] = dc[2] = 0;
-                for_luma_blocks(0, mcu_column, [&](i64 index) __attribute__((always_inline)) {
-                    sound &= decode_block(reader, decoders[0], dc[0], token, int(index), masks[index]);
+                for_luma_blocks(mcu_row, mcu_column, [&](JCOEF* block, Tail& tail) __attribute__((always_inline)) {
+                    sound &= decode_block<true>(reader, decoders[0], dc[0], block, &tail);
                 });
-                chroma_bits[2 * mcu] = u32(reader.position(bytes));
-                for (int i = 1; i < info->num_components; i++)
-                    for (int left = info->comp_info[i].h_samp_factor * info->comp_info[i].v_samp_factor; left; left--) {
-                        u64 unused;
-                        sound &= decode_block(reader, decoders[i], dc[i], token, next_chroma++, unused);
-                    }
-                chroma_bits[2 * mcu + 1] = u32(reader.position(bytes));
-                if (!sound || reader.position(bytes) > 8 * i64(intervals[interval + 1])) return false;
+                chroma_bits[2 * mcu] = reader.position(bytes);
+                for (int i = 0; i < chromas; i++)
+                    for (int y = 0, across = components[i].h_samp_factor; y < components[i].v_samp_factor; y++)
+                        for (int x = mcu_column * across; x < (mcu_column + 1) * across; x++)
+                            sound &= decode_block<false>(reader, decoders[i + 1], dc[i + 1], chroma_rows[i].block(y, x), nullptr);
+                chroma_bits[2 * mcu + 1] = reader.position(bytes);
+                if (!sound || reader.position(bytes) > 8 * intervals[interval + 1]) return false;
             }
-            finish_row(mcu_row, token);
+            for (int i = 0; i < chromas; i++)
+                for (int y = 0, down = components[i].v_samp_factor; y < down; y++)
+                    render_row(chroma_rows[i], y, dequantisers[i + 1], chroma[i].pixels + 8 * (mcu_row * down + y) * chroma[i].stride);
         }
         return true;
     }
 
-    static INLINE bool decode_block(BitReader& reader, const Decoder (&tables)[2], int& dc, Token*& token, int block, u64& mask) {
-        const u32 start = 64 * block;
-        const Decoder::Entry first = tables[0].find(reader.bits);
-        const Token head = {start, dc += reader.take_value(first)};
-        u64 seen = 0;
-        u32 k = 0;
-        do {
-            const Decoder::Entry entry = tables[1].find(reader.bits);
-            k += entry.advance;
-            *token++ = {start + NATURAL.at[k], reader.take_value(entry)};
-            seen |= u64(entry.value_mask & 1) << (k & 63);
-        } while (k < 63);
-        *token++ = head, mask = seen;
-        return (k == 63 || k >= Decoder::ENDS) && first.advance == 1 && u32(dc + 1024) < 2048;
-    }
-
-    void finish_row(int mcu_row, Token* stop) {
-        JCOEF* block = row_blocks;
-        std::memset(block, 0, i64(mcus_across) * in_mcu * sizeof(JBLOCK));
-        std::fill_n(stop, 4, stop[-1]);
-        for (const Token* token = tokens; token < stop; token += 4) {
-            const Token a = token[0], b = token[1], c = token[2], d = token[3];
-            block[a.at] = JCOEF(a.value), block[b.at] = JCOEF(b.value), block[c.at] = JCOEF(c.value), block[d.at] = JCOEF(d.value);
-        }
-        std::memcpy(luma_row(mcu_row * luma_down), block, luma_down * columns * sizeof(JBLOCK));
-        block += 64 * luma_down * columns;
-        for (int mcu_column = 0; mcu_column < mcus_across; mcu_column++)
-            for (int i = 1; i < info->num_components; i++) {
-                const int across = info->comp_info[i].h_samp_factor, down = info->comp_info[i].v_samp_factor;
-                const ChromaPlane& plane = chroma[i - 1];
-                for (int y = mcu_row * down; y < (mcu_row + 1) * down; y++)
-                    for (int x = mcu_column * across; x < (mcu_column + 1) * across; x++, block += 64)
-                        render_block(block, dequantisers[i], plane.pixels + 8 * (y * plane.stride + x), plane.stride);
+    // Decode ACs until one lands past LAST, and return where. One past the block goes to the DC, which is stored last.
+    // Each value is stored after the next look-up, which then need not wait to learn where that store goes.
+    template <u64 LAST> static INLINE u64 decode_acs(BitReader& reader, const Decoder& table, u64 k, JCOEF* block, bool& moved) {
+        for (JCOEF *pending = block, value = 0;;) {
+            reader.refill();
+            for (int i = 0; i < Decoder::A_REFILL; i++) {
+                const Decoder::Symbol symbol = table.take(reader, moved);
+                *pending = value;
+                if ((k += symbol.advance()) > LAST) return block[(k & -u64(k < 64)) * LANES] = symbol.value(), k;
+                pending = block + k * LANES, value = symbol.value();
             }
+        }
     }
 
-    template <bool COUNT, class Sink> void write_scan(int changed, Sink sink) {
+    template <bool LUMA> INLINE bool decode_block(BitReader& shared, const Decoder (&tables)[2], int& dc, JCOEF* block, Tail* tail) const {
+        BitReader reader = shared;
+        bool moved = false;
+        reader.refill();
+        const Decoder::Symbol first = tables[0].take(reader, moved);
+        u64 k = decode_acs<LUMA ? HEAD : 62>(reader, tables[1], 0, block, moved);
+        if (LUMA) {
+            const u32 resume = u32(k), from = reader.position(bytes);
+            moved = k < 64 && !block[k * LANES];  // a run of sixteen zeros leaves no value to resume from
+            if (k < 63) k = decode_acs<62>(reader, tables[1], k, block, moved);
+            *tail = {from, reader.position(bytes), u16(moved ? 0 : resume), 0};
+        }
+        block[0] = JCOEF(dc += first.value()), shared = reader;
+        return (k == 63 || k >= Decoder::ENDS) && first.advance() == 1 && u32(dc + 1024) < 2048;
+    }
+
+    template <bool COUNT, class Sink> void write_scan(int changed, bool same_codes, Sink sink) {
         BitWriter writer = {staging};
         for (int mcu_row = 0, mcu = 0, dc = 0; mcu_row < mcus_down; mcu_row++) {
+            for (int y = 0; y < luma_down; y++) note_heads(mcu_row * luma_down + y);
             for (int mcu_column = 0; mcu_column < mcus_across; mcu_column++, mcu++) {
                 if (starts_interval(mcu)) {
                     writer.finish(), drain(writer, sink), dc = 0;
                     put_bytes(sink, {0xFF, JPEG_RST0 + (mcu / int(info->restart_interval) - 1) % 8});
                 }
-                for_luma_blocks(mcu_row, mcu_column, [&](i64 index) __attribute__((always_inline)) {
-                    encode_block<COUNT>(writer, blocks[index], changed > 14 ? with_low_bits<31>(index) : with_low_bits<14>(index), dc);
+                for_luma_blocks(mcu_row, mcu_column, [&](const JCOEF* block, Tail tail) __attribute__((always_inline)) {
+                    if (changed > HEAD || (!same_codes && tail.resume < 64)) tail.resume = 0;
+                    encode_block<COUNT>(writer, block, tail, dc);
                 });
                 if (!COUNT) writer.copy(bytes, chroma_bits[2 * mcu], chroma_bits[2 * mcu + 1]);
             }
@@ -240,22 +233,31 @@ class Baseline {
         writer.finish(), drain(writer, sink);
     }
 
-    template <int N> INLINE u64 with_low_bits(i64 index) const {
-        u64 mask = nonzero[index] >> (N + 1) << (N + 1);
-        UNROLLED for (int j = 0; j < N; j++) mask |= u64(blocks[index][zigzag(j)] != 0) << (j + 1);
-        return mask;
+    void note_heads(int row) {
+        for (int column = 0; column < luma.columns; column += LANES) {
+            Lanes heads = {};
+            UNROLLED for (int k = 1; k <= HEAD; k++) heads |= (widen(luma.block(row, column) + k * LANES) != 0) & (1 << k);
+            for (int lane = 0; lane < LANES; lane++) tails[row * luma.columns + column + lane].head = u16(heads[lane]);
+        }
     }
 
-    template <bool COUNT> INLINE void encode_block(BitWriter& writer, const JCOEF* block, u64 rest, int& dc) {
+    template <bool COUNT> INLINE void encode_block(BitWriter& shared, const JCOEF* block, Tail tail, int& dc) {
+        BitWriter writer = shared;
         encoders[0].put<COUNT>(writer, 0, block[0] - dc), dc = block[0];
-        int last = 0;
-        for (; rest; rest &= rest - 1) {
-            const int k = __builtin_ctzll(rest);
-            int run = k - last - 1;
-            for (; __builtin_expect(run > 15, 0); run -= 16) encoders[1].put<COUNT>(writer, 15, 0);
-            encoders[1].put<COUNT>(writer, run, block[NATURAL.at[last = k]]);
+        u64 rest = tail.head | u64(tail.resume - 1u < 63) << (tail.resume & 63);
+        if (!tail.resume) {
+            UNROLLED for (int k = HEAD + 1; k < 64; k++) rest |= u64(block[k * LANES] != 0) << k;
         }
-        if (last < 63) encoders[1].put<COUNT>(writer, 0, 0);
+        u64 last = 0;
+        for (; rest; rest &= rest - 1) {
+            const u64 k = __builtin_ctzll(rest);
+            u64 run = k - last - 1;
+            for (; __builtin_expect(run > 15, 0); run -= 16) encoders[1].put<COUNT>(writer, 15, 0);
+            encoders[1].put<COUNT>(writer, int(run), block[(last = k) * LANES]);
+        }
+        if (tail.resume - 1u < 63) writer.copy(bytes, tail.from, tail.to);
+        else if (last < 63) encoders[1].put<COUNT>(writer, 0, 0);
+        shared = writer;
     }
 
     // Pass on the writer's whole bytes, with a zero after each 0xFF.

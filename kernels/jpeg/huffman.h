@@ -32,76 +32,120 @@ INLINE u64 load_bits(const u8* bytes) {
     return big_endian(word);
 }
 
-struct Decoder {
-    static constexpr int QUICK_BITS = 10, ENDS = 128, INVALID = 64;
-
-    // `total` counts the code and its value's bits. `advance` is the step along the zigzag: ENDS leaves
-    // the block, and INVALID stops where no whole block can.
-    struct Entry {
-        u8 total, advance;
-        u16 value_mask;
-    };
-
-    Entry quick[1 << QUICK_BITS], slow[256];
-    u32 slow_limits[256];  // the first 16-bit word past each long code
-    int slow_count;
-
-    bool build(const JHUFF_TBL* table, bool dc) {
-        std::memset(quick, 0, sizeof quick);
-        slow_count = 0;
-        return table && for_each_code(*table, [&](int symbol, int code, int length) {
-            Entry entry = {u8(length + (symbol & 15)), u8(symbol || dc ? (symbol >> 4) + 1 : ENDS), u16((1 << (symbol & 15)) - 1)};
-            if (!is_symbol(symbol, dc)) entry = {1, INVALID, 0};
-            if (length <= QUICK_BITS) std::fill_n(quick + (code << (QUICK_BITS - length)), 1 << (QUICK_BITS - length), entry);
-            else slow_limits[slow_count] = (code + 1) << (LONGEST_CODE - length), slow[slow_count++] = entry;
-        });
+// Make `table` the source's table with a code for every symbol. Return how many of the source's codes, from the
+// shortest on, stay as they were; or -1 if the table would be too long.
+inline int widen_table(const JHUFF_TBL& source, bool dc, JHUFF_TBL& table) {
+    int lengths[256], count = 0;
+    bool present[256] = {};
+    table = {};
+    for_each_code(source, [&](int symbol, int, int length) { table.huffval[count] = u8(symbol), lengths[count++] = length, present[symbol] = true; });
+    int kept = count;
+    for (int size = 0; size < 16; size++)
+        for (int symbol = size; symbol < 256; symbol += 16) {
+            if (present[symbol] || !is_symbol(symbol, dc)) continue;
+            if (count == 256) return -1;
+            table.huffval[count] = u8(symbol), lengths[count++] = 1;
+        }
+    for (int i = 0, length = 1, room = (1 << LONGEST_CODE) - 1; i < count; i++) {
+        length = most(length, lengths[i]);
+        while (room - (1 << (LONGEST_CODE - length)) < count - i - 1) length++;
+        room -= 1 << (LONGEST_CODE - length), table.bits[length]++;
+        if (length != lengths[i]) kept = least(kept, i);
     }
+    return kept;
+}
 
-    INLINE Entry find(u64 bits) const {
-        const Entry entry = quick[bits >> (64 - QUICK_BITS)];
-        return __builtin_expect(entry.total, 1) ? entry : find_slowly(u32(bits >> (64 - LONGEST_CODE)));
-    }
-
-    INLINE Entry find_slowly(u32 word) const {
-        int index = 0;
-        while (index < slow_count && word >= slow_limits[index]) index++;
-        return index < slow_count ? slow[index] : Entry{1, INVALID, 0};
-    }
-};
-
-// A symbol takes at most 27 bits of the 56 in hand, so the next look-up need not wait for a refill.
 struct BitReader {
     const u8* next;
     u64 bits;
     u32 count;
 
     INLINE explicit BitReader(const u8* start) : next(start), bits(0), count(0) { refill(); }
-    INLINE i64 position(const u8* origin) const { return 8 * (next - origin) - count; }
+    INLINE u32 position(const u8* origin) const { return u32(8 * (next - origin) - count); }
+    INLINE void skip(u32 length) { bits <<= length & 63, count -= length; }
 
-    INLINE void refill() {
+    INLINE void refill() {  // to 56 bits or more
         bits |= load_bits(next) >> count;
         next += (63 - count) >> 3;
         count |= 56;
     }
+};
 
-    INLINE int take_value(Decoder::Entry entry) {
-        refill();
-        const int mask = entry.value_mask, raw = int(bits >> (-entry.total & 63)) & mask;
-        bits <<= entry.total & 63, count -= entry.total;
-        return raw - (mask & (2 * raw - mask) >> 31);  // negative when its first bit is 0
+class Decoder {
+  public:
+    static constexpr int QUICK_BITS = 11, ENDS = 128, INVALID = 64;
+    static constexpr int A_REFILL = 5;  // symbols that may be taken after each
+
+    // `advance` is the step along the zigzag: ENDS leaves the block, and INVALID stops where no whole block can.
+    struct Symbol {
+        u32 packed;
+
+        static INLINE Symbol of(int length, int advance, i16 value) { return {u32(length | advance << 8) | u32(u16(value)) << 16}; }
+        INLINE u8 length() const { return u8(packed); }
+        INLINE u8 advance() const { return u8(packed >> 8); }
+        INLINE i16 value() const { return i16(packed >> 16); }
+    };
+
+    // `take` reports a code after the first `kept`.
+    bool build(const JHUFF_TBL* table, bool dc, int kept = 256) {
+        std::memset(quick, 0, sizeof quick);
+        count = 0, kept_count = kept;
+        int filled = 0;
+        const bool sound = table && for_each_code(*table, [&](int symbol, int code, int length) {
+            const bool valid = is_symbol(symbol, dc);
+            const int size = valid ? symbol & 15 : 0, advance = !valid ? INVALID : symbol || dc ? (symbol >> 4) + 1 : ENDS;
+            codes[count] = {u32(code + 1) << (LONGEST_CODE - length), u8(length), u8(size), u8(advance)};
+            for (; filled < 256 && filled << 8 < int(codes[count].limit); filled++) first_code[filled] = u8(count);
+            const int spare = QUICK_BITS - length - size;
+            for (int raw = 0; count < kept && spare >= 0 && raw < 1 << size; raw++)
+                std::fill_n(quick + ((code << size | raw) << spare), 1 << spare, Symbol::of(length + size, advance, extended(raw, size)));
+            count++;
+        });
+        std::fill(first_code + filled, first_code + 256, u8(most(count - 1, 0)));
+        codes[count] = {1 << LONGEST_CODE, 1, 0, INVALID};
+        return sound;
+    }
+
+    INLINE Symbol take(BitReader& reader, bool& moved) const {
+        const Symbol symbol = quick[reader.bits >> (64 - QUICK_BITS)];
+        if (__builtin_expect(symbol.length(), 1)) return reader.bits <<= symbol.packed & 63, reader.count -= symbol.length(), symbol;
+        reader.refill();
+        int index = first_code[reader.bits >> 56];
+        while (reader.bits >> (64 - LONGEST_CODE) >= codes[index].limit) index++;
+        const Code code = codes[index];
+        const int raw = int(reader.bits >> (64 - code.length - code.size)) & ((1 << code.size) - 1);
+        reader.skip(code.length + code.size), reader.refill();
+        moved |= index >= kept_count;
+        return Symbol::of(0, code.advance, extended(raw, code.size));
+    }
+
+  private:
+    struct Code {
+        u32 limit;  // the first 16-bit word past it
+        u8 length, size, advance;
+    };
+
+    Symbol quick[1 << QUICK_BITS];  // by the next bits, where those hold a code and all of its value
+    Code codes[257];
+    u8 first_code[256];  // where to start looking, by the next byte
+    int count, kept_count;
+
+    static INLINE i16 extended(int raw, int size) {  // negative when its first bit is 0
+        const int mask = (1 << size) - 1;
+        return i16(raw - (mask & (2 * raw - mask) >> 31));
     }
 };
 
 struct BitWriter {
     u8* next;
     u64 bits = 0;
-    int room = 64;
+    u32 count = 0;
 
-    INLINE void put(u64 value, int length) {  // up to 56 bits
-        if (__builtin_expect((room -= length) >= 0, 1)) return void(bits = bits << length | value);
-        const u64 word = big_endian(bits << (length + room) | value >> -room);
+    INLINE void put(u64 value, u32 length) {  // from 1 to 56 bits
+        bits = bits << length | value, count += length;
+        const u64 word = big_endian(bits << (-count & 63));
         std::memcpy(next, &word, sizeof word);
-        next += sizeof word, room += 64, bits = value;
+        next += count >> 3, count &= 7;
     }
 
     INLINE void copy(const u8* source, u32 from, u32 to) {
@@ -112,19 +156,32 @@ struct BitWriter {
     }
 
     INLINE void finish() {
-        put((1 << room % 8) - 1, room % 8);
-        for (; room < 64; room += 8) *next++ = u8(bits >> (56 - room));
+        if (count) put((1 << (8 - count)) - 1, 8 - count);
     }
 };
+
+// Each value as JPEG writes it.
+constexpr struct Amounts {
+    static constexpr int MOST = 2047;
+
+    struct Amount {
+        u16 size, bits;
+    } of[2 * MOST + 1];
+
+    constexpr Amounts() : of() {
+        of[MOST] = {0, 0};
+        for (int size = 1; size <= 11; size++)
+            for (int value = 1 << (size - 1); value < 1 << size; value++)
+                of[MOST + value] = {u16(size), u16(value)}, of[MOST - value] = {u16(size), u16((1 << size) - 1 - value)};
+    }
+} AMOUNTS;
 
 struct Encoder {
     JHUFF_TBL table;
     u64 counts[256];
 
-    // Take the frequencies that another table implies, and leave room for any symbol.
-    void forecast(const JHUFF_TBL& source, bool dc) {
-        for (int symbol = 0; symbol < 256; symbol++) counts[symbol] = is_symbol(symbol, dc);
-        for_each_code(source, [&](int symbol, int, int length) { counts[symbol] *= 1 << (20 - length); });
+    void use_table() {
+        for_each_code(table, [&](int symbol, int code, int length) { codes[symbol] = {u32(code) << (symbol & 15), u32(length + (symbol & 15))}; });
     }
 
     // Fit a table to `counts`, and clear them.
@@ -153,14 +210,14 @@ struct Encoder {
         limit(lengths);
         for (int length = 1; length <= LONGEST_CODE; length++) table.bits[length] = u8(lengths[length]);
         for (int rank = 0; rank < leaves - 1; rank++) table.huffval[rank] = u8(nodes[leaves - 1 - rank].symbol);
-        for_each_code(table, [&](int symbol, int code, int length) { codes[symbol] = {u32(code) << (symbol & 15), u32(length + (symbol & 15))}; });
         std::memset(counts, 0, sizeof counts);
     }
 
     template <bool COUNT> INLINE void put(BitWriter& writer, int run, int value) {
-        const int size = 31 - __builtin_clz(2 * magnitude(value) + 1), symbol = run << 4 | size;
+        const Amounts::Amount amount = AMOUNTS.of[value + Amounts::MOST];
+        const u64 symbol = u64(run) << 4 | amount.size;
         if (COUNT) return void(counts[symbol]++);
-        writer.put(codes[symbol].shifted | ((value + (value >> 31)) & ((1 << size) - 1)), codes[symbol].total);
+        writer.put(codes[symbol].shifted | amount.bits, codes[symbol].total);
     }
 
   private:

@@ -191,7 +191,8 @@ EXPORT int jpeg_render(Jpeg* jpeg, u8* out, i64 stride) {
     return OK;
 }
 
-EXPORT int jpeg_requantise(Jpeg* jpeg, const u8* wanted, i64 wanted_stride, const u8* shown, i64 shown_stride, const u8* dither) {
+// A dither serves up to 15 carriers.
+EXPORT int jpeg_requantise(Jpeg* jpeg, const u8* wanted, i64 wanted_stride, const u8* shown, i64 shown_stride, const u8* dither, i64 carriers) {
     if (setjmp(jpeg->escape)) return jpeg->status;
     jpeg_decompress_struct* source = &jpeg->source;
     const int sign = source->jpeg_color_space == JCS_YCCK ? -1 : 1;
@@ -199,13 +200,20 @@ EXPORT int jpeg_requantise(Jpeg* jpeg, const u8* wanted, i64 wanted_stride, cons
     for (int i = 0; i < luma_components(*source); i++) {
         const jpeg_component_info& component = source->comp_info[i];
         const JQUANT_TBL& table = jpeg->short_way ? *source->quant_tbl_ptrs[component.quant_tbl_no] : *component.quant_table;
-        const auto block_row = [=](int row) {
-            if (jpeg->short_way) return jpeg->baseline.luma_row(row);
-            return source->mem->access_virt_barray(j_common_ptr(source), jpeg->coefficients[i], row, 1, TRUE)[0];
+        const auto apply = [=](int row, int column, const auto& moves) {
+            constexpr int count = sizeof moves / sizeof moves[0];
+            if (jpeg->short_way) {
+                JCOEF* group = jpeg->baseline.luma.block(row, column);
+                UNROLLED for (int k = 0; k < count; k++) narrow(moved(widen(group + k * LANES), moves[k], k), group + k * LANES);
+                return;
+            }
+            JBLOCKROW blocks = source->mem->access_virt_barray(j_common_ptr(source), jpeg->coefficients[i], row, 1, TRUE)[0] + column;
+            for (int lane = 0; lane < LANES && 8 * (column + lane) < change.width; lane++)
+                for (int k = 0; k < count; k++) blocks[lane][NATURAL.at[k]] = JCOEF(moved<int>(blocks[lane][NATURAL.at[k]], moves[k][lane], k));
         };
-        dither ? requantise<14>(change, table, block_row) : requantise<31>(change, table, block_row);
+        carriers <= 14 ? requantise<14>(change, table, apply) : carriers == 15 ? requantise<15>(change, table, apply) : requantise<31>(change, table, apply);
     }
-    jpeg->changed = most(jpeg->changed, dither ? 14 : 31);
+    jpeg->changed = most(jpeg->changed, int(carriers));
     return OK;
 }
 

@@ -1,38 +1,24 @@
 // From coefficients to the luma that a viewer shows, which differs from Y where a colour channel clips.
 //
-// The inverse DCT is Arai, Agui and Nakajima's, in floats, with one row of a block to a vector. The build
-// forbids fused multiply-adds, so every CPU level rounds alike.
+// The inverse DCT is Arai, Agui and Nakajima's, in floats. The build forbids fused multiply-adds, so every
+// CPU level rounds alike. Steps are cut at 2^15, which keeps any result within an int.
 #pragma once
-#include <cstdio>
-
-#include <jpeglib.h>
-
-#include "../cpu/lanes.h"
-
-typedef float Row __attribute__((vector_size(32)));
-typedef int IntRow __attribute__((vector_size(32)));
-typedef u32 WordRow __attribute__((vector_size(32)));
-
-#ifdef __clang__
-#define SHUFFLE(a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
-#else
-#define SHUFFLE(a, b, ...) __builtin_shuffle(a, b, IntRow{__VA_ARGS__})
-#endif
+#include "grid.h"
 
 struct Dequantiser {
     float factors[64];
 
     void build(const JQUANT_TBL& table) {
         constexpr float scales[8] = {1.f, 1.387039845f, 1.306562965f, 1.175875602f, 1.f, .785694958f, .541196100f, .275899379f};
-        for (int i = 0; i < 64; i++) factors[i] = table.quantval[i] * scales[i / 8] * scales[i % 8] / 8;
+        for (int i = 0; i < 64; i++) factors[i] = least<int>(table.quantval[i], 1 << 15) * scales[i / 8] * scales[i % 8] / 8;
     }
 };
 
-INLINE void inverse_rows(Row (&x)[8]) {
-    const Row sum = x[0] + x[4], difference = x[0] - x[4], outer = x[2] + x[6], inner = (x[2] - x[6]) * 1.414213562f - outer;
-    const Row even[4] = {sum + outer, difference + inner, difference - inner, sum - outer};
-    const Row s53 = x[5] + x[3], d53 = x[5] - x[3], s17 = x[1] + x[7], d17 = x[1] - x[7], turned = (d53 + d17) * 1.847759065f;
-    Row odd[4];
+INLINE void inverse_line(Floats (&x)[8]) {
+    const Floats sum = x[0] + x[4], difference = x[0] - x[4], outer = x[2] + x[6], inner = (x[2] - x[6]) * 1.414213562f - outer;
+    const Floats even[4] = {sum + outer, difference + inner, difference - inner, sum - outer};
+    const Floats s53 = x[5] + x[3], d53 = x[5] - x[3], s17 = x[1] + x[7], d17 = x[1] - x[7], turned = (d53 + d17) * 1.847759065f;
+    Floats odd[4];
     odd[0] = s17 + s53;
     odd[1] = turned - d53 * 2.613125930f - odd[0];
     odd[2] = (s17 - s53) * 1.414213562f - odd[1];
@@ -40,42 +26,34 @@ INLINE void inverse_rows(Row (&x)[8]) {
     UNROLLED for (int i = 0; i < 4; i++) x[i] = even[i] + odd[i], x[7 - i] = even[i] - odd[i];
 }
 
-INLINE void transpose(Row (&x)[8]) {
-    Row pairs[8], quads[8];
-    UNROLLED for (int i = 0; i < 8; i += 2) {
-        pairs[i] = SHUFFLE(x[i], x[i + 1], 0, 8, 1, 9, 4, 12, 5, 13);
-        pairs[i + 1] = SHUFFLE(x[i], x[i + 1], 2, 10, 3, 11, 6, 14, 7, 15);
-    }
-    UNROLLED for (int i = 0; i < 4; i++) {
-        const int from = i / 2 * 4 + i % 2;
-        quads[2 * i] = SHUFFLE(pairs[from], pairs[from + 2], 0, 1, 8, 9, 4, 5, 12, 13);
-        quads[2 * i + 1] = SHUFFLE(pairs[from], pairs[from + 2], 2, 3, 10, 11, 6, 7, 14, 15);
-    }
-    UNROLLED for (int i = 0; i < 4; i++) {
-        x[i] = SHUFFLE(quads[i], quads[i + 4], 0, 1, 2, 3, 8, 9, 10, 11);
-        x[i + 4] = SHUFFLE(quads[i], quads[i + 4], 4, 5, 6, 7, 12, 13, 14, 15);
-    }
-}
+constexpr struct Steps {
+    u8 of[64];  // the step of the zigzag scan that reaches each place
 
-INLINE void render_block(const JCOEF* block, const Dequantiser& dequantiser, u8* out, i64 stride) {
-    Row x[8];
-    UNROLLED for (int y = 0; y < 8; y++) {
-        const JCOEF* c = block + 8 * y;
-        std::memcpy(&x[y], dequantiser.factors + 8 * y, sizeof(Row));
-        x[y] *= __builtin_convertvector((IntRow{c[0], c[1], c[2], c[3], c[4], c[5], c[6], c[7]}), Row);
+    constexpr Steps() : of() {
+        for (int k = 0; k < 64; k++) of[NATURAL.at[k]] = u8(k);
     }
-    inverse_rows(x);
-    transpose(x);
-    x[0] += 128.5f;
-    inverse_rows(x);
-    WordRow halves[2] = {};
-    UNROLLED for (int column = 0; column < 8; column++) {
-        const Row top = Row{} + 255.f, capped = x[column] < top ? x[column] : top;
-        halves[column / 4] |= WordRow(__builtin_convertvector(capped > Row{} ? capped : Row{}, IntRow)) << (8 * (column % 4));
+} SCAN;
+
+// Render one row of blocks into eight rows of 8 * grid.columns pixels.
+inline void render_row(const Grid& grid, int row, const Dequantiser& dequantiser, u8* out) {
+    for (int column = 0; column < grid.columns; column += LANES) {
+        const JCOEF* group = grid.block(row, column);
+        Floats lines[8][8], line[8];
+        UNROLLED for (int x = 0; x < 8; x++) {
+            UNROLLED for (int y = 0; y < 8; y++)
+                line[y] = __builtin_convertvector(widen(group + SCAN.of[8 * y + x] * LANES), Floats) * dequantiser.factors[8 * y + x];
+            if (x == 0) line[0] += 128.5f;
+            inverse_line(line);
+            UNROLLED for (int y = 0; y < 8; y++) lines[y][x] = line[y];
+        }
+        PackedBlock<Lanes> pixels = {};
+        UNROLLED for (int y = 0; y < 8; y++) {
+            inverse_line(lines[y]);
+            UNROLLED for (int x = 0; x < 8; x++)
+                pixels.words[2 * y + x / 4] |= clamp(__builtin_convertvector(lines[y][x], Lanes), 0, 255) << (8 * (x % 4));
+        }
+        store_blocks(pixels, out + 8 * column, 8 * grid.columns, LANES);
     }
-    const WordRow rows[2] = {SHUFFLE(halves[0], halves[1], 0, 8, 1, 9, 4, 12, 5, 13), SHUFFLE(halves[0], halves[1], 2, 10, 3, 11, 6, 14, 7, 15)};
-    UNROLLED for (int y = 0; y < 8; y++)
-        std::memcpy(out + y * stride, reinterpret_cast<const u8*>(&rows[y / 2 % 2]) + y / 4 * 16 + y % 2 * 8, 8);
 }
 
 struct ChromaPlane {
@@ -114,6 +92,7 @@ inline void shown_luma(const u8* y, const u8* cb, const u8* cr, int width, u8* _
         };
         const i16 r = excess(scaled(red, 11485)), b = excess(scaled(blue, 14516));
         const i16 g = excess(i16(scaled(blue, -2819) + scaled(red, -5850) + 1));
-        out[x] = u8(clamp<i16>(i16(level + i16(i16(38 * r + 75 * g + 15 * b + 64) >> 7)), 0, 255));
+        const i16 sixteenths = i16(scaled(i16(32 * r), 9798) + scaled(i16(32 * g), 19235) + scaled(i16(32 * b), 3736));
+        out[x] = u8(clamp<i16>(i16(level + i16(i16(sixteenths + 8) >> 4)), 0, 255));
     }
 }

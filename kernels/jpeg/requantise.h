@@ -19,9 +19,12 @@ struct Change {
     int width, height, sign;
 };
 
-// Add the change between two planes to the DC and the first N AC coefficients of one component.
+template <class V> INLINE V moved(V coefficient, V move, int k) { return clamp(coefficient + move, k ? -1023 : -1024, 1023); }
+
+// Work out the change between two planes in the DC and the first N AC coefficients of one component, and
+// call `apply(row, column, moves)` for each LANES blocks.
 // With a dither, a change smaller than a quantiser step is made whole in a matching share of the blocks.
-template <int N, class BlockRows> void requantise(const Change& asked, const JQUANT_TBL& table, BlockRows block_row) {
+template <int N, class Apply> void requantise(const Change& asked, const JQUANT_TBL& table, Apply apply) {
     const auto [wanted, wanted_stride, shown, shown_stride, dither, width, height, sign] = asked;
     int steps[N + 1], scales[N + 1];
     for (int j = 0; j <= N; j++) {
@@ -30,8 +33,7 @@ template <int N, class BlockRows> void requantise(const Change& asked, const JQU
     }
     Lanes lane;
     for (int i = 0; i < LANES; i++) lane[i] = i;
-    for (int row = 0; 8 * row < height; row++) {
-        JBLOCKROW blocks = block_row(row);
+    for (int row = 0; 8 * row < height; row++)
         for (int column = 0; 8 * column < width; column += LANES) {
             const auto after = load_blocks(wanted + 8 * (row * wanted_stride + column), wanted_stride, width - 8 * column, height - 8 * row);
             const auto before = load_blocks(shown + 8 * (row * shown_stride + column), shown_stride, width - 8 * column, height - 8 * row);
@@ -50,11 +52,6 @@ template <int N, class BlockRows> void requantise(const Change& asked, const JQU
                 }
                 moves[j] = (value * scales[j] + (threshold << 11)) >> 19;
             }
-            for (int i = 0; i < LANES && 8 * (column + i) < width; i++)
-                UNROLLED for (int j = 0; j <= N; j++) {
-                    JCOEF& coefficient = blocks[column + i][j ? zigzag(j - 1) : 0];
-                    coefficient = JCOEF(clamp(coefficient + moves[j][i], j ? -1023 : -1024, 1023));
-                }
+            apply(row, column, moves);
         }
-    }
 }

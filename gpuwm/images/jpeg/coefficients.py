@@ -13,7 +13,7 @@ from gpuwm.backends.native import cpu_levels, load_library
 from gpuwm.errors import GpuwmError, PictureError
 from gpuwm.images.jpeg.markers import Markers
 from gpuwm.images.jpeg.pixels import PillowJpeg
-from gpuwm.images.picture import LAST_RESORT, Picture
+from gpuwm.images.picture import LAST_RESORT, Picture, Stroke
 
 _DAMAGED, _UNSUPPORTED, _NO_MEMORY = 1, 2, 3
 _MOST_GROWTH = 1.1  # past this, the slower optimised Huffman tables are worth their time
@@ -24,7 +24,7 @@ _ARGUMENTS = {
     "jpeg_decode": [c_char_p, c_int64, c_int64, c_int64, *_PLANE],
     "jpeg_load": [c_char_p, c_int64, c_int64, c_int64, c_void_p],
     "jpeg_render": _PLANE,
-    "jpeg_requantise": [*_PLANE, *_PLANE, c_void_p],
+    "jpeg_requantise": [*_PLANE, *_PLANE, c_void_p, c_int64],
     "jpeg_encode": [c_int64, c_void_p, c_void_p],
 }
 
@@ -83,13 +83,13 @@ class CoefficientJpeg(Picture):
         except _Unsupported:
             self._fall_back(out, effort)
 
-    def paint(self, wanted: np.ndarray, shown: np.ndarray, dither: np.ndarray | None, out: np.ndarray) -> None:
+    def paint(self, wanted: np.ndarray, shown: np.ndarray, stroke: Stroke, out: np.ndarray) -> None:
         if self._fallback:
-            return self._fallback.paint(wanted, shown, dither, out)
+            return self._fallback.paint(wanted, shown, stroke, out)
         # In saturated colours some channels clip, so luma follows only part of the way in each pass.
-        for _ in range(4 if dither is None and self._effort else 1):
-            thresholds = None if dither is None else dither.ctypes.data
-            self._call("jpeg_requantise", *self._plane(wanted), *self._plane(shown), thresholds)
+        for _ in range(4 if stroke.exact and self._effort else 1):
+            thresholds = None if stroke.dither is None else stroke.dither.ctypes.data
+            self._call("jpeg_requantise", *self._plane(wanted), *self._plane(shown), thresholds, stroke.carriers)
             self._call("jpeg_render", *self._plane(out))
             shown = out
 

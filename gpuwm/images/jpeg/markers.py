@@ -49,7 +49,7 @@ class Markers:
         self._walk(self.segments[-1].end, until=EOI)
         return self.segments[-1].end if self.segments[-1].marker == EOI else len(self.data)
 
-    @property
+    @cached_property
     def luma_steps(self) -> tuple[int, ...]:
         """The first component's quantiser steps, in zigzag order."""
         for body in (self._body(segment) for segment in self.segments if segment.marker == DQT):
@@ -72,6 +72,7 @@ class Markers:
         if own_colour_transform:
             kept = [segment for segment in kept if segment.marker != ADOBE]
             theirs = Markers(fresh).segments
+            del theirs[[segment.marker for segment in theirs].index(SOS) + 1 :]
             scans = [fresh[s.start : s.end] for s in theirs if s.marker == ADOBE or not _is_metadata(s.marker)]
             scans.append(fresh[theirs[-1].end :])
         parts = [self.data[segment.start : segment.end] for segment in kept]

@@ -10,11 +10,10 @@ from PIL import JpegImagePlugin
 from gpuwm.backends.reference.dct import forward_dct, inverse_dct, to_blocks
 from gpuwm.backends.tables import ZIGZAG
 from gpuwm.images.jpeg.markers import ADOBE, Markers
-from gpuwm.images.picture import LAST_RESORT, PixelPicture, saved
+from gpuwm.images.picture import FINE_STEP, LAST_RESORT, PixelPicture, Stroke, saved
 from gpuwm.images.raster import Raster
 
 _DITHERED = np.r_[0, ZIGZAG[:14]]
-_FINE_STEP = 16
 _NOISE = 10  # sixteenths that rounding to pixels leaves in a coefficient
 
 
@@ -22,6 +21,7 @@ class PillowJpeg(PixelPicture):
     format = "jpeg"
     lossy = True
     qualities = (0,)  # the source's tables decide
+    _carriers = 0
 
     def __init__(self, data: bytes) -> None:
         self._markers = Markers(data)
@@ -30,18 +30,19 @@ class PillowJpeg(PixelPicture):
     def decode(self) -> Raster:
         return Raster.of(self._open())
 
-    def paint(self, wanted: np.ndarray, shown: np.ndarray, dither: np.ndarray | None, out: np.ndarray) -> None:
-        if dither is not None:
+    def paint(self, wanted: np.ndarray, shown: np.ndarray, stroke: Stroke, out: np.ndarray) -> None:
+        self._carriers = max(self._carriers, stroke.carriers)
+        if stroke.dither is not None:
             steps = [self._refined(step) for step in self._markers.luma_steps[: len(_DITHERED)]]
-            wanted = _in_whole_steps(wanted, shown, 16 * np.array(steps).clip(1), dither)
-        super().paint(wanted, shown, dither, out)
+            wanted = _in_whole_steps(wanted, shown, 16 * np.array(steps).clip(1), stroke.dither)
+        super().paint(wanted, shown, stroke, out)
 
     def coarsest_step(self, carriers: int) -> int:
         return max(self._markers.luma_steps[1 : carriers + 1])
 
     def _refined(self, step: int) -> int:
         """As a last resort, a coarse step is split, so that a mark can lie between its multiples."""
-        return round(step / -(-step // _FINE_STEP)) if self._effort == LAST_RESORT and step else step
+        return round(step / -(-step // FINE_STEP)) if self._effort == LAST_RESORT and step else step
 
     def _open(self) -> JpegImagePlugin.JpegImageFile:
         return JpegImagePlugin.JpegImageFile(io.BytesIO(self.data))
@@ -57,7 +58,7 @@ class PillowJpeg(PixelPicture):
             sampling = 2 if source.mode == "RGB" and source.layer[0][1] * source.layer[0][2] >= 4 else 0
         tables = [list(source.quantization[component[3]]) for component in source.layer]
         for table in tables if as_rgb or source.mode == "CMYK" else tables[:1]:
-            for at in _DITHERED:
+            for at in (0, *ZIGZAG[: self._carriers]):
                 table[at] = self._refined(table[at])
         fresh = saved(
             raster.image(),

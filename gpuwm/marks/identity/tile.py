@@ -65,7 +65,7 @@ class Tile:
     def plain_sums(self, chips: Array) -> Array:
         """Despread with all frequencies alike, in UNITs of a mean chip. Exact, so the writer can rely on it."""
         whole = chips.astype(np.int64) >> 12
-        return self.sum_slots(whole * UNIT // mean_size(whole))
+        return self.sum_slots(in_units(whole, mean_size(whole)))
 
     def pixels(self, levels: Array, weights: Array | int = 256) -> Array:
         """Turn (pictures, 128) integer levels of the slots, and weights of the frequencies, both in 1/256,
@@ -107,6 +107,10 @@ class Tile:
 def mean_size(chips: Array) -> Array:
     """Return the mean magnitude of integer chips at each frequency, plus one."""
     return namespace(chips).abs(chips).sum(axis=1, keepdims=True) // 64 + 1
+
+
+def in_units(chips: Array, size: Array) -> Array:
+    return chips * ((UNIT << 24) // size) >> 24
 
 
 _SAME_BAND = np.equal.outer(BANDS, BANDS).astype(float)

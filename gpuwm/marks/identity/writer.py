@@ -13,7 +13,18 @@ from gpuwm.backends.planes import Planes, Shape
 from gpuwm.backends.reference.identity import band
 from gpuwm.bch.arrays import Array, Table, namespace
 from gpuwm.errors import PictureError
-from gpuwm.marks.identity.tile import AMPLITUDES, BANDS, BASIS, CHIPS_A_BIT, PILOT, PILOT_CHIPS, UNIT, Tile, mean_size
+from gpuwm.marks.identity.tile import (
+    AMPLITUDES,
+    BANDS,
+    BASIS,
+    CHIPS_A_BIT,
+    PILOT,
+    PILOT_CHIPS,
+    UNIT,
+    Tile,
+    in_units,
+    mean_size,
+)
 
 LEAST_SIDE, LEAST_BLOCKS = 48, 64
 WORKING_SIDE = 448  # of a square with the working area; 512x384 is near it
@@ -136,8 +147,8 @@ def _levels(tile: Tile, survey: Survey, symbols: Array, weights: Array, limits: 
     host_size, response_size = mean_size(host), mean_size(response) * scale[..., None] >> 8
     spread = host_size + response_size  # the reader evens out frequencies
     help_given, reach = (
-        tile.sum_bits(host * UNIT // spread) * symbols[:, :-1],
-        tile.sum_slots(response * UNIT // spread),
+        tile.sum_bits(in_units(host, spread)) * symbols[:, :-1],
+        tile.sum_slots(in_units(response, spread)),
     )
     levels = xp.clip(256 - _CANCEL * help_given // ((reach[:, :-1] * scale >> 8) + 1), _LOWEST, _HIGHEST)
     levels = xp.concatenate([levels, xp.full((len(levels), 1), 256, np.int64)], axis=1)
