@@ -1,7 +1,7 @@
 // Per-pixel arithmetic of the ID mark: whitening, the texture mask, the change, and resampling.
 //
 // The band is (x + B3 x) / 2 - B5 x in sixteenths of a level, where Bn is the n x n binomial blur; it
-// lies within +-1,900. A cell is 2x2 pixels. Whitening scales the band by a table's weight for the
+// lies within +-1,900. A cell is 2x2 pixels. Whitening scales the band by a weight for the
 // energy around its cell, which turns down edges and texture. All of this covers whole blocks only,
 // and repeats the border.
 #pragma once
@@ -16,6 +16,18 @@ template <class T> INLINE T binomial5(T a, T b, T c, T d, T e) { return T(a + e 
 // The sums wrap at 16 bits, and the true value fits in them.
 INLINE i16 band(u16 pixel, u16 sum3, u16 sum5) { return i16(i16(128 * pixel + 8 * sum3 - sum5) >> 4); }
 INLINE u16 cell_energy(i16 a, i16 b, i16 c, i16 d) { return u16(u16(magnitude(a) + magnitude(b) + magnitude(c) + magnitude(d)) >> 2); }
+
+// Near 32767 (10 / (energy + 10))^1.5, with a float's bits standing in for its logarithm. A look-up
+// table would cost more than all the rest of whitening.
+INLINE i16 weight_of(int energy) {
+    union Number {
+        float value;
+        int bits;
+    } floor = {10.f}, top = {32767.f}, number = {float(energy + 10)};
+    number.bits = top.bits - 3 * ((number.bits - floor.bits) >> 1);
+    return i16(int(number.value));
+}
+
 INLINE i16 whitened(i16 value, i16 weight) { return i16((int(i16(value * 16)) * weight) >> 16); }
 
 // A block's mean |band| in eighths of a level, from the sum of its 16 cells.

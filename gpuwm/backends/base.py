@@ -45,7 +45,7 @@ class Backend(ABC):
 
     def batch_pixels(self, lanes: int = 1) -> int:
         """How many pixels a batch should have when `lanes` batches share the device."""
-        return 2_000_000
+        return 4_000_000
 
     def stopwatch(self, work: Callable[[], object]) -> float:
         """Return the seconds that some work takes, by the device's own clock."""

@@ -18,7 +18,7 @@ from gpuwm.backends import selftest
 from gpuwm.backends.base import Survey
 from gpuwm.backends.compiled import SIGNATURES, CompiledBackend, Threads, blocks_of, package_file
 from gpuwm.backends.planes import Plane, Planes, Shape
-from gpuwm.backends.tables import TILE, WEIGHTS
+from gpuwm.backends.tables import TILE
 from gpuwm.bch.arrays import Array, Table
 from gpuwm.errors import GpuwmError, describe, install_hint
 
@@ -62,9 +62,9 @@ class CudaBackend(CompiledBackend):
     name = "cuda"
     signatures = SIGNATURES | {
         "band_cells": "BhH",
-        "fold": "hHhi",
-        "whiten": "hHh##f",
-        "block_activity": "HhBi",
+        "fold": "hHi",
+        "whiten": "hH##f",
+        "block_activity": "HBi",
         "block_gains": "BiBBq",
     }
 
@@ -142,16 +142,16 @@ class CudaBackend(CompiledBackend):
         xp, band = self.xp, self._band(planes)
         activities, gains = (xp.empty(planes.block_count, np.uint8) for _ in range(2))
         weights, sums = xp.empty(planes.block_count, np.int32), xp.zeros((len(planes), 64, 2), np.int64)
-        self._run("block_activity", planes, blocks_of, *band[1:], activities, weights)
+        self._run("block_activity", planes, blocks_of, band[1], activities, weights)
         self._run("block_gains", planes, blocks_of, activities, weights, gain_table.on(xp), gains, sums)
         return Survey(self._fold(planes, band), gains, sums)
 
-    def _band(self, planes: Planes) -> tuple[Array, Array, Array]:
+    def _band(self, planes: Planes) -> tuple[Array, Array]:
         bands, energies = self.xp.empty(planes.data.size, np.int16), self.xp.empty(planes.data.size // 4, np.uint16)
         self._run("band_cells", planes, _cells_of, planes.data, bands, energies)
-        return bands, energies, WEIGHTS.on(self.xp)
+        return bands, energies
 
-    def _fold(self, planes: Planes, band: tuple[Array, Array, Array]) -> Array:
+    def _fold(self, planes: Planes, band: tuple[Array, Array]) -> Array:
         tiles = self.xp.empty((len(planes), TILE, TILE), np.int32)
         self._run("fold", planes, lambda _: (TILE // 2) ** 2, *band, tiles)
         return tiles

@@ -11,7 +11,7 @@ import numpy as np
 from gpuwm.backends.base import Survey
 from gpuwm.backends.compiled import SIGNATURES, CompiledBackend, Threads, package_file, pixels_of
 from gpuwm.backends.planes import Planes, Shape
-from gpuwm.backends.tables import TILE, WEIGHTS
+from gpuwm.backends.tables import TILE
 from gpuwm.bch.arrays import Table
 from gpuwm.errors import GpuwmError
 
@@ -37,7 +37,7 @@ def cpu_levels() -> tuple[str, ...]:
 
 class NativeBackend(CompiledBackend):
     name = "native"
-    signatures = SIGNATURES | {"fold": "Bhi", "survey": "BhBiBq", "whiten": "Bh##f"}
+    signatures = SIGNATURES | {"fold": "Bi", "survey": "BBiBq", "whiten": "B##f"}
 
     def __init__(self, level: str | None = None) -> None:
         self.detail = level or cpu_levels()[-1]
@@ -54,16 +54,16 @@ class NativeBackend(CompiledBackend):
 
     def whiten(self, planes: Planes, canvas: Shape) -> np.ndarray:
         canvases = np.zeros((len(planes), *canvas), np.float32)
-        self._run("whiten", planes, pixels_of, planes.data, WEIGHTS.host, *canvas, canvases)
+        self._run("whiten", planes, pixels_of, planes.data, *canvas, canvases)
         return canvases
 
     def fold(self, planes: Planes) -> np.ndarray:
         tiles = np.zeros((len(planes), TILE, TILE), np.int32)
-        self._run("fold", planes, pixels_of, planes.data, WEIGHTS.host, tiles)
+        self._run("fold", planes, pixels_of, planes.data, tiles)
         return tiles
 
     def survey(self, planes: Planes, gain_table: Table) -> Survey:
         tiles, sums = np.zeros((len(planes), TILE, TILE), np.int32), np.zeros((len(planes), 64, 2), np.int64)
         survey = Survey(tiles, np.empty(planes.block_count, np.uint8), sums)
-        self._run("survey", planes, pixels_of, planes.data, WEIGHTS.host, gain_table.host, *survey)
+        self._run("survey", planes, pixels_of, planes.data, gain_table.host, *survey)
         return survey

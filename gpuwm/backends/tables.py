@@ -2,11 +2,7 @@
 
 from __future__ import annotations
 
-from math import isqrt
-
 import numpy as np
-
-from gpuwm.bch.arrays import Table
 
 TILE = 64
 CARRIERS, HEADER_CARRIERS = 31, 8
@@ -23,9 +19,10 @@ ZIGZAG = np.array(
 DCT = np.rint(2048 * np.cos(np.outer(np.arange(8), 2 * np.arange(8) + 1) * np.pi / 16))
 DCT[0] = DCT[4, 0]
 
-# (floor / (energy + floor))^1.5: a pixel counts less the busier its surroundings are.
-_ENERGY_FLOOR = 10
-WEIGHTS = Table([isqrt(32767**2 * _ENERGY_FLOOR**3 // (e + _ENERGY_FLOOR) ** 3) for e in range(2048)], np.int16)
+# Near 32767 (10 / (energy + 10))^1.5, with a float's bits standing in for its logarithm: a pixel counts less
+# the busier its surroundings are.
+_LOGARITHMS = np.arange(10, 2058, dtype=np.float32).view(np.int32)
+WEIGHTS = (np.float32(32767).view(np.int32) - 3 * (_LOGARITHMS - _LOGARITHMS[0] >> 1)).view(np.float32).astype(np.int32)
 
 
 def basis(count: int) -> np.ndarray:

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import hashlib
 import shutil
 import tempfile
+import zlib
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from types import ModuleType
@@ -145,14 +145,9 @@ class EmbedWorker(Worker):
         known = {"source": source, "path": path, **more, "label": self.job.settings.label or None}
         if isinstance(outcome, PictureError):
             tally.add(Tally(unmarked=1, examples=[(source, str(outcome))]))
-            return row_line(**known, status="unmarked", reason=str(outcome), id=None, psnr=None, sha256=None)
-        tally.marked, tally.pixels, tally.psnr_sum = (
-            tally.marked + 1,
-            tally.pixels + outcome.pixels,
-            tally.psnr_sum + outcome.psnr,
-        )
-        mark_id, checksum = (
-            None if outcome.id is None else f"{outcome.id:016x}",
-            hashlib.sha256(outcome.data).hexdigest(),
-        )
-        return row_line(**known, status="marked", reason=None, id=mark_id, psnr=outcome.psnr, sha256=checksum)
+            return row_line(**known, status="unmarked", reason=str(outcome), id=None, psnr=None, crc32=None)
+        tally.marked += 1
+        tally.pixels += outcome.pixels
+        tally.psnr_sum += outcome.psnr
+        mark_id, checksum = None if outcome.id is None else f"{outcome.id:016x}", f"{zlib.crc32(outcome.data):08x}"
+        return row_line(**known, status="marked", reason=None, id=mark_id, psnr=outcome.psnr, crc32=checksum)

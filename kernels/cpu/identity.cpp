@@ -23,9 +23,9 @@ class Whitener {
   public:
     const int width, height, cells;
 
-    Whitener(Plane plane, const u8* pixels, const i16* table)
+    Whitener(Plane plane, const u8* pixels)
         : width(8 * plane.columns()), height(8 * plane.rows()), cells(width / 2), stride(plane.stride),
-          pixels(pixels + plane.offset), table(table), sums(2 * (width + 4)), energies(3 * cells), smooth(2 * cells + 2),
+          pixels(pixels + plane.offset), sums(2 * (width + 4)), energies(3 * cells), smooth(2 * cells + 2),
           bands(4 * width), weights(width) {
         if (width && height) load(0);
     }
@@ -40,7 +40,7 @@ class Whitener {
         for (int x = 0; x < cells; x++) level[x] = binomial3(vertical[x - 1], vertical[x], vertical[x + 1]) >> 4;
         i16* __restrict weight = weights.data();
         for (int x = 0; x < cells; x++) {
-            const u32 pair = u32(table[level[x]]) * 0x10001;
+            const u32 pair = u32(weight_of(level[x])) * 0x10001;
             std::memcpy(weight + 2 * x, &pair, sizeof pair);
         }
     }
@@ -52,7 +52,6 @@ class Whitener {
   private:
     const i64 stride;
     const u8* const pixels;
-    const i16* const table;
     std::vector<u16> sums, energies, smooth;
     std::vector<i16> bands, weights;
 
@@ -96,9 +95,9 @@ void fold_rows(Whitener& whitener, int row, int* tile) {
     }
 }
 
-void survey_plane(Plane plane, const u8* pixels, const i16* weight_table, const u8* gain_table, int* tile, u8* gains, i64* sums) {
+void survey_plane(Plane plane, const u8* pixels, const u8* gain_table, int* tile, u8* gains, i64* sums) {
     const int columns = plane.columns(), rows = plane.rows();
-    Whitener whitener(plane, pixels, weight_table);
+    Whitener whitener(plane, pixels);
     std::vector<u8> activities(i64(columns) * rows);
     std::vector<int> block_weights(i64(columns) * rows), energy(4 * columns), weight(4 * columns);
     for (int row = 0; row < rows; row++) {
@@ -175,9 +174,9 @@ void add_enlarged(Plane plane, const u8* pixels, int factor, Change& change, u8*
 
 }  // namespace
 
-EXPORT int fold(i64 count, const Plane* planes, const u8* pixels, const i16* weight_table, int* tiles) {
+EXPORT int fold(i64 count, const Plane* planes, const u8* pixels, int* tiles) {
     return for_each(count, [=](i64 i) {
-        Whitener whitener(planes[i], pixels, weight_table);
+        Whitener whitener(planes[i], pixels);
         for (int row = 0; whitener.width && row < whitener.height / 2; row++) {
             whitener.advance(row);
             fold_rows(whitener, row, tiles + i * TILE * TILE);
@@ -185,16 +184,16 @@ EXPORT int fold(i64 count, const Plane* planes, const u8* pixels, const i16* wei
     });
 }
 
-EXPORT int survey(i64 count, const Plane* planes, const u8* pixels, const i16* weight_table, const u8* gain_table,
+EXPORT int survey(i64 count, const Plane* planes, const u8* pixels, const u8* gain_table,
                   int* tiles, u8* gains, i64* sums) {
     return for_each(count, [=](i64 i) {
-        survey_plane(planes[i], pixels, weight_table, gain_table, tiles + i * TILE * TILE, gains + planes[i].first_block, sums + i * 128);
+        survey_plane(planes[i], pixels, gain_table, tiles + i * TILE * TILE, gains + planes[i].first_block, sums + i * 128);
     });
 }
 
-EXPORT int whiten(i64 count, const Plane* planes, const u8* pixels, const i16* weight_table, i64 height, i64 width, float* canvases) {
+EXPORT int whiten(i64 count, const Plane* planes, const u8* pixels, i64 height, i64 width, float* canvases) {
     return for_each(count, [=](i64 i) {
-        Whitener whitener(planes[i], pixels, weight_table);
+        Whitener whitener(planes[i], pixels);
         for (int y = 0; whitener.width && y < whitener.height; y++) {
             if (y % 2 == 0) whitener.advance(y / 2);
             const i16 *values = whitener.band_row(y), *weights = whitener.weight_row();

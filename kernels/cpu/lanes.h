@@ -43,20 +43,12 @@ template <class T> INLINE void narrow(Lanes values, T* out) {
     std::memcpy(out, &narrowed, sizeof narrowed);
 }
 
-// Load four bytes at each `table + index * STEP`.
-template <int STEP> INLINE Lanes gather_bytes(const void* table, Lanes index) {
-#if defined(__AVX512F__)
-    return Lanes(_mm512_mask_i32gather_epi32(__m512i{}, 0xFFFF, __m512i(index), table, STEP));
-#elif defined(__AVX2__)
-    return Lanes(_mm256_i32gather_epi32(static_cast<const int*>(table), __m256i(index), STEP));
-#else
-    int values[LANES];
-    for (int lane = 0; lane < LANES; lane++) std::memcpy(values + lane, static_cast<const u8*>(table) + i64(index[lane]) * STEP, 4);
-    return widen(values);
-#endif
+// No gather instruction: with current microcode, many processors take longer over that.
+INLINE Lanes gather(const int* table, Lanes index) {
+    Lanes values;
+    UNROLLED for (int lane = 0; lane < LANES; lane++) values[lane] = table[index[lane]];
+    return values;
 }
-
-INLINE Lanes gather(const int* table, Lanes index) { return gather_bytes<4>(table, index); }
 
 INLINE bool all(Lanes flags) {
     int every = 1;

@@ -34,24 +34,24 @@ KERNEL band_cells(const Plane* planes, const u8* pixels, short2* bands, u16* ene
     energies[cell_at(plane, cell.x, cell.y)] = cell_energy(values[0][0], values[0][1], values[1][0], values[1][1]);
 }
 
-INLINE i16 cell_weight(const Plane& plane, const u16* energies, const i16* table, int x, int y) {
+INLINE i16 cell_weight(const Plane& plane, const u16* energies, int x, int y) {
     u16 sums[3];
     UNROLLED for (int dy = 0; dy < 3; dy++) {
         const u16* row = energies + cell_at(plane, 0, clamp(y + dy - 1, 0, 4 * plane.rows() - 1));
         sums[dy] = binomial3(row[most(x - 1, 0)], row[x], row[least(x + 1, 4 * plane.columns() - 1)]);
     }
-    return table[binomial3(sums[0], sums[1], sums[2]) >> 4];
+    return weight_of(binomial3(sums[0], sums[1], sums[2]) >> 4);
 }
 
 // One thread for each cell of the tile, which sums that cell over all repeats: no atomics.
-KERNEL fold(const Plane* planes, const short2* bands, const u16* energies, const i16* weight_table, int2* tiles) {
+KERNEL fold(const Plane* planes, const short2* bands, const u16* energies, int2* tiles) {
     const Plane plane = planes[blockIdx.y];
     const Item cell = item_of(TILE / 2, TILE / 2);
     if (!cell.inside) return;
     int2 sums[2] = {};
     for (int y = cell.y; y < 4 * plane.rows(); y += TILE / 2)
         for (int x = cell.x; x < 4 * plane.columns(); x += TILE / 2) {
-            const i16 weight = cell_weight(plane, energies, weight_table, x, y);
+            const i16 weight = cell_weight(plane, energies, x, y);
             UNROLLED for (int dy = 0; dy < 2; dy++) {
                 const short2 pair = bands[pair_at(plane, x, 2 * y + dy)];
                 sums[dy].x += whitened(pair.x, weight), sums[dy].y += whitened(pair.y, weight);
@@ -60,12 +60,12 @@ KERNEL fold(const Plane* planes, const short2* bands, const u16* energies, const
     UNROLLED for (int dy = 0; dy < 2; dy++) tiles[(i64(blockIdx.y) * TILE + 2 * cell.y + dy) * (TILE / 2) + cell.x] = sums[dy];
 }
 
-KERNEL whiten(const Plane* planes, const short2* bands, const u16* energies, const i16* weight_table, i64 height,
+KERNEL whiten(const Plane* planes, const short2* bands, const u16* energies, i64 height,
               i64 width, float* canvases) {
     const Plane plane = planes[blockIdx.y];
     const Item cell = item_of(4 * plane.columns(), 4 * plane.rows());
     if (!cell.inside) return;
-    const i16 weight = cell_weight(plane, energies, weight_table, cell.x, cell.y);
+    const i16 weight = cell_weight(plane, energies, cell.x, cell.y);
     UNROLLED for (int dy = 0; dy < 2; dy++) {
         const short2 pair = bands[pair_at(plane, cell.x, 2 * cell.y + dy)];
         float* out = canvases + (blockIdx.y * height + 2 * cell.y + dy) * width + 2 * cell.x;
@@ -73,7 +73,7 @@ KERNEL whiten(const Plane* planes, const short2* bands, const u16* energies, con
     }
 }
 
-KERNEL block_activity(const Plane* planes, const u16* energies, const i16* weight_table, u8* activities, int* block_weights) {
+KERNEL block_activity(const Plane* planes, const u16* energies, u8* activities, int* block_weights) {
     const Plane plane = planes[blockIdx.y];
     const Item block = item_of(plane.columns(), plane.rows());
     if (!block.inside) return;
@@ -81,7 +81,7 @@ KERNEL block_activity(const Plane* planes, const u16* energies, const i16* weigh
     for (int y = 4 * block.y; y < 4 * block.y + 4; y++)
         for (int x = 4 * block.x; x < 4 * block.x + 4; x++) {
             energy += energies[cell_at(plane, x, y)];
-            weight += cell_weight(plane, energies, weight_table, x, y);
+            weight += cell_weight(plane, energies, x, y);
         }
     const i64 index = plane.first_block + block.y * plane.columns() + block.x;
     activities[index] = activity(energy), block_weights[index] = weight >> 4;

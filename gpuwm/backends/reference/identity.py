@@ -35,7 +35,7 @@ def whiten(plane: np.ndarray) -> Whitened:
     whole = plane[: plane.shape[0] // 8 * 8, : plane.shape[1] // 8 * 8]
     values = band(np.pad(whole, 2, "edge").astype(np.int16))
     energies = _sum_squares(np.abs(values), 2) >> 2
-    weights = WEIGHTS[binomial3(np.pad(energies, 1, "edge")) >> 4].astype(np.int32)
+    weights = WEIGHTS.take(binomial3(np.pad(energies, 1, "edge")) >> 4)
     return Whitened(values * weights.repeat(2, 1).repeat(2, 0) >> 12, energies, weights)
 
 
