@@ -253,8 +253,8 @@ EXPORT int warp(i64 count, const Plane* targets, u8* warped, const Plane* planes
         const Plane plane = planes[map.source], target = targets[i];
         for (i64 y = 0; y < target.height; y++) {
             u8* __restrict out = warped + target.offset + y * target.stride;
-            for (i64 x = 0; x < target.width; x++)
-                out[x] = bilinear(pixels + plane.offset, plane, map.xx * x + map.xy * y + map.x0, map.yx * x + map.yy * y + map.y0);
+            i64 across = map.xy * y + map.x0, down = map.yy * y + map.y0;
+            for (i64 x = 0; x < target.width; x++, across += map.xx, down += map.yx) out[x] = bilinear(pixels + plane.offset, plane, across, down);
         }
     }
     return 0;

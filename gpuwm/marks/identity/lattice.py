@@ -19,6 +19,7 @@ from gpuwm.bch.arrays import Array, Table, namespace
 SHORTEST_EDGE, LONGEST_EDGE = 15, 170
 _REACH = 288  # the longest lag that is kept
 _PEAKS, _REFINED = 28, 8
+_WORTH_REFINING = 4.5
 _CANVAS_SIDES = sorted({odd << shift for odd in (1, 3, 5, 7, 9, 15) for shift in range(5, 17)})  # quick FFTs
 
 _MULTIPLES = np.array([(i, j) for i in range(6) for j in range(-5, 6) if (i, j) > (0, 0)], np.float32)
@@ -53,7 +54,7 @@ def _canvas(shape: Shape) -> Shape:
     return height, width
 
 
-@lru_cache(16)
+@lru_cache(64)
 def _passband(canvas: Shape) -> Table:
     """Where a tile has its energy. A small plane may be a thumbnail, whose tile reaches higher."""
     top = 0.48 if canvas[0] * canvas[1] < 150_000 else 0.36
@@ -98,7 +99,10 @@ class _Lags:
     def lattices(self) -> list[Lattice]:
         bases = np.concatenate([_bases_through(self._peaks()), _UPRIGHT])
         scores = self._score(bases, _MULTIPLES[:30], smooth=False)
-        bases = self._refine(_distinct(bases[np.argsort(-scores)[:48]], _REFINED))
+        best = np.argsort(-scores)[:48]
+        if not len(best := best[scores[best] >= _WORTH_REFINING]):
+            return []
+        bases = self._refine(_distinct(bases[best], _REFINED))
         bases = _distinct(bases[np.argsort(-self._score(bases, _MULTIPLES))], _REFINED)
         return [
             Lattice(float(score), basis) for score, basis in zip(self._score(bases, _MULTIPLES), bases, strict=True)

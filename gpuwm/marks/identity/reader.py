@@ -24,9 +24,9 @@ from gpuwm.marks.identity.writer import reduction, to_working_size
 # Pilot strengths and lattice scores only decide where time is spent. The tag decides what is found.
 _LEAST_PILOT = 4.0
 _PLAIN_PILOT = PILOT_CHIPS * UNIT * 2 // 5  # less than the writer makes sure of
-_LEAST_LATTICE, _STRONG_LATTICE = 4.2, 5.5
+_LEAST_LATTICE, _STRONG_LATTICE = 5.6, 7.5  # for the best lattice, and for the others
 _MOST_LATTICES = 4
-_CHASES = ((10, 32, _LEAST_PILOT), (16, 256, 5.2))  # doubtful bits, listed words, least pilot
+_CHASES = ((10, 32, 4.4), (16, 256, 5.5))  # doubtful bits, listed words, least pilot
 _LEAST_SEARCHED_SIDE, _MOST_SEARCHED_PIXELS = 40, 2_400_000
 
 
@@ -140,7 +140,7 @@ def _signal(soft: np.ndarray, word: np.ndarray) -> float:
 
 
 def _worth_trying(lattices: Sequence[Lattice], rank: int) -> bool:
-    return rank < len(lattices) and lattices[rank].score >= (_LEAST_LATTICE if rank < 2 else _STRONG_LATTICE)
+    return rank < len(lattices) and lattices[rank].score >= (_LEAST_LATTICE if rank == 0 else _STRONG_LATTICE)
 
 
 def _reductions(shape: Shape) -> list[int]:
