@@ -7,13 +7,13 @@ struct Stack {
     i64 channels, pixel_step, channel_step;
 };
 
-INLINE int luma(int r, int g, int b) { return (19595 * r + 38470 * g + 7471 * b + 32768) >> 16; }
+template <class V> INLINE V luma(V r, V g, V b) { return (19595 * r + 38470 * g + 7471 * b + 32768) >> 16; }
 
-INLINE void brighten(int& r, int& g, int& b, int amount) {
+template <class V> INLINE void brighten(V& r, V& g, V& b, V amount) {
     r = clamp(r + amount, 0, 255), g = clamp(g + amount, 0, 255), b = clamp(b + amount, 0, 255);
 }
 
 // Channels that clip leave their share to the others. Each round gains a level and none overshoots.
-INLINE void reach_luma(int& r, int& g, int& b, int wanted) {
-    while (int missing = wanted - luma(r, g, b)) brighten(r, g, b, missing);
+template <class V> INLINE void reach_luma(V& r, V& g, V& b, V wanted) {
+    for (V missing; !all((missing = wanted - luma(r, g, b)) == 0);) brighten(r, g, b, missing);
 }

@@ -34,13 +34,7 @@ INLINE i16 whitened(i16 value, i16 weight) { return i16((int(i16(value * 16)) * 
 INLINE u8 activity(int energy) { return u8(least(energy >> 5, ACTIVITY_LEVELS - 1)); }
 
 // An edge hides little, so a block counts for little more than twice its calmest neighbour.
-INLINE int masking(const u8* activities, int columns, int rows, int column, int row) {
-    int calmest = ACTIVITY_LEVELS;
-    for (int dy = -1; dy <= 1; dy++)
-        for (int dx = -1; dx <= 1; dx++)
-            calmest = least<int>(calmest, activities[clamp(row + dy, 0, rows - 1) * columns + clamp(column + dx, 0, columns - 1)]);
-    return least<int>(activities[row * columns + column], 2 * calmest + 7);
-}
+INLINE int masking(int activity, int calmest) { return least(activity, 2 * calmest + 7); }
 
 // Tiles are in 1/512, gains in 1/32 of a level, and the change in sixteenths.
 INLINE i16 tile_change(i16 tile, u8 gain) { return i16((int(tile) * i16(gain * 64)) >> 16); }

@@ -100,7 +100,7 @@ class Embedder:
         original = shown = canvas.load(members, [ladder.effort for ladder in ladders])
         if self._id_mark:
             words = self._id_mark.words(ids)
-            wanted, tiles, patterned, reach = self._id_mark.embed(shown, words, [ladder.push for ladder in ladders])
+            wanted, tiles, suspect, reach = self._id_mark.embed(shown, words, [ladder.push for ladder in ladders])
             shown = canvas.paint(wanted, Stroke(FREQUENCIES, self._id_mark.dither))
             del wanted
         if self._message_mark and payload:
@@ -114,7 +114,7 @@ class Embedder:
         for trial, luma, colour, (height, width) in zip(trials, luma_errors, colour_errors, shown.shapes, strict=True):
             trial.psnr = 10 * math.log10(255**2 / max(luma / (height * width) if colour is None else colour, 1e-3))
         if self._id_mark:
-            earlier = self._id_mark.earlier_ids(tiles, patterned) if first else [None] * len(members)
+            earlier = self._id_mark.earlier_ids(tiles, suspect) if first else [None] * len(members)
             shortfalls = self._id_mark.shortfalls(shown, words, reach)
             for trial, shortfall, earlier_id in zip(trials, shortfalls, earlier, strict=True):
                 trial.id_shortfall, trial.earlier_id = shortfall, earlier_id

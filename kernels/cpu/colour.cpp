@@ -1,29 +1,81 @@
-// Pixels to luma and back on the CPU. The step between pixels is a constant so that rows vectorise.
+// Pixels to luma and back on the CPU. The step between pixels is a constant, so that its shuffles are.
 #include "lanes.h"
 
 #include "../colour.h"
 
 namespace {
 
+typedef u8 Bytes __attribute__((vector_size(4 * LANES)));
+
+// Between three bytes a pixel and one pixel a lane: whole words move first, and then bytes within sixteen.
+constexpr int spread_words(int word) { return word / 4 * 3 + word % 4; }
+constexpr int spread_bytes(int byte) { return byte / 16 * 16 + byte % 16 / 4 * 3 + byte % 4; }
+constexpr int gather_bytes(int byte) { return byte / 16 * 16 + (byte % 16 / 3 * 4 + byte % 16 % 3) % 16; }
+constexpr int gather_words(int word) { return (word / 3 * 4 + word % 3) % LANES; }
+
+// LANES pixels that are STEP bytes apart, or with a STEP of 1, in planes that are `channel_step` apart.
+// A STEP of 3 reads on for another LANES bytes.
+template <int STEP> struct Pixels {
+    Lanes r, g, b, packed;
+
+    INLINE Pixels(const u8* at, i64 channel_step) : packed{} {
+        if (STEP == 1) {
+            r = widen(at), g = widen(at + channel_step), b = widen(at + 2 * channel_step);
+            return;
+        }
+        std::memcpy(&packed, at, sizeof packed);
+        if (STEP == 3) {
+            const Bytes words = Bytes(shuffle<spread_words>(packed, packed));
+            packed = Lanes(shuffle<spread_bytes>(words, words));
+        }
+        r = packed & 255, g = packed >> 8 & 255, b = packed >> 16 & 255;
+    }
+
+    INLINE void store(u8* at, i64 channel_step) const {
+        if (STEP == 1) return narrow(r, at), narrow(g, at + channel_step), narrow(b, at + 2 * channel_step);
+        Lanes result = r | g << 8 | b << 16 | (packed & ~0xFFFFFF);
+        if (STEP == 3) {
+            const Lanes words = Lanes(shuffle<gather_bytes>(Bytes(result), Bytes(result)));
+            result = shuffle<gather_words>(words, words);
+        }
+        std::memcpy(at, &result, STEP * LANES);
+    }
+};
+
+// Vectors stop short of a row's end, and the rest goes pixel by pixel. The baseline has no byte shuffle.
+template <int STEP> int in_vectors(int width) { return LANES == 4 ? 0 : most(width - (STEP == 3 ? LANES / 2 : 0), 0) / LANES * LANES; }
+
 template <int STEP> void luma_row(const u8* r, i64 channel_step, int width, u8* __restrict out) {
     const u8 *g = r + (STEP == 1 ? channel_step : 1), *b = g + (STEP == 1 ? channel_step : 1);
-    for (int x = 0; x < width; x++) out[x] = u8(luma(r[x * STEP], g[x * STEP], b[x * STEP]));
+    int x = 0;
+    for (; x < in_vectors<STEP>(width); x += LANES) {
+        const Pixels<STEP> pixels(r + x * STEP, channel_step);
+        narrow(luma(pixels.r, pixels.g, pixels.b), out + x);
+    }
+    for (; x < width; x++) out[x] = u8(luma<int>(r[x * STEP], g[x * STEP], b[x * STEP]));
 }
 
-template <int STEP> void recolour_row(u8* __restrict r, i64 channel_step, int width, const u8* wanted, bool exact, u8* __restrict shown) {
+template <class V> INLINE V move_toward(V& r, V& g, V& b, V wanted, bool exact) {
+    const V missing = wanted - luma(r, g, b);
+    r += missing, g += missing, b += missing;
+    if (all(((r | g | b) & ~255) == 0)) return wanted;  // nothing clips, and luma's weights add up to one
+    brighten(r, g, b, V{});
+    if (!exact) return luma(r, g, b);
+    reach_luma(r, g, b, wanted);
+    return wanted;
+}
+
+template <int STEP> void recolour_row(u8* r, i64 channel_step, int width, const u8* wanted, bool exact, u8* __restrict shown) {
     u8 *g = r + (STEP == 1 ? channel_step : 1), *b = g + (STEP == 1 ? channel_step : 1);
-    u8 missed = 0;
-    for (int x = 0; x < width; x++) {
-        int red = r[x * STEP], green = g[x * STEP], blue = b[x * STEP];
-        brighten(red, green, blue, wanted[x] - luma(red, green, blue));
-        r[x * STEP] = u8(red), g[x * STEP] = u8(green), b[x * STEP] = u8(blue);
-        shown[x] = u8(luma(red, green, blue));
-        missed |= shown[x] ^ wanted[x];
+    int x = 0;
+    for (; x < in_vectors<STEP>(width); x += LANES) {
+        Pixels<STEP> pixels(r + x * STEP, channel_step);
+        narrow(move_toward(pixels.r, pixels.g, pixels.b, widen(wanted + x), exact), shown + x);
+        pixels.store(r + x * STEP, channel_step);
     }
-    for (int x = 0; exact && missed && x < width; x++) {
-        if (shown[x] == wanted[x]) continue;
+    for (; x < width; x++) {
         int red = r[x * STEP], green = g[x * STEP], blue = b[x * STEP];
-        reach_luma(red, green, blue, shown[x] = wanted[x]);
+        shown[x] = u8(move_toward<int>(red, green, blue, wanted[x], exact));
         r[x * STEP] = u8(red), g[x * STEP] = u8(green), b[x * STEP] = u8(blue);
     }
 }

@@ -114,12 +114,19 @@ void survey_plane(Plane plane, const u8* pixels, const u8* gain_table, int* tile
             block_weights[row * columns + x] = (weight[4 * x] + weight[4 * x + 1] + weight[4 * x + 2] + weight[4 * x + 3]) >> 4;
         }
     }
-    for (int row = 0; row < rows; row++)
+    std::vector<u8> calm(columns + 2), masks(columns);
+    for (int row = 0; columns && row < rows; row++) {
+        const u8 *here = &activities[row * columns], *above = row ? here - columns : here, *below = row + 1 < rows ? here + columns : here;
+        u8 *__restrict calmest = calm.data() + 1, *__restrict mask = masks.data();
+        for (int x = 0; x < columns; x++) calmest[x] = least(least(above[x], here[x]), below[x]);
+        calmest[-1] = calmest[0], calmest[columns] = calmest[columns - 1];
+        for (int x = 0; x < columns; x++) mask[x] = u8(masking(here[x], least(least(calmest[x - 1], calmest[x]), calmest[x + 1])));
         for (int x = 0; x < columns; x++) {
-            const int gain = gains[row * columns + x] = gain_table[masking(activities.data(), columns, rows, x, row)];
+            const int gain = gains[row * columns + x] = gain_table[mask[x]];
             i64* sum = sums + 2 * (row % 8 * 8 + x % 8);
             sum[0] += gain * gain, sum[1] += gain * block_weights[row * columns + x];
         }
+    }
 }
 
 // The change at working size, row by row. Pixels past the last whole block take the gain of that block.

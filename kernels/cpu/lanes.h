@@ -1,6 +1,7 @@
 // The CPU's lane type, and the moves between neighbouring blocks in a plane and lanes.
 #pragma once
 #include <cstring>
+#include <type_traits>
 #include <utility>
 #ifdef __AVX2__
 #include <immintrin.h>
@@ -50,22 +51,28 @@ INLINE Lanes gather(const int* table, Lanes index) {
     return values;
 }
 
-INLINE bool all(Lanes flags) {
-    int every = 1;
-    UNROLLED for (int lane = 0; lane < LANES; lane++) every &= flags[lane];
-    return every;
-}
+INLINE bool all(bool flag) { return flag; }
 
-template <int (*SOURCE)(int), int... LANE> INLINE Lanes shuffle(Lanes a, Lanes b, std::integer_sequence<int, LANE...>) {
-#ifdef __clang__
-    return __builtin_shufflevector(a, b, SOURCE(LANE)...);
+INLINE bool all(Lanes flags) {
+#if defined(__AVX512F__)
+    return !_mm512_testn_epi32_mask(__m512i(flags), __m512i(flags));
+#elif defined(__AVX2__)
+    return !_mm256_movemask_epi8(__m256i(flags == 0));
 #else
-    return __builtin_shuffle(a, b, Lanes{SOURCE(LANE)...});
+    return flags[0] && flags[1] && flags[2] && flags[3];
 #endif
 }
 
-template <int (*SOURCE)(int)> INLINE Lanes shuffle(Lanes a, Lanes b) {
-    return shuffle<SOURCE>(a, b, std::make_integer_sequence<int, LANES>{});
+template <int (*SOURCE)(int), class V, int... LANE> INLINE V shuffle(V a, V b, std::integer_sequence<int, LANE...>) {
+#ifdef __clang__
+    return __builtin_shufflevector(a, b, SOURCE(LANE)...);
+#else
+    return __builtin_shuffle(a, b, V{std::decay_t<decltype(a[0])>(SOURCE(LANE))...});
+#endif
+}
+
+template <int (*SOURCE)(int), class V> INLINE V shuffle(V a, V b) {
+    return shuffle<SOURCE>(a, b, std::make_integer_sequence<int, sizeof a / sizeof a[0]>{});
 }
 
 template <int HALF> constexpr int alternate(int lane) { return 2 * lane + HALF; }

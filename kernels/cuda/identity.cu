@@ -92,7 +92,11 @@ KERNEL block_gains(const Plane* planes, const u8* activities, const int* block_w
     const Item block = item_of(plane.columns(), plane.rows());
     if (!block.inside) return;
     const i64 index = plane.first_block + block.y * plane.columns() + block.x;
-    const int gain = gains[index] = gain_table[masking(activities + plane.first_block, plane.columns(), plane.rows(), block.x, block.y)];
+    int calmest = ACTIVITY_LEVELS;
+    for (int y = most(block.y - 1, 0); y <= least(block.y + 1, plane.rows() - 1); y++)
+        for (int x = most(block.x - 1, 0); x <= least(block.x + 1, plane.columns() - 1); x++)
+            calmest = least<int>(calmest, activities[plane.first_block + y * plane.columns() + x]);
+    const int gain = gains[index] = gain_table[masking(activities[index], calmest)];
     u64* sum = sums + i64(blockIdx.y) * 128 + 2 * (block.y % 8 * 8 + block.x % 8);
     atomicAdd(sum, u64(gain * gain)), atomicAdd(sum + 1, u64(gain * block_weights[index]));
 }

@@ -11,9 +11,10 @@
 
 #include <jerror.h>
 
-#include "../colour.h"
 #include "baseline.h"
 #include "requantise.h"
+
+#include "../colour.h"
 
 #ifndef JCS_EXTENSIONS
 #error "libjpeg-turbo is needed, not another libjpeg"

@@ -33,11 +33,10 @@ class IdMark:
     def embed(self, planes: Planes, words: np.ndarray, pushes: Sequence[writer.Push]) -> writer.Written:
         return writer.embed(self.backend, self.tile, planes, words, pushes)
 
-    def earlier_ids(self, tiles: Array, patterned: Array) -> list[int | None]:
+    def earlier_ids(self, tiles: Array, suspect: Array) -> list[int | None]:
         """Return the ID that each picture already had under this key, unless it was resized since."""
         reader, backend = self.reader(len(tiles)), self.backend
-        pilots = backend.download(self.tile.plain_sums(self.tile.chips(tiles)))[:, PILOT]
-        if suspects := np.flatnonzero((pilots >= _LEAST_PILOT // 2) | backend.download(patterned)).tolist():
+        if suspects := np.flatnonzero(backend.download(suspect)).tolist():
             chosen = tiles.take(backend.upload(np.array(suspects)), axis=0)
             reader.read_tiles(chosen, [Attempt(picture, View.reduced(1)) for picture in suspects])
         return [reading.id if reading else None for reading in reader.readings]

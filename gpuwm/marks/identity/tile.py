@@ -41,26 +41,29 @@ class Tile:
 
         self.slots = Table(slots)
         self.signs = Table(1 - 2 * (keyed_bytes(key, "id/signs", 64, FREQUENCIES) & 1).astype(int))
-        self.chips_of_bit = Table(np.argsort(slots, kind="stable")[: CHIPS - PILOT_CHIPS].reshape(CODE.n, CHIPS_A_BIT))
+        self.chips_of_bit = Table(
+            np.argsort(slots, kind="stable")[: CHIPS - PILOT_CHIPS].reshape(CODE.n, CHIPS_A_BIT).T
+        )
         self.pilot_chips = Table(line[in_pilot])
         self._amplitudes = Table(self.signs.host * AMPLITUDES)
 
     def chips(self, tiles: Array) -> Array:
         """Return (pictures, 64, 14) chips with the keyed signs taken off. Exact for integer tiles."""
         xp = namespace(tiles)
-        blocks = tiles.reshape(-1, 8, 8, 8, 8).transpose(0, 1, 3, 2, 4).reshape(-1, 64).astype(np.float64)
+        blocks = tiles.reshape(-1, 8, 8, 8, 8).transpose(0, 1, 3, 2, 4).astype(np.float64, "C").reshape(-1, 64)
         chips = (blocks @ BASIS.on(xp).T).reshape(-1, 64, FREQUENCIES)
         # What all blocks share is the grid of some JPEG, not the mark.
         return (chips - chips.sum(axis=1, keepdims=True) / 64) * self.signs.on(xp)
 
     def sum_bits(self, chips: Array) -> Array:
-        return chips.reshape(-1, CHIPS).take(self.chips_of_bit.on(namespace(chips)), axis=1).sum(axis=-1)
+        return chips.reshape(-1, CHIPS).take(self.chips_of_bit.on(namespace(chips)), axis=1).sum(axis=1)
+
+    def pilot_sum(self, chips: Array) -> Array:
+        return chips.reshape(-1, CHIPS).take(self.pilot_chips.on(namespace(chips)), axis=1).sum(axis=1)
 
     def sum_slots(self, chips: Array) -> Array:
         """Return (pictures, 128) sums: over each bit's chips, and then over the pilot's."""
-        xp = namespace(chips)
-        pilot = chips.reshape(-1, CHIPS).take(self.pilot_chips.on(xp), axis=1).sum(axis=1, keepdims=True)
-        return xp.concatenate([self.sum_bits(chips), pilot], axis=1)
+        return namespace(chips).concatenate([self.sum_bits(chips), self.pilot_sum(chips)[:, None]], axis=1)
 
     def plain_sums(self, chips: Array) -> Array:
         """Despread with all frequencies alike, in UNITs of a mean chip. Exact, so the writer can rely on it."""
@@ -86,7 +89,7 @@ class Tile:
 
     def pilot_strength(self, chips: np.ndarray) -> np.ndarray:
         """Return how far the pilot stands out, in standard deviations of an unmarked tile."""
-        return _normalised(chips).reshape(-1, CHIPS)[:, self.pilot_chips.host].sum(axis=1) / PILOT_CHIPS**0.5
+        return self.pilot_sum(_normalised(chips)) / PILOT_CHIPS**0.5
 
     def soft_bits(self, chips: np.ndarray) -> np.ndarray:
         """Despread; positive means 0. Edits spare some frequencies and not others, so each is weighed by

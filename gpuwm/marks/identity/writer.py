@@ -42,6 +42,7 @@ _CANCEL = 150  # of what the picture holds against a bit
 _LOWEST = 110  # for a bit that the picture already favours; a crop may not
 _HIGHEST, _HIGHEST_CORRECTED = 640, 2048
 _PATTERNED = 160  # of a fresh mark's chips
+_FAINT_PILOT = PILOT_CHIPS * UNIT // 3
 
 _FINE_STEP = 6  # JPEG quality 88 or so; the tilt is complete at twice this, which is quality 75
 _TILT = np.array([20, 56, 32, -190])[BANDS]
@@ -65,7 +66,7 @@ class Push(NamedTuple):
 class Written(NamedTuple):
     planes: Planes
     tiles: Array  # folded, of the planes as they came
-    patterned: Array  # where those were strong enough to hide an earlier mark
+    suspect: Array  # where those show the pilot, or are strong enough to hide a shifted mark
     reach: Array  # (pictures, 128): how far a level of 1 moves each slot's plain sum
 
 
@@ -103,10 +104,10 @@ def embed(backend: Backend, tile: Tile, planes: Planes, words: np.ndarray, pushe
     rows = list(map(_limits, (plane.grid for plane in working.layout), factors, pushes))
     symbols = backend.upload(symbols_of(words))
     weights = backend.upload(np.array([_weights(push.coarsest_step) for push in pushes]))[:, None, :]
-    levels, patterned, reach = _levels(tile, survey, symbols, weights, backend.upload(np.array(rows, np.int64)))
+    levels, suspect, reach = _levels(tile, survey, symbols, weights, backend.upload(np.array(rows, np.int64)))
     levels = backend.xp.minimum(levels + backend.upload(np.array([push.extra for push in pushes])), _HIGHEST_CORRECTED)
     tiles = tile.pixels(levels * symbols, weights)
-    return Written(backend.add_tiles(planes, working, factors, tiles, survey.gains), survey.tiles, patterned, reach)
+    return Written(backend.add_tiles(planes, working, factors, tiles, survey.gains), survey.tiles, suspect, reach)
 
 
 def corrections(margins: np.ndarray, reach: np.ndarray) -> np.ndarray:
@@ -136,7 +137,7 @@ def _weights(coarsest_step: int) -> np.ndarray:
 
 
 def _levels(tile: Tile, survey: Survey, symbols: Array, weights: Array, limits: Array) -> tuple[Array, Array, Array]:
-    """Return each slot's level in 1/256, `patterned` and `reach`. Bits that the picture opposes get more."""
+    """Return each slot's level in 1/256, `suspect` and `reach`. Bits that the picture opposes get more."""
     xp = namespace(symbols)
     blocks, scale, most_rms = (limits[:, i : i + 1] for i in range(3))
     rms = _root(survey.sums[..., 0].sum(axis=1, keepdims=True) // blocks) + 1
@@ -156,7 +157,7 @@ def _levels(tile: Tile, survey: Survey, symbols: Array, weights: Array, limits: 
     excess = _root((levels * levels).sum(axis=1, keepdims=True) // levels.shape[1])
     scale = xp.minimum(scale, (most_rms << 16) // (rms * excess))
     patterned = 256 * host_size.sum(axis=(1, 2)) > _PATTERNED * response_size.sum(axis=(1, 2))
-    return levels * scale >> 8, patterned, reach
+    return levels * scale >> 8, patterned | (tile.pilot_sum(in_units(host, host_size)) >= _FAINT_PILOT), reach
 
 
 def _root(values: Array) -> Array:
