@@ -19,6 +19,7 @@ _DOWN, _ACROSS = (Table(2j * np.pi * axis(TILE), np.complex64) for axis in (np.f
 
 class Alignment(NamedTuple):
     chips: np.ndarray  # (tiles, 64, 14)
+    tiles: Array  # upright, and still on the device
     orientations: np.ndarray
     shifts: np.ndarray  # (tiles, 2) as x, y
 
@@ -38,4 +39,6 @@ def align(backend: Backend, tile: Tile, tiles: Array) -> Alignment:
     ramp = xp.exp(dy[:, None] * _DOWN.on(xp))[:, :, None] * xp.exp(dx[:, None] * _ACROSS.on(xp))[:, None, :]
     upright = fft.irfft2(spectra * ramp).reshape(len(tiles), -1)[rows[:, None], _ORIENTED[orientations]]
     found = backend.download(xp.stack([orientations.astype(np.float64), dx, dy], axis=1))
-    return Alignment(backend.download(tile.chips(upright)), found[:, 0].astype(int), found[:, 1:])
+    return Alignment(
+        backend.download(tile.chips(upright)), upright.reshape(tiles.shape), found[:, 0].astype(int), found[:, 1:]
+    )

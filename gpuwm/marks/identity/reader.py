@@ -15,6 +15,7 @@ from gpuwm.bch.arrays import Array
 from gpuwm.bch.chase import chase
 from gpuwm.bch.decode import correct
 from gpuwm.marks.identity.align import Alignment, align
+from gpuwm.marks.identity.equaliser import equaliser_of
 from gpuwm.marks.identity.geometry import Geometry, View
 from gpuwm.marks.identity.lattice import Lattice, find_lattices
 from gpuwm.marks.identity.tile import PILOT, PILOT_CHIPS, UNIT, Tile
@@ -22,11 +23,11 @@ from gpuwm.marks.identity.word import CODE, Scan
 from gpuwm.marks.identity.writer import reduction, to_working_size
 
 # Pilot strengths and lattice scores only decide where time is spent. The tag decides what is found.
-_LEAST_PILOT = 4.0
+_LEAST_PILOT, _CHASED_PILOT, _WORTH_ALL = 4.0, 4.4, 5.7
 _PLAIN_PILOT = PILOT_CHIPS * UNIT * 2 // 5  # less than the writer makes sure of
 _LEAST_LATTICE, _STRONG_LATTICE = 5.6, 7.5  # for the best lattice, and for the others
 _MOST_LATTICES = 4
-_CHASES = ((10, 32, 4.4), (16, 256, 5.5))  # doubtful bits, listed words, least pilot
+_SHORT_CHASE, _LONG_CHASE = (10, 32), (16, 256)  # doubtful bits, and listed words
 _LEAST_SEARCHED_SIDE, _MOST_SEARCHED_PIXELS = 40, 2_400_000
 
 
@@ -41,6 +42,7 @@ class IdReading:
 class Attempt(NamedTuple):
     picture: int
     view: View
+    promise: float = 0.0  # what its lattice adds to the strength of its pilot
 
 
 class Reader:
@@ -58,7 +60,7 @@ class Reader:
 
     def read_tiles(self, tiles: Array, attempts: Sequence[Attempt]) -> None:
         chips = self.backend.download(self.tile.chips(tiles))
-        self._decode(attempts, Alignment(chips, np.zeros(len(chips), int), np.zeros((len(chips), 2))))
+        self._decode(attempts, Alignment(chips, tiles, np.zeros(len(chips), int), np.zeros((len(chips), 2))))
         if rows := [row for row, attempt in enumerate(attempts) if self.readings[attempt.picture] is None]:
             tiles = tiles.take(self.backend.upload(np.array(rows)), axis=0)
             self._decode([attempts[row] for row in rows], align(self.backend, self.tile, tiles))
@@ -70,32 +72,32 @@ class Reader:
             factors = [plans[picture].pop(0) for picture in pending]
             lattices = find_lattices(self.backend, self.backend.reduce(planes.subset(pending), factors))
             for rank in range(_MOST_LATTICES):
-                bases = {
-                    picture: found[rank].basis * factor
+                chosen = {
+                    picture: Lattice(found[rank].score, found[rank].basis * factor)
                     for picture, factor, found in zip(pending, factors, lattices, strict=True)
                     if self.readings[picture] is None and _worth_trying(found, rank)
                 }
-                if bases:
-                    self._read_straightened(planes, bases)
+                if chosen:
+                    self._read_straightened(planes, chosen)
 
-    def _read_straightened(self, planes: Planes, bases: dict[int, np.ndarray]) -> None:
+    def _read_straightened(self, planes: Planes, lattices: dict[int, Lattice]) -> None:
         attempts, factors, warps, shapes = [], [], [], []
-        for source, (picture, basis) in enumerate(bases.items()):
+        for source, (picture, (score, basis)) in enumerate(lattices.items()):
             view, shape = View.straightened(basis, planes.shapes[picture])
             # Averaging first keeps the warp from aliasing.
             factor = max(min(int(np.hypot(*basis.T).min() / (0.8 * TILE)), min(planes.shapes[picture]) // 8), 1)
-            attempts.append(Attempt(picture, view))
+            attempts.append(Attempt(picture, view, min(score, 14) / 8))
             factors.append(factor)
             warps.append([source, *view.warp(factor)])
             shapes.append(shape)
-        sources = planes.subset(list(bases))
+        sources = planes.subset(list(lattices))
         sources = sources if max(factors) == 1 else self.backend.reduce(sources, factors)
         tiles = self.backend.fold(self.backend.warp(sources, np.array(warps, np.int64), shapes))
         self._decode(attempts, align(self.backend, self.tile, tiles))
 
     def _decode(self, attempts: Sequence[Attempt], alignment: Alignment) -> None:
         def judge(row: int, soft: np.ndarray, words: np.ndarray) -> None:
-            picture, view = attempts[row]
+            picture, view, _ = attempts[row]
             if match := self.scans[picture].first_match(words):
                 geometry = view.geometry(alignment.orientations[row], alignment.shifts[row])
                 bound = self.scans[picture].false_hit_bound
@@ -105,6 +107,14 @@ class Reader:
             for row, each, word, errors in zip(rows, soft, *correct(CODE, (soft < 0).view(np.uint8)), strict=True):
                 if errors >= 0:
                     judge(row, each, word[None])
+
+        def judge_near(rows: Sequence[int], doubtful: int, listed: int) -> None:
+            at_once = max(self.backend.batch_pixels() >> (doubtful + 4), 1)
+            for start in range(0, len(rows), at_once):
+                part = rows[start : start + at_once]
+                lists = chase(CODE, self.backend.upload(weighed[part]), doubtful, listed)
+                for row, words in zip(part, lists, strict=True):
+                    judge(row, weighed[row], words)
 
         def unread(least_pilot: float) -> list[int]:
             strong = np.flatnonzero(pilots >= least_pilot).tolist()
@@ -121,13 +131,14 @@ class Reader:
         weighed = np.zeros((len(attempts), CODE.n), np.float32)
         weighed[rows] = self.tile.soft_bits(alignment.chips[rows])
         judge_signs(rows, weighed[rows])
-        for doubtful, listed, least_pilot in _CHASES:
-            rows, at_once = unread(least_pilot), max(self.backend.batch_pixels() >> (doubtful + 3), 1)
-            for start in range(0, len(rows), at_once):
-                part = rows[start : start + at_once]
-                lists = chase(CODE, self.backend.upload(weighed[part]), doubtful, listed)
-                for row, words in zip(part, lists, strict=True):
-                    judge(row, weighed[row], words)
+        judge_near(unread(_CHASED_PILOT), *_SHORT_CHASE)
+        if rows := [row for row in unread(_LEAST_PILOT) if pilots[row] + attempts[row].promise >= _WORTH_ALL]:
+            tiles = self.backend.download(alignment.tiles.take(self.backend.upload(np.array(rows)), axis=0))
+            weighed[rows] = [
+                equaliser_of(self.tile).soft_bits(*pair) for pair in zip(tiles, weighed[rows], strict=True)
+            ]
+            for chase_size in (_SHORT_CHASE, _LONG_CHASE):
+                judge_near([row for row in unread(_LEAST_PILOT) if row in rows], *chase_size)
 
     def _pending(self, pictures: Sequence[int]) -> list[int]:
         return [picture for picture in pictures if self.readings[picture] is None]

@@ -41,11 +41,11 @@ _FLAT_MOST = 300
 _CANCEL = 150  # of what the picture holds against a bit
 _LOWEST = 110  # for a bit that the picture already favours; a crop may not
 _HIGHEST, _HIGHEST_CORRECTED = 640, 2048
-_PATTERNED = 160  # of a fresh mark's chips
+_PATTERNED = 128  # of a fresh mark's chips
 _FAINT_PILOT = PILOT_CHIPS * UNIT // 3
 
 _FINE_STEP = 6  # JPEG quality 88 or so; the tilt is complete at twice this, which is quality 75
-_TILT = np.array([20, 56, 32, -190])[BANDS]
+_TILT = np.array([28, 68, 44, -190])[BANDS]
 
 _MOST_RMS = 80  # in 1/32 of a level: 40.2 dB
 _TYPICAL_BLOCKS = 4096

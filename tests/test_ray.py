@@ -1,0 +1,45 @@
+"""A real Ray on loopback: a head with no cores, and two worker nodes."""
+
+import subprocess
+import time
+
+import pytest
+from ray.cluster_utils import Cluster
+from support import COMMAND, gpuwm, manifest, photos, tree
+
+from gpuwm import embed_dataset
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    # Without a cluster file in its home, Ray asks cloud metadata servers where it runs, even with statistics off.
+    home = tmp_path_factory.mktemp("home")
+    (home / "ray_bootstrap_config.yaml").write_text("max_workers: 2\n")
+    node = {"node_ip_address": "127.0.0.1", "object_store_memory": 100 << 20, "num_gpus": 0}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("HOME", str(home))
+        cluster = Cluster(initialize_head=True, head_node_args={"num_cpus": 0, "include_dashboard": False, **node})
+        for _ in range(2):
+            cluster.add_node(num_cpus=1, **node)
+        yield cluster
+        cluster.shutdown()
+
+
+def test_ray_gives_the_files_and_ids_of_one_machine(cluster, mixed, key_file, tmp_path):
+    source, expected = mixed
+    gpuwm("embed", source, tmp_path / "out", "--key", key_file, "--ray", cluster.address)
+    assert tree(tmp_path / "out") == tree(expected) and manifest(tmp_path / "out") == manifest(expected)
+    assert "45 of 45" in gpuwm("extract", tmp_path / "out", "--key", key_file, "--ray", cluster.address).stderr
+    assert "has no GPU" in gpuwm("extract", source, "--ray", cluster.address, "--backend", "cuda", code=2).stderr
+
+
+def test_a_node_that_is_killed_midway_changes_nothing(cluster, marker, key_file, tmp_path):
+    source, target = photos(tmp_path / "source", 1200), tmp_path / "out"
+    job = subprocess.Popen([*COMMAND, "embed", source, target, "--key", key_file, "--ray", cluster.address])
+    while job.poll() is None and len(list(target.glob("*.jpg"))) < 400:
+        time.sleep(0.01)
+    assert job.poll() is None
+    cluster.remove_node(next(iter(cluster.worker_nodes)), allow_graceful=False)
+    assert job.wait(300) == 0
+    embed_dataset(source, tmp_path / "expected", marker)
+    assert tree(target) == tree(tmp_path / "expected") and manifest(target) == manifest(tmp_path / "expected")
