@@ -91,9 +91,10 @@ class Decoder {
         std::memset(quick, 0, sizeof quick);
         count = 0, kept_count = kept;
         int filled = 0;
+        bool known = true;
         const bool sound = table && for_each_code(*table, [&](int symbol, int code, int length) {
-            const bool valid = is_symbol(symbol, dc);
-            const int size = valid ? symbol & 15 : 0, advance = !valid ? INVALID : symbol || dc ? (symbol >> 4) + 1 : ENDS;
+            known &= is_symbol(symbol, dc);
+            const int size = symbol & 15, advance = symbol || dc ? (symbol >> 4) + 1 : ENDS;
             codes[count] = {u32(code + 1) << (LONGEST_CODE - length), u8(length), u8(size), u8(advance)};
             for (; filled < 256 && filled << 8 < int(codes[count].limit); filled++) first_code[filled] = u8(count);
             const int spare = QUICK_BITS - length - size;
@@ -103,7 +104,7 @@ class Decoder {
         });
         std::fill(first_code + filled, first_code + 256, u8(most(count - 1, 0)));
         codes[count] = {1 << LONGEST_CODE, 1, 0, INVALID};
-        return sound;
+        return sound && known;
     }
 
     INLINE Symbol take(BitReader& reader, bool& moved) const {

@@ -131,6 +131,18 @@ int luma_components(const jpeg_decompress_struct& source) {
     return source.jpeg_color_space == JCS_RGB || source.jpeg_color_space == JCS_CMYK ? 3 : 1;
 }
 
+// libjpeg decodes values that 8-bit JPEG has no codes for, and would write nonsense for them.
+bool can_be_coded(Jpeg* jpeg, int index) {
+    const jpeg_component_info& component = jpeg->source.comp_info[index];
+    JCOEF beyond = 0;
+    for (JDIMENSION row = 0; row < component.height_in_blocks; row++) {
+        const JBLOCKROW blocks = jpeg->source.mem->access_virt_barray(j_common_ptr(&jpeg->source), jpeg->coefficients[index], row, 1, FALSE)[0];
+        for (JDIMENSION column = 0; column < component.width_in_blocks; column++)
+            for (int at = 0; at < 64; at++) beyond |= blocks[column][at] > 1023 || blocks[column][at] < (at ? -1023 : -1024);
+    }
+    return !beyond;
+}
+
 }  // namespace
 
 // Without `short_way`, libjpeg does all: the tests hold the two against each other.
@@ -179,6 +191,7 @@ EXPORT int jpeg_load(Jpeg* jpeg, const u8* data, i64 size, i64 width, i64 height
         if (!component.quant_table) source->err->msg_code = JWRN_JPEG_EOF, leave(j_common_ptr(source), DAMAGED);
         const bool whole = component.h_samp_factor == source->max_h_samp_factor && component.v_samp_factor == source->max_v_samp_factor;
         if (i < luma_components(*source) && !whole) ERREXIT(source, JERR_BAD_SAMPLING);
+        if (!can_be_coded(jpeg, i)) ERREXIT(source, JERR_BAD_DCT_COEF);
     }
     return OK;
 }

@@ -41,7 +41,7 @@ _FLAT_MOST = 300
 _CANCEL = 150  # of what the picture holds against a bit
 _LOWEST = 110  # for a bit that the picture already favours; a crop may not
 _HIGHEST, _HIGHEST_CORRECTED = 640, 2048
-_PATTERNED = 128  # of a fresh mark's chips
+_PATTERNED = 76  # of a fresh mark's chips
 _FAINT_PILOT = PILOT_CHIPS * UNIT // 3
 
 _FINE_STEP = 6  # JPEG quality 88 or so; the tilt is complete at twice this, which is quality 75
