@@ -1,5 +1,6 @@
 """A real Ray on loopback: a head with no cores, and two worker nodes."""
 
+import socket
 import subprocess
 import time
 
@@ -16,7 +17,9 @@ def cluster(tmp_path_factory):
     home = tmp_path_factory.mktemp("home")
     (home / "ray_bootstrap_config.yaml").write_text("max_workers: 2\n")
     node = {"node_ip_address": "127.0.0.1", "object_store_memory": 100 << 20, "num_gpus": 0}
-    with pytest.MonkeyPatch.context() as patch:
+    with pytest.MonkeyPatch.context() as patch, socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))  # Ray also reports that statistics are off
+        patch.setenv("RAY_USAGE_STATS_REPORT_URL", f"http://127.0.0.1:{deaf.getsockname()[1]}/")
         patch.setenv("HOME", str(home))
         cluster = Cluster(initialize_head=True, head_node_args={"num_cpus": 0, "include_dashboard": False, **node})
         for _ in range(2):

@@ -1,0 +1,57 @@
+"""What release 1 stored must open in every later one. The files in version1/ never change."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import manifest
+
+from gpuwm import GpuwmError, Key, Watermarker, embed_dataset, extract_dataset
+from gpuwm.bch.codes import PAPER_CODES
+from gpuwm.marks.message.scheme import SCHEMES
+
+STORED = Path(__file__).parent / "version1"
+KEY = Key.load(STORED / "test.key")
+IDS = {name: row["id"] for name, row in manifest(STORED / "dataset").items()}
+
+
+def read(name, backend="auto"):
+    return Watermarker(KEY, backend=backend).extract((STORED / name).read_bytes())
+
+
+@pytest.mark.parametrize("backend", ["auto", "numpy"])
+@pytest.mark.parametrize("code", PAPER_CODES)
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_messages(scheme, code, backend):
+    assert read(f"{scheme}-{'-'.join(map(str, code))}.png", backend).message == "version 1 ✓"
+
+
+def test_a_file_a_logo_and_both_marks():
+    assert (read("file.png").file_name, read("file.png").file) == ("terms.bin", bytes(range(40)))
+    assert np.array_equal(read("logo.png").logo, np.tri(12, 20, dtype=bool))
+    assert (read("both.jpg").id, read("both.jpg").message) == ("0123456789abcdef", "version 1 ✓")
+
+
+def test_ids_and_their_manifest():
+    marker = Watermarker(KEY, label="alice")
+    assert {name: marker.id_for(name) for name in ("large.jpg", "small.png")} == IDS
+    rows = extract_dataset([STORED / "dataset", STORED / "edited.jpg"], marker, manifests=STORED / "dataset")
+    assert [(row["label"], row["source"]) for row in rows] == [("alice", name) for name in (*sorted(IDS), "large.jpg")]
+
+
+def test_a_stored_job_goes_on(tmp_path):
+    shutil.copytree(STORED / "dataset", tmp_path / "out")
+    (tmp_path / "source").mkdir()
+    for name in ("small.png", "new.png"):
+        shutil.copy(STORED / "logo.png", tmp_path / "source" / name)
+    embed_dataset(tmp_path / "source", tmp_path / "out", Watermarker(KEY, label="alice"))
+    assert set(manifest(tmp_path / "out")) == {*IDS, "new.png"}
+
+
+def test_a_newer_manifest_is_named(tmp_path):
+    row = manifest(STORED / "dataset")["small.png"] | {"version": 2}
+    (tmp_path / "rows.jsonl").write_text(json.dumps(row))
+    with pytest.raises(GpuwmError, match="version 2 is newer"):
+        list(extract_dataset(STORED / "dataset", Watermarker(KEY), manifests=tmp_path / "rows.jsonl"))
