@@ -15,5 +15,5 @@ template <class V> INLINE void brighten(V& r, V& g, V& b, V amount) {
 
 // Channels that clip leave their share to the others. Each round gains a level and none overshoots.
 template <class V> INLINE void reach_luma(V& r, V& g, V& b, V wanted) {
-    for (V missing; !all((missing = wanted - luma(r, g, b)) == 0);) brighten(r, g, b, missing);
+    for (V missing; !every_lane((missing = wanted - luma(r, g, b)) == 0);) brighten(r, g, b, missing);
 }

@@ -1,7 +1,7 @@
 // What the arithmetic headers share. NVRTC has no standard headers, so they use none.
 //
 // Block arithmetic is written over a lane type V: an int on the GPU, where a thread holds one block, and a
-// vector of ints on the CPU, where each lane holds one. Whoever includes it defines gather() and all().
+// vector of ints on the CPU, where each lane holds one. Whoever includes it defines gather() and every_lane().
 #pragma once
 
 #ifdef __CUDACC__

@@ -111,7 +111,7 @@ INLINE PackedBlock<V> write_block(const PackedBlock<V>& pixels, V target, Steps 
         const V clipped = add_to_carriers(changed, headroom, moves);
         UNROLLED for (int i = 0; i < 16; i++) result.words[i] = done != 0 ? result.words[i] : changed.words[i];
         done = clipped * 16 <= step ? splat<V>(1) : done;
-        if (all(done)) break;
+        if (every_lane(done)) break;
     }
     return result;
 }

@@ -10,7 +10,7 @@ from typing import Any
 
 from gpuwm import backends
 from gpuwm.batch.plan import Unit
-from gpuwm.batch.process import Crashed, Process
+from gpuwm.batch.process import Crashed, Process, next_process
 from gpuwm.batch.worker import Progress, Seat
 from gpuwm.errors import GpuwmError
 
@@ -62,7 +62,7 @@ class LocalPool:
         places = seats(self.backend, self._devices, self.workers, files) if files else []
 
         def start(seat: Seat) -> Process:
-            self._processes.append(process := Process())
+            self._processes.append(process := next_process())
             process.become(factory, job, seat)
             return process
 

@@ -7,6 +7,7 @@ main module again.
 from __future__ import annotations
 
 import ctypes
+import importlib
 import os
 import signal
 import socket
@@ -25,6 +26,9 @@ from gpuwm.errors import GpuwmError, describe
 _START = "import sys; sys.path[:] = sys.argv[2:]; from gpuwm.batch.process import serve; serve(int(sys.argv[1]))"
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 Notify = Callable[[Any], None]
+
+
+_early: list[Process] = []
 
 
 class Crashed(Exception):
@@ -86,6 +90,17 @@ class Process:
         self._log.close()
 
 
+def start_early(module: str, count: int) -> None:
+    """Let a few workers import their module while the command is still importing its own."""
+    for _ in range(count):
+        _early.append(process := Process())
+        process.send(module)
+
+
+def next_process() -> Process:
+    return _early.pop() if _early else Process()
+
+
 def serve(descriptor: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_exit_with_parent, daemon=True).start()
@@ -93,7 +108,9 @@ def serve(descriptor: int) -> None:
     keep_freed_memory()
     connection = Connection(descriptor)
     try:
-        factory, *arguments = connection.recv()
+        while isinstance((call := connection.recv())[0], str):
+            importlib.import_module(call[0])
+        factory, *arguments = call
         served = factory(*arguments, lambda note: connection.send(("note", note)))
         connection.send(("ready", None))
         while True:

@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from gpuwm.cli.options import counted, key_option, make_marker, mark_options, notice, run_options
+from gpuwm.cli.options import counted, key_option, make_marker, mark_options, notice, run_options, start_workers
 from gpuwm.errors import GpuwmError
 
 
@@ -33,6 +33,7 @@ def embed(
       gpuwm embed photos marked --key my.key --label alice
       gpuwm embed photos signed --key my.key --message "(c) Example Images"
     """
+    start_workers("gpuwm.batch.embed_worker", src, workers, ray)
     from gpuwm.batch.embed import embed_dataset
 
     marker = make_marker(**mark)

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from gpuwm.cli.options import counted, key_option, make_marker, notice, run_options
+from gpuwm.cli.options import counted, key_option, make_marker, notice, run_options, start_workers
 from gpuwm.errors import GpuwmError, printable
 
 
@@ -27,6 +27,7 @@ def extract(src: tuple[str, ...], key: str | None, as_json: bool, backend: str, 
       gpuwm extract found.jpg --key my.key --manifest marked
       gpuwm extract signed --key my.key --json --out messages
     """
+    start_workers("gpuwm.batch.extract_worker", src[0], options["workers"], options["ray"])
     from tqdm import tqdm
 
     from gpuwm.batch.extract import extract_dataset

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -75,6 +76,13 @@ def notice(text: str) -> None:
 
 def counted(number: int, noun: str = "picture") -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def start_workers(module: str, source: str, workers: int | None, ray: str | None) -> None:
+    from gpuwm.batch.process import start_early
+
+    if ray is None:
+        start_early(module, 1 if workers == 1 or os.path.isfile(source) else 2)
 
 
 def make_marker(key: str | None, backend: str, **settings: Any) -> Watermarker:

@@ -58,7 +58,7 @@ template <int STEP> void luma_row(const u8* r, i64 channel_step, int width, u8* 
 template <class V> INLINE V move_toward(V& r, V& g, V& b, V wanted, bool exact) {
     const V missing = wanted - luma(r, g, b);
     r += missing, g += missing, b += missing;
-    if (all(((r | g | b) & ~255) == 0)) return wanted;  // nothing clips, and luma's weights add up to one
+    if (every_lane(((r | g | b) & ~255) == 0)) return wanted;  // nothing clips, and luma's weights add up to one
     brighten(r, g, b, V{});
     if (!exact) return luma(r, g, b);
     reach_luma(r, g, b, wanted);

@@ -51,9 +51,9 @@ INLINE Lanes gather(const int* table, Lanes index) {
     return values;
 }
 
-INLINE bool all(bool flag) { return flag; }
+INLINE bool every_lane(bool flag) { return flag; }
 
-INLINE bool all(Lanes flags) {
+INLINE bool every_lane(Lanes flags) {
 #if defined(__AVX512F__)
     return !_mm512_testn_epi32_mask(__m512i(flags), __m512i(flags));
 #elif defined(__AVX2__)

@@ -12,7 +12,7 @@ KERNEL stack_luma(const Plane* planes, u8* out, const u8* pixels, i64 channels, 
     const Item pixel = item_of(plane.width, plane.height);
     if (!pixel.inside) return;
     const u8* at = pixels + pixel_at(plane, pixel, {channels, pixel_step, channel_step});
-    out[plane.offset + pixel.y * plane.stride + pixel.x] = channels > 2 ? u8(luma(at[0], at[channel_step], at[2 * channel_step])) : at[0];
+    out[plane.offset + pixel.y * plane.stride + pixel.x] = channels > 2 ? u8(luma<int>(at[0], at[channel_step], at[2 * channel_step])) : at[0];
 }
 
 KERNEL recolour(const Plane* planes, const u8* wanted, u8* pixels, i64 channels, i64 pixel_step, i64 channel_step,
@@ -27,7 +27,7 @@ KERNEL recolour(const Plane* planes, const u8* wanted, u8* pixels, i64 channels,
         return;
     }
     int r = at[0], g = at[channel_step], b = at[2 * channel_step];
-    if (exact) reach_luma(r, g, b, wanted[index]);
+    if (exact) reach_luma<int>(r, g, b, wanted[index]);
     else brighten(r, g, b, wanted[index] - luma(r, g, b));
     at[0] = u8(r), at[channel_step] = u8(g), at[2 * channel_step] = u8(b);
     shown[index] = u8(luma(r, g, b));

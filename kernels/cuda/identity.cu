@@ -5,7 +5,7 @@
 
 INLINE i64 cell_at(const Plane& plane, int x, int y) { return plane.offset / 4 + y * (plane.stride / 2) + x; }
 
-// The two bands of a cell's row, which move as one word.
+// The two pixels or bands of a cell's row, which move as one word.
 INLINE i64 pair_at(const Plane& plane, int x, int y) { return (plane.offset + y * plane.stride) / 2 + x; }
 
 // One thread a cell: four bands and their energy, from the 6x6 pixels around them.
@@ -15,9 +15,10 @@ KERNEL band_cells(const Plane* planes, const u8* pixels, short2* bands, u16* ene
     if (!cell.inside) return;
     u16 centre[6][2], sum3[6][2], sum5[6][2];
     UNROLLED for (int dy = 0; dy < 6; dy++) {
-        const u8* row = pixels + plane.offset + clamp(2 * cell.y + dy - 2, 0, 8 * plane.rows() - 1) * plane.stride;
-        u16 p[6];
-        UNROLLED for (int dx = 0; dx < 6; dx++) p[dx] = row[clamp(2 * cell.x + dx - 2, 0, 8 * plane.columns() - 1)];
+        const u16* pair = reinterpret_cast<const u16*>(pixels) + pair_at(plane, cell.x, clamp(2 * cell.y + dy - 2, 0, 8 * plane.rows() - 1));
+        const int own = pair[0], left = cell.x ? pair[-1] : (own & 255) * 257;
+        const int right = cell.x + 1 < 4 * plane.columns() ? pair[1] : (own >> 8) * 257;
+        const u16 p[6] = {u16(left & 255), u16(left >> 8), u16(own & 255), u16(own >> 8), u16(right & 255), u16(right >> 8)};
         UNROLLED for (int x = 0; x < 2; x++) {
             centre[dy][x] = p[x + 2];
             sum3[dy][x] = binomial3(p[x + 1], p[x + 2], p[x + 3]);

@@ -16,4 +16,4 @@ INLINE Item item_of(i64 width, i64 height) {
 }
 
 INLINE int gather(const int* table, int index) { return table[index]; }
-INLINE bool all(int flag) { return flag; }
+INLINE bool every_lane(bool flag) { return flag; }
