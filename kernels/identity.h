@@ -58,11 +58,9 @@ struct Warp {
     i64 source, xx, xy, x0, yx, yy, y0;
 };
 
-INLINE u8 bilinear(const u8* pixels, const Plane& plane, i64 x, i64 y) {
-    if (u64(x >> 16) >= u64(plane.width - 1) || u64(y >> 16) >= u64(plane.height - 1)) return OUTSIDE;
-    const u8* at = pixels + (y >> 16) * plane.stride + (x >> 16);
-    int fx = int(x >> 8) & 255, fy = int(y >> 8) & 255;
-    int upper = at[0] * 256 + (at[1] - at[0]) * fx;
-    int lower = at[plane.stride] * 256 + (at[plane.stride + 1] - at[plane.stride]) * fx;
-    return u8(rounded_shift(upper * 256 + (lower - upper) * fy, 16));
+// `upper` and `lower` each hold two neighbouring pixels, and the fractions are in 1/256.
+template <class V> INLINE V bilinear(V upper, V lower, V fx, V fy) {
+    upper = (upper & 255) * 256 + ((upper >> 8) - (upper & 255)) * fx;
+    lower = (lower & 255) * 256 + ((lower >> 8) - (lower & 255)) * fx;
+    return rounded_shift(upper * 256 + (lower - upper) * fy, 16);
 }

@@ -2,7 +2,7 @@ import math
 
 import numpy as np
 import pytest
-from PIL import Image
+from PIL import Image, ImageDraw
 from support import KEY, OTHER_KEY, PHOTOS, encoded, photo, pixels
 
 from gpuwm import PictureError, Watermarker, backends
@@ -27,6 +27,19 @@ def test_the_id_survives(marker, marked, edit):
     findings = marker.extract([edits.EDITS[edit](marked[name]) for name in PHOTOS])
     assert [finding.id for finding in findings] == [marker.id_for(name) for name in PHOTOS]
     assert all(1 - 1e-9 < finding.confidence < 1 for finding in findings)
+
+
+def test_a_faint_mark_among_lines_of_text():
+    marker = Watermarker(KEY, strength=0.38)
+    page = Image.new("RGB", (700, 500), "white")
+    for top in range(0, 500, 17):
+        ImageDraw.Draw(page).text((3, top), "the same words on every line " * 9, "black", font_size=12)
+    page.paste(edits.resized(marker.embed(photo("coffee")), 0.7), (140, 110))
+    assert marker.extract(page).geometry.scale == pytest.approx(0.7, abs=0.01)
+
+
+def test_an_enlarged_detail(marker, marked):
+    assert marker.extract(edits.resized(marked["coffee"].crop((150, 100, 350, 260)), 3.2)).id == marker.id_for("coffee")
 
 
 def test_geometry_is_reported(marker, marked):

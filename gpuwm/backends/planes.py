@@ -32,6 +32,10 @@ class Plane(NamedTuple):
         """Where this plane lies in an array with one element for each block of the batch."""
         return slice(self.first_block, self.first_block + (self.height // 8) * (self.width // 8))
 
+    def window(self, left: int, top: int, shape: Shape) -> Plane:
+        """Part of this plane. It is not aligned, so only `reduce` and `warp` may read it."""
+        return Plane(self.offset + top * self.stride + left, shape[1], shape[0], self.stride, 0)
+
 
 def lay_out(shapes: Sequence[Shape]) -> tuple[list[Plane], int]:
     """Return the table for planes of these shapes, and the size of their buffer."""
@@ -69,7 +73,10 @@ class Planes:
 
     def subset(self, indices: Sequence[int]) -> Planes:
         """Return some of the planes, in the same buffer."""
+        return self.parts([self.layout[index] for index in indices])
+
+    def parts(self, planes: Sequence[Plane]) -> Planes:
         layout: list[Plane] = []
-        for index in indices:
-            layout.append(Plane(*self.layout[index][:4], layout[-1].blocks.stop if layout else 0))
+        for plane in planes:
+            layout.append(Plane(*plane[:4], layout[-1].blocks.stop if layout else 0))
         return Planes(self.data, layout)

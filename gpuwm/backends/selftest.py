@@ -89,4 +89,6 @@ def _identity(backend: Backend, planes: Planes, random: np.random.Generator, tho
     yield "add_tiles", backend.add_tiles(planes, working, factors, tiles, survey.gains)
     matrices = random.uniform(-1.5, 1.5, (len(planes), 2, 3)) * [1, 1, 8] + [0, 0, 20]
     warps = np.c_[np.arange(len(planes))[::-1], matrices.reshape(-1, 6) * 65536].astype(np.int64)
-    yield "warp", backend.warp(planes, warps, [(37 + i, 50 + 3 * i) for i in range(len(planes))])
+    windows = planes.parts([plane.window(3, 5, (plane.height - 5, plane.width - 3)) for plane in planes.layout])
+    yield "reduce", backend.reduce(windows, factors)
+    yield "warp", backend.warp(windows, warps, [(37 + i, 50 + 3 * i) for i in range(len(planes))])

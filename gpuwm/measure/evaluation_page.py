@@ -23,7 +23,10 @@ def evaluation_page(evaluation: Evaluation, report: dict[str, Any]) -> Page:
         [[report["sampled"], report["marked"], *_figures(report)]],
     )
 
-    page.section("What the mark looks like", "A detail of each picture at full size, stored without loss.")
+    page.section(
+        "What the mark looks like",
+        "A detail of a few pictures, the worst by SSIM first. It is at full size, and stored without loss.",
+    )
     marked = [trial for trial in evaluation.trials if trial.reason is None]
     by_quality = sorted(marked, key=lambda trial: trial.ssim or 0)
     for trial in by_quality[:: max(-(-len(marked) // _SHOWN), 1)]:

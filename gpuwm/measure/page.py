@@ -22,8 +22,9 @@ body { font: 15px/1.5 system-ui, sans-serif; color: #212529; background: white }
 body { max-width: 1080px; margin: 2em auto; padding: 0 1em }
 h2 { margin-top: 1.8em; border-bottom: 1px solid #dee2e6 } p { max-width: 50em }
 table { border-collapse: collapse; margin: 1em 0; font-variant-numeric: tabular-nums }
-th, td { padding: 3px 12px; text-align: right; border-bottom: 1px solid #e9ecef; overflow-wrap: anywhere }
-th { background: #f1f3f5; overflow-wrap: normal } .words { text-align: left }
+th, td { padding: 3px 12px; text-align: right; border-bottom: 1px solid #e9ecef }
+th { background: #f1f3f5 } td { white-space: nowrap }
+.words { text-align: left; white-space: normal; overflow-wrap: anywhere; min-width: 6em }
 svg { display: block; max-width: 100%; margin: 1em 0; font-size: 13px }
 .row { display: flex; gap: 10px; margin: 1em 0 } figure { flex: 0 1 350px; margin: 0; min-width: 0 }
 img { max-width: 100% } figcaption { font-size: 13px; color: #495057; overflow-wrap: anywhere }

@@ -28,14 +28,18 @@ from gpuwm.marks.message.header import Header
 from gpuwm.marks.message.mark import MessageMark
 from gpuwm.marks.message.scheme import SCHEMES, Scheme
 from gpuwm.measure import metrics
-from gpuwm.measure.edits import PAPER_EDITS
+from gpuwm.measure.edits import PAPER_EDITS, Edit, recoded
 from gpuwm.measure.samples import Sample
 from gpuwm.measure.scenes import scene
 from gpuwm.measure.timing import timed
 
 HOST_SIDE, LOGO_SIDE = 512, 256
 BLOCKS = (HOST_SIDE // 8) ** 2
-ATTACKS = {"none": lambda image: image, **PAPER_EDITS}
+ATTACKS: dict[str, Edit] = {
+    "none": lambda image: image,
+    **PAPER_EDITS,
+    "JPEG 95": partial(recoded, format="JPEG", quality=95),
+}
 LOGO_SCHEME = Scheme("codeword", (31, 16, 3))  # 4,096 blocks of 16 bits: the logo exactly
 ROOT_FINDERS: dict[str, RootFinder] = {"table": table_roots, "chien": chien_roots}
 _SHARES = (0.125, 0.25, 0.5, 0.75, 1.0)  # of the blocks, for the curves of quality

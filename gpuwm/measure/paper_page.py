@@ -82,7 +82,7 @@ def paper_page(run: Reproduction, report: dict[str, Any]) -> Page:
     _attack_tables(page, report, hosts)
 
     page.section("Attacked pictures, and the logos read from them")
-    attacked = [(attack, *run.attacked[attack]) for attack in PAPER_EDITS]
+    attacked = [(attack, *run.attacked[attack]) for attack in list(ATTACKS)[1:]]
     page.figures(*((fitted(image, 256), attack) for attack, image, _ in attacked), lossless=False)
     page.figures(*((Image.fromarray(logo), attack) for attack, _, logo in attacked))
 
@@ -123,7 +123,7 @@ def _attack_tables(page: Page, report: dict[str, Any], hosts: list[str]) -> None
     page.section(
         "Table 2: PSNR after each attack",
         "The attacked picture against its host, in dB. The last column attacks the host with no mark in it, and so "
-        "shows that the attack alone sets these figures. The paper gives no JPEG quality; we take 75.",
+        "shows that the attack alone sets these figures. The paper gives no JPEG quality; we show 75 and 95.",
     )
     unmarked = {attack: None if attack == "none" else f"{mean(attack, 'psnr_unmarked'):.2f}" for attack in ATTACKS}
     page.table(

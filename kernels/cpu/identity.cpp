@@ -254,15 +254,34 @@ EXPORT int reduce(i64 count, const Plane* targets, u8* reduced, const Plane* pla
     });
 }
 
+// Sources are at least 2x2, and a step is under 2^10 pixels, so that LANES steps fit in an int.
 EXPORT int warp(i64 count, const Plane* targets, u8* warped, const Plane* planes, const u8* pixels, const Warp* warps) {
     for (i64 i = 0; i < count; i++) {
         const Warp map = warps[i];
         const Plane plane = planes[map.source], target = targets[i];
-        for (i64 y = 0; y < target.height; y++) {
-            u8* __restrict out = warped + target.offset + y * target.stride;
-            i64 across = map.xy * y + map.x0, down = map.yy * y + map.y0;
-            for (i64 x = 0; x < target.width; x++, across += map.xx, down += map.yx) out[x] = bilinear(pixels + plane.offset, plane, across, down);
-        }
+        const u8 *const source = pixels + plane.offset, *const next_row = source + plane.stride;
+        const Lanes run_x = lane_numbers() * int(map.xx), run_y = lane_numbers() * int(map.yx);
+        for (i64 row = 0; row < target.height; row++)
+            for (i64 column = 0; column < target.width; column += LANES) {
+                const i64 first_x = map.xx * column + map.xy * row + map.x0, first_y = map.yx * column + map.yy * row + map.y0;
+                const Lanes x = run_x + int(first_x & 0xFFFF), y = run_y + int(first_y & 0xFFFF);
+                const Lanes left = (x >> 16) + int(first_x >> 16), top = (y >> 16) + int(first_y >> 16);
+                const Lanes inside = (left >= 0) & (left < int(plane.width - 1)) & (top >= 0) & (top < int(plane.height - 1));
+                int at[LANES];
+                narrow((top & inside) * int(plane.stride) + (left & inside), at);
+                u32 corners[LANES];
+                _Pragma("GCC unroll 1") for (int lane = 0; lane < LANES; lane++) {
+                    u16 upper, lower;
+                    std::memcpy(&upper, source + at[lane], 2), std::memcpy(&lower, next_row + at[lane], 2);
+                    corners[lane] = upper | u32(lower) << 16;
+                }
+                const Lanes four = widen(corners), levels = bilinear(four & 0xFFFF, four >> 16 & 0xFFFF, x >> 8 & 255, y >> 8 & 255);
+                u8 out[LANES];
+                narrow(inside ? levels : splat<Lanes>(OUTSIDE), out);
+                u8* to = warped + target.offset + row * target.stride + column;
+                if (column + LANES <= target.width) std::memcpy(to, out, LANES);
+                else std::memcpy(to, out, target.width - column);
+            }
     }
     return 0;
 }

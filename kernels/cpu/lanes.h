@@ -44,6 +44,12 @@ template <class T> INLINE void narrow(Lanes values, T* out) {
     std::memcpy(out, &narrowed, sizeof narrowed);
 }
 
+INLINE Lanes lane_numbers() {
+    Lanes numbers;
+    UNROLLED for (int lane = 0; lane < LANES; lane++) numbers[lane] = lane;
+    return numbers;
+}
+
 // No gather instruction: with current microcode, many processors take longer over that.
 INLINE Lanes gather(const int* table, Lanes index) {
     Lanes values;

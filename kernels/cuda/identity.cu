@@ -147,6 +147,11 @@ KERNEL warp(const Plane* targets, u8* warped, const Plane* planes, const u8* pix
     const Plane target = targets[blockIdx.y], plane = planes[map.source];
     const Item pixel = item_of(target.width, target.height);
     if (!pixel.inside) return;
-    warped[target.offset + pixel.y * target.stride + pixel.x] =
-        bilinear(pixels + plane.offset, plane, map.xx * pixel.x + map.xy * pixel.y + map.x0, map.yx * pixel.x + map.yy * pixel.y + map.y0);
+    const i64 x = map.xx * pixel.x + map.xy * pixel.y + map.x0, y = map.yx * pixel.x + map.yy * pixel.y + map.y0;
+    int level = OUTSIDE;
+    if (u64(x >> 16) < u64(plane.width - 1) && u64(y >> 16) < u64(plane.height - 1)) {
+        const u8 *upper = pixels + plane.offset + (y >> 16) * plane.stride + (x >> 16), *lower = upper + plane.stride;
+        level = bilinear<int>(upper[0] | upper[1] << 8, lower[0] | lower[1] << 8, x >> 8 & 255, y >> 8 & 255);
+    }
+    warped[target.offset + pixel.y * target.stride + pixel.x] = u8(level);
 }

@@ -31,8 +31,6 @@ template <int N, class Apply> void requantise(const Change& asked, const JQUANT_
         steps[j] = 16 * most<int>(table.quantval[j ? zigzag(j - 1) : 0], 1);
         scales[j] = ((1 << 19) + steps[j] / 2) / steps[j];
     }
-    Lanes lane;
-    for (int i = 0; i < LANES; i++) lane[i] = i;
     for (int row = 0; 8 * row < height; row++)
         for (int column = 0; 8 * column < width; column += LANES) {
             const auto after = load_blocks(wanted + 8 * (row * wanted_stride + column), wanted_stride, width - 8 * column, height - 8 * row);
@@ -42,7 +40,7 @@ template <int N, class Apply> void requantise(const Change& asked, const JQUANT_
             forward_dct(change);
             // From one tile to the next the thresholds turn by 1/rho and 1/rho^2 (rho is the plastic number),
             // so that even a few repeats of a chip add up to nearly the change that was asked for.
-            const Lanes turn = 193 * ((column + lane) >> 3) + 146 * (row >> 3);
+            const Lanes turn = 193 * ((column + lane_numbers()) >> 3) + 146 * (row >> 3);
             UNROLLED for (int j = 0; j <= N; j++) {
                 const Lanes value = sign * change[j ? zigzag(j - 1) : 0];
                 Lanes threshold = splat<Lanes>(128);

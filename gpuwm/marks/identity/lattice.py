@@ -7,6 +7,7 @@ tile's two edges, as rows (x, y) in pixels.
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -18,9 +19,9 @@ from gpuwm.bch.arrays import Array, Table, namespace
 
 SHORTEST_EDGE, LONGEST_EDGE = 15, 170
 _REACH = 288  # the longest lag that is kept
-_PEAKS, _REFINED = 28, 8
-_WORTH_REFINING = 4.5
-_CANVAS_SIDES = sorted({odd << shift for odd in (1, 3, 5, 7, 9, 15) for shift in range(5, 17)})  # quick FFTs
+_PEAKS, _REFINED = 28, 6
+_WORTH_REFINING = 5.0
+_CANVAS_SIDES = sorted({odd << shift for odd in (1, 3, 5, 9, 15, 25, 45) for shift in range(4, 17)})  # quick FFTs
 
 _MULTIPLES = np.array([(i, j) for i in range(6) for j in range(-5, 6) if (i, j) > (0, 0)], np.float32)
 _MULTIPLES = _MULTIPLES[np.argsort(np.hypot(*_MULTIPLES.T), kind="stable")][:48]
@@ -33,8 +34,8 @@ class Lattice(NamedTuple):
     basis: np.ndarray
 
 
-def find_lattices(backend: Backend, planes: Planes) -> list[list[Lattice]]:
-    """Return the likeliest lattices of each plane, best first."""
+def find_lattices(backend: Backend, planes: Planes, least_edges: Sequence[int]) -> list[list[Lattice]]:
+    """Return the likeliest lattices of each plane, best first, among those with an edge that long."""
     groups = defaultdict(list)
     for index, shape in enumerate(planes.shapes):
         groups[_canvas(shape)].append(index)
@@ -45,12 +46,12 @@ def find_lattices(backend: Backend, planes: Planes) -> list[list[Lattice]]:
             indices = members[start : start + at_once]
             lags = backend.download(_autocorrelations(backend, planes.subset(indices), canvas))
             for index, plane_lags in zip(indices, lags, strict=True):
-                found[index] = _Lags(plane_lags, planes.shapes[index]).lattices()
+                found[index] = _Lags(plane_lags, planes.shapes[index]).lattices(least_edges[index])
     return found
 
 
 def _canvas(shape: Shape) -> Shape:
-    height, width = (next(size for size in _CANVAS_SIDES if size >= side + min(side // 3, 48)) for side in shape)
+    height, width = (next(size for size in _CANVAS_SIDES if size >= side + min(side // 3, 32)) for side in shape)
     return height, width
 
 
@@ -96,8 +97,9 @@ class _Lags:
         self.values[: SHORTEST_EDGE - 2, self.across - SHORTEST_EDGE + 4 : self.across + SHORTEST_EDGE - 3] = 0
         self.values /= self.values[:LONGEST_EDGE:3].std() + 1e-20
 
-    def lattices(self) -> list[Lattice]:
+    def lattices(self, least_edge: int) -> list[Lattice]:
         bases = np.concatenate([_bases_through(self._peaks()), _UPRIGHT])
+        bases = bases[np.hypot(bases[..., 0], bases[..., 1]).max(axis=1) >= least_edge]
         scores = self._score(bases, _MULTIPLES[:30], smooth=False)
         best = np.argsort(-scores)[:48]
         if not len(best := best[scores[best] >= _WORTH_REFINING]):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuwm.backends.base import Backend
-from gpuwm.backends.planes import Planes, Shape
+from gpuwm.backends.planes import Planes
 from gpuwm.backends.tables import TILE
 from gpuwm.bch.arrays import Array
 from gpuwm.bch.chase import chase
@@ -18,17 +18,18 @@ from gpuwm.marks.identity.align import Alignment, align
 from gpuwm.marks.identity.equaliser import equaliser_of
 from gpuwm.marks.identity.geometry import Geometry, View
 from gpuwm.marks.identity.lattice import Lattice, find_lattices
+from gpuwm.marks.identity.looks import Look, looks_at, looks_at_parts
 from gpuwm.marks.identity.tile import PILOT, PILOT_CHIPS, UNIT, Tile
 from gpuwm.marks.identity.word import CODE, Scan
-from gpuwm.marks.identity.writer import reduction, to_working_size
+from gpuwm.marks.identity.writer import to_working_size
 
 # Pilot strengths and lattice scores only decide where time is spent. The tag decides what is found.
 _LEAST_PILOT, _CHASED_PILOT, _WORTH_ALL = 4.0, 4.4, 5.7
 _PLAIN_PILOT = PILOT_CHIPS * UNIT * 2 // 5  # less than the writer makes sure of
-_LEAST_LATTICE, _STRONG_LATTICE = 5.6, 7.5  # for the best lattice, and for the others
+_LEAST_LATTICE, _STRONG_LATTICE = 6.0, 8.5  # for the best lattice, and for the others
+_MISLEADING_LATTICE = 18  # if that reads as nothing, something else repeats, such as lines of text
 _MOST_LATTICES = 4
-_SHORT_CHASE, _LONG_CHASE = (10, 32), (16, 256)  # doubtful bits, and listed words
-_LEAST_SEARCHED_SIDE, _MOST_SEARCHED_PIXELS = 40, 2_400_000
+_SHORT_CHASE, _LONG_CHASE = (10, 32), (15, 256)  # doubtful bits, and listed words
 
 
 @dataclass(frozen=True)
@@ -67,31 +68,37 @@ class Reader:
 
     def search(self, planes: Planes, pictures: Sequence[int]) -> None:
         """Look for the tile at any scale and angle, through several reductions of each picture."""
-        plans = {picture: _reductions(planes.shapes[picture]) for picture in pictures}
+        plans = {picture: looks_at(planes.shapes[picture]) for picture in pictures}
+        misled: set[int] = set()
         while pending := [picture for picture in self._pending(pictures) if plans[picture]]:
-            factors = [plans[picture].pop(0) for picture in pending]
-            lattices = find_lattices(self.backend, self.backend.reduce(planes.subset(pending), factors))
+            looks = [plans[picture].pop(0) for picture in pending]
+            windows = planes.parts([look.within(planes.layout[p]) for p, look in zip(pending, looks, strict=True)])
+            reduced = self.backend.reduce(windows, [look.factor for look in looks])
+            lattices = find_lattices(self.backend, reduced, [look.least_edge for look in looks])
             for rank in range(_MOST_LATTICES):
-                chosen = {
-                    picture: Lattice(found[rank].score, found[rank].basis * factor)
-                    for picture, factor, found in zip(pending, factors, lattices, strict=True)
-                    if self.readings[picture] is None and _worth_trying(found, rank)
-                }
-                if chosen:
-                    self._read_straightened(planes, chosen)
+                unread = [row for row, picture in enumerate(pending) if self.readings[picture] is None]
+                if rows := [row for row in unread if _worth_trying(lattices[row], rank)]:
+                    self._read_straightened(
+                        windows.subset(rows), [(pending[row], looks[row], lattices[row][rank]) for row in rows]
+                    )
+            for picture, found in zip(pending, lattices, strict=True):
+                if found and found[0].score >= _MISLEADING_LATTICE and picture not in misled:
+                    misled.add(picture)
+                    plans[picture] += looks_at_parts(planes.shapes[picture])
 
-    def _read_straightened(self, planes: Planes, lattices: dict[int, Lattice]) -> None:
+    def _read_straightened(self, windows: Planes, leads: Sequence[tuple[int, Look, Lattice]]) -> None:
         attempts, factors, warps, shapes = [], [], [], []
-        for source, (picture, (score, basis)) in enumerate(lattices.items()):
-            view, shape = View.straightened(basis, planes.shapes[picture])
+        for source, (picture, look, lattice) in enumerate(leads):
+            basis = lattice.basis * look.factor
+            view, shape = View.straightened(basis, look.shape)
             # Averaging first keeps the warp from aliasing.
-            factor = max(min(int(np.hypot(*basis.T).min() / (0.8 * TILE)), min(planes.shapes[picture]) // 8), 1)
-            attempts.append(Attempt(picture, view, min(score, 14) / 8))
+            factor = max(min(int(np.hypot(*basis.T).min() / (0.8 * TILE)), min(look.shape) // 8), 1)
+            in_picture = view._replace(origin=view.origin + np.array([look.left, look.top]))
+            attempts.append(Attempt(picture, in_picture, min(lattice.score, 10) / 8))
             factors.append(factor)
             warps.append([source, *view.warp(factor)])
             shapes.append(shape)
-        sources = planes.subset(list(lattices))
-        sources = sources if max(factors) == 1 else self.backend.reduce(sources, factors)
+        sources = windows if max(factors) == 1 else self.backend.reduce(windows, factors)
         tiles = self.backend.fold(self.backend.warp(sources, np.array(warps, np.int64), shapes))
         self._decode(attempts, align(self.backend, self.tile, tiles))
 
@@ -152,14 +159,3 @@ def _signal(soft: np.ndarray, word: np.ndarray) -> float:
 
 def _worth_trying(lattices: Sequence[Lattice], rank: int) -> bool:
     return rank < len(lattices) and lattices[rank].score >= (_LEAST_LATTICE if rank == 0 else _STRONG_LATTICE)
-
-
-def _reductions(shape: Shape) -> list[int]:
-    """The working size first; half of it for an enlarged detail; then finer, for a picture on a screen."""
-    usual = reduction(shape)
-    factors = dict.fromkeys([usual, 2 * usual, -(-usual // 2), -(-usual // 4)])
-    return [
-        factor
-        for factor in factors
-        if min(shape) // factor >= _LEAST_SEARCHED_SIDE and shape[0] * shape[1] <= _MOST_SEARCHED_PIXELS * factor**2
-    ]

@@ -15,6 +15,7 @@ from gpuwm import backends
 from gpuwm.backends.base import Backend
 from gpuwm.batch.pool import usable_cores
 from gpuwm.batch.process import keep_freed_memory
+from gpuwm.images.jpeg.coefficients import library
 from gpuwm.measure.bench import arrays, files, stages
 from gpuwm.measure.bench.workload import Workload
 
@@ -46,5 +47,6 @@ def _machine(present: list[Backend]) -> dict[str, Any]:
         "cores": usable_cores(),
         "system": platform.platform(terse=True),
         "versions": {"python": platform.python_version(), **versions},
+        "jpeg": "Pillow" if isinstance(library(), str) else "on its coefficients",
         "backends": {backend.name: backend.detail for backend in present},
     }

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import io
 import shutil
+import subprocess
+import sys
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,12 +17,21 @@ from PIL import Image
 from gpuwm.backends.base import Backend, wall_clock
 from gpuwm.batch.embed import embed_dataset
 from gpuwm.batch.pool import usable_cores
-from gpuwm.batch.process import Notify, Process
+from gpuwm.errors import GpuwmError
 from gpuwm.measure.bench.workload import MARKS, Row, Workload, row
 from gpuwm.measure.timing import timed
 
 PILLOW = "Pillow"
 _MOST_DISK = 1 << 30
+# A script of its own, so that Pillow's time has none of our imports in it.
+_PILLOW_WORKER = """
+import os, sys
+from PIL import Image
+source, target, workers, index = sys.argv[1:]
+for name in sorted(os.listdir(source))[int(index) :: int(workers)]:
+    with Image.open(os.path.join(source, name)) as image:
+        image.save(os.path.join(target, name), "JPEG", quality="keep" if image.format == "JPEG" else 95)
+"""
 
 
 def in_memory(load: Workload, present: Sequence[Backend]) -> Iterator[Row]:
@@ -67,12 +77,11 @@ def _job(load: Workload, name: str, workers: int) -> Row:
         for index, data in enumerate(load.jpegs * rounds):
             (source / f"{index}.jpg").write_bytes(data)
 
-        def job() -> object:
-            return (
+        def job() -> None:
+            if marker:
                 embed_dataset(source, target, marker, workers=workers)
-                if marker
-                else _pillow_job(source, target, workers)
-            )
+            else:
+                _pillow_job(source, target, workers)
 
         timing = timed(job, 0, partial(_from_scratch, target), warm=True)
         expected = load.marker("numpy").embed(load.jpegs[0], "0.jpg", unmarked="copy")
@@ -82,29 +91,12 @@ def _job(load: Workload, name: str, workers: int) -> Row:
     return row(name, "embed ID" if marker else "re-save", timing, rounds * load.pixels, correct, **more)
 
 
-class Resaver:
-    """Lives in a worker process."""
-
-    def __init__(self, notify: Notify) -> None:
-        pass
-
-    def run(self, paths: list[Path], target: Path) -> None:
-        for path in paths:
-            _resave(path, target / path.name)
-
-
-def _pillow_job(source: Path, target: Path, workers: int) -> int:
+def _pillow_job(source: Path, target: Path, workers: int) -> None:
     target.mkdir()
-    paths, processes = sorted(source.iterdir()), [Process() for _ in range(workers)]
-    with ExitStack() as stack:
-        for index, process in enumerate(processes):
-            stack.callback(process.stop)
-            process.become(Resaver)
-            process.send("run", paths[index::workers], target)
-        for process in processes:
-            while process.receive()[0] != "result":
-                pass
-    return len(paths)
+    command = [sys.executable, "-c", _PILLOW_WORKER, str(source), str(target), str(workers)]
+    processes = [subprocess.Popen([*command, str(index)]) for index in range(workers)]
+    if any([process.wait() for process in processes]):  # noqa: C419 (wait for all)
+        raise GpuwmError(f"{target}: Pillow's re-save failed")
 
 
 def _from_scratch(target: Path, job: Callable[[], object]) -> float:
@@ -112,14 +104,10 @@ def _from_scratch(target: Path, job: Callable[[], object]) -> float:
     return wall_clock(job)
 
 
-def _resave(source: Any, target: Any) -> None:
-    with Image.open(source) as image:
-        image.save(target, "JPEG", quality="keep" if image.format == "JPEG" else 95)
-
-
 def _resave_all(jpegs: Sequence[bytes]) -> None:
     for data in jpegs:
-        _resave(io.BytesIO(data), io.BytesIO())
+        image = Image.open(io.BytesIO(data))
+        image.save(io.BytesIO(), "JPEG", quality="keep" if image.format == "JPEG" else 95)
 
 
 def _found(reader: Any, jpegs: Sequence[bytes]) -> list[bool]:

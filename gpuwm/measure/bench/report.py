@@ -21,6 +21,7 @@ def bench_page(report: dict[str, Any]) -> Page:
     facts = {
         "processor": f"{machine['processor']}, {machine['cores']} cores",
         **machine["backends"],
+        "JPEG": machine["jpeg"],
         "software": ", ".join(
             [machine["system"], *(f"{name} {version}" for name, version in machine["versions"].items())]
         ),
@@ -31,7 +32,9 @@ def bench_page(report: dict[str, Any]) -> Page:
 
     rows = report["files"]
     page.section(
-        "Files, from disk to disk", "Marking includes reading each mark back, the manifest, and starting the workers."
+        "Files, from disk to disk",
+        "Marking includes reading each mark back, the manifest, and starting the workers, which "
+        "counts for much in a quick run.",
     )
     page.chart(
         bars(
