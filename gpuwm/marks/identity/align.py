@@ -25,7 +25,8 @@ class Alignment(NamedTuple):
 
 
 def align(backend: Backend, tile: Tile, tiles: Array) -> Alignment:
-    xp, fft, rows = backend.xp, backend.fft, backend.xp.arange(len(tiles))
+    # Embedding comes here too, and SciPy's faster FFT would not repay its import.
+    xp, fft, rows = backend.xp, backend.xp.fft, backend.xp.arange(len(tiles))
     spectra = fft.rfft2(tiles.astype(np.float32))
     # A few strong lines, such as a JPEG's grid, would otherwise choose the peak.
     sizes = xp.abs(spectra)

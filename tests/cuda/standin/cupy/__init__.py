@@ -27,6 +27,7 @@ def _dirty(shape, dtype):
 
 
 empty = forwarded("cupy.empty", _dirty, launches=False)
+fft = SimpleNamespace(**{name: forwarded(f"cupy.fft.{name}", getattr(np.fft, name)) for name in ("rfft2", "irfft2")})
 
 
 def asarray(values, **keywords):
