@@ -21,7 +21,7 @@ def backend_at(level):
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("level", native.LEVELS)
 def test_parity(level, seed):
-    assert selftest.differences(backend_at(level), seed=seed) == []
+    assert selftest.differences(backend_at(level), thorough=seed > 0, seed=seed) == []
 
 
 def test_the_suite_notices_one_wrong_value():

@@ -44,7 +44,7 @@ def lay_out(shapes: Sequence[Shape]) -> tuple[list[Plane], int]:
     for height, width in shapes:
         layout.append(Plane(size, width, height, width + -width % 8, layout[-1].blocks.stop if layout else 0))
         size += layout[-1].stride * (height + -height % 8)
-    return layout, size
+    return layout, size + (layout[-1].stride if layout else 0)  # a spare row, for the view of a window
 
 
 @dataclass(frozen=True)
