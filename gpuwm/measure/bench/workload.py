@@ -26,7 +26,7 @@ _QUALITY = 92
 class Workload:
     def __init__(self, source: str | None, quick: bool) -> None:
         self.quick, self._own = quick, source is not None
-        self.budget = 0.1 if quick else 1.5  # seconds for one measurement
+        self.budget = 0.1 if quick else 1.0  # seconds for one measurement
         count, most_pixels = (8, 2_500_000) if quick else (48, 30_000_000)
         made = (saved(scene(seed), "JPEG", quality=_QUALITY) for seed in range(min(count, 16)))
         self.jpegs: list[bytes] = []
