@@ -87,8 +87,8 @@ class Backend(ABC):
         """Return the luma of a contiguous uint8 stack: NCHW if `planar`, else NHWC."""
 
     @abstractmethod
-    def recolour(self, pixels: Array, planar: bool, wanted: Planes, exact: bool) -> Planes:
-        """Move a stack toward the wanted luma in place, and return the luma that it then has.
+    def recolour(self, pixels: Array, planar: bool, wanted: Planes, exact: bool, out: Array) -> Planes:
+        """Move a stack toward the wanted luma, into `out`, which may be itself. Return the luma that it then has.
 
         All channels move alike. If `exact`, channels that clip leave their share to the others.
         """

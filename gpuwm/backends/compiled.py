@@ -20,7 +20,7 @@ from gpuwm.bch.flips import solution_table
 # array's elements. Neither ctypes nor CuPy checks any of it.
 SIGNATURES = {
     "stack_luma": "BB###",
-    "recolour": "BB####B",
+    "recolour": "BBB####B",
     "squared_error": "BqBq",
     "read_blocks": "B#iBiiii",
     "write_blocks": "B#iBii#i",
@@ -69,10 +69,11 @@ class CompiledBackend(Backend):
         self._run("stack_luma", planes, pixels_of, planes.data, pixels, *_stack_steps(pixels, planar))
         return planes
 
-    def recolour(self, pixels: Array, planar: bool, wanted: Planes, exact: bool) -> Planes:
+    def recolour(self, pixels: Array, planar: bool, wanted: Planes, exact: bool, out: Array) -> Planes:
+        _expect(out.shape, pixels.shape)
         _expect(wanted.shapes, stack_shapes(pixels, planar))
         shown, steps = self._like(wanted), _stack_steps(pixels, planar)
-        self._run("recolour", wanted, pixels_of, wanted.data, pixels, *steps, int(exact), shown.data)
+        self._run("recolour", wanted, pixels_of, wanted.data, pixels, out, *steps, int(exact), shown.data)
         return shown
 
     def squared_error(self, planes: Planes, others: Planes) -> Array:

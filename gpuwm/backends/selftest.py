@@ -45,12 +45,13 @@ def _picture(random: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
 def _colour(backend: Backend, planes: Planes, random: np.random.Generator, thorough: bool) -> Results:
     for channels in (1, 2, 3, 4) if thorough else (3,):
         for planar, exact in ((False, False), (False, True), (True, False), (True, True)):
-            stack = np.stack([_picture(random, (19, 71, channels)) for _ in range(2)])
+            stack = np.stack([_picture(random, (19, 80 - 9 * exact, channels)) for _ in range(2)])
             pixels = backend.upload(np.ascontiguousarray(stack.transpose(0, 3, 1, 2) if planar else stack))
             yield "stack_luma", backend.stack_luma(pixels, planar)
-            wanted = backend.pack([_picture(random, (19, 71)) for _ in range(2)])
-            yield "recolour", backend.recolour(pixels, planar, wanted, exact)
-            yield "recolour", pixels
+            wanted = backend.pack([_picture(random, (19, 80 - 9 * exact)) for _ in range(2)])
+            for out in (backend.xp.zeros(pixels.shape, np.uint8), pixels):
+                yield "recolour", backend.recolour(pixels, planar, wanted, exact, out)
+                yield "recolour", out
     others = backend.pack([_picture(random, shape) for shape in planes.shapes[::-1]])
     yield "squared_error", backend.squared_error(planes, others.subset(range(len(planes))[::-1]))
 

@@ -65,7 +65,7 @@ class Raster:
             for rows in _bands(len(levels)):
                 _adjust_ink(levels[rows], wanted[rows])
         else:
-            out[...] = cpu.recolour(levels[None], False, cpu.pack([wanted]), exact)[0]
+            out[...] = cpu.recolour(levels[None], False, cpu.pack([wanted]), exact, levels[None])[0]
         if levels is not self.samples:
             self._high_bytes()[..., : self.colours] = levels
         if self.constrain:

@@ -97,11 +97,15 @@ class StackCanvas(Canvas):
 
     def load(self, members: Sequence[int], efforts: Sequence[int]) -> Planes:
         self._members = members
-        self._pixels = self._source.take(self._indices(members), axis=0)
+        whole = len(members) == len(self._source)
+        self._pixels = self._source if whole else self._source.take(self._indices(members), axis=0)
         return self._backend.stack_luma(self._pixels, self._planar)
 
     def paint(self, wanted: Planes, stroke: Stroke) -> Planes:
-        return self._backend.recolour(self._pixels, self._planar, wanted, exact=stroke.exact)
+        before = self._pixels
+        if before is self._source:
+            self._pixels = self._backend.xp.empty(before.shape, np.uint8)
+        return self._backend.recolour(before, self._planar, wanted, stroke.exact, self._pixels)
 
     def keep(self, positions: Sequence[int]) -> None:
         if len(positions) == len(self._source):

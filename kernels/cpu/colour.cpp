@@ -42,13 +42,15 @@ template <int STEP> struct Pixels {
     }
 };
 
-// Vectors stop short of a row's end, and the rest goes pixel by pixel. The baseline has no byte shuffle.
-template <int STEP> int in_vectors(int width) { return LANES == 4 ? 0 : most(width - (STEP == 3 ? LANES / 2 : 0), 0) / LANES * LANES; }
+// Vectors stop short of a picture's end, and the rest of a row goes pixel by pixel. The baseline has no byte shuffle.
+template <int STEP> int in_vectors(int width, bool last_row) {
+    return LANES == 4 ? 0 : most(width - (STEP == 3 && last_row ? LANES / 2 : 0), 0) / LANES * LANES;
+}
 
-template <int STEP> void luma_row(const u8* r, i64 channel_step, int width, u8* __restrict out) {
+template <int STEP> void luma_row(const u8* r, i64 channel_step, int width, bool last_row, u8* __restrict out) {
     const u8 *g = r + (STEP == 1 ? channel_step : 1), *b = g + (STEP == 1 ? channel_step : 1);
     int x = 0;
-    for (; x < in_vectors<STEP>(width); x += LANES) {
+    for (; x < in_vectors<STEP>(width, last_row); x += LANES) {
         const Pixels<STEP> pixels(r + x * STEP, channel_step);
         narrow(luma(pixels.r, pixels.g, pixels.b), out + x);
     }
@@ -65,10 +67,10 @@ template <class V> INLINE V move_toward(V& r, V& g, V& b, V wanted, bool exact) 
     return wanted;
 }
 
-template <int STEP> void recolour_row(u8* r, i64 channel_step, int width, const u8* wanted, bool exact, u8* __restrict shown) {
+template <int STEP> void recolour_row(u8* r, i64 channel_step, int width, bool last_row, const u8* wanted, bool exact, u8* __restrict shown) {
     u8 *g = r + (STEP == 1 ? channel_step : 1), *b = g + (STEP == 1 ? channel_step : 1);
     int x = 0;
-    for (; x < in_vectors<STEP>(width); x += LANES) {
+    for (; x < in_vectors<STEP>(width, last_row); x += LANES) {
         Pixels<STEP> pixels(r + x * STEP, channel_step);
         narrow(move_toward(pixels.r, pixels.g, pixels.b, widen(wanted + x), exact), shown + x);
         pixels.store(r + x * STEP, channel_step);
@@ -84,7 +86,7 @@ template <class Row> int for_each_row(i64 count, const Plane* planes, Stack stac
     for (i64 i = 0; i < count; i++) {
         const Plane plane = planes[i];
         for (i64 y = 0; y < plane.height; y++)
-            row((i * plane.height * stack.channels + y * stack.pixel_step) * plane.width, plane.offset + y * plane.stride, int(plane.width));
+            row((i * plane.height * stack.channels + y * stack.pixel_step) * plane.width, plane.offset + y * plane.stride, int(plane.width), y + 1 == plane.height);
     }
     return 0;
 }
@@ -93,18 +95,20 @@ template <class Row> int for_each_row(i64 count, const Plane* planes, Stack stac
 
 EXPORT int stack_luma(i64 count, const Plane* planes, u8* out, const u8* pixels, i64 channels, i64 pixel_step, i64 channel_step) {
     const auto row = pixel_step == 1 ? luma_row<1> : pixel_step == 3 ? luma_row<3> : luma_row<4>;
-    return for_each_row(count, planes, {channels, pixel_step, channel_step}, [=](i64 source, i64 target, int width) {
-        if (channels > 2) row(pixels + source, channel_step, width, out + target);
+    return for_each_row(count, planes, {channels, pixel_step, channel_step}, [=](i64 source, i64 target, int width, bool last_row) {
+        if (channels > 2) row(pixels + source, channel_step, width, last_row, out + target);
         else if (pixel_step == 1) std::memcpy(out + target, pixels + source, width);
         else for (int x = 0; x < width; x++) out[target + x] = pixels[source + 2 * x];
     });
 }
 
-EXPORT int recolour(i64 count, const Plane* planes, const u8* wanted, u8* pixels, i64 channels, i64 pixel_step,
+EXPORT int recolour(i64 count, const Plane* planes, const u8* wanted, const u8* from, u8* pixels, i64 channels, i64 pixel_step,
                     i64 channel_step, i64 exact, u8* shown) {
     const auto row = pixel_step == 1 ? recolour_row<1> : pixel_step == 3 ? recolour_row<3> : recolour_row<4>;
-    return for_each_row(count, planes, {channels, pixel_step, channel_step}, [=](i64 source, i64 target, int width) {
-        if (channels > 2) return row(pixels + source, channel_step, width, wanted + target, exact, shown + target);
+    return for_each_row(count, planes, {channels, pixel_step, channel_step}, [=](i64 source, i64 target, int width, bool last_row) {
+        for (i64 at = source, part = 0; from != pixels && part < channels / pixel_step; part++, at += channel_step)
+            std::memcpy(pixels + at, from + at, width * pixel_step);
+        if (channels > 2) return row(pixels + source, channel_step, width, last_row, wanted + target, exact, shown + target);
         std::memcpy(shown + target, wanted + target, width);
         if (pixel_step == 1) std::memcpy(pixels + source, wanted + target, width);
         else for (int x = 0; x < width; x++) pixels[source + 2 * x] = wanted[target + x];

@@ -15,18 +15,20 @@ KERNEL stack_luma(const Plane* planes, u8* out, const u8* pixels, i64 channels, 
     out[plane.offset + pixel.y * plane.stride + pixel.x] = channels > 2 ? u8(luma<int>(at[0], at[channel_step], at[2 * channel_step])) : at[0];
 }
 
-KERNEL recolour(const Plane* planes, const u8* wanted, u8* pixels, i64 channels, i64 pixel_step, i64 channel_step,
+KERNEL recolour(const Plane* planes, const u8* wanted, const u8* from, u8* pixels, i64 channels, i64 pixel_step, i64 channel_step,
                 i64 exact, u8* shown) {
     const Plane plane = planes[blockIdx.y];
     const Item pixel = item_of(plane.width, plane.height);
     if (!pixel.inside) return;
     const i64 index = plane.offset + pixel.y * plane.stride + pixel.x;
     u8* at = pixels + pixel_at(plane, pixel, {channels, pixel_step, channel_step});
+    const u8* before = from + (at - pixels);
+    if (channels % 2 == 0) at[(channels - 1) * channel_step] = before[(channels - 1) * channel_step];  // alpha
     if (channels <= 2) {
         shown[index] = at[0] = wanted[index];
         return;
     }
-    int r = at[0], g = at[channel_step], b = at[2 * channel_step];
+    int r = before[0], g = before[channel_step], b = before[2 * channel_step];
     if (exact) reach_luma<int>(r, g, b, wanted[index]);
     else brighten(r, g, b, wanted[index] - luma(r, g, b));
     at[0] = u8(r), at[channel_step] = u8(g), at[2 * channel_step] = u8(b);

@@ -20,8 +20,9 @@ class NumpyBackend(Backend):
     def stack_luma(self, pixels: np.ndarray, planar: bool) -> Planes:
         return self.pack([colour.luma(picture) for picture in _channels_last(pixels, planar)])
 
-    def recolour(self, pixels: np.ndarray, planar: bool, wanted: Planes, exact: bool) -> Planes:
-        pictures = _channels_last(pixels, planar)
+    def recolour(self, pixels: np.ndarray, planar: bool, wanted: Planes, exact: bool, out: np.ndarray) -> Planes:
+        out[...] = pixels
+        pictures = _channels_last(out, planar)
         return self.pack([colour.recolour(picture, wanted[i], exact) for i, picture in enumerate(pictures)])
 
     def squared_error(self, planes: Planes, others: Planes) -> np.ndarray:
