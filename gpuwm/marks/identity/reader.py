@@ -37,7 +37,7 @@ class IdReading:
     id: int
     geometry: Geometry
     false_hit_bound: float
-    signal: float  # the bits' mean over their spread; near 2 is the least that decodes
+    signal: float  # the bits' mean over their spread; near 1.5 is the least that decodes
 
 
 class Attempt(NamedTuple):
