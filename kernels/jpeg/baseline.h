@@ -12,13 +12,12 @@
 // The bits of a luma block that follow its first symbol past the head. That symbol lands on `resume`, which
 // is 64 or more if it ends the block, and 0 if the bits cannot be copied.
 struct Tail {
-    u32 from, to;
-    u16 resume, head;  // `head` has a bit for each AC there that is not zero
+    u32 from, to, resume;
 };
 
 class Baseline {
   public:
-    static constexpr int HEAD = 15;  // the ACs that the ID mark and the short codes change
+    static constexpr int HEAD = Heads::LENGTH;  // the ACs that the ID mark and the short codes change
 
     Grid luma;
     i64 end;  // of the picture, from the start of its scan
@@ -60,7 +59,7 @@ class Baseline {
 
     jpeg_decompress_struct* info;
     int luma_across, luma_down, in_mcu, mcus_across, mcus_down, columns, luma_slots[2];
-    Decoder decoders[3][2];
+    Decoders decoders[3];
     Encoder encoders[2];
     Dequantiser dequantisers[3];
     ChromaPlane chroma[2];
@@ -71,13 +70,14 @@ class Baseline {
 
     Tail* tails;
     Grid chroma_rows[2];  // of one row of MCUs
+    Heads* heads;         // likewise
 
     template <class T> T* allocate(i64 count) { return static_cast<T*>(info->mem->alloc_large(j_common_ptr(info), JPOOL_PERMANENT, count * sizeof(T))); }
     bool starts_interval(int mcu) const { return info->restart_interval && mcu && mcu % info->restart_interval == 0; }
 
     template <class Visit> INLINE void for_luma_blocks(int mcu_row, int mcu_column, Visit visit) const {
         for (int y = mcu_row * luma_down; y < (mcu_row + 1) * luma_down; y++)
-            for (int x = mcu_column * luma_across; x < (mcu_column + 1) * luma_across; x++) visit(luma.block(y, x), tails[y * luma.columns + x]);
+            for (int x = mcu_column * luma_across; x < (mcu_column + 1) * luma_across; x++) visit(y, x);
     }
 
     bool is_plain() {
@@ -105,11 +105,12 @@ class Baseline {
         for (int ac = 0; ac < 2; ac++) {
             int taken = 0;
             for (int i = 0; i < info->num_components; i++) {
-                if (u32(slot(i, ac)) >= NUM_HUFF_TBLS || !decoders[i][ac].build(table(i, ac), !ac)) return false;
+                if (u32(slot(i, ac)) >= NUM_HUFF_TBLS) return false;
+                if (!(ac ? decoders[i].ac.build(table(i, ac), false) : decoders[i].dc.build(table(i, ac), true))) return false;
                 taken |= i ? 1 << slot(i, ac) : 0;
             }
             const int kept = widen_table(*table(0, ac), !ac, encoders[ac].table);
-            if (kept < 0 || (ac && !decoders[0][ac].build(table(0, ac), false, kept))) return false;
+            if (kept < 0 || (ac && !decoders[0].ac.build(table(0, ac), false, kept))) return false;
             if ((taken & 3) == 3) return false;  // a baseline file has two slots, and luma needs one to itself
             luma_slots[ac] = taken & 1;
         }
@@ -142,6 +143,7 @@ class Baseline {
         const i64 count = Grid::padded(columns) * mcus_down * luma_down;
         luma = {allocate<JCOEF>(64 * count), Grid::padded(columns)};
         tails = allocate<Tail>(count), chroma_bits = allocate<u32>(2 * i64(mcus_across) * mcus_down);
+        heads = allocate<Heads>(luma_down * luma.columns / LANES);
         strip = allocate<u8>(80 * luma.columns), blend = allocate<u16>(8 * columns + 2);
         for (int i = 1; i < info->num_components; i++) {
             const jpeg_component_info& component = info->comp_info[i];
@@ -157,6 +159,7 @@ class Baseline {
         allocate_planes();
         const int chromas = info->num_components - 1;
         const jpeg_component_info* const components = info->comp_info + 1;
+        const bool alike = chromas && slot(1, 0) == slot(2, 0) && slot(1, 1) == slot(2, 1);  // one set is kinder to the cache
         BitReader reader(bytes);
         int dc[3] = {};
         bool sound = true;
@@ -165,14 +168,14 @@ class Baseline {
             for (int i = 0; i < chromas; i++) chroma_rows[i].clear(0, components[i].v_samp_factor);
             for (int mcu_column = 0; mcu_column < mcus_across; mcu_column++, mcu++) {
                 if (starts_interval(mcu)) reader = BitReader(bytes + intervals[++interval]), dc[0] = dc[1] = dc[2] = 0;
-                for_luma_blocks(mcu_row, mcu_column, [&](JCOEF* block, Tail& tail) __attribute__((always_inline)) {
-                    sound &= decode_block<true>(reader, decoders[0], dc[0], block, &tail);
+                for_luma_blocks(mcu_row, mcu_column, [&](int y, int x) __attribute__((always_inline)) {
+                    sound &= decode_block<true>(reader, decoders[0], dc[0], luma.block(y, x), tails + y * luma.columns + x);
                 });
                 chroma_bits[2 * mcu] = reader.position(bytes);
                 for (int i = 0; i < chromas; i++)
                     for (int y = 0, across = components[i].h_samp_factor; y < components[i].v_samp_factor; y++)
                         for (int x = mcu_column * across; x < (mcu_column + 1) * across; x++)
-                            sound &= decode_block<false>(reader, decoders[i + 1], dc[i + 1], chroma_rows[i].block(y, x), nullptr);
+                            sound &= decode_block<false>(reader, decoders[alike ? 1 : i + 1], dc[i + 1], chroma_rows[i].block(y, x), nullptr);
                 chroma_bits[2 * mcu + 1] = reader.position(bytes);
                 if (!sound || reader.position(bytes) > 8 * intervals[interval + 1]) return false;
             }
@@ -183,48 +186,37 @@ class Baseline {
         return true;
     }
 
-    // Decode ACs until one lands past LAST, and return where. One past the block goes to the DC, which is stored last.
-    // Each value is stored after the next look-up, which then need not wait to learn where that store goes.
-    template <u64 LAST> static INLINE u64 decode_acs(BitReader& reader, const Decoder& table, u64 k, JCOEF* block, bool& moved) {
-        for (JCOEF *pending = block, value = 0;;) {
-            reader.refill();
-            for (int i = 0; i < Decoder::A_REFILL; i++) {
-                const Decoder::Symbol symbol = table.take(reader, moved);
-                *pending = value;
-                if ((k += symbol.advance()) > LAST) return block[(k & -u64(k < 64)) * LANES] = symbol.value(), k;
-                pending = block + k * LANES, value = symbol.value();
-            }
-        }
-    }
-
-    template <bool LUMA> INLINE bool decode_block(BitReader& shared, const Decoder (&tables)[2], int& dc, JCOEF* block, Tail* tail) const {
+    template <bool LUMA> INLINE bool decode_block(BitReader& shared, const Decoders& tables, int& dc, JCOEF* block, Tail* tail) const {
         BitReader reader = shared;
         bool moved = false;
-        reader.refill();
-        const Decoder::Symbol first = tables[0].take(reader, moved);
-        u64 k = decode_acs<LUMA ? HEAD : 62>(reader, tables[1], 0, block, moved);
+        Cursor first = {};
+        tables.dc.take_until<0>(reader, first, block, moved);
+        Cursor at = {0, JCOEF(dc += first.value)};
+        tables.ac.take_until<LUMA ? HEAD : 62>(reader, at, block, moved);
         if (LUMA) {
-            const u32 resume = u32(k), from = reader.position(bytes);
-            moved = k < 64 && !block[k * LANES];  // a run of sixteen zeros leaves no value to resume from
-            if (k < 63) k = decode_acs<62>(reader, tables[1], k, block, moved);
-            *tail = {from, reader.position(bytes), u16(moved ? 0 : resume), 0};
+            const u32 resume = u32(at.place / LANES), from = reader.position(bytes);
+            moved = resume < 64 && !at.value;  // a run of sixteen zeros leaves no value to resume from
+            if (resume < 63) tables.ac.take_until<62>(reader, at, block, moved);
+            *tail = {from, reader.position(bytes), moved ? 0 : resume};
         }
-        block[0] = JCOEF(dc += first.value()), shared = reader;
-        return (k == 63 || k >= Decoder::ENDS) && first.advance() == 1 && u32(dc + 1024) < 2048;
+        block[63 * LANES] = at.value, shared = reader;  // an end of block has the value 0
+        return (at.place == 63 * LANES || at.place >= ENDS * LANES) && first.place == LANES && u32(dc + 1024) < 2048;
     }
 
     template <bool COUNT, class Sink> void write_scan(int changed, bool same_codes, Sink sink) {
         BitWriter writer = {staging};
         for (int mcu_row = 0, mcu = 0, dc = 0; mcu_row < mcus_down; mcu_row++) {
-            for (int y = 0; y < luma_down; y++) note_heads(mcu_row * luma_down + y);
+            const int top = mcu_row * luma_down;
+            for (int at = 0; at < luma_down * luma.columns; at += LANES) heads[at / LANES].take(luma.block(top, at));
             for (int mcu_column = 0; mcu_column < mcus_across; mcu_column++, mcu++) {
                 if (starts_interval(mcu)) {
                     writer.finish(), drain(writer, sink), dc = 0;
                     put_bytes(sink, {0xFF, JPEG_RST0 + (mcu / int(info->restart_interval) - 1) % 8});
                 }
-                for_luma_blocks(mcu_row, mcu_column, [&](const JCOEF* block, Tail tail) __attribute__((always_inline)) {
+                for_luma_blocks(mcu_row, mcu_column, [&](int y, int x) __attribute__((always_inline)) {
+                    Tail tail = tails[y * luma.columns + x];
                     if (changed > HEAD || (!same_codes && tail.resume < 64)) tail.resume = 0;
-                    encode_block<COUNT>(writer, block, tail, dc);
+                    encode_block<COUNT>(writer, luma.block(y, x), (y - top) * luma.columns + x, tail, dc);
                 });
                 if (!COUNT) writer.copy(bytes, chroma_bits[2 * mcu], chroma_bits[2 * mcu + 1]);
             }
@@ -233,22 +225,14 @@ class Baseline {
         writer.finish(), drain(writer, sink);
     }
 
-    void note_heads(int row) {
-        for (int column = 0; column < luma.columns; column += LANES) {
-            Lanes heads = {};
-            UNROLLED for (int k = 1; k <= HEAD; k++) heads |= (widen(luma.block(row, column) + k * LANES) != 0) & (1 << k);
-            for (int lane = 0; lane < LANES; lane++) tails[row * luma.columns + column + lane].head = u16(heads[lane]);
-        }
-    }
-
-    template <bool COUNT> INLINE void encode_block(BitWriter& shared, const JCOEF* block, Tail tail, int& dc) {
+    template <bool COUNT> INLINE void encode_block(BitWriter& shared, const JCOEF* block, u64 in_row, Tail tail, int& dc) {
         BitWriter writer = shared;
         encoders[0].put<COUNT>(writer, 0, block[0] - dc), dc = block[0];
-        u64 rest = tail.head | u64(tail.resume - 1u < 63) << (tail.resume & 63);
+        encoders[1].put_head<COUNT>(writer, heads[in_row / LANES], in_row % LANES);
+        u64 last = heads[in_row / LANES].lasts[in_row % LANES], rest = u64(tail.resume - 1u < 63) << (tail.resume & 63);
         if (!tail.resume) {
             UNROLLED for (int k = HEAD + 1; k < 64; k++) rest |= u64(block[k * LANES] != 0) << k;
         }
-        u64 last = 0;
         for (; rest; rest &= rest - 1) {
             const u64 k = __builtin_ctzll(rest);
             u64 run = k - last - 1;

@@ -71,35 +71,33 @@ struct BitReader {
     }
 };
 
-class Decoder {
+// Steps along the zigzag. ENDS leaves the block, and INVALID stops where no whole block can.
+constexpr u32 INVALID = 64, ENDS = 128;
+
+// The last symbol of a block so far. Its place counts in LANES for each step, as a Grid has it.
+struct Cursor {
+    u64 place;
+    JCOEF value;
+};
+
+template <int QUICK_BITS> class Decoder {
   public:
-    static constexpr int QUICK_BITS = 11, ENDS = 128, INVALID = 64;
-    static constexpr int A_REFILL = 5;  // symbols that may be taken after each
-
-    // `advance` is the step along the zigzag: ENDS leaves the block, and INVALID stops where no whole block can.
-    struct Symbol {
-        u32 packed;
-
-        static INLINE Symbol of(int length, int advance, i16 value) { return {u32(length | advance << 8) | u32(u16(value)) << 16}; }
-        INLINE u8 length() const { return u8(packed); }
-        INLINE u8 advance() const { return u8(packed >> 8); }
-        INLINE i16 value() const { return i16(packed >> 16); }
-    };
-
-    // `take` reports a code after the first `kept`.
+    // `moved` will report a code after the first `kept`.
     bool build(const JHUFF_TBL* table, bool dc, int kept = 256) {
-        std::memset(quick, 0, sizeof quick);
+        quick.fill(0, 1 << QUICK_BITS, 0, 0, SLOW);
         count = 0, kept_count = kept;
         int filled = 0;
         bool known = true;
         const bool sound = table && for_each_code(*table, [&](int symbol, int code, int length) {
             known &= is_symbol(symbol, dc);
-            const int size = symbol & 15, advance = symbol || dc ? (symbol >> 4) + 1 : ENDS;
+            const int size = symbol & 15, total = length + size, signs = size > 0, spare = QUICK_BITS - length - signs;
+            const u32 advance = symbol || dc ? (symbol >> 4) + 1 : ENDS;
             codes[count] = {u32(code + 1) << (LONGEST_CODE - length), u8(length), u8(size), u8(advance)};
             for (; filled < 256 && filled << 8 < int(codes[count].limit); filled++) first_code[filled] = u8(count);
-            const int spare = QUICK_BITS - length - size;
-            for (int raw = 0; count < kept && spare >= 0 && raw < 1 << size; raw++)
-                std::fill_n(quick + ((code << size | raw) << spare), 1 << spare, Symbol::of(length + size, advance, extended(raw, size)));
+            for (int sign = 0; count < kept && spare >= 0 && total <= LONGEST_QUICK && sign <= signs; sign++) {
+                const i16 offset = i16(-(code << size) - (sign ? 0 : (1 << size) - 1));
+                quick.fill((code << signs | sign) << spare, 1 << spare, total, offset, advance * LANES);
+            }
             count++;
         });
         std::fill(first_code + filled, first_code + 256, u8(most(count - 1, 0)));
@@ -107,34 +105,68 @@ class Decoder {
         return sound && known;
     }
 
-    INLINE Symbol take(BitReader& reader, bool& moved) const {
-        const Symbol symbol = quick[reader.bits >> (64 - QUICK_BITS)];
-        if (__builtin_expect(symbol.length(), 1)) return reader.bits <<= symbol.packed & 63, reader.count -= symbol.length(), symbol;
-        reader.refill();
-        int index = first_code[reader.bits >> 56];
-        while (reader.bits >> (64 - LONGEST_CODE) >= codes[index].limit) index++;
-        const Code code = codes[index];
-        const int raw = int(reader.bits >> (64 - code.length - code.size)) & ((1 << code.size) - 1);
-        reader.skip(code.length + code.size), reader.refill();
-        moved |= index >= kept_count;
-        return Symbol::of(0, code.advance, extended(raw, code.size));
+    // Take symbols until one lands past step LAST. Each value is stored after the next look-up, which then need
+    // not wait to learn where that store goes; so the cursor's own value is not stored yet.
+    template <u64 LAST> INLINE void take_until(BitReader& reader, Cursor& at, JCOEF* block, bool& moved) const {
+        const auto stays = [&]() __attribute__((always_inline)) {
+            const u64 next = reader.bits >> (64 - QUICK_BITS), bits = reader.bits;
+            reader.skip(quick.lengths[next]);
+            const Cursor before = at;
+            at = {at.place + quick.advances[next], JCOEF((bits >> quick.rests[next]) + quick.offsets[next])};
+            block[before.place] = before.value;
+            return __builtin_expect(at.place <= LAST * LANES, LAST > 0);
+        };
+        for (;;) {
+            do reader.refill();
+            while (stays() && stays() && stays() && stays());
+            if (__builtin_expect(at.place < SLOW, 1)) return;
+            at.place -= SLOW, take_slowly(reader, at, moved);
+            if (at.place > LAST * LANES) return;
+        }
     }
 
   private:
+    static constexpr int LONGEST_QUICK = 14;  // four of them fit in a refill
+    static constexpr u32 SLOW = 1 << 15;
+
+    // The value is the symbol's bits, code and all, plus `offset`. Each field is a load of its own, since
+    // shifts would compete with those that the next look-up waits for.
+    struct Quick {
+        u8 lengths[1 << QUICK_BITS], rests[1 << QUICK_BITS];
+        i16 offsets[1 << QUICK_BITS];
+        u16 advances[1 << QUICK_BITS];
+
+        void fill(int first, int count, int length, i16 offset, int advance) {
+            std::fill_n(lengths + first, count, length), std::fill_n(rests + first, count, -length & 63);
+            std::fill_n(offsets + first, count, offset), std::fill_n(advances + first, count, advance);
+        }
+    };
+
     struct Code {
         u32 limit;  // the first 16-bit word past it
         u8 length, size, advance;
     };
 
-    Symbol quick[1 << QUICK_BITS];  // by the next bits, where those hold a code and all of its value
+    Quick quick;  // by the next bits, where those hold a code and the sign of its value
     Code codes[257];
     u8 first_code[256];  // where to start looking, by the next byte
     int count, kept_count;
 
-    static INLINE i16 extended(int raw, int size) {  // negative when its first bit is 0
-        const int mask = (1 << size) - 1;
-        return i16(raw - (mask & (2 * raw - mask) >> 31));
+    INLINE void take_slowly(BitReader& reader, Cursor& at, bool& moved) const {
+        reader.refill();
+        int index = first_code[reader.bits >> 56];
+        while (reader.bits >> (64 - LONGEST_CODE) >= codes[index].limit) index++;
+        const Code code = codes[index];
+        const int mask = (1 << code.size) - 1, raw = int(reader.bits >> (64 - code.length - code.size)) & mask;
+        reader.skip(code.length + code.size);
+        moved |= index >= kept_count;
+        at = {at.place + code.advance * LANES, JCOEF(raw - (mask & (2 * raw - mask) >> 31))};  // negative if its first bit is 0
     }
+};
+
+struct Decoders {
+    Decoder<8> dc;
+    Decoder<10> ac;
 };
 
 struct BitWriter {
@@ -142,7 +174,7 @@ struct BitWriter {
     u64 bits = 0;
     u32 count = 0;
 
-    INLINE void put(u64 value, u32 length) {  // from 1 to 56 bits
+    INLINE void put(u64 value, u32 length) {  // up to 56 bits
         bits = bits << length | value, count += length;
         const u64 word = big_endian(bits << (-count & 63));
         std::memcpy(next, &word, sizeof word);
@@ -177,11 +209,34 @@ constexpr struct Amounts {
     }
 } AMOUNTS;
 
+// The first ACs of LANES blocks, ready to be coded without a branch. A zero has the symbol NOTHING.
+struct Heads {
+    static constexpr int LENGTH = 15, NOTHING = 0x0F;  // too short for a run of sixteen
+
+    u8 symbols[LENGTH][LANES];
+    u16 bits[LENGTH][LANES];
+    u8 lasts[LANES];  // the last step that is not zero
+
+    INLINE void take(const JCOEF* group) {
+        Lanes last = {};
+        UNROLLED for (int k = 1; k <= LENGTH; k++) {
+            const Lanes value = widen(group + k * LANES);
+            const Lanes exponent = Lanes(__builtin_convertvector(2 * magnitude(value) + 1, Floats)) & 0xFF << 23;
+            const Lanes size = (exponent >> 23) - 127, mask = __builtin_convertvector(Floats(exponent), Lanes) - 1;
+            narrow(value == 0 ? splat<Lanes>(NOTHING) : (k - 1 - last) << 4 | size, symbols[k - 1]);
+            narrow((value + (value >> 31)) & mask, bits[k - 1]);
+            last = value == 0 ? last : splat<Lanes>(k);
+        }
+        narrow(last, lasts);
+    }
+};
+
 struct Encoder {
     JHUFF_TBL table;
     u64 counts[256];
 
     void use_table() {
+        codes[Heads::NOTHING] = {};
         for_each_code(table, [&](int symbol, int code, int length) { codes[symbol] = {u32(code) << (symbol & 15), u32(length + (symbol & 15))}; });
     }
 
@@ -192,6 +247,7 @@ struct Encoder {
             int symbol, parent, depth;
         } nodes[2 * 257];
         int leaves = 0;
+        counts[Heads::NOTHING] = 0;
         nodes[leaves++] = {0, 256, 0, 0};  // holds the code of all ones, which JPEG forbids
         for (int symbol = 0; symbol < 256; symbol++)
             if (counts[symbol]) nodes[leaves++] = {counts[symbol], symbol, 0, 0};
@@ -219,6 +275,20 @@ struct Encoder {
         const u64 symbol = u64(run) << 4 | amount.size;
         if (COUNT) return void(counts[symbol]++);
         writer.put(codes[symbol].shifted | amount.bits, codes[symbol].total);
+    }
+
+    template <bool COUNT> INLINE void put_head(BitWriter& writer, const Heads& heads, u64 lane) {
+        UNROLLED for (int first = 0; first < Heads::LENGTH; first += 2) {
+            u64 word = 0;
+            u32 length = 0;
+            UNROLLED for (int k = first; k < first + 2; k++) {
+                if (k == Heads::LENGTH) break;
+                const u64 symbol = heads.symbols[k][lane];
+                if (COUNT) counts[symbol]++;
+                word = word << codes[symbol].total | codes[symbol].shifted | heads.bits[k][lane], length += codes[symbol].total;
+            }
+            if (!COUNT) writer.put(word, length);
+        }
     }
 
   private:
