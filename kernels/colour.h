@@ -7,7 +7,9 @@ struct Stack {
     i64 channels, pixel_step, channel_step;
 };
 
-template <class V> INLINE V luma(V r, V g, V b) { return (19595 * r + 38470 * g + 7471 * b + 32768) >> 16; }
+constexpr int RED = 19595, GREEN = 38470, BLUE = 7471;
+
+template <class V> INLINE V luma(V r, V g, V b) { return (RED * r + GREEN * g + BLUE * b + 32768) >> 16; }
 
 template <class V> INLINE void brighten(V& r, V& g, V& b, V amount) {
     r = clamp(r + amount, 0, 255), g = clamp(g + amount, 0, 255), b = clamp(b + amount, 0, 255);

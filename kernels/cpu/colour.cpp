@@ -6,79 +6,73 @@
 namespace {
 
 typedef u8 Bytes __attribute__((vector_size(4 * LANES)));
+typedef u16 Halves __attribute__((vector_size(4 * LANES)));
 
 // Between three bytes a pixel and one pixel a lane: whole words move first, and then bytes within sixteen.
 constexpr int spread_words(int word) { return word / 4 * 3 + word % 4; }
 constexpr int spread_bytes(int byte) { return byte / 16 * 16 + byte % 16 / 4 * 3 + byte % 4; }
 constexpr int gather_bytes(int byte) { return byte / 16 * 16 + (byte % 16 / 3 * 4 + byte % 16 % 3) % 16; }
 constexpr int gather_words(int word) { return (word / 3 * 4 + word % 3) % LANES; }
+constexpr int thrice(int byte) { return byte % 4 < 3 ? byte / 4 * 4 : byte; }
 
 // LANES pixels that are STEP bytes apart, or with a STEP of 1, in planes that are `channel_step` apart.
-// A STEP of 3 reads on for another LANES bytes.
-template <int STEP> struct Pixels {
-    Lanes r, g, b, packed;
+// A lane has a pixel's red, green and blue, and then whatever follows. A STEP of 3 reads on for another LANES bytes.
+template <int STEP> INLINE Lanes load_pixels(const u8* at, i64 channel_step) {
+    if (STEP == 1) return widen(at) | widen(at + channel_step) << 8 | widen(at + 2 * channel_step) << 16;
+    Lanes pixels;
+    std::memcpy(&pixels, at, sizeof pixels);
+    if (STEP == 4) return pixels;
+    const Bytes words = Bytes(shuffle<spread_words>(pixels, pixels));
+    return Lanes(shuffle<spread_bytes>(words, words));
+}
 
-    INLINE Pixels(const u8* at, i64 channel_step) : packed{} {
-        if (STEP == 1) {
-            r = widen(at), g = widen(at + channel_step), b = widen(at + 2 * channel_step);
-            return;
-        }
-        std::memcpy(&packed, at, sizeof packed);
-        if (STEP == 3) {
-            const Bytes words = Bytes(shuffle<spread_words>(packed, packed));
-            packed = Lanes(shuffle<spread_bytes>(words, words));
-        }
-        r = packed & 255, g = packed >> 8 & 255, b = packed >> 16 & 255;
+template <int STEP> INLINE void store_pixels(Lanes pixels, u8* at, i64 channel_step) {
+    if (STEP == 1) return narrow(pixels, at), narrow(pixels >> 8, at + channel_step), narrow(pixels >> 16, at + 2 * channel_step);
+    if (STEP == 3) {
+        const Lanes words = Lanes(shuffle<gather_bytes>(Bytes(pixels), Bytes(pixels)));
+        pixels = shuffle<gather_words>(words, words);
     }
+    std::memcpy(at, &pixels, STEP * LANES);
+}
 
-    INLINE void store(u8* at, i64 channel_step) const {
-        if (STEP == 1) return narrow(r, at), narrow(g, at + channel_step), narrow(b, at + 2 * channel_step);
-        Lanes result = r | g << 8 | b << 16 | (packed & ~0xFFFFFF);
-        if (STEP == 3) {
-            const Lanes words = Lanes(shuffle<gather_bytes>(Bytes(result), Bytes(result)));
-            result = shuffle<gather_words>(words, words);
-        }
-        std::memcpy(at, &result, STEP * LANES);
-    }
-};
+// `luma` and `brighten` of colour.h, without taking the pixels apart. Green's weight is even, and too large for 16 bits.
+INLINE Lanes luma_of(Lanes pixels) {
+    const Lanes green = dot_of_halves(Lanes(Halves(pixels) >> 8), GREEN / 2, 0);
+    return (dot_of_halves(pixels & 0xFF00FF, RED, BLUE) + green + green + 32768) >> 16;
+}
+
+INLINE Lanes brightened(Lanes pixels, Lanes amount) {
+    const Lanes rise = most(amount, Lanes{}), fall = rise - amount;
+    const Bytes up = shuffle<thrice>(Bytes(rise), Bytes(rise)), down = shuffle<thrice>(Bytes(fall), Bytes(fall));
+    return Lanes(most<Bytes>(least<Bytes>(Bytes(pixels), ~up) + up, down) - down);
+}
 
 // Vectors stop short of a picture's end, and the rest of a row goes pixel by pixel. The baseline has no byte shuffle.
 template <int STEP> int in_vectors(int width, bool last_row) {
     return LANES == 4 ? 0 : most(width - (STEP == 3 && last_row ? LANES / 2 : 0), 0) / LANES * LANES;
 }
 
-template <int STEP> void luma_row(const u8* r, i64 channel_step, int width, bool last_row, u8* __restrict out) {
-    const u8 *g = r + (STEP == 1 ? channel_step : 1), *b = g + (STEP == 1 ? channel_step : 1);
-    int x = 0;
-    for (; x < in_vectors<STEP>(width, last_row); x += LANES) {
-        const Pixels<STEP> pixels(r + x * STEP, channel_step);
-        narrow(luma(pixels.r, pixels.g, pixels.b), out + x);
-    }
-    for (; x < width; x++) out[x] = u8(luma<int>(r[x * STEP], g[x * STEP], b[x * STEP]));
+template <int STEP> void luma_row(const u8* pixels, i64 channel_step, int width, bool last_row, u8* __restrict out) {
+    const i64 next = STEP == 1 ? channel_step : 1, end = in_vectors<STEP>(width, last_row);
+    for (i64 x = 0; x < end; x += LANES) narrow(luma_of(load_pixels<STEP>(pixels + x * STEP, next)), out + x);
+    for (i64 x = end; x < width; x++) out[x] = u8(luma<int>(pixels[x * STEP], pixels[x * STEP + next], pixels[x * STEP + 2 * next]));
 }
 
-template <class V> INLINE V move_toward(V& r, V& g, V& b, V wanted, bool exact) {
-    const V missing = wanted - luma(r, g, b);
-    r += missing, g += missing, b += missing;
-    if (every_lane(((r | g | b) & ~255) == 0)) return wanted;  // nothing clips, and luma's weights add up to one
-    brighten(r, g, b, V{});
-    if (!exact) return luma(r, g, b);
-    reach_luma(r, g, b, wanted);
-    return wanted;
-}
-
-template <int STEP> void recolour_row(u8* r, i64 channel_step, int width, bool last_row, const u8* wanted, bool exact, u8* __restrict shown) {
-    u8 *g = r + (STEP == 1 ? channel_step : 1), *b = g + (STEP == 1 ? channel_step : 1);
-    int x = 0;
-    for (; x < in_vectors<STEP>(width, last_row); x += LANES) {
-        Pixels<STEP> pixels(r + x * STEP, channel_step);
-        narrow(move_toward(pixels.r, pixels.g, pixels.b, widen(wanted + x), exact), shown + x);
-        pixels.store(r + x * STEP, channel_step);
+template <int STEP>
+void recolour_row(const u8* from, u8* to, i64 channel_step, int width, bool last_row, const u8* wanted, bool exact, u8* __restrict shown) {
+    const i64 next = STEP == 1 ? channel_step : 1, end = in_vectors<STEP>(width, last_row);
+    for (i64 x = 0; x < end; x += LANES) {
+        const Lanes goal = widen(wanted + x);
+        Lanes pixels = load_pixels<STEP>(from + x * STEP, next), level = luma_of(pixels);
+        do pixels = brightened(pixels, goal - level), level = luma_of(pixels);
+        while (exact && !every_lane(level == goal));
+        store_pixels<STEP>(pixels, to + x * STEP, next), narrow(level, shown + x);
     }
-    for (; x < width; x++) {
-        int red = r[x * STEP], green = g[x * STEP], blue = b[x * STEP];
-        shown[x] = u8(move_toward<int>(red, green, blue, wanted[x], exact));
-        r[x * STEP] = u8(red), g[x * STEP] = u8(green), b[x * STEP] = u8(blue);
+    for (i64 x = end, at = x * STEP; x < width; x++, at += STEP) {
+        int r = from[at], g = from[at + next], b = from[at + 2 * next];
+        exact ? reach_luma<int>(r, g, b, wanted[x]) : brighten(r, g, b, wanted[x] - luma(r, g, b));
+        to[at] = u8(r), to[at + next] = u8(g), to[at + 2 * next] = u8(b), shown[x] = u8(luma(r, g, b));
+        if (STEP == 4) to[at + 3] = from[at + 3];
     }
 }
 
@@ -106,12 +100,12 @@ EXPORT int recolour(i64 count, const Plane* planes, const u8* wanted, const u8* 
                     i64 channel_step, i64 exact, u8* shown) {
     const auto row = pixel_step == 1 ? recolour_row<1> : pixel_step == 3 ? recolour_row<3> : recolour_row<4>;
     return for_each_row(count, planes, {channels, pixel_step, channel_step}, [=](i64 source, i64 target, int width, bool last_row) {
-        for (i64 at = source, part = 0; from != pixels && part < channels / pixel_step; part++, at += channel_step)
-            std::memcpy(pixels + at, from + at, width * pixel_step);
-        if (channels > 2) return row(pixels + source, channel_step, width, last_row, wanted + target, exact, shown + target);
+        const i64 alpha = source + (channels - 1) * channel_step;
+        if (pixel_step == 1 && channels % 2 == 0) std::memmove(pixels + alpha, from + alpha, width);
+        if (channels > 2) return row(from + source, pixels + source, channel_step, width, last_row, wanted + target, exact, shown + target);
         std::memcpy(shown + target, wanted + target, width);
         if (pixel_step == 1) std::memcpy(pixels + source, wanted + target, width);
-        else for (int x = 0; x < width; x++) pixels[source + 2 * x] = wanted[target + x];
+        else for (int x = 0; x < width; x++) pixels[source + 2 * x] = wanted[target + x], pixels[alpha + 2 * x] = from[alpha + 2 * x];
     });
 }
 

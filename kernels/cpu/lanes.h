@@ -44,6 +44,17 @@ template <class T> INLINE void narrow(Lanes values, T* out) {
     std::memcpy(out, &narrowed, sizeof narrowed);
 }
 
+// Each lane is two halves under 2^15, and so are the factors.
+INLINE Lanes dot_of_halves(Lanes halves, int low, int high) {
+#if defined(__AVX512F__)
+    return Lanes(_mm512_madd_epi16(__m512i(halves), _mm512_set1_epi32(low | high << 16)));
+#elif defined(__AVX2__)
+    return Lanes(_mm256_madd_epi16(__m256i(halves), _mm256_set1_epi32(low | high << 16)));
+#else
+    return (halves & 0xFFFF) * low + (halves >> 16) * high;
+#endif
+}
+
 INLINE Lanes lane_numbers() {
     Lanes numbers;
     UNROLLED for (int lane = 0; lane < LANES; lane++) numbers[lane] = lane;

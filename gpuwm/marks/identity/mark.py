@@ -19,6 +19,7 @@ from gpuwm.marks.keyed import keyed_bytes
 
 _LEAST_PILOT = PILOT_CHIPS * UNIT // 2  # near five standard deviations, which a turned copy needs
 _CLEAR = CHIPS_A_BIT * UNIT * 3 // 4  # a mean margin at which two wrong bits do no harm
+_RIVAL_PILOT = 5.0  # chance reaches 4.5 at some shift, and a mark that just decodes has 6
 
 
 class IdMark:
@@ -35,7 +36,7 @@ class IdMark:
 
     def earlier_ids(self, tiles: Array, suspect: Array) -> list[int | None]:
         """Return the ID that each picture already had under this key, unless it was resized since."""
-        reader, backend = self.reader(len(tiles)), self.backend
+        reader, backend = self.reader(len(tiles), _RIVAL_PILOT), self.backend
         if suspects := np.flatnonzero(backend.download(suspect)).tolist():
             chosen = tiles.take(backend.upload(np.array(suspects)), axis=0)
             reader.read_tiles(chosen, [Attempt(picture, View.reduced(1)) for picture in suspects])
@@ -51,5 +52,5 @@ class IdMark:
         held = (margins[:, PILOT] >= _LEAST_PILOT) & ((errors == 0) | clear & (errors <= 2))
         return [None if holds else writer.corrections(margins[i], reach[i]) for i, holds in enumerate(held)]
 
-    def reader(self, count: int) -> Reader:
-        return Reader(self.backend, self.tile, [Scan(self.key) for _ in range(count)])
+    def reader(self, count: int, floor: float = -np.inf) -> Reader:
+        return Reader(self.backend, self.tile, [Scan(self.key) for _ in range(count)], floor)

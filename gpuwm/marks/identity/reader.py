@@ -47,10 +47,10 @@ class Attempt(NamedTuple):
 
 
 class Reader:
-    """One pass over a batch."""
+    """One pass over a batch. It passes over tiles whose pilot is fainter than `floor`."""
 
-    def __init__(self, backend: Backend, tile: Tile, scans: Sequence[Scan]) -> None:
-        self.backend, self.tile, self.scans = backend, tile, scans
+    def __init__(self, backend: Backend, tile: Tile, scans: Sequence[Scan], floor: float = -np.inf) -> None:
+        self.backend, self.tile, self.scans, self._floor = backend, tile, scans, floor
         self.readings: list[IdReading | None] = [None] * len(scans)
 
     def read_unscaled(self, planes: Planes) -> None:
@@ -124,7 +124,7 @@ class Reader:
                     judge(row, weighed[row], words)
 
         def unread(least_pilot: float) -> list[int]:
-            strong = np.flatnonzero(pilots >= least_pilot).tolist()
+            strong = np.flatnonzero(pilots >= max(least_pilot, self._floor)).tolist()
             return [row for row in strong if self.readings[attempts[row].picture] is None]
 
         sums = self.tile.plain_sums(alignment.chips)
