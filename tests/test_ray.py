@@ -1,14 +1,18 @@
 """A real Ray on loopback: a head with no cores, and two worker nodes."""
 
+import json
 import socket
 import subprocess
 import time
 
 import pytest
+import ray
 from ray.cluster_utils import Cluster
 from support import COMMAND, gpuwm, manifest, photos, tree
 
-from gpuwm import embed_dataset
+from gpuwm import GpuwmError, embed_dataset
+
+NODE = {"node_ip_address": "127.0.0.1", "object_store_memory": 100 << 20, "num_gpus": 0}
 
 
 @pytest.fixture(scope="module")
@@ -16,14 +20,13 @@ def cluster(tmp_path_factory):
     # Without a cluster file in its home, Ray asks cloud metadata servers where it runs, even with statistics off.
     home = tmp_path_factory.mktemp("home")
     (home / "ray_bootstrap_config.yaml").write_text("max_workers: 2\n")
-    node = {"node_ip_address": "127.0.0.1", "object_store_memory": 100 << 20, "num_gpus": 0}
     with pytest.MonkeyPatch.context() as patch, socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))  # Ray also reports that statistics are off
         patch.setenv("RAY_USAGE_STATS_REPORT_URL", f"http://127.0.0.1:{deaf.getsockname()[1]}/")
         patch.setenv("HOME", str(home))
-        cluster = Cluster(initialize_head=True, head_node_args={"num_cpus": 0, "include_dashboard": False, **node})
+        cluster = Cluster(initialize_head=True, head_node_args={"num_cpus": 0, "include_dashboard": False, **NODE})
         for _ in range(2):
-            cluster.add_node(num_cpus=1, **node)
+            cluster.add_node(num_cpus=1, **NODE)
         yield cluster
         cluster.shutdown()
 
@@ -46,3 +49,23 @@ def test_a_node_that_is_killed_midway_changes_nothing(cluster, marker, key_file,
     assert job.wait(300) == 0
     embed_dataset(source, tmp_path / "expected", marker)
     assert tree(target) == tree(tmp_path / "expected") and manifest(target) == manifest(tmp_path / "expected")
+
+
+def test_rays_news_of_a_dead_node_stays_out_of_the_rows(cluster, key_file, tmp_path):
+    source, doomed = photos(tmp_path / "source", 600), cluster.add_node(num_cpus=1, **NODE)
+    command = [*COMMAND, "extract", source, "--key", key_file, "--json", "--ray", cluster.address]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as job:
+        lines = [job.stdout.readline()]
+        cluster.remove_node(doomed, allow_graceful=False)
+        lines += job.stdout
+    assert job.returncode == 1
+    assert len({json.loads(line)["path"] for line in lines}) == len(lines) == 600
+
+
+def test_a_lost_connection_names_the_cluster(cluster, marker, tmp_path, monkeypatch):
+    def broken(*_, **__):
+        raise OSError("Broken pipe")  # what Ray raises when the node that this process is attached to dies
+
+    monkeypatch.setattr(ray, "wait", broken)
+    with pytest.raises(GpuwmError, match=f"{cluster.address}: lost the connection to Ray: Broken pipe"):
+        embed_dataset(photos(tmp_path / "source", 2), tmp_path / "out", marker, ray=cluster.address)

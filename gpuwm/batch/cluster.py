@@ -6,6 +6,7 @@ import itertools
 import logging
 import secrets
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from typing import Any
 
 from gpuwm.batch.plan import Unit
@@ -20,6 +21,7 @@ _current: dict[str, Any] = {}  # in a Ray worker: its last job's worker, which k
 class RayPool:
     def __init__(self, backend: str, workers: int | None, address: str) -> None:
         self._ray = ray = require("ray", "ray", "--ray")
+        self._address = address
         self._connected_here = not ray.is_initialized()
         if self._connected_here:
             try:
@@ -87,9 +89,12 @@ class RayPool:
                     continue
                 progress(Progress(pictures, sum(file.entry.size for file in unit)))
                 yield result
+        except (OSError, ray.exceptions.RayError) as error:
+            raise GpuwmError(f"{self._address}: lost the connection to Ray: {describe(error)}") from None
         finally:
-            for reference in flying:
-                ray.cancel(reference, force=True)
+            with suppress(OSError, ray.exceptions.RayError):
+                for reference in flying:
+                    ray.cancel(reference, force=True)
 
 
 def _run_unit(factory: type, job: Any, token: str, seat: Seat, unit: Unit, careful: bool) -> tuple[Any, int]:

@@ -2,6 +2,7 @@ from __future__ import annotations
 
 import json
 import sys
+from contextlib import redirect_stdout
 from typing import Any
 
 import click
@@ -33,14 +34,13 @@ def extract(src: tuple[str, ...], key: str | None, as_json: bool, backend: str, 
     from gpuwm.batch.extract import extract_dataset
 
     found = total = 0
-    on_terminal = sys.stdout.isatty()
-    for row in extract_dataset(src, make_marker(key, backend), progress=True, **options):
-        line = json.dumps(row) if as_json else printable(f"{row['path']}: {_in_words(row)}")
-        if on_terminal:
-            tqdm.write(line)
-        else:
-            print(line)
-        found, total = found + row["found"], total + 1
+    output = sys.stdout
+    write = tqdm.write if output.isatty() else print
+    # Ray prints news of its nodes, which must stay out of rows that a program reads.
+    with redirect_stdout(output if output.isatty() else sys.stderr):
+        for row in extract_dataset(src, make_marker(key, backend), progress=True, **options):
+            write(json.dumps(row) if as_json else printable(f"{row['path']}: {_in_words(row)}"), file=output)
+            found, total = found + row["found"], total + 1
     if not total and options["shard"] is None:
         raise GpuwmError(f"{', '.join(src)}: no pictures there")
     sys.stdout.flush()
