@@ -81,12 +81,15 @@ class Watermarker:
             raise GpuwmError(f"unmarked must be 'raise' or 'copy', not {unmarked!r}")
         given: Any = pictures
         result: Any
-        if is_array(given):
+        if is_array(given) and not _is_list(given):
             tensor = Tensor(given)
             result, outcomes = self._embed_tensor(tensor, _one_each(names, len(tensor)))
-        elif isinstance(given, list | tuple):
-            result, outcomes = self._embed_list(given, _one_each(names, len(given)))
-            result = tuple(result) if isinstance(given, tuple) else result
+        elif _is_list(given):
+            results, outcomes = self._embed_list(given, _one_each(names, len(given)))
+            if isinstance(given, np.ndarray):
+                result = np.fromiter(results, object, len(results))
+            else:
+                result = tuple(results) if isinstance(given, tuple) else results
         else:
             (result,), outcomes = self._embed_list([given], _one_each(names, 1))
         if unmarked == "raise":
@@ -95,15 +98,15 @@ class Watermarker:
 
     def extract(self, pictures: Any) -> Any:
         """Return a Finding for one picture, or a list of them for a list or a batch."""
+        if _is_list(pictures):
+            return self._extract_list(pictures)
         if is_array(pictures):
             tensor = Tensor(pictures)
             with self._device_of(tensor):
                 parts = self._in_parts(tensor, lambda _, stack: self._read_stack(stack, tensor.planar))
                 findings = [finding for part in parts for finding in part]
             return findings[0] if tensor.single else findings
-        if not isinstance(pictures, list | tuple):
-            return self._extract_list([pictures])[0]
-        return self._extract_list(pictures)
+        return self._extract_list([pictures])[0]
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: vars(self)[name] for name in ("_key", "_backend_name", "_settings")}
@@ -215,6 +218,13 @@ def _payload(message: str | bytes | None, file: str | os.PathLike[str] | None, l
     if not message:
         raise GpuwmError("the message is empty")
     return Payload.of_text(message) if isinstance(message, str) else Payload.of_file(bytes(message))
+
+
+def _is_list(value: object) -> bool:
+    """Ray Data and pandas hand over a column of files, or of pictures of mixed sizes, as an array of objects."""
+    if isinstance(value, np.ndarray):
+        return value.dtype == object and value.ndim == 1
+    return isinstance(value, list | tuple)
 
 
 def _one_each(names: str | Sequence[str], count: int) -> list[str]:

@@ -68,6 +68,15 @@ def test_a_mixed_list(marker):
     assert [finding.id for finding in marker.extract(marked)] == [marker.id_for(name) for name in "abcd"]
 
 
+@pytest.mark.parametrize(
+    "pictures", [[jpeg(0), jpeg(1)], [RGB, RGB[:100]], [RGB, RGB]], ids=["files", "mixed", "alike"]
+)
+def test_a_column_of_objects_stays_one(marker, pictures):
+    marked = marker.embed(np.fromiter(pictures, object), np.array(["a", "b"], object))
+    assert (marked.shape, marked.dtype) == ((2,), object)
+    assert [finding.id for finding in marker.extract(marked)] == [marker.id_for("a"), marker.id_for("b")]
+
+
 def test_a_picture_that_cannot_be_marked(marker):
     with pytest.raises(PictureError, match="picture 1: the file is empty"):
         marker.embed([jpeg(0), b""])
