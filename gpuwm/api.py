@@ -81,15 +81,15 @@ class Watermarker:
             raise GpuwmError(f"unmarked must be 'raise' or 'copy', not {unmarked!r}")
         given: Any = pictures
         result: Any
-        if is_array(given) and not _is_list(given):
-            tensor = Tensor(given)
-            result, outcomes = self._embed_tensor(tensor, _one_each(names, len(tensor)))
-        elif _is_list(given):
+        if _is_list(given):
             results, outcomes = self._embed_list(given, _one_each(names, len(given)))
             if isinstance(given, np.ndarray):
                 result = np.fromiter(results, object, len(results))
             else:
                 result = tuple(results) if isinstance(given, tuple) else results
+        elif is_array(given):
+            tensor = Tensor(given)
+            result, outcomes = self._embed_tensor(tensor, _one_each(names, len(tensor)))
         else:
             (result,), outcomes = self._embed_list([given], _one_each(names, 1))
         if unmarked == "raise":

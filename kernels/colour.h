@@ -9,13 +9,12 @@ struct Stack {
 
 constexpr int RED = 19595, GREEN = 38470, BLUE = 7471;
 
-template <class V> INLINE V luma(V r, V g, V b) { return (RED * r + GREEN * g + BLUE * b + 32768) >> 16; }
+INLINE int luma(int r, int g, int b) { return (RED * r + GREEN * g + BLUE * b + 32768) >> 16; }
 
-template <class V> INLINE void brighten(V& r, V& g, V& b, V amount) {
-    r = clamp(r + amount, 0, 255), g = clamp(g + amount, 0, 255), b = clamp(b + amount, 0, 255);
-}
-
-// Channels that clip leave their share to the others. Each round gains a level and none overshoots.
-template <class V> INLINE void reach_luma(V& r, V& g, V& b, V wanted) {
-    for (V missing; !every_lane((missing = wanted - luma(r, g, b)) == 0);) brighten(r, g, b, missing);
+// If `exact`, channels that clip leave their share to the others. Each round gains a level and none overshoots.
+INLINE void reach_luma(int& r, int& g, int& b, int wanted, bool exact) {
+    do {
+        const int missing = wanted - luma(r, g, b);
+        r = clamp(r + missing, 0, 255), g = clamp(g + missing, 0, 255), b = clamp(b + missing, 0, 255);
+    } while (exact && luma(r, g, b) != wanted);
 }

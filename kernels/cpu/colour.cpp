@@ -35,7 +35,7 @@ template <int STEP> INLINE void store_pixels(Lanes pixels, u8* at, i64 channel_s
     std::memcpy(at, &pixels, STEP * LANES);
 }
 
-// `luma` and `brighten` of colour.h, without taking the pixels apart. Green's weight is even, and too large for 16 bits.
+// `luma` and one round of `reach_luma` of colour.h, without taking the pixels apart. Green's weight is even, and too large for 16 bits.
 INLINE Lanes luma_of(Lanes pixels) {
     const Lanes green = dot_of_halves(Lanes(Halves(pixels) >> 8), GREEN / 2, 0);
     return (dot_of_halves(pixels & 0xFF00FF, RED, BLUE) + green + green + 32768) >> 16;
@@ -55,7 +55,7 @@ template <int STEP> int in_vectors(int width, bool last_row) {
 template <int STEP> void luma_row(const u8* pixels, i64 channel_step, int width, bool last_row, u8* __restrict out) {
     const i64 next = STEP == 1 ? channel_step : 1, end = in_vectors<STEP>(width, last_row);
     for (i64 x = 0; x < end; x += LANES) narrow(luma_of(load_pixels<STEP>(pixels + x * STEP, next)), out + x);
-    for (i64 x = end; x < width; x++) out[x] = u8(luma<int>(pixels[x * STEP], pixels[x * STEP + next], pixels[x * STEP + 2 * next]));
+    for (i64 x = end; x < width; x++) out[x] = u8(luma(pixels[x * STEP], pixels[x * STEP + next], pixels[x * STEP + 2 * next]));
 }
 
 template <int STEP>
@@ -70,7 +70,7 @@ void recolour_row(const u8* from, u8* to, i64 channel_step, int width, bool last
     }
     for (i64 x = end, at = x * STEP; x < width; x++, at += STEP) {
         int r = from[at], g = from[at + next], b = from[at + 2 * next];
-        exact ? reach_luma<int>(r, g, b, wanted[x]) : brighten(r, g, b, wanted[x] - luma(r, g, b));
+        reach_luma(r, g, b, wanted[x], exact);
         to[at] = u8(r), to[at + next] = u8(g), to[at + 2 * next] = u8(b), shown[x] = u8(luma(r, g, b));
         if (STEP == 4) to[at + 3] = from[at + 3];
     }

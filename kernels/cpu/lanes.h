@@ -68,8 +68,6 @@ INLINE Lanes gather(const int* table, Lanes index) {
     return values;
 }
 
-INLINE bool every_lane(bool flag) { return flag; }
-
 INLINE bool every_lane(Lanes flags) {
 #if defined(__AVX512F__)
     return !_mm512_testn_epi32_mask(__m512i(flags), __m512i(flags));

@@ -12,7 +12,7 @@ KERNEL stack_luma(const Plane* planes, u8* out, const u8* pixels, i64 channels, 
     const Item pixel = item_of(plane.width, plane.height);
     if (!pixel.inside) return;
     const u8* at = pixels + pixel_at(plane, pixel, {channels, pixel_step, channel_step});
-    out[plane.offset + pixel.y * plane.stride + pixel.x] = channels > 2 ? u8(luma<int>(at[0], at[channel_step], at[2 * channel_step])) : at[0];
+    out[plane.offset + pixel.y * plane.stride + pixel.x] = channels > 2 ? u8(luma(at[0], at[channel_step], at[2 * channel_step])) : at[0];
 }
 
 KERNEL recolour(const Plane* planes, const u8* wanted, const u8* from, u8* pixels, i64 channels, i64 pixel_step, i64 channel_step,
@@ -29,8 +29,7 @@ KERNEL recolour(const Plane* planes, const u8* wanted, const u8* from, u8* pixel
         return;
     }
     int r = before[0], g = before[channel_step], b = before[2 * channel_step];
-    if (exact) reach_luma<int>(r, g, b, wanted[index]);
-    else brighten(r, g, b, wanted[index] - luma(r, g, b));
+    reach_luma(r, g, b, wanted[index], exact);
     at[0] = u8(r), at[channel_step] = u8(g), at[2 * channel_step] = u8(b);
     shown[index] = u8(luma(r, g, b));
 }
