@@ -9,17 +9,28 @@ if TYPE_CHECKING:
     from gpuwm.api import Watermarker
     from gpuwm.batch.embed import Summary, embed_dataset
     from gpuwm.batch.extract import extract_dataset
-    from gpuwm.errors import GpuwmError, PictureError
+    from gpuwm.errors import GpuwmError, GpuwmWarning, PictureError
     from gpuwm.keys import Key
     from gpuwm.pipeline.finding import Finding
 
 __version__ = "0.1.0"
-__all__ = ["Finding", "GpuwmError", "Key", "PictureError", "Summary", "Watermarker", "embed_dataset", "extract_dataset"]
+__all__ = [
+    "Finding",
+    "GpuwmError",
+    "GpuwmWarning",
+    "Key",
+    "PictureError",
+    "Summary",
+    "Watermarker",
+    "embed_dataset",
+    "extract_dataset",
+]
 
 # Imported on first use, so that the command starts without NumPy.
 _HOMES = {
     "Finding": "pipeline.finding",
     "GpuwmError": "errors",
+    "GpuwmWarning": "errors",
     "Key": "keys",
     "PictureError": "errors",
     "Summary": "batch.embed",

@@ -26,7 +26,7 @@ from gpuwm.pipeline.canvas import FileCanvas, StackCanvas
 from gpuwm.pipeline.embedding import Embedder, Marked
 from gpuwm.pipeline.extraction import Extractor
 from gpuwm.pipeline.finding import Finding
-from gpuwm.pipeline.settings import AUTO, Settings, parse_id
+from gpuwm.pipeline.settings import AUTO, Recipe, Settings, parse_id
 
 Pictures = TypeVar("Pictures")
 Part = TypeVar("Part")
@@ -204,6 +204,11 @@ class Watermarker:
             reason = backends.probe("cuda") if self._backend_name == "auto" else f"backend={self._backend_name!r}"
             raise GpuwmError(f"the array is on a GPU, but the cuda backend is not in use: {reason}")
         return self._backend.xp.cuda.Device(tensor.device)
+
+
+def recipe_of(marker: Watermarker) -> Recipe:
+    """For the jobs, which make their own workers from it."""
+    return Recipe(marker._key, marker._settings, marker._backend_name)
 
 
 def _payload(message: str | bytes | None, file: str | os.PathLike[str] | None, logo: Any) -> Payload | None:

@@ -13,9 +13,14 @@ class GpuwmError(Exception):
 class PictureError(GpuwmError):
     """One picture cannot be opened or marked. The others are not affected."""
 
-    def __init__(self, reason: str, temporary: bool = False) -> None:
+    def __init__(self, reason: str, temporary: bool = False, cause: str = "unmarkable") -> None:
         super().__init__(reason)
-        self.temporary = temporary  # the cause is not in the file, so a later run should try again
+        self.temporary = temporary  # the fault is not in the file, so a later run should try again
+        self.cause = cause  # one word for programs, as in the manifest
+
+
+class GpuwmWarning(UserWarning):
+    """The job goes on, but may not be what was meant."""
 
 
 def install_hint(extra: str) -> str:

@@ -84,9 +84,14 @@ def tag(key: Key, purpose: str, data: bytes) -> int:
 
 
 def is_key_file(content: bytes) -> bool:
-    return len(content) <= LARGEST_KEY_FILE and bool(
-        re.search(_PREFIX.encode() + rb"\d+:\w{64}", content.replace(b"\0", b""))
-    )
+    """Tell whether some bytes are a key file in any form that `Key.load` takes, or a small file with a key in it."""
+    if len(content) > LARGEST_KEY_FILE:
+        return False
+    return holds_key(content.translate(None, b"\0 \t\r\n").lower())
+
+
+def holds_key(content: bytes) -> bool:
+    return _PREFIX.encode() in content and bool(re.search(_PREFIX.encode() + rb"\d+:\w{64}", content))
 
 
 def _checksum(secret: bytes) -> str:

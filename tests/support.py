@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 import tarfile
+import zipfile
 from functools import cache
 from pathlib import Path
 
@@ -90,9 +91,47 @@ def gpuwm(*arguments, code=0, **options):
 
 
 def write_tar(path, members):
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with tarfile.open(path, "w:gz" if path.name.endswith("gz") else "w") as archive:
+    put(path.parent, {path.name: tarred(members, "gz" if path.name.endswith("gz") else "")})
+
+
+def mask(number=0, size=(176, 144), format="PNG"):
+    classes = np.zeros(size[::-1], np.uint8)
+    classes[20:80, 10 + number : 100], classes[90:130, 60:150] = 7, 12
+    return encoded(Image.fromarray(classes), format)
+
+
+def put(folder, files):
+    for name, data in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_bytes(data)
+    return folder
+
+
+def tarred(members, compression=""):
+    with tarfile.open(fileobj=(buffer := io.BytesIO()), mode=f"w:{compression}") as archive:
         for name, data in members.items():
             member = tarfile.TarInfo(name)
             member.size = len(data)
             archive.addfile(member, io.BytesIO(data))
+    return buffer.getvalue()
+
+
+def untarred(data):
+    with tarfile.open(fileobj=io.BytesIO(data)) as archive:
+        return {member.name: archive.extractfile(member).read() for member in archive if not member.isdir()}
+
+
+def zipped(members, method=zipfile.ZIP_DEFLATED):
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w", method) as archive:
+        for name, data in members.items():
+            archive.writestr(name, data)
+    return buffer.getvalue()
+
+
+def unzipped(data):
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        return {name: archive.read(name) for name in archive.namelist()}
+
+
+def causes(folder):
+    return {name: row["cause"] for name, row in manifest(folder).items()}

@@ -6,11 +6,12 @@ from concurrent.futures import ThreadPoolExecutor
 import boto3
 import pytest
 from moto.server import ThreadedMotoServer
-from support import gpuwm, manifest, tree
+from support import gpuwm, jpeg, manifest, tarred, tree
 
 from gpuwm import GpuwmError, embed_dataset, extract_dataset
 from gpuwm.datasets import remote
-from gpuwm.datasets.store import open_store
+from gpuwm.datasets.locations import open_store
+from gpuwm.datasets.store import ReadError
 
 
 @pytest.fixture(scope="module")
@@ -91,3 +92,38 @@ def test_a_missing_bucket_is_explained(s3, mixed, marker, tmp_path):
 
 def test_another_kind_of_url(mixed, marker, tmp_path):
     assert embed_dataset(f"tar://::{mixed[0] / 'a.tar'}", tmp_path, marker).marked == 4
+
+
+def test_an_object_that_is_overwritten_is_never_spliced(s3, monkeypatch):
+    monkeypatch.setattr(remote, "_BLOCK", 1 << 16)
+    s3.put_object(Bucket="bucket", Key="changing/a", Body=b"1" * (1 << 20))
+    opener = open_store("s3://bucket/changing").opener("a")
+    with opener() as file:
+        assert file.read(9) == b"1" * 9
+        s3.put_object(Bucket="bucket", Key="changing/a", Body=b"2" * (1 << 20))
+        for again in (file, opener()):
+            with pytest.raises(ReadError, match="overwritten"):
+                again.read()
+
+
+def test_content_types_stay_and_an_archived_object_is_not_called_copied(s3, key_file):
+    s3.put_object(Bucket="bucket", Key="typed/a", Body=jpeg(0), ContentType="image/jpeg")
+    s3.put_object(Bucket="bucket", Key="typed/s.tar", Body=tarred({"0.jpg": jpeg(0)}), ContentType="application/x-mine")
+    s3.put_object(Bucket="bucket", Key="typed/cold.jpg", Body=jpeg(1), StorageClass="GLACIER")
+    told = gpuwm("embed", "s3://bucket/typed", "s3://bucket/typed-out", "--key", key_file, code=1).stderr
+    assert "cold.jpg: not marked, and left out" in told and "copied" not in told
+    kinds = [s3.head_object(Bucket="bucket", Key=f"typed-out/{name}")["ContentType"] for name in ("a", "s.tar")]
+    assert kinds == ["image/jpeg", "application/x-mine"]
+
+
+def test_a_signed_url_keeps_its_query_to_itself(s3, key_file, tmp_path):
+    s3.put_object(Bucket="bucket", Key="signed/a b.jpg", Body=jpeg(0), ACL="public-read")
+    url = s3.generate_presigned_url("get_object", {"Bucket": "bucket", "Key": "signed/a b.jpg"})
+    gpuwm("embed", url, tmp_path, "--key", key_file)
+    assert list(tree(tmp_path)) == list(manifest(tmp_path)) == ["a b.jpg"]
+    assert "?" not in gpuwm("extract", url, "--key", key_file, code=1).stdout
+
+
+def test_a_hub_file_has_a_stamp():
+    listed = {"name": "a", "size": 1, "type": "file", "blob_id": "5ab", "xet_hash": None, "last_commit": None}
+    assert remote._entry("a", listed).stamp == "5ab"

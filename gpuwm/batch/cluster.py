@@ -11,7 +11,7 @@ from typing import Any
 
 from gpuwm.batch.plan import Unit
 from gpuwm.batch.pool import GPU_LANES
-from gpuwm.batch.worker import Progress, Seat
+from gpuwm.batch.worker import Job, Progress, Result, Seat, Worker
 from gpuwm.errors import GpuwmError, describe, require
 
 _RETRIES = 3
@@ -53,13 +53,13 @@ class RayPool:
 
     def run(
         self,
-        factory: type,
-        job: Any,
+        factory: type[Worker[Job, Any, Any, Result]],
+        job: Job,
         units: Iterable[Unit],
         files: int,
         progress: Callable[[Progress], None],
         ordered: bool,
-    ) -> Iterator[Any]:
+    ) -> Iterator[Result]:
         """Results come as they finish, whatever `ordered` says: a cluster should not wait for its slowest node."""
         ray, token, units = self._ray, secrets.token_hex(8), iter(units)
         task, shared = ray.remote(max_retries=_RETRIES, max_calls=0, **self._needs)(_run_unit), ray.put(job)
@@ -97,7 +97,9 @@ class RayPool:
                     ray.cancel(reference, force=True)
 
 
-def _run_unit(factory: type, job: Any, token: str, seat: Seat, unit: Unit, careful: bool) -> tuple[Any, int]:
+def _run_unit(
+    factory: type[Worker[Job, Any, Any, Result]], job: Job, token: str, seat: Seat, unit: Unit, careful: bool
+) -> tuple[Result, int]:
     if _current.get("token") != token:
         notes: list[Progress] = []
         _current.update(token=token, notes=notes, worker=factory(job, seat, notes.append))

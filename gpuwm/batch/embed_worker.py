@@ -2,152 +2,125 @@
 
 from __future__ import annotations
 
-import shutil
-import tempfile
-import zlib
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
-from types import ModuleType
-from typing import IO, Any
+from collections.abc import Iterable
+from contextlib import nullcontext
+from dataclasses import dataclass
+from typing import NamedTuple
 
-from gpuwm.batch.gate import large_picture_gate
-from gpuwm.batch.plan import File, Unit, converted_names
+from gpuwm.batch.plan import File, Unit
 from gpuwm.batch.process import Notify
-from gpuwm.batch.worker import Seat, Worker, loose_item
-from gpuwm.datasets.items import Item, Replacement, ShardError
-from gpuwm.datasets.manifest import Done, Manifest, row_line
+from gpuwm.batch.records import Outcome, Records
+from gpuwm.batch.rewriting import Policy, Rewriter
+from gpuwm.batch.scopes import FolderScope, LooseFile, Written
+from gpuwm.batch.screening import Request, Screened, Screener
+from gpuwm.batch.tally import OTHER, Tally
+from gpuwm.batch.worker import Seat, Worker
+from gpuwm.datasets.blobs import Held
+from gpuwm.datasets.choice import EXCLUDE
+from gpuwm.datasets.containers.base import Replacement
+from gpuwm.datasets.manifest import Done, Manifest
+from gpuwm.datasets.referrers import Role
+from gpuwm.datasets.sorting import is_history, loose_blob, unreadable
 from gpuwm.datasets.store import ReadError, Store
 from gpuwm.errors import PictureError
-from gpuwm.keys import Key, is_key_file
-from gpuwm.pipeline.embedding import Embedder, Marked
-from gpuwm.pipeline.settings import Settings
-
-MOST_EXAMPLES = 10
+from gpuwm.pipeline.embedding import Embedder
+from gpuwm.pipeline.settings import Recipe
 
 
 @dataclass(frozen=True)
 class EmbedJob:
-    key: Key
-    settings: Settings
+    recipe: Recipe
+    policy: Policy
     source: Store
-    manifest: Manifest
-    copy_unmarked: bool
+    target: Store | None  # None in a dry run, and so is the manifest
+    manifest: Manifest | None
+    names_are_fixed: bool  # the destination is one file
 
 
-@dataclass
-class Tally:
-    marked: int = 0
-    unmarked: int = 0
-    pixels: int = 0
-    psnr_sum: float = 0.0
-    examples: list[tuple[str, str]] = field(default_factory=list)  # of unmarked pictures: name and reason
-    keys_left_out: list[str] = field(default_factory=list)
-
-    def add(self, other: Tally) -> None:
-        for name, value in vars(other).items():
-            setattr(self, name, getattr(self, name) + value)
-        del self.examples[MOST_EXAMPLES:]
+class Worked(NamedTuple):
+    tally: Tally
+    done: list[Done]
+    referrers: list[tuple[File, Role]]  # they wait until all that they speak of is written
 
 
-class EmbedWorker(Worker):
-    job: EmbedJob
-
+class EmbedWorker(Worker[EmbedJob, Request, Screened, Worked]):
     def __init__(self, job: EmbedJob, seat: Seat, notify: Notify) -> None:
         super().__init__(job, seat, notify)
-        self._embedder, self._target = Embedder(job.key, job.settings, self.backend), job.manifest.store
+        self._screener = Screener(
+            Embedder(job.recipe.key, job.recipe.settings, self.backend), self.sharing, job.policy.dry
+        )
+        self._rewriter, self._delivery = Rewriter(job.policy, self.answers), Delivery(job)
 
-    def process(self, sources: list[bytes], names: list[str]) -> list[Any]:
-        return self._embedder.mark_files(sources, names, self.sharing, large_picture_gate)
+    def process(self, requests: list[Request]) -> list[Screened | PictureError]:
+        return self._screener.process(requests)
 
-    def work(self, unit: Unit) -> Tally:
-        tally = Tally()
-        done: list[Done] = []
-        with self.job.manifest.new_part(unit, done) as rows:
-            for item, outcome in self.results(loose_item(self.job.source, file) for file in unit):
-                file, other = item.context
-                if other is None:
-                    done.append(self._picture(file, item, outcome, rows, tally))
-                elif other.shard:
-                    done.append(self._shard(file, other.shard, rows, tally))
-                else:
-                    done.append(self._side_file(file, other.content, tally))
-        return tally
-
-    def _picture(self, file: File, item: Item, outcome: Marked | PictureError, rows: IO[bytes], tally: Tally) -> Done:
-        name, size, stamp, _ = file.entry
-        if isinstance(outcome, Marked):
-            self._target.write(file.target, outcome.data)
-            rows.write(self._row(name, file.target, outcome, tally))
-            return Done(name, size, stamp, file.target, file.target, len(outcome.data), 1, 0)
-        written = None
-        if self.job.copy_unmarked and not (outcome.temporary and not isinstance(item.picture, bytes)):
-            written = file.target if self.job.manifest.own_suffix else name  # a copy is not converted, nor renamed
-            self._copy(name, written, item.picture if isinstance(item.picture, bytes) else None)
-        rows.write(self._row(name, written, outcome, tally))
-        return Done(name, size, None if outcome.temporary else stamp, file.target, written, size, 0, 1)
-
-    def _side_file(self, file: File, content: bytes | None, tally: Tally) -> Done:
-        name, size, stamp, _ = file.entry
-        if content is not None and is_key_file(content):
-            tally.keys_left_out.append(name)
-            return Done(name, size, stamp, file.target, None, 0, 0, 0)
-        self._copy(name, file.target, content)
-        return Done(name, size, stamp, file.target, file.target, size, 0, 0)
-
-    def _shard(self, file: File, module: ModuleType, rows: IO[bytes], tally: Tally) -> Done:
-        """A shard's rows count only once all of it is written, so they wait in a file of their own."""
-        name, size, stamp, _ = file.entry
-        own, temporary = Tally(), False
-        taken: set[str] = set()
-
-        def transform(items: Iterable[Item]) -> Iterator[tuple[Item, Replacement | None]]:
-            nonlocal temporary
-            renamed = (item._replace(name=f"{name}/{item.name}", context=item) for item in items)
-            for item, outcome in self.results(renamed):
-                member, replacement = item.context, None
-                if isinstance(outcome, Marked):
-                    replacement = Replacement(self._member_name(member.name, taken), outcome.data)
-                elif outcome is not None and self.job.copy_unmarked:
-                    replacement = Replacement(member.name, member.picture)
-                if outcome is not None:
-                    temporary |= getattr(outcome, "temporary", False)
-                    path = replacement and f"{file.target}/{replacement.name}"
-                    waiting.write(self._row(item.name, path, outcome, own, shard=name))
-                if self.job.settings.format != "keep":
-                    taken.add(replacement.name if replacement else member.name)
-                yield member, replacement
-
-        with tempfile.SpooledTemporaryFile(1 << 20) as waiting:
-            try:
-                with self.job.source.open(name) as source, self._target.writing(file.target) as target:
-                    module.rewrite(source, target, transform)
-                    written_size = target.tell()
-            except (ShardError, ReadError) as error:
-                rows.write(self._row(name, None, PictureError(f"{error}; no copy of it was written"), tally))
-                return Done(name, size, stamp if isinstance(error, ShardError) else None, file.target, None, 0, 0, 1)
-            waiting.seek(0)
-            shutil.copyfileobj(waiting, rows)
-        tally.add(own)
-        return Done(
-            name, size, None if temporary else stamp, file.target, file.target, written_size, own.marked, own.unmarked
+    def work(self, unit: Unit) -> Worked:
+        return self._delivery.deliver(
+            unit, self._rewriter.outcomes(map(self._delivery.load, unit), self._delivery.scope)
         )
 
-    def _member_name(self, name: str, taken: set[str]) -> str:
-        return next((each for each in converted_names(name, self.job.settings.format) if each not in taken), name)
 
-    def _copy(self, name: str, target_name: str, content: bytes | None) -> None:
-        if content is not None:
-            return self._target.write(target_name, content)
-        with self.job.source.open(name) as source, self._target.writing(target_name) as target:
-            shutil.copyfileobj(source, target, 1 << 20)
+class Delivery:
+    """Loose files on their way from the source to the destination."""
 
-    def _row(self, source: str, path: str | None, outcome: Marked | PictureError, tally: Tally, **more: str) -> bytes:
-        known = {"source": source, "path": path, **more, "label": self.job.settings.label or None}
-        if isinstance(outcome, PictureError):
-            tally.add(Tally(unmarked=1, examples=[(source, str(outcome))]))
-            return row_line(**known, status="unmarked", reason=str(outcome), id=None, psnr=None, crc32=None)
-        tally.marked += 1
-        tally.pixels += outcome.pixels
-        tally.psnr_sum += outcome.psnr
-        mark_id, checksum = None if outcome.id is None else f"{outcome.id:016x}", f"{zlib.crc32(outcome.data):08x}"
-        return row_line(**known, status="marked", reason=None, id=mark_id, psnr=outcome.psnr, crc32=checksum)
+    def __init__(self, job: EmbedJob) -> None:
+        self._job, self.scope = job, FolderScope(job.source, job.target, job.names_are_fixed)
+
+    def load(self, file: File) -> LooseFile:
+        name = file.entry.name
+        if file.entry.is_empty_folder or is_history(name) or self._job.policy.choice.rule(name) == EXCLUDE:
+            return LooseFile(name, None, file=file)
+        try:
+            return LooseFile(name, loose_blob(self._job.source, file.entry), file=file)
+        except ReadError as error:
+            return LooseFile(name, None, file=file, fault=unreadable(error))
+
+    def deliver(self, identity: object, outcomes: Iterable[tuple[LooseFile, Outcome]]) -> Worked:
+        job, worked = self._job, Worked(Tally(), [], [])
+        records = Records(job.policy.choice, job.policy.label)
+        with job.manifest.new_part(identity, worked.done) if job.manifest else nullcontext() as rows:
+            for member, outcome in outcomes:
+                if outcome.role:
+                    worked.referrers.append((member.file, outcome.role))
+                    continue
+                try:
+                    self._write(member, outcome)
+                except ReadError as error:
+                    outcome = Outcome(None, "unreadable", str(unreadable(error)), temporary=True)
+                worked.done.append(self._done(member, outcome, records))
+            if rows:
+                records.rows.copy_to(rows)
+        return worked._replace(tally=records.tally)
+
+    def _write(self, member: LooseFile, outcome: Outcome) -> None:
+        if (target := self._job.target) is None:
+            return
+        name, blob, _ = outcome.replacement or Replacement("", None)
+        if isinstance(blob, Held):
+            target.write(name, blob.data, self.scope.traits(member, bool(outcome.marked) and name != member.name))
+        elif blob and not isinstance(blob, Written):
+            with target.writing(name, self.scope.traits(member, False)) as file:
+                blob.copy_to(file)
+        elif blob is None and outcome.cause in (OTHER, "unmarkable", "container") and "/" in member.name:
+            target.make_folder(member.name.rpartition("/")[0])  # a class keeps its number only if its folder stays
+
+    def _done(self, member: LooseFile, outcome: Outcome, records: Records) -> Done:
+        (name, size, stamp, *_), replacement = member.file.entry, outcome.replacement
+        group, inner = records.add(member, outcome, self.scope), outcome.members and outcome.members.tally
+        blob = replacement and replacement.blob
+        groups = [group] if group and group.names else inner.groups if inner else []
+        return Done(
+            name=name,
+            size=size,
+            stamp=None if outcome.temporary else stamp,
+            target=member.file.target,
+            written=replacement.claimed if replacement and blob else None,
+            written_size=blob.size if blob else 0,
+            marked=inner.marked if inner else int(outcome.marked is not None),
+            unmarked=inner.unmarked if inner else int(bool(group and group.is_fault and not outcome.marked)),
+            changed=blob is not member.blob or (member.blob is None and outcome.cause != OTHER),
+            is_container=inner is not None,
+            choice=self._job.policy.choice.stamp(name, inner is not None),
+            matched=sorted(inner.matched) if inner else (),
+            groups=groups or (),
+        )

@@ -5,27 +5,28 @@ from __future__ import annotations
 import gzip
 import io
 import json
-import os
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from typing import Any
 
-from gpuwm.api import Watermarker
+from gpuwm.api import Watermarker, recipe_of
 from gpuwm.batch.extract_worker import ExtractJob, ExtractWorker
-from gpuwm.batch.plan import Plan, Share
+from gpuwm.batch.plan import Plan
+from gpuwm.batch.reading import numbered_entries
 from gpuwm.batch.running import listing_errors_explained, open_pool, run_plan
+from gpuwm.datasets.locations import Location, open_source, open_store, several
 from gpuwm.datasets.lookup import Lookup
-from gpuwm.datasets.store import Entry, Store, open_source, open_store
+from gpuwm.datasets.shares import Share
+from gpuwm.errors import GpuwmError
 
-Location = str | os.PathLike[str]
 Row = dict[str, Any]
 _IDS_A_PASS = 100_000
 
 
 def extract_dataset(
     sources: Location | Sequence[Location],
-    marker: Watermarker,
+    marker: Watermarker | Sequence[Watermarker],
     *,
     manifests: Location | Sequence[Location] = (),
     out: Location | None = None,
@@ -34,33 +35,24 @@ def extract_dataset(
     ray: str | None = None,
     progress: bool = False,
 ) -> Iterator[Row]:
-    """Yield for each picture the row that `gpuwm extract --json` prints."""
-    share, opened = Share.parse(shard), [open_source(source) for source in _several(sources)]
-    lookup = Lookup(_several(manifests)) if manifests else None
-    job = ExtractJob(marker._key, [store for store, _ in opened], None if out is None else open_store(out))
+    """Yield for each picture the row that `gpuwm extract --json` prints. Several markers stand for several keys."""
+    share, opened = Share.parse(shard), [open_source(source) for source in several(sources)]
+    lookup = Lookup(several(manifests)) if manifests else None
+    if not (recipes := [recipe_of(each) for each in ([marker] if isinstance(marker, Watermarker) else marker)]):
+        raise GpuwmError("give at least one Watermarker")
+    keys = list(dict.fromkeys(recipe.key for recipe in recipes))
+    job = ExtractJob(keys, [source.store for source in opened], None if out is None else open_store(out))
 
     def rows() -> Iterator[Row]:
         with (
-            open_pool(marker._backend_name, workers, ray) as pool,
+            open_pool(recipes[0].backend, workers, ray) as pool,
             listing_errors_explained(),
-            closing(Plan(_entries(opened, job.out, share), Share())) as plan,
+            closing(Plan(numbered_entries(opened, job.out, share), Share())) as plan,
         ):
             for packed in run_plan(pool, plan, ExtractWorker, job, progress, ordered=True):
                 yield from map(json.loads, gzip.GzipFile(fileobj=io.BytesIO(packed)))
 
     return _with_origins(rows(), lookup) if lookup else rows()
-
-
-def _several(given: Location | Sequence[Location]) -> Sequence[Location]:
-    return [given] if isinstance(given, str | os.PathLike) else given
-
-
-def _entries(opened: list[tuple[Store, Entry | None]], out: Store | None, share: Share) -> Iterator[Entry]:
-    for number, (store, only) in enumerate(opened):
-        inner = out is not None and out.locate("").startswith(f"{store.locate('')}/")
-        for entry in [only] if only else store.walk(skip=out.locate("") if out and inner else None):
-            if share.has(entry.name):
-                yield entry._replace(name=f"{number:09}/{entry.name}")
 
 
 def _with_origins(rows: Iterable[Row], lookup: Lookup) -> Iterator[Row]:

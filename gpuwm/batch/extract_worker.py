@@ -8,7 +8,6 @@ import json
 import os
 import re
 import zlib
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -17,13 +16,13 @@ from PIL import Image
 from gpuwm.batch.gate import large_picture_gate
 from gpuwm.batch.plan import Unit
 from gpuwm.batch.process import Notify
-from gpuwm.batch.worker import Seat, Worker, loose_item
-from gpuwm.datasets.items import Item, ShardError
-from gpuwm.datasets.store import ReadError, Store
+from gpuwm.batch.reading import picture_items
+from gpuwm.batch.worker import Seat, Worker
+from gpuwm.datasets.store import Store
 from gpuwm.errors import PictureError
 from gpuwm.images.picture import saved
 from gpuwm.keys import Key
-from gpuwm.pipeline.extraction import Extractor
+from gpuwm.pipeline.extraction import Extractor, read_files
 from gpuwm.pipeline.finding import Finding
 
 _LONGEST_STEM = 120  # bytes; with a carried file's name it stays within the 255 that file systems allow
@@ -31,53 +30,28 @@ _LONGEST_STEM = 120  # bytes; with a carried file's name it stays within the 255
 
 @dataclasses.dataclass(frozen=True)
 class ExtractJob:
-    key: Key
+    keys: list[Key]
     sources: list[Store]
     out: Store | None
 
 
-class ExtractWorker(Worker):
-    """The names in its units start with the number of their source and a slash."""
-
-    job: ExtractJob
-
+class ExtractWorker(Worker[ExtractJob, bytes, Finding, bytes]):
     def __init__(self, job: ExtractJob, seat: Seat, notify: Notify) -> None:
         super().__init__(job, seat, notify)
-        self._extractor = Extractor(job.key, self.backend)
+        self._extractors = [Extractor(key, self.backend) for key in job.keys]
 
-    def process(self, sources: list[bytes], names: list[str]) -> list[Any]:
-        return self._extractor.read_files(sources, self.sharing, large_picture_gate)
+    def process(self, requests: list[bytes]) -> list[Finding | PictureError]:
+        return read_files(self._extractors, requests, self.sharing, large_picture_gate)
 
     def work(self, unit: Unit) -> bytes:
         """Return the rows as gzipped JSON Lines, since a shard may hold a great many."""
-        packer = zlib.compressobj(1, wbits=31)
-        return b"".join(
-            [*(packer.compress(json.dumps(row).encode() + b"\n") for row in self._rows(unit)), packer.flush()]
-        )
+        packer, packed = zlib.compressobj(1, wbits=31), []
+        for met, answer in self.answers(picture_items(self.job.sources, unit)):
+            row = self._row(met.origin, met.name, met.error if answer is None else answer)
+            packed.append(packer.compress(json.dumps(row).encode() + b"\n"))
+        return b"".join([*packed, packer.flush()])
 
-    def _rows(self, unit: Unit) -> Iterator[dict[str, Any]]:
-        numbers = [int(file.entry.name.partition("/")[0]) for file in unit]
-        files = [file._replace(entry=file.entry._replace(name=file.entry.name.partition("/")[2])) for file in unit]
-        items = (loose_item(self.job.sources[number], file) for number, file in zip(numbers, files, strict=True))
-        for number, (item, outcome) in zip(numbers, self.results(items), strict=True):
-            other = item.context[1]
-            if other is None:
-                yield self._row(number, item.name, outcome)
-            elif other.shard:
-                damage: list[PictureError] = []
-                for member, result in self.results(self._members(self.job.sources[number], item, damage)):
-                    if result is not None:
-                        yield self._row(number, f"{item.name}/{member.name}", result)
-                yield from (self._row(number, item.name, error) for error in damage)
-
-    def _members(self, store: Store, shard: Item, damage: list[PictureError]) -> Iterator[Item]:
-        try:
-            with store.open(shard.name) as file:
-                yield from shard.context[1].shard.pictures(file)
-        except (ShardError, ReadError) as error:
-            damage.append(PictureError(str(error)))
-
-    def _row(self, number: int, name: str, outcome: Finding | PictureError) -> dict[str, Any]:
+    def _row(self, number: int, name: str, outcome: Finding | PictureError | None) -> dict[str, Any]:
         finding = outcome if isinstance(outcome, Finding) else Finding()
         path = self.job.sources[number].show(name)
         return {

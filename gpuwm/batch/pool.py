@@ -11,7 +11,7 @@ from typing import Any
 from gpuwm import backends
 from gpuwm.batch.plan import Unit
 from gpuwm.batch.process import Crashed, Process, next_process
-from gpuwm.batch.worker import Progress, Seat
+from gpuwm.batch.worker import Job, Progress, Result, Seat, Worker
 from gpuwm.errors import GpuwmError
 
 GPU_LANES = 4  # threads in a process; with more, they would wait for Python's lock
@@ -52,13 +52,13 @@ class LocalPool:
 
     def run(
         self,
-        factory: type,
-        job: Any,
+        factory: type[Worker[Job, Any, Any, Result]],
+        job: Job,
         units: Iterable[Unit],
         files: int,
         progress: Callable[[Progress], None],
         ordered: bool,
-    ) -> Iterator[Any]:
+    ) -> Iterator[Result]:
         places = seats(self.backend, self._devices, self.workers, files) if files else []
 
         def start(seat: Seat) -> Process:
@@ -69,7 +69,7 @@ class LocalPool:
         seat_of = {start(seat): seat for seat in places}
         idle = list(seat_of)
         busy: dict[Process, tuple[int, Unit, bool]] = {}
-        finished: dict[int, Any] = {}
+        finished: dict[int, Result] = {}
         numbered, given, due = enumerate(units), 0, 0
         while True:
             while idle and (not ordered or given - due < _AHEAD * len(places)) and (task := next(numbered, None)):

@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 from gpuwm.batch.plan import Plan
 from gpuwm.batch.pool import LocalPool
-from gpuwm.batch.worker import Progress
+from gpuwm.batch.worker import Job, Progress, Result, Worker
 from gpuwm.errors import GpuwmError, require
 
 if TYPE_CHECKING:
@@ -29,12 +29,17 @@ def open_pool(backend: str, workers: int | None, ray: str | None) -> LocalPool |
 
 
 def run_plan(
-    pool: LocalPool | RayPool, plan: Plan, factory: type, job: Any, show: bool, ordered: bool
-) -> Iterator[Any]:
+    pool: LocalPool | RayPool,
+    plan: Plan,
+    factory: type[Worker[Job, Any, Any, Result]],
+    job: Job,
+    show: bool,
+    ordered: bool,
+) -> Iterator[Result]:
     """Yield each unit's result. The bar counts source bytes, since nobody knows how many pictures a shard holds."""
     files, size = plan.remaining
-    if isinstance(pool, LocalPool) and (name := plan.any_name("%.parquet")) and not _has("pyarrow"):
-        require("pyarrow", "parquet", f"{name}: Parquet")
+    if isinstance(pool, LocalPool) and not _has("pyarrow") and (names := plan.named(".parquet")):
+        require("pyarrow", "parquet", f"{names[0]}: Parquet")
     pictures = 0
     hidden = None if show and files else True  # None shows it on a terminal only
     with tqdm(total=size, unit="B", unit_scale=True, disable=hidden, leave=False, dynamic_ncols=True) as bar:

@@ -1,23 +1,19 @@
-"""What embedding and extracting share in working through a unit. It knows nothing of who schedules it."""
+"""What all jobs share in working through a unit. It knows nothing of who schedules it."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
-from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 from gpuwm import backends
-from gpuwm.batch.lanes import Lanes
-from gpuwm.batch.plan import File, Unit
+from gpuwm.batch.lanes import Answer, Item, Lanes, Request, Subject
+from gpuwm.batch.plan import Unit
 from gpuwm.batch.process import Crashed, Notify, Process
-from gpuwm.datasets.items import Item
-from gpuwm.datasets.shards import SNIFFED_BYTES, has_shard_name, shard_module
-from gpuwm.datasets.store import ReadError, Store
-from gpuwm.errors import PictureError, describe
-from gpuwm.images import limits, sniff
+from gpuwm.errors import PictureError
 
-_READ_WHOLE = 32 << 20
+Job = TypeVar("Job")
+Result = TypeVar("Result")
 _NOTIFY_EVERY = 32  # pictures
 
 
@@ -35,15 +31,10 @@ class Progress(NamedTuple):
     size: int
 
 
-class Loose(NamedTuple):
-    """The context of a file that is not a picture."""
+class Worker(ABC, Generic[Job, Request, Answer, Result]):
+    """It turns a unit into a Result, and on the way each picture's Request into an Answer."""
 
-    shard: ModuleType | None
-    content: bytes | None  # of a side file that is small enough to hold
-
-
-class Worker(ABC):
-    def __init__(self, job: Any, seat: Seat, notify: Notify) -> None:
+    def __init__(self, job: Job, seat: Seat, notify: Notify) -> None:
         self.job, self._seat, self._notify = job, seat, notify
         self.backend = backends.select(seat.backend)
         self.sharing = seat.lanes * seat.neighbours
@@ -52,13 +43,13 @@ class Worker(ABC):
         self._careful = False
 
     @abstractmethod
-    def process(self, sources: list[bytes], names: list[str]) -> list[Any]:
-        """Return a result or a PictureError for each encoded picture."""
+    def process(self, requests: list[Request]) -> list[Answer | PictureError]:
+        """All decoding of pictures happens here."""
 
     @abstractmethod
-    def work(self, unit: Unit) -> Any: ...
+    def work(self, unit: Unit) -> Result: ...
 
-    def run(self, unit: Unit, careful: bool) -> Any:
+    def run(self, unit: Unit, careful: bool) -> Result:
         """`careful` is for a unit that has killed a worker: each picture then goes to a process that may die."""
         self._careful = careful
         try:
@@ -68,55 +59,31 @@ class Worker(ABC):
                 self._isolated.stop()
                 self._isolated = None
 
-    def results(self, items: Iterable[Item]) -> Iterator[tuple[Item, Any]]:
+    def answers(
+        self, items: Iterable[Item[Subject, Request]]
+    ) -> Iterator[tuple[Subject, Answer | PictureError | None]]:
         lanes = Lanes(self.backend, 1, self._seat.device) if self._careful else self._lanes
         pictures = size = 0
-        for item, result in lanes.map(self._one_by_one if self._careful else self.process, items):
-            yield item, result
-            pictures, size = pictures + (result is not None), size + item.size
+        for item, answer in lanes.map(self._one_by_one if self._careful else self.process, items):
+            yield item.subject, answer
+            if answer is not None:
+                pictures, size = pictures + 1, size + item.size
             if pictures >= _NOTIFY_EVERY:
                 self._notify(Progress(pictures, size))
                 pictures = size = 0
-        self._notify(Progress(pictures, size))
+        if pictures:
+            self._notify(Progress(pictures, size))
 
-    def _one_by_one(self, sources: list[bytes], names: list[str]) -> list[Any]:
-        results = []
-        for source, name in zip(sources, names, strict=True):
+    def _one_by_one(self, requests: list[Request]) -> list[Answer | PictureError]:
+        answers = []
+        for request in requests:
             if self._isolated is None:
                 self._isolated = Process()
                 self._isolated.become(type(self), self.job, self._seat)
             try:
-                results += self._isolated.call("process", [source], [name])
+                answers += self._isolated.call("process", [request])
             except Crashed as ending:
                 self._isolated.stop()
                 self._isolated = None
-                results.append(PictureError(f"it crashed the decoder, or ran out of memory ({ending})"))
-        return results
-
-
-def loose_item(store: Store, file: File) -> Item:
-    """Read a file far enough to know what it is. A file that cannot be read counts as a picture, to be reported."""
-    name, size, _, problem = file.entry
-    try:
-        if problem:
-            raise ReadError(problem)
-        whole = size <= _READ_WHOLE and not has_shard_name(name)
-        content = store.read(name) if whole else _head(store, name)
-        if sniff.format_of(content) is None and (shard := shard_module(name, content[:SNIFFED_BYTES])):
-            return Item(name, None, 0, (file, Loose(shard, None)))
-        if not sniff.is_picture(name, content):
-            return Item(name, None, size, (file, Loose(None, content if whole else None)))
-        limits.check_bytes(size)
-        return Item(name, content if whole else store.read(name), size, (file, None))
-    except ReadError as error:
-        return Item(name, PictureError(f"it cannot be read: {error}", temporary=True), size, (file, None))
-    except PictureError as error:
-        return Item(name, error, size, (file, None))
-
-
-def _head(store: Store, name: str) -> bytes:
-    try:
-        with store.open(name) as file:
-            return file.read(SNIFFED_BYTES)
-    except OSError as error:
-        raise ReadError(describe(error)) from error
+                answers.append(PictureError(f"it crashed the decoder, or ran out of memory ({ending})"))
+        return answers

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import signal
 import sys
+import warnings
 
 import click
 
@@ -17,7 +18,7 @@ from gpuwm.cli.evaluate import evaluate
 from gpuwm.cli.extract import extract
 from gpuwm.cli.keygen import keygen
 from gpuwm.cli.options import notice
-from gpuwm.errors import GpuwmError, describe
+from gpuwm.errors import GpuwmError, GpuwmWarning, describe
 
 INTERRUPTED, PIPE_CLOSED = 128 + signal.SIGINT, 128 + signal.SIGPIPE
 
@@ -46,6 +47,8 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+    warnings.simplefilter("always", GpuwmWarning)
+    warnings.showwarning = lambda message, *_, **__: notice(f"gpuwm: warning: {message}")
     sys.exit(_run())
 
 

@@ -22,7 +22,7 @@ def demo(out: str, backend: str) -> int:
       gpuwm demo
     """
     from gpuwm import Key, Watermarker, embed_dataset, extract_dataset
-    from gpuwm.datasets.store import open_store
+    from gpuwm.datasets.locations import open_store
     from gpuwm.images.convert import as_shown
     from gpuwm.images.picture import saved
     from gpuwm.measure.demo import side_by_side

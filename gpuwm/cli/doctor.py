@@ -9,8 +9,8 @@ from gpuwm import __version__
 from gpuwm.errors import install_hint
 
 _EXTRAS = {
-    "formats": ("HEIC, and AVIF over 8 bits", ("pillow_heif", "imagecodecs")),
-    "parquet": ("Parquet files", ("pyarrow",)),
+    "formats": ("HEIC, AVIF over 8 bits, and Zstandard", ("pillow_heif", "imagecodecs")),
+    "parquet": ("Parquet and Arrow files", ("pyarrow",)),
     "s3": ("s3:// URLs", ("s3fs",)),
     "ray": ("--ray", ("ray",)),
 }

@@ -4,8 +4,10 @@ from typing import Any
 
 import click
 
-from gpuwm.cli.options import counted, key_option, make_marker, mark_options, notice, run_options, start_workers
-from gpuwm.errors import GpuwmError
+from gpuwm.cli.options import key_option, make_marker, mark_options, run_options, start_workers
+from gpuwm.errors import GpuwmError, printable
+
+_OF_THE_JOB = ("unmarked", "only", "skip", "exclude", "dry_run", "manifest", "workers", "shard", "ray")
 
 
 @click.command()
@@ -19,39 +21,33 @@ from gpuwm.errors import GpuwmError
     default="copy",
     help="Copy pictures that cannot be marked (the default), or leave them out.",
 )
+@click.option("--only", metavar="GLOB", multiple=True, help="Mark these, whatever they look like, and copy the rest.")
+@click.option("--skip", metavar="GLOB", multiple=True, help="Copy these as they are.")
+@click.option("--exclude", metavar="GLOB", multiple=True, help="Leave these out.")
+@click.option("--dry-run", is_flag=True, help="Write nothing; print what would be marked, copied and left out.")
+@click.option("--manifest", metavar="DIR", help="Keep the records here, and not in DST.")
 @run_options
-def embed(
-    src: str, dst: str, unmarked: str, workers: int | None, shard: str | None, ray: str | None, **mark: Any
-) -> int:
+def embed(src: str, dst: str, **options: Any) -> int:
     """Mark every picture in SRC, and write the copies to DST.
 
-    SRC is a picture, a tar shard, a Parquet file, a folder of any of those, or an fsspec URL. With no
-    message, each picture gets an ID of its own. Running the same command again finishes the job.
+    SRC is a picture, an archive, a table, a folder of any of those, or an fsspec URL. With no message, each
+    picture gets an ID of its own. Masks and depth maps are copied exactly. Running the same command again
+    finishes the job. Each GLOB works as in .gitignore, reaches into archives, and may be repeated.
 
     \b
     Examples:
       gpuwm embed photos marked --key my.key --label alice
+      gpuwm embed voc marked --key my.key --skip 'Segmentation*/' --dry-run
       gpuwm embed photos signed --key my.key --message "(c) Example Images"
     """
-    start_workers("gpuwm.batch.embed_worker", src, workers, ray)
+    job = {name: options.pop(name) for name in _OF_THE_JOB}
+    start_workers("gpuwm.batch.embed_worker", src, job["workers"], job["ray"])
     from gpuwm.batch.embed import embed_dataset
+    from gpuwm.cli.summary import dry_run_lines, notices
 
-    marker = make_marker(**mark)
-    done = embed_dataset(src, dst, marker, unmarked=unmarked, workers=workers, shard=shard, ray=ray, progress=True)
-    for name in done.keys_left_out:
-        notice(f"{name}: a key file, so it was not copied")
-    for name, reason in done.examples:
-        notice(f"{name}: not marked: {reason}")
-    if not done.marked + done.unmarked and shard is None:
+    done = embed_dataset(src, dst, make_marker(**options), progress=True, **job)
+    if not done.marked + done.unmarked + done.let_off and job["shard"] is None:
         raise GpuwmError(f"{src}: no pictures there")
-
-    summary = f"Marked {done.marked:,} of {counted(done.marked + done.unmarked)}"
-    summary += f" ({done.skipped:,} were done before)" if done.skipped else ""
-    if done.mean_psnr is not None:
-        speed = done.pixels / done.seconds / 1e6
-        summary += f" in {done.seconds:.1f} s: {speed:.1f} MP/s on {done.backend}, mean PSNR {done.mean_psnr:.1f} dB"
-    notice(f"{summary}.")
-    if done.unmarked:
-        fate = "copied as they were" if unmarked == "copy" else "left out"
-        notice(f"Unmarked pictures are {fate}. The manifest in {dst} gives the reason for each.")
-    return 1 if done.unmarked else 0
+    for line in (dry_run_lines if job["dry_run"] else notices)(done):
+        click.echo(printable(line), err=not job["dry_run"])
+    return 1 if done.unmarked or done.unmarked_inside else 0

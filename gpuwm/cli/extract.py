@@ -2,25 +2,30 @@ from __future__ import annotations
 
 import json
 import sys
+from collections import Counter
 from contextlib import redirect_stdout
 from typing import Any
 
 import click
 
-from gpuwm.cli.options import counted, key_option, make_marker, notice, run_options, start_workers
+from gpuwm.cli.options import counted, keys_option, make_marker, notice, run_options, start_workers
 from gpuwm.errors import GpuwmError, printable
 
 
 @click.command()
 @click.argument("src", nargs=-1, required=True)
-@key_option
+@keys_option
 @click.option("--json", "as_json", is_flag=True, help="Print one line of JSON for each picture.")
 @click.option(
-    "--manifest", "manifests", metavar="DST", multiple=True, help="Name label and source from this. May be repeated."
+    "--manifest",
+    "manifests",
+    metavar="DIR",
+    multiple=True,
+    help="Name label and source from the manifests in here. May be repeated.",
 )
 @click.option("--out", metavar="DIR", help="Write each message, file or logo here, with a map of changed blocks.")
 @run_options
-def extract(src: tuple[str, ...], key: str | None, as_json: bool, backend: str, **options: Any) -> int:
+def extract(src: tuple[str, ...], keys: tuple[str | None, ...], as_json: bool, backend: str, **options: Any) -> int:
     """Look for marks in every picture of each SRC. Only the key is needed.
 
     \b
@@ -34,17 +39,21 @@ def extract(src: tuple[str, ...], key: str | None, as_json: bool, backend: str, 
     from gpuwm.batch.extract import extract_dataset
 
     found = total = 0
+    labels: Counter[str] = Counter()
     output = sys.stdout
     write = tqdm.write if output.isatty() else print
     # Ray prints news of its nodes, which must stay out of rows that a program reads.
     with redirect_stdout(output if output.isatty() else sys.stderr):
-        for row in extract_dataset(src, make_marker(key, backend), progress=True, **options):
+        for row in extract_dataset(src, [make_marker(key, backend) for key in keys], progress=True, **options):
             write(json.dumps(row) if as_json else printable(f"{row['path']}: {_in_words(row)}"), file=output)
             found, total = found + row["found"], total + 1
+            labels[row["label"]] += row["label"] is not None
     if not total and options["shard"] is None:
         raise GpuwmError(f"{', '.join(src)}: no pictures there")
     sys.stdout.flush()
     notice(f"Found a mark in {found:,} of {counted(total)}.")
+    for label, count in (+labels).most_common():
+        notice(f"  {label}: {counted(count)}")
     return 0 if found == total else 1
 
 

@@ -32,7 +32,21 @@ def _code(context: click.Context, parameter: click.Parameter, text: str) -> tupl
         raise click.BadParameter("write it as N,K,T, such as 15,7,2") from None
 
 
-key_option = click.option("--key", metavar="FILE", envvar="GPUWM_KEY_FILE", show_envvar=True, help="The key file.")
+def _keys(context: click.Context, parameter: click.Parameter, given: tuple[str, ...]) -> tuple[str | None, ...]:
+    return given or (os.environ.get("GPUWM_KEY_FILE") or None,)
+
+
+def _last_key(context: click.Context, parameter: click.Parameter, given: tuple[str, ...]) -> str | None:
+    if len(given) > 1:
+        notice(f"This command takes one key, so only {given[-1]} is used.")
+    return _keys(context, parameter, given)[-1]
+
+
+_KEY_HELP = "The key file; by default, $GPUWM_KEY_FILE."
+key_option = click.option("--key", metavar="FILE", multiple=True, callback=_last_key, help=_KEY_HELP)
+keys_option = click.option(
+    "--key", "keys", metavar="FILE", multiple=True, callback=_keys, help=f"{_KEY_HELP} May be repeated."
+)
 backend_option = click.option(
     "--backend", type=click.Choice(["auto", "cuda", "native", "numpy"]), default="auto", help="auto takes the fastest."
 )

@@ -1,1 +1,1 @@
-"""Folders, object stores, tar shards, Parquet files and the manifest: names and bytes, no pixels."""
+"""Folders, object stores, containers and the manifest: names and bytes, no pixels."""

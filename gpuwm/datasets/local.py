@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import errno
 import fcntl
+import io
 import os
 import secrets
 import shutil
 import stat
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import IO
+from typing import IO, Any
 
-from gpuwm.datasets.store import STATE, Entry, Store
+from gpuwm.datasets.store import HISTORY, PLAIN, STATE, Entry, ReadError, Store, Traits
 from gpuwm.errors import GpuwmError, describe
 
 
@@ -45,8 +46,10 @@ class LocalStore(Store):
         while pending:
             folder, trail = pending.pop()
             try:
+                empty = len(trail) > 1
                 with os.scandir(self._path(folder)) as children:
                     for child in children:
+                        empty = False
                         name = f"{folder}/{child.name}" if folder else child.name
                         real = os.path.realpath(child) if child.is_symlink() else f"{trail[-1]}/{child.name}"
                         if child.name == STATE or (skip is not None and f"{real}/".startswith(f"{skip}/")):
@@ -59,32 +62,56 @@ class LocalStore(Store):
                             continue
                         if stat.S_ISREG(status.st_mode):
                             yield _entry(name, status)
+                        elif child.name in HISTORY:
+                            yield Entry(name, 0, "")
                         elif stat.S_ISDIR(status.st_mode) and not any(
                             f"{up}/".startswith(f"{real.rstrip('/')}/") for up in trail
                         ):
                             pending.append((name, (*trail, real)))
+                if empty:
+                    yield Entry(f"{folder}/", 0, "")
             except OSError as error:
                 if len(trail) == 1:
                     raise GpuwmError(f"{self.show(folder)}: {describe(error)}") from error
                 yield Entry(f"{folder}/", 0, "", describe(error))
 
-    def open(self, name: str) -> IO[bytes]:
-        return open(self._path(name), "rb")
+    def children(self, folder: str = "") -> list[str]:
+        try:
+            with os.scandir(self._path(folder)) as children:
+                return sorted(child.name for child in children if child.is_dir())
+        except OSError as error:
+            raise GpuwmError(f"{self.show(folder)}: {describe(error)}") from error
+
+    def opener(self, name: str) -> Callable[[], IO[bytes]]:
+        return lambda: io.BufferedReader(_Source(self._path(name)), 1 << 16)
+
+    def read(self, name: str) -> bytes:
+        try:
+            with open(self._path(name), "rb", buffering=0) as file:
+                return file.read()
+        except OSError as error:
+            raise ReadError(describe(error)) from error
 
     @contextmanager
-    def writing(self, name: str) -> Iterator[IO[bytes]]:
+    def writing(self, name: str, traits: Traits = PLAIN) -> Iterator[IO[bytes]]:
         temporary = os.path.join(self._scratch, f".{secrets.token_hex(8)}.part")
         try:
             self._make_folder(os.path.dirname(self._path(name)))
-            with open(temporary, "xb") as file:
+            with open(os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666 | traits.run_bits), "wb") as file:
                 yield file
-            os.replace(temporary, self._path(name))
+            (_move_if_new if traits.only_if_new else os.replace)(temporary, self._path(name))
         except BaseException as error:
             with suppress(OSError):
                 os.unlink(temporary)
             if isinstance(error, OSError):
                 raise self.cannot_write(name, error) from error
             raise
+
+    def make_folder(self, name: str) -> None:
+        try:
+            self._make_folder(self._path(name).rstrip("/"))
+        except OSError as error:
+            raise self.cannot_write(name, error) from error
 
     def remove(self, name: str) -> None:
         try:
@@ -95,7 +122,7 @@ class LocalStore(Store):
             raise self.cannot_write(name, error) from error
 
     @contextmanager
-    def claim(self, share: str) -> Iterator[None]:
+    def claim(self, share: str, traceless: bool = False) -> Iterator[None]:
         """Unfinished files wait in a folder of this share's, which a lock keeps from a second such run."""
         scratch = os.path.join(self._root, STATE, "unfinished", share)
         try:
@@ -121,6 +148,11 @@ class LocalStore(Store):
             finally:
                 self._scratch = self._root
                 shutil.rmtree(scratch, ignore_errors=True)
+                with suppress(OSError):  # another share may still be at work
+                    if traceless:
+                        os.unlink(f"{scratch}.lock")
+                        os.rmdir(os.path.dirname(scratch))
+                        os.rmdir(os.path.join(self._root, STATE))
         finally:
             os.close(lock)
 
@@ -139,5 +171,38 @@ class LocalStore(Store):
             self._last_folder = folder
 
 
+class _Source(io.FileIO):
+    """A fault in reading is this file's, and must not pass for one in writing its copy."""
+
+    def __init__(self, path: str) -> None:
+        with _reading():
+            super().__init__(path)
+
+    def readinto(self, buffer: Any) -> int | None:
+        with _reading():
+            return super().readinto(buffer)
+
+    def readall(self) -> bytes:
+        with _reading():
+            return super().readall()
+
+
+@contextmanager
+def _reading() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise ReadError(describe(error)) from error
+
+
+def _move_if_new(temporary: str, path: str) -> None:
+    try:
+        os.link(temporary, path)
+    except OSError:  # it is there, or the file system has no links
+        if not os.path.exists(path):
+            return os.replace(temporary, path)
+    os.unlink(temporary)
+
+
 def _entry(name: str, status: os.stat_result) -> Entry:
-    return Entry(name, status.st_size, str(status.st_mtime_ns))
+    return Entry(name, status.st_size, str(status.st_mtime_ns), run_bits=status.st_mode & 0o111)

@@ -6,17 +6,20 @@ import codecs
 import json
 import os
 import re
+import warnings
 from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
-from gpuwm.datasets.manifest import check_version
-from gpuwm.datasets.store import STATE, ReadError, Store, open_source
-from gpuwm.errors import GpuwmError, describe
+from gpuwm.datasets.locations import Location, open_source
+from gpuwm.datasets.manifest import RETIRED, check_version
+from gpuwm.datasets.store import STATE, ReadError, Store
+from gpuwm.errors import GpuwmError, GpuwmWarning, describe
 from gpuwm.keys import encoding_of
 
 _CHUNK = 1 << 20
 _LONGEST_ROW = 1 << 20
 _ID = re.compile(rb'"id"\s*:\s*"([0-9a-f]{16})"')
+_DEEPEST = 4  # folders between a parent and a manifest
 _FEW = 3  # IDs for which a plain search beats the pattern
 
 
@@ -28,13 +31,36 @@ class Origin(NamedTuple):
     manifest: str | None
 
 
+class _Place(NamedTuple):
+    shown: str
+    store: Store
+    start: str
+
+
 class Lookup:
-    def __init__(self, locations: Sequence[str | os.PathLike[str]]) -> None:
-        """Each location is a destination of `embed`, its `.gpuwm` folder, or a file of rows."""
-        self._places = [(os.fspath(location), *_place(location)) for location in locations]
-        for shown, store, name in self._places:
-            if next(_files(store, name), None) is None:
-                raise GpuwmError(f"{shown}: no manifest there; give the destination of 'gpuwm embed'")
+    def __init__(self, locations: Sequence[Location]) -> None:
+        """Each location has a manifest, or has folders that do, or is a `.gpuwm` folder or a file of rows."""
+        self._places: list[_Place] = []
+        empty: list[str] = []
+        for location in locations:
+            for place in _places(location):
+                if any(_files(place.store, place.start)):
+                    self._places.append(place)
+                else:
+                    empty.append(place.shown)
+        if not self._places:
+            raise GpuwmError(f"{', '.join(empty)}: no manifest there; give the destination of 'gpuwm embed'")
+        for shown in empty:
+            warnings.warn(
+                f"{shown}: no manifest rows there, so nothing can be traced to it", GpuwmWarning, stacklevel=2
+            )
+
+    def rows(self) -> Iterator[dict]:
+        """Yield every row that has an ID."""
+        for _, store, start in self._places:
+            for name in _files(store, start):
+                lines = (line for chunk in _chunks(store, name) for line in chunk.splitlines() if _ID.search(line))
+                yield from (_parse(line, store.show(name)) for line in lines)
 
     def find(self, ids: Collection[str]) -> dict[str, Origin]:
         origins: dict[str, Origin] = {}
@@ -54,17 +80,39 @@ class Lookup:
         return origins
 
 
-def _place(location: str | os.PathLike[str]) -> tuple[Store, str]:
-    store, entry = open_source(location)
+def _places(location: Location) -> Iterator[_Place]:
+    store, entry, _ = open_source(location)
+    shown = (
+        os.fspath(location) if "://" not in os.fspath(location) else store.show(entry.name if entry else "").rstrip("/")
+    )
     if entry and entry.name.lower().endswith((".jsonl", ".json")):
-        return store, entry.name
-    return store, "" if store.locate("").endswith(f"/{STATE}") else STATE
+        yield _Place(shown, store, entry.name)
+    elif entry or store.locate("").endswith(f"/{STATE}"):
+        yield _Place(shown, store, STATE if entry else "")
+    else:
+        yield from _places_under(store, "", _DEEPEST) or [_Place(shown, store, STATE)]
+
+
+def _places_under(store: Store, folder: str, depth: int) -> list[_Place]:
+    """A folder without a manifest, beside some that have one, is a place too: it will prove empty."""
+    children, prefix = store.children(folder), f"{folder}/" if folder else ""
+    if STATE in children and (folder or store.entry(f"{STATE}/job.json") or len(children) == 1):
+        return [_Place(store.show(folder).rstrip("/") if folder else store.shown, store, prefix + STATE)]
+    below = {c: _places_under(store, prefix + c, depth - 1) for c in children if depth and not c.startswith(".")}
+    own = [_Place(store.shown, store, STATE)] if STATE in children else []
+    if own or not any(below.values()):
+        return own + [place for places in below.values() for place in places]
+    return [
+        p
+        for c, places in below.items()
+        for p in places or [_Place(store.show(prefix + c), store, f"{prefix}{c}/{STATE}")]
+    ]
 
 
 def _files(store: Store, start: str) -> Iterator[str]:
-    if start not in ("", STATE):
+    if start and not f"/{start}".endswith(f"/{STATE}"):
         return iter([start])
-    return (entry.name for entry in store.walk(start) if entry.name.endswith(".jsonl"))
+    return (entry.name for entry in store.walk(start) if entry.size and entry.name.endswith((".jsonl", RETIRED)))
 
 
 def _chunks(store: Store, name: str) -> Iterator[bytes]:

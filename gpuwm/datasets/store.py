@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import os
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from typing import IO, NamedTuple
 
 from gpuwm.errors import GpuwmError, describe
 
 STATE = ".gpuwm"  # the folder of a destination's manifest; it is never part of a dataset
+HISTORY = frozenset([".git", ".hg", ".svn", ".bzr", ".jj", ".sl", "_darcs", ".pijul", ".dvc", ".oxen", ".datalad"])
 
 
 class Entry(NamedTuple):
@@ -18,13 +18,31 @@ class Entry(NamedTuple):
     size: int
     stamp: str  # changes when the file does
     problem: str = ""  # why a file or folder could not be looked at
+    run_bits: int = 0
+
+    @property
+    def is_empty_folder(self) -> bool:
+        return self.name.endswith("/") and not self.problem
 
 
 class ReadError(GpuwmError):
     """One file cannot be read. Its text is the cause alone."""
 
 
+class Traits(NamedTuple):
+    """What a file has besides its name and bytes."""
+
+    run_bits: int = 0
+    content_type: str | None = None
+    only_if_new: bool = False  # a file that is already there stays as it is
+
+
+PLAIN = Traits()
+
+
 class Store(ABC):
+    keeps_content_types = False
+
     def __init__(self, shown: str) -> None:
         self.shown = shown  # as the user wrote it
 
@@ -41,63 +59,53 @@ class Store(ABC):
 
     @abstractmethod
     def walk(self, folder: str = "", skip: str | None = None) -> Iterator[Entry]:
-        """List all files under `folder`, in any order, without STATE folders or the place that `skip` locates."""
+        """List all files and empty folders under `folder`, in any order.
+
+        STATE folders and the place that `skip` locates are passed over. Version history is one entry, at its root.
+        """
 
     @abstractmethod
-    def open(self, name: str) -> IO[bytes]: ...
+    def children(self, folder: str = "") -> list[str]:
+        """Name the folders that lie directly in `folder`."""
 
     @abstractmethod
-    def writing(self, name: str) -> AbstractContextManager[IO[bytes]]:
+    def opener(self, name: str) -> Callable[[], IO[bytes]]:
+        """Return a way to open one version of a file as often as needed. Its faults are ReadErrors."""
+
+    @abstractmethod
+    def writing(self, name: str, traits: Traits = PLAIN) -> AbstractContextManager[IO[bytes]]:
         """The file appears, whole, when the block ends without an error."""
+
+    @abstractmethod
+    def make_folder(self, name: str) -> None: ...
 
     @abstractmethod
     def remove(self, name: str) -> None: ...
 
     @abstractmethod
-    def claim(self, share: str) -> AbstractContextManager[None]:
-        """Prepare for a run that writes one share of a job, and clean up after it."""
+    def claim(self, share: str, traceless: bool = False) -> AbstractContextManager[None]:
+        """Prepare for a run that writes one share of a job, and clean up after it: if `traceless`, even its lock."""
 
     @abstractmethod
     def split(self) -> tuple[Store, str]:
         """Take the root for a file: return the store of its folder, and its name there."""
 
-    def read(self, name: str) -> bytes:
-        try:
-            with self.open(name) as file:
-                return file.read()
-        except OSError as error:
-            raise ReadError(describe(error)) from error
+    def open(self, name: str) -> IO[bytes]:
+        return self.opener(name)()
 
-    def write(self, name: str, data: bytes) -> None:
-        with self.writing(name) as file:
+    def read(self, name: str) -> bytes:
+        with self.open(name) as file:
+            return file.read()
+
+    def write(self, name: str, data: bytes, traits: Traits = PLAIN) -> None:
+        with self.writing(name, traits) as file:
             file.write(data)
+
+    def content_type(self, name: str) -> str | None:
+        return None
 
     def show(self, name: str) -> str:
         return f"{self.shown.rstrip('/')}/{name}" if self.shown else name
 
     def cannot_write(self, name: str, error: BaseException) -> GpuwmError:
         return GpuwmError(f"{self.show(name)}: cannot write: {describe(error)}")
-
-
-def open_store(location: str | os.PathLike[str]) -> Store:
-    text = os.fspath(location)
-    if not text:
-        raise GpuwmError("a path is empty")
-    if "://" in text and not text.startswith("file://"):
-        from gpuwm.datasets.remote import RemoteStore
-
-        return RemoteStore(text)
-    from gpuwm.datasets.local import LocalStore
-
-    return LocalStore(text.removeprefix("file://"))
-
-
-def open_source(location: str | os.PathLike[str]) -> tuple[Store, Entry | None]:
-    """Return a folder's store; or for one file, the store of its folder and its entry."""
-    store = open_store(location)
-    folder, name = store.split()
-    if name and (entry := folder.entry(name)):
-        return folder, entry
-    if not store.is_folder():
-        raise GpuwmError(f"{store.shown}: no such file or folder")
-    return store, None

@@ -35,6 +35,8 @@ def converted(source: Picture, format: str, quality: int | None) -> Picture:
         raise PictureError(f"{format.upper()} holds at most {_LONGEST_SIDES[format]:,} pixels a side; use --format png")
 
     raster, metadata = _contents(source)
+    if raster.window.is_narrow:
+        raise PictureError("it uses a small part of 16 bits, and 8 would keep little of it; use --format keep")
     if format != "jpeg" and raster.colours == CMYK:
         raster = _to_srgb(raster, metadata.pop("icc_profile", None))
     if format == "jpeg":
@@ -92,7 +94,7 @@ def _contents(source: Picture) -> tuple[Raster, dict[str, Any]]:
     metadata |= {name: info.get(name) for name in ("icc_profile", "xmp", "dpi")}
     if metadata["exif"] and not metadata["exif"].startswith(b"Exif\0\0"):
         metadata["exif"] = b"Exif\0\0" + metadata["exif"]
-    kept = Raster(raster.samples[..., : raster.colours + 1], raster.colours)
+    kept = Raster(raster.samples[..., : raster.colours + 1], raster.colours, whole_range=not raster.window.is_narrow)
     return kept, {name: value for name, value in metadata.items() if value}
 
 

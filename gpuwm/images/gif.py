@@ -40,6 +40,10 @@ class Gif(Picture):
     def read(self, out: np.ndarray) -> None:
         self._decode().render(out)
 
+    def peek(self) -> np.ndarray:
+        indexed = self._decode()
+        return indexed.palette[indexed.indices]
+
     def load(self, out: np.ndarray, effort: int) -> None:
         width, height = struct.unpack_from("<HH", self.data, 6)
         if self._frame.box[:2] != (0, 0) or self.shape[0] < height or self.shape[1] < width:

@@ -38,6 +38,7 @@ class Picture(ABC):
 
     format: str
     lossy = False
+    has_trailer = False  # whether the last of its riders is what follows its end
 
     def __init__(self, data: bytes, shape: Shape, frames: int = 1) -> None:
         limits.check_shape(shape)
@@ -47,6 +48,14 @@ class Picture(ABC):
     def read(self, out: np.ndarray) -> None:
         """Decode for reading alone, which may be quicker and more forgiving."""
         self.load(out, 0)
+
+    def riders(self) -> list[bytes]:
+        """Return the parts of the file in which something else could lie."""
+        return [self.data[16:]]
+
+    @abstractmethod
+    def peek(self) -> np.ndarray:
+        """Return (height, width, colours) samples, to judge what the picture is."""
 
     @abstractmethod
     def load(self, out: np.ndarray, effort: int) -> None:
@@ -79,6 +88,7 @@ class PixelPicture(Picture):
     qualities: tuple[int, ...] = ()
     # When converting: the first generation's pixels, and the error that the encoder makes even without a mark.
     origin: Raster | None = None
+    is_narrow = False  # after `read`: it has 16 bits, and uses a small part of their range
     _allowance = 0.0
     _raster: Raster
     _encoded: bytes | None = None
@@ -91,10 +101,22 @@ class PixelPicture(Picture):
     def _encode(self, raster: Raster, quality: int) -> bytes: ...
 
     def read(self, out: np.ndarray) -> None:
-        self.decode().render(out)
+        raster = self.decode()
+        raster.render(out)
+        self.is_narrow = raster.window.is_narrow
+
+    def peek(self) -> np.ndarray:
+        raster = self._peeked = self.decode()
+        colours = raster.samples[..., : raster.colours]
+        is_all_alpha = raster.has_alpha and (colours[::4, ::4] == colours[0, 0]).all()
+        return raster.samples[..., raster.colours, None] if is_all_alpha else colours
+
+    def read_high_bytes(self, out: np.ndarray) -> None:
+        Raster((raster := self.decode()).samples, raster.colours, whole_range=True).render(out)
 
     def load(self, out: np.ndarray, effort: int) -> None:
-        self._raster = self.origin.copy() if self.origin else self.decode()
+        self._raster = self.origin.copy() if self.origin else vars(self).pop("_peeked", None) or self.decode()
+        self._raster.window.check()
         self._raster.render(out)
         self._effort, self._encoded = effort, None
         if self.lossy:
@@ -121,7 +143,7 @@ class PixelPicture(Picture):
         return self._encoded or self._encode(self._raster, 100)
 
     def close(self) -> None:
-        for name in ("_raster", "_before", "_encoded"):
+        for name in ("_raster", "_before", "_encoded", "_peeked"):
             vars(self).pop(name, None)
 
 

@@ -24,6 +24,7 @@ _LEVELS = (1, 3, 6, 6)  # for the effort that a zlib header admits to
 
 class Png(PixelPicture):
     format = "png"
+    has_trailer = True
 
     def __init__(self, data: bytes) -> None:
         self._chunks, self._trailer = _split(data)
@@ -47,6 +48,9 @@ class Png(PixelPicture):
         if key and self._type in (_GREY, _RGB) and len(key) == 2 * colours:
             raster.constrain = colour_key(raster.samples, self._widened(key).astype(raster.samples.dtype))
         return raster
+
+    def riders(self) -> list[bytes]:
+        return [*(bytes(body) for name, body in self._chunks if name not in (b"IDAT", b"fdAT")), self._trailer]
 
     def load(self, out: np.ndarray, effort: int) -> None:
         if self._chunk(b"acTL") and (self._type == _PALETTE or self._depth < 8):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 
 import numpy as np
@@ -9,6 +10,7 @@ from PIL import Image
 
 from gpuwm import backends
 from gpuwm.errors import PictureError
+from gpuwm.images.window import Window
 
 GREY, RGB, CMYK = 1, 3, 4
 _MODES = {"L": GREY, "LA": GREY, "I;16": GREY, "I;16B": GREY, "I;16L": GREY, "RGB": RGB, "RGBA": RGB, "CMYK": CMYK}
@@ -18,14 +20,24 @@ _ROWS_AT_ONCE = 128
 class Raster:
     """(height, width, channels) samples of 8 or 16 bits. Channels after the colours are never touched.
 
-    Of 16 bits the high byte carries the mark, and the low byte stays. `constrain` mends samples that the
-    file could not hold as they are.
+    Of 16 bits, 256 levels of the range in use carry the mark. `constrain` mends samples that the file could not
+    hold as they are. Samples that are `no_data` stay so, and no others become so.
     """
 
-    def __init__(self, samples: np.ndarray, colours: int, constrain: Callable[[np.ndarray], None] | None = None):
+    def __init__(
+        self,
+        samples: np.ndarray,
+        colours: int,
+        constrain: Callable[[np.ndarray], None] | None = None,
+        no_data: int | None = None,
+        whole_range: bool = False,
+    ) -> None:
         samples = samples.reshape(*samples.shape[:2], -1)
         self.samples = np.require(samples, samples.dtype.newbyteorder("="), ("C", "W"))
-        self.colours, self.constrain = colours, constrain
+        self.colours, self.constrain, self._no_data = colours, constrain, no_data
+        self.window = (
+            Window() if whole_range or samples.itemsize == 1 else Window.of(self.samples[..., :colours], no_data)
+        )
 
     @classmethod
     def of(cls, image: Image.Image) -> Raster:
@@ -42,7 +54,9 @@ class Raster:
         return self.samples.shape[2] > self.colours
 
     def copy(self) -> Raster:
-        return Raster(self.samples.copy(), self.colours, self.constrain)
+        twin = copy.copy(self)
+        twin.samples = self.samples.copy()
+        return twin
 
     def image(self, alpha: bool = True) -> Image.Image:
         """Return the samples, narrowed to 8 bits, as a Pillow image."""
@@ -60,17 +74,23 @@ class Raster:
 
     def paint(self, wanted: np.ndarray, exact: bool, out: np.ndarray) -> None:
         """Move toward the wanted luma, and give the luma that results."""
-        levels, cpu = self._levels(), backends.on_cpu()
+        levels, cpu, colours = self._levels(), backends.on_cpu(), self.samples[..., : self.colours]
+        before = None if self._no_data is None else colours.copy()
         if self.colours == CMYK:
             for rows in _bands(len(levels)):
                 _adjust_ink(levels[rows], wanted[rows])
         else:
             out[...] = cpu.recolour(levels[None], False, cpu.pack([wanted]), exact, levels[None])[0]
-        if levels is not self.samples:
+        if self.window.is_narrow:
+            for rows in _bands(len(levels)):
+                colours[rows] = self.window.moved(colours[rows], levels[rows])
+        elif levels is not self.samples:
             self._high_bytes()[..., : self.colours] = levels
         if self.constrain:
             self.constrain(self.samples)
-        if self.constrain or self.colours == CMYK:
+        if before is not None:
+            np.copyto(colours, before, where=(before == self._no_data) | (colours == self._no_data))
+        if self.constrain or self.colours == CMYK or self.window.is_narrow or before is not None:
             self.render(out)
 
     def squared_error(self, other: Raster) -> float:
@@ -86,6 +106,8 @@ class Raster:
 
     def _levels(self) -> np.ndarray:
         """Return 8-bit samples that the kernels understand: the samples themselves, if they will do."""
+        if self.window.is_narrow:
+            return self.window.levels(self.samples[..., : self.colours])
         most = self.colours + (self.colours != CMYK)
         plain = self.samples.dtype == np.uint8 and self.samples.shape[2] <= most
         return self.samples if plain else self._narrowed(self.colours)

@@ -17,7 +17,8 @@ SUFFIXES = {
 }
 # A file with one of these names is reported, not passed on in silence like a caption.
 _UNSUPPORTED = "jxl jp2 j2k jpx ppm pgm pbm pnm pam tga ico psd exr hdr qoi pcx dds svg dcm cr3 raf orf rw2"
-_PICTURE_SUFFIXES = (*(s for each in SUFFIXES.values() for s in each), *(f".{s}" for s in _UNSUPPORTED.split()))
+SUPPORTED_SUFFIXES = tuple(suffix for each in SUFFIXES.values() for suffix in each)
+_PICTURE_SUFFIXES = (*SUPPORTED_SUFFIXES, *(f".{s}" for s in _UNSUPPORTED.split()))
 _OTHER_SIGNATURES = (b"\0\0\0\x0cJXL \r\n", b"\0\0\0\x0cjP  \r\n", b"8BPS\0", b"v/1\x01", b"qoif")
 _BMP_HEADER_SIZES = (12, 40, 52, 56, 64, 108, 124)
 

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import sys
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from gpuwm.bch.arrays import Array, namespace
 from gpuwm.errors import GpuwmError, require
+from gpuwm.images.window import Window
 
 _ON_CUDA = (2, 13)  # DLPack's device types for CUDA and CUDA managed memory
 _MOST_CHANNELS = 4
@@ -44,6 +46,11 @@ class Tensor:
     def __len__(self) -> int:
         return len(self._stack)
 
+    @cached_property
+    def _windows(self) -> list[Window]:
+        colours = 3 if self._stack.shape[1 if self.planar else 3] > 2 else 1
+        return [Window.of(each[:colours] if self.planar else each[..., :colours]) for each in self._stack]
+
     def levels(self, part: slice) -> Array:
         """Return some pictures as a contiguous uint8 stack, which may be the caller's own memory."""
         xp, stack = namespace(self._array), self._stack[part]
@@ -52,7 +59,7 @@ class Tensor:
                 raise GpuwmError("float pixels must lie from 0 to 1; mark pictures before normalising them")
             stack = xp.clip(stack.astype(np.float32) * 255 + 0.5, 0, 255).astype(np.uint8)
         elif stack.dtype == np.uint16:
-            stack = (stack >> 8).astype(np.uint8)
+            stack = xp.stack([window.levels(each) for window, each in zip(self._windows[part], stack, strict=True)])
         return xp.ascontiguousarray(stack)
 
     def with_levels(self, parts: list[Array]) -> Any:
@@ -63,7 +70,7 @@ class Tensor:
             same = result == self.levels(slice(None))
             result = xp.where(same, stack, (result.astype(np.float32) / 255).astype(stack.dtype))
         elif parts and stack.dtype == np.uint16:
-            result = result.astype(np.uint16) << 8 | stack & 255
+            result = xp.stack([window.moved(*pair) for window, *pair in zip(self._windows, stack, result, strict=True)])
         result = result.reshape(self._array.shape)
         if isinstance(self._given, xp.ndarray):
             return result

@@ -19,6 +19,7 @@ _USES_ALPHA = 0x10  # in the fifth byte of a lossless bitstream
 
 class WebP(PixelPicture):
     format = "webp"
+    has_trailer = True
     qualities = (80, 88, 94, 99)
 
     def __init__(self, data: bytes) -> None:
@@ -38,6 +39,12 @@ class WebP(PixelPicture):
 
     def decode(self) -> Raster:
         return Raster.of(WebPImagePlugin.WebPImageFile(io.BytesIO(self.data)))
+
+    def riders(self) -> list[bytes]:
+        return [
+            *(body for name, body in self._chunks if name not in (_LOSSY, _LOSSLESS, b"ANMF")),
+            self.data[self._end :],
+        ]
 
     def load(self, out: np.ndarray, effort: int) -> None:
         if self._frame_shape != self.shape:

@@ -62,7 +62,7 @@ def is_device_fault(error: Exception) -> bool:
 
 def _blame(error: Exception) -> PictureError:
     if isinstance(error, PictureError):
-        return PictureError(str(error), error.temporary)  # without the traceback, which holds the pixels
+        return PictureError(str(error), error.temporary, error.cause)  # without the traceback, which holds the pixels
     if is_out_of_memory(error):
         return PictureError("there was not enough memory for it", temporary=True)
     return PictureError(f"the file is damaged or of an unsupported kind ({' '.join(describe(error).split())})")

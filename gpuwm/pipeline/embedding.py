@@ -19,7 +19,7 @@ from gpuwm.marks.identity.tile import FREQUENCIES
 from gpuwm.marks.identity.writer import check_size
 from gpuwm.marks.message.header import Header
 from gpuwm.marks.message.mark import MessageMark, check_fit
-from gpuwm.pipeline.batches import Gate, in_batches, no_gate
+from gpuwm.pipeline.batches import in_batches, no_gate
 from gpuwm.pipeline.canvas import Canvas, FileCanvas
 from gpuwm.pipeline.ladder import PSNR_FLOOR, Ladder
 from gpuwm.pipeline.settings import Settings
@@ -54,15 +54,26 @@ class Embedder:
         if self.settings.payload:
             check_fit(shape, self.settings.payload, self.settings.scheme)
 
-    def mark_files(
-        self, sources: Sequence[bytes], names: Sequence[str], lanes: int = 1, gate: Gate = no_gate
-    ) -> list[Marked | PictureError]:
+    def mark_files(self, sources: Sequence[bytes], names: Sequence[str]) -> list[Marked | PictureError]:
         def work(indices: list[int], pictures: list[Picture]) -> list[Marked | PictureError]:
-            canvas = FileCanvas(self.backend, [self._converted(picture) for picture in pictures])
-            outcomes = self.mark(canvas, [names[index] for index in indices])
-            return [replace(o, data=canvas.encoded[i]) if isinstance(o, Marked) else o for i, o in enumerate(outcomes)]
+            return self.mark_pictures(pictures, [names[index] for index in indices])
 
-        return in_batches(sources, self._open, work, self.backend.batch_pixels(lanes), gate)
+        return in_batches(sources, open_picture, work, self.backend.batch_pixels(), no_gate)
+
+    def mark_pictures(self, pictures: Sequence[Picture], names: Sequence[str]) -> list[Marked | PictureError]:
+        outcomes: dict[int, Marked | PictureError] = {}
+        for index, picture in enumerate(pictures):
+            try:
+                self.check(picture.shape)
+            except PictureError as error:
+                outcomes[index] = PictureError(str(error))
+        if fit := [index for index in range(len(pictures)) if index not in outcomes]:
+            canvas = FileCanvas(self.backend, [self._converted(pictures[index]) for index in fit])
+            for at, outcome in enumerate(self.mark(canvas, [names[index] for index in fit])):
+                outcomes[fit[at]] = (
+                    replace(outcome, data=canvas.encoded[at]) if isinstance(outcome, Marked) else outcome
+                )
+        return [outcomes[index] for index in range(len(pictures))]
 
     def mark(self, canvas: Canvas, names: Sequence[str]) -> list[Marked | PictureError]:
         """Mark pictures whose shapes have passed `check`."""
@@ -123,13 +134,8 @@ class Embedder:
                 trial.message_holds = holds
         return trials
 
-    def _open(self, data: bytes) -> Picture:
-        picture = open_picture(data)
-        self.check(picture.shape)
-        return picture
-
     def _converted(self, picture: Picture) -> Picture:
-        if self.settings.format == "keep" and self.settings.quality is None:
+        if not self.settings.converts:
             return picture
         from gpuwm.images.convert import converted  # it loads every codec
 

@@ -8,14 +8,14 @@ from gpuwm.backends.base import Backend
 from gpuwm.backends.planes import Planes
 from gpuwm.errors import PictureError
 from gpuwm.images.formats import open_picture
-from gpuwm.images.picture import Picture
+from gpuwm.images.picture import Picture, PixelPicture
 from gpuwm.keys import Key
 from gpuwm.marks.identity.mark import IdMark
 from gpuwm.marks.identity.reader import IdReading
 from gpuwm.marks.message.mark import MessageMark
 from gpuwm.marks.orientation import ORIENTATIONS
 from gpuwm.pipeline.batches import Gate, in_batches, no_gate
-from gpuwm.pipeline.finding import Finding, finding_of
+from gpuwm.pipeline.finding import Finding, after_keys, finding_of, with_message
 
 
 class Extractor:
@@ -23,16 +23,13 @@ class Extractor:
         self.backend = backend
         self._id_mark, self._message_mark = IdMark(key, backend), MessageMark(key, backend)
 
-    def read_files(
-        self, sources: Sequence[bytes], lanes: int = 1, gate: Gate = no_gate
-    ) -> list[Finding | PictureError]:
-        def work(indices: list[int], pictures: list[Picture]) -> list[Finding]:
-            staged = self.backend.staged([picture.shape for picture in pictures])
-            for index, picture in enumerate(pictures):
-                picture.read(staged[index])
-            return self.read(self.backend.to_device(staged))
+    def read_files(self, sources: Sequence[bytes]) -> list[Finding | PictureError]:
+        return read_files([self], sources)
 
-        return in_batches(sources, open_picture, work, self.backend.batch_pixels(lanes), gate)
+    def high_byte_message(self, picture: PixelPicture) -> Finding:
+        """Version 1 wrote into the high byte of 16 bits, however little of the range was in use."""
+        picture.read_high_bytes((staged := self.backend.staged([picture.shape]))[0])
+        return finding_of(None, self._message_mark.read(self.backend.to_device(staged), [0])[0], None)
 
     def read(self, planes: Planes) -> list[Finding]:
         reader = self._id_mark.reader(len(planes))
@@ -46,6 +43,29 @@ class Extractor:
         reader.search(planes, [index for index, found in enumerate(messages) if not found])
         versions = [scan.newer_version for scan in reader.scans]
         return list(map(finding_of, reader.readings, messages, versions))
+
+
+def read_files(
+    extractors: Sequence[Extractor], sources: Sequence[bytes], lanes: int = 1, gate: Gate = no_gate
+) -> list[Finding | PictureError]:
+    """Decode once, and try each key on what the ones before it did not find."""
+    backend = extractors[0].backend
+
+    def work(indices: list[int], pictures: list[Picture]) -> list[Finding]:
+        staged = backend.staged([picture.shape for picture in pictures])
+        for index, picture in enumerate(pictures):
+            picture.read(staged[index])
+        planes, findings = backend.to_device(staged), [Finding()] * len(pictures)
+        for tried, extractor in enumerate(extractors, 1):
+            left = [index for index, finding in enumerate(findings) if not finding]
+            for index, finding in zip(left, extractor.read(planes.subset(left)) if left else (), strict=True):
+                if isinstance(picture := pictures[index], PixelPicture) and picture.is_narrow and not finding.kind:
+                    finding = with_message(finding, extractor.high_byte_message(picture))
+                if finding or tried == 1 or finding.note or finding.kind:
+                    findings[index] = after_keys(finding, tried)
+        return findings
+
+    return in_batches(sources, open_picture, work, backend.batch_pixels(lanes), gate)
 
 
 def _upright(reading: IdReading | None) -> bool:

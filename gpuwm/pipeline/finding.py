@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from gpuwm.marks.identity.geometry import Geometry
 from gpuwm.marks.identity.reader import IdReading
+from gpuwm.marks.identity.word import MOST_WORDS, TAG_BITS
 from gpuwm.marks.message.mark import MessageReading
 
 
@@ -31,6 +32,20 @@ class Finding:
 
     def __bool__(self) -> bool:
         return self.found
+
+
+def after_keys(finding: Finding, tried: int) -> Finding:
+    """Each key that was tried before had its own chance of a false hit."""
+    if tried == 1 or finding.confidence is None:
+        return finding
+    return replace(finding, confidence=finding.confidence - (tried - 1) * MOST_WORDS / 2**TAG_BITS)
+
+
+def with_message(finding: Finding, other: Finding) -> Finding:
+    carried = {
+        name: getattr(other, name) for name in ("kind", "intact", "message", "file_name", "file", "logo", "changed")
+    }
+    return replace(finding, found=finding.found or other.found, **carried)
 
 
 def finding_of(identity: IdReading | None, message: MessageReading | None, newer_version: int | None) -> Finding:

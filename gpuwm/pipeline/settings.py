@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from gpuwm.errors import GpuwmError
 from gpuwm.keys import Key, tag
@@ -36,6 +37,10 @@ class Settings:
         if self.quality is not None and self.format == "png":
             raise GpuwmError("PNG is lossless, so it takes no quality")
 
+    @property
+    def converts(self) -> bool:
+        return self.format != "keep" or self.quality is not None
+
     def id_for(self, key: Key, name: str) -> int | None:
         if self.id is None:
             return None
@@ -56,6 +61,14 @@ class Settings:
             "format": self.format,
             "quality": self.quality,
         }
+
+
+class Recipe(NamedTuple):
+    """All that a Watermarker is made from."""
+
+    key: Key
+    settings: Settings
+    backend: str
 
 
 def parse_id(given: int | str) -> str:

@@ -70,7 +70,7 @@ class Avif(_Heif):
         if self._depth == 8:
             return Raster.of(AvifImagePlugin.AvifImageFile(io.BytesIO(self.data)))
         samples = np.atleast_3d(self._deep_codec().avif_decode(self.data, index=0, numthreads=1))
-        return Raster(samples << (16 - self._depth), RGB if samples.shape[2] > 2 else GREY)
+        return Raster(samples << (16 - self._depth), RGB if samples.shape[2] > 2 else GREY, whole_range=True)
 
     def _sampling(self, configuration: bytes) -> tuple[int, int]:
         flags = configuration[2]
@@ -107,7 +107,7 @@ class Heic(_Heif):
     def decode(self) -> Raster:
         file = self._library.open_heif(io.BytesIO(self.data), convert_hdr_to_8bit=False)
         samples = np.atleast_3d(np.array(file))
-        return Raster(samples, RGB if samples.shape[2] > 2 else GREY)
+        return Raster(samples, RGB if samples.shape[2] > 2 else GREY, whole_range=True)
 
     def _sampling(self, configuration: bytes) -> tuple[int, int]:
         return 8 + (configuration[17] & 7), (_MONOCHROME, 420, 422, 444)[configuration[16] & 3]

@@ -75,9 +75,13 @@ class Container:
         """Put a coded item in the primary's place. If `cropped`, its pixels have had the old crop already."""
         old, tiles = self.primary, self._tiles()
         colour, fresh_colour = (item.get(b"colr", b"nclx") for item in (old, fresh))
+        colour = colour or self.coded.get(b"colr", b"nclx")
         replaced = _OF_THE_BITSTREAM + ((b"clap",) if cropped else ())
         properties = [each for each in fresh.properties if each[0][0] in replaced]
         properties += [each for each in old.properties if each[0][0] not in replaced and each[0][1] != colour]
+        profiles = [each for each in self.coded.properties if each[0][0] == b"colr" and each[0][1][:4] != b"nclx"]
+        if not any(name == b"colr" for (name, _), _ in properties):  # a grid may leave its profile to its tiles
+            properties += profiles
         if fresh_colour:  # primaries and transfer describe the picture; matrix and range, the new bitstream
             properties.append(((b"colr", (colour or fresh_colour)[:8] + fresh_colour[8:]), False))
         properties.sort(key=lambda each: _TRANSFORMS.index(each[0][0]) if each[0][0] in _TRANSFORMS else -1)

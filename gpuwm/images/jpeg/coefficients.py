@@ -54,14 +54,14 @@ def open_jpeg(data: bytes) -> Picture:
 
 class CoefficientJpeg(Picture):
     format = "jpeg"
-    lossy = True
+    lossy = has_trailer = True
     short_way = True
     _handle = None
     _fallback: PillowJpeg | None = None
 
     def __init__(self, data: bytes, native: ctypes.CDLL) -> None:
-        self._markers, self._native = Markers(data), native
-        super().__init__(data, self._markers.shape)
+        self.markers, self._native = Markers(data), native
+        super().__init__(data, self.markers.shape)
 
     def read(self, out: np.ndarray) -> None:
         try:
@@ -71,6 +71,12 @@ class CoefficientJpeg(Picture):
         finally:
             self.close()
 
+    def riders(self) -> list[bytes]:
+        return self.markers.riders()
+
+    def peek(self) -> np.ndarray:
+        return PillowJpeg(self.data).peek()
+
     def load(self, out: np.ndarray, effort: int) -> None:
         self._effort = effort
         if effort == LAST_RESORT:
@@ -78,7 +84,7 @@ class CoefficientJpeg(Picture):
         try:
             self._start("jpeg_load", ctypes.byref(end := c_int64()))
             if end.value:
-                self._markers.end = end.value
+                self.markers.end = end.value
             self._call("jpeg_render", *self._plane(out))
         except _Unsupported:
             self._fall_back(out, effort)
@@ -103,7 +109,7 @@ class CoefficientJpeg(Picture):
         return encoded if len(encoded) <= _MOST_GROWTH * len(self.data) else self._encode(True)
 
     def coarsest_step(self, carriers: int) -> int:
-        return max(self._markers.luma_steps[1 : carriers + 1])
+        return max(self.markers.luma_steps[1 : carriers + 1])
 
     def close(self) -> None:
         handle, self._handle, self._fallback = self._handle, None, None
@@ -120,7 +126,7 @@ class CoefficientJpeg(Picture):
     def _encode(self, optimise: bool) -> bytes:
         output, size = c_void_p(), c_int64()
         self._call("jpeg_encode", optimise, ctypes.byref(output), ctypes.byref(size))
-        return self._markers.around(ctypes.string_at(output, size.value))
+        return self.markers.around(ctypes.string_at(output, size.value))
 
     def _start(self, name: str, *arguments: Any) -> None:
         self.close()

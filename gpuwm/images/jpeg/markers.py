@@ -11,10 +11,12 @@ from gpuwm.errors import PictureError
 from gpuwm.images import limits
 from gpuwm.images.picture import truncated
 
-DHT, SOS, DQT, EOI, APP2, ADOBE, COMMENT = 0xC4, 0xDA, 0xDB, 0xD9, 0xE2, 0xEE, 0xFE
+DHT, SOS, DQT, EOI, APP1, APP2, ADOBE, COMMENT = 0xC4, 0xDA, 0xDB, 0xD9, 0xE1, 0xE2, 0xEE, 0xFE
 _FRAMES = {*range(0xC0, 0xD0)} - {DHT, 0xC8, 0xCC}
 _SEQUENTIAL, _PROGRESSIVE = (0xC0, 0xC1, 0xC9), (0xC2, 0xCA)
 _MARKER = re.compile(rb"\xff[^\x00\x01\xd0-\xd8\xff]")
+_BUSY = 3.6  # bits a pixel, times the root of the mean quantiser step, which makes it much the same at any quality
+_EXPOSURE_TIME = re.compile(rb"\x82\x9a\0\x05\0\0\0\x01|\x9a\x82\x05\0\x01\0\0\0")
 _MOST_SEGMENTS = 100_000
 
 
@@ -59,6 +61,21 @@ class Markers:
                     return struct.unpack_from(">64H" if wide else "64B", body, 1)
                 body = body[129 if wide else 65 :]
         raise PictureError("the JPEG has no quantisation table")
+
+    def riders(self) -> list[bytes]:
+        """Return the metadata that is long enough to hold a picture or to point at one, and then the trailer."""
+        end = self.end
+        long = (each for each in self.segments if _is_metadata(each.marker) and each.end - each.start > 32)
+        return [*(self.data[each.start : each.end] for each in long), self.data[end:]]
+
+    def is_plainly_a_photo(self) -> bool:
+        """Tell from the headers alone: a camera made it, or it is far busier than flat regions could be."""
+        first_scan = next(each.end for each in self.segments if each.marker == SOS)
+        bits = 8 * (len(self.data) - first_scan) / (self.shape[0] * self.shape[1])
+        if bits * (sum(self.luma_steps) / 64) ** 0.5 > _BUSY:
+            return True
+        exif = (self._body(each) for each in self.segments if each.marker == APP1)
+        return any(body.startswith(b"Exif") and _EXPOSURE_TIME.search(body) for body in exif)
 
     def around(self, fresh: bytes, own_colour_transform: bool = False) -> bytes:
         """Return the tables and scans of `fresh` with this file's metadata and trailer.

@@ -14,31 +14,39 @@ from gpuwm.images.picture import FINE_STEP, LAST_RESORT, PixelPicture, Stroke, s
 from gpuwm.images.raster import Raster
 
 _DITHERED = np.r_[0, ZIGZAG[:14]]
+_PEEKED_SIDE = 1024
 _NOISE = 10  # sixteenths that rounding to pixels leaves in a coefficient
 
 
 class PillowJpeg(PixelPicture):
     format = "jpeg"
-    lossy = True
+    lossy = has_trailer = True
     qualities = (0,)  # the source's tables decide
     _carriers = 0
 
     def __init__(self, data: bytes) -> None:
-        self._markers = Markers(data)
-        super().__init__(data, self._markers.shape)
+        self.markers = Markers(data)
+        super().__init__(data, self.markers.shape)
 
     def decode(self) -> Raster:
         return Raster.of(self._open())
 
+    def riders(self) -> list[bytes]:
+        return self.markers.riders()
+
+    def peek(self) -> np.ndarray:
+        (image := self._open()).draft(None, (_PEEKED_SIDE, _PEEKED_SIDE))
+        return Raster.of(image).samples
+
     def paint(self, wanted: np.ndarray, shown: np.ndarray, stroke: Stroke, out: np.ndarray) -> None:
         self._carriers = max(self._carriers, stroke.carriers)
         if stroke.dither is not None:
-            steps = [self._refined(step) for step in self._markers.luma_steps[: len(_DITHERED)]]
+            steps = [self._refined(step) for step in self.markers.luma_steps[: len(_DITHERED)]]
             wanted = _in_whole_steps(wanted, shown, 16 * np.array(steps).clip(1), stroke.dither)
         super().paint(wanted, shown, stroke, out)
 
     def coarsest_step(self, carriers: int) -> int:
-        return max(self._markers.luma_steps[1 : carriers + 1])
+        return max(self.markers.luma_steps[1 : carriers + 1])
 
     def _refined(self, step: int) -> int:
         """As a last resort, a coarse step is split, so that a mark can lie between its multiples."""
@@ -49,7 +57,7 @@ class PillowJpeg(PixelPicture):
 
     def _encode(self, raster: Raster, quality: int) -> bytes:
         source = self._open()
-        has_adobe = any(segment.marker == ADOBE for segment in self._markers.segments)
+        has_adobe = any(segment.marker == ADOBE for segment in self.markers.segments)
         as_rgb = (
             source.mode == "RGB" and has_adobe and source.info.get("adobe_transform") == 0 and "jfif" not in source.info
         )
@@ -65,11 +73,11 @@ class PillowJpeg(PixelPicture):
             "JPEG",
             qtables=tables,
             subsampling=0 if as_rgb else sampling,
-            progressive=self._markers.progressive,
+            progressive=self.markers.progressive,
             optimize=True,
             keep_rgb=as_rgb,
         )
-        return self._markers.around(fresh, own_colour_transform=True)
+        return self.markers.around(fresh, own_colour_transform=True)
 
 
 def _in_whole_steps(wanted: np.ndarray, shown: np.ndarray, steps: np.ndarray, dither: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from gpuwm.images.picture import truncated
 
 STRIP_OFFSETS, STRIP_SIZES, TILE_OFFSETS, TILE_SIZES = 273, 279, 324, 325
 Value = Sequence[int] | None  # bytes are written as they are, and None removes the tag
-_FORMATS = {1: "B", 3: "H", 4: "I", 7: "B", 8: "h", 9: "i", 13: "I", 16: "Q", 18: "Q"}
+_FORMATS = {1: "B", 2: "B", 3: "H", 4: "I", 7: "B", 8: "h", 9: "i", 13: "I", 16: "Q", 18: "Q"}
 _UNDEFINED, _SHORT, _LONG = 7, 3, 4
 
 

@@ -35,6 +35,7 @@ from gpuwm.images.raster import CMYK, GREY, RGB, Raster
 from gpuwm.images.tiff.directory import STRIP_OFFSETS, STRIP_SIZES, TILE_OFFSETS, TILE_SIZES, Directory, Value
 
 _SUBFILE_TYPE, _ORIENTATION, _SUBSAMPLING, _XMP, _DNG_VERSION = 254, 274, 530, 700, 50706
+_NO_DATA = 42113
 _OLD_JPEG_TAGS = range(512, 522)
 _WHITE_IS_ZERO, _PREMULTIPLIED, _DEFLATE, _JPEG = 0, 1, 8, 7
 _COLOURS = {_WHITE_IS_ZERO: GREY, 1: GREY, 2: RGB, 5: CMYK}
@@ -83,7 +84,24 @@ class Tiff(PixelPicture):
             np.minimum(changed[..., :colours], changed[..., colours, None], out=changed[..., :colours])
 
         premultiplied = count > colours and tags.value(EXTRASAMPLES) == _PREMULTIPLIED
-        return Raster(self._positive(samples), colours, within_alpha if premultiplied else None)
+        return Raster(self._positive(samples), colours, within_alpha if premultiplied else None, self._no_data)
+
+    def load(self, out: np.ndarray, effort: int) -> None:
+        if self._no_data is not None and not self._plain:
+            raise PictureError("it has a no-data value, which its palette or compression would not keep in place")
+        super().load(out, effort)
+
+    @property
+    def _no_data(self) -> int | None:
+        """GDAL's, as text."""
+        try:
+            value = float(bytes(self._tags.values(_NO_DATA)).strip(b" \0"))
+        except ValueError:
+            return None
+        most = (1 << self._tags.value(BITS, 1)) - 1
+        if not (value.is_integer() and 0 <= value <= most):
+            return None
+        return most - int(value) if self._tags.value(PHOTOMETRIC) == _WHITE_IS_ZERO else int(value)
 
     def _encode(self, raster: Raster, quality: int) -> bytes:
         changes: dict[int, Value] = dict.fromkeys([FILLORDER, PREDICTOR, COLORMAP, TILEWIDTH, TILELENGTH, JPEGTABLES])

@@ -1,0 +1,108 @@
+"""What became of a member, as a row of the manifest and as a count in the summary."""
+
+from __future__ import annotations
+
+import zlib
+from typing import NamedTuple
+
+from gpuwm.batch.scopes import Scope
+from gpuwm.batch.tally import COPIED, HISTORY, KEY, LEFT_OUT, MARKED, MOST_EXAMPLES, OTHER, REWRITTEN, Group, Tally
+from gpuwm.datasets import names
+from gpuwm.datasets.blobs import CHUNK, Spool
+from gpuwm.datasets.choice import Choice
+from gpuwm.datasets.containers.base import Member, Replacement
+from gpuwm.datasets.manifest import row_line
+from gpuwm.datasets.referrers import Role
+from gpuwm.datasets.sorting import joined
+from gpuwm.datasets.store import HISTORY as HISTORY_FOLDERS
+from gpuwm.pipeline.embedding import Marked
+
+
+class Outcome(NamedTuple):
+    replacement: Replacement | None
+    cause: str | None = None
+    reason: str = ""
+    marked: Marked | None = None
+    inside: int = 0
+    has_row: bool = True
+    temporary: bool = False  # a later run should try again
+    role: Role | None = None  # of a file that speaks of others, and that is still to be ruled on
+    members: Records | None = None  # of a container
+
+
+class Records:
+    """A container's count only once all of it is written, so they wait apart."""
+
+    def __init__(self, choice: Choice, label: str) -> None:
+        self._choice, self._label = choice, label or None
+        self.rows, self.tally, self.temporary = Spool(CHUNK), Tally(), False
+
+    def add(self, member: Member, outcome: Outcome, scope: Scope) -> Group | None:
+        """Return how the member itself was counted."""
+        source, tally = joined(scope.source, member.name), self.tally
+        self.temporary |= outcome.temporary
+        if self._choice:
+            tally.matched |= self._choice.matching(source, tally.matched)
+        if outcome.members and outcome.members.tally.groups:
+            outcome.members.rows.copy_to(self.rows.file)
+            tally.add(outcome.members.tally)
+            return None
+        if outcome.has_row:
+            self.rows.file.write(self._row(source, member, outcome, scope))
+        if outcome.cause == OTHER and (member.blob is None or member.row is not None):
+            return None
+        tally.count([group := _group(source, member, outcome)])
+        if outcome.marked:
+            tally.pixels += outcome.marked.pixels
+            tally.psnr_sum += outcome.marked.psnr
+            tally.measured += 1
+        elif outcome.cause == KEY:
+            tally.keys_left_out.append(source)
+        elif group.is_fault and len(tally.examples) < MOST_EXAMPLES:
+            tally.examples.append((source, outcome.reason))
+        return group
+
+    def _row(self, source: str, member: Member, outcome: Outcome, scope: Scope) -> bytes:
+        replacement, marked = outcome.replacement, outcome.marked
+        path = replacement and joined(
+            scope.path, replacement.claimed if member.row is None and member.name else member.name
+        )
+        known = {
+            "source": source,
+            "path": path,
+            **({"shard": scope.outermost} if scope.depth else {}),
+            "label": self._label,
+        }
+        if marked is None or replacement is None or replacement.blob is None:
+            return row_line(
+                **known, status="unmarked", cause=outcome.cause, reason=outcome.reason, id=None, psnr=None, crc32=None
+            )
+        return row_line(
+            **known,
+            status="marked",
+            cause=None,
+            reason=None,
+            id=None if marked.id is None else f"{marked.id:016x}",
+            psnr=marked.psnr,
+            crc32=f"{zlib.crc32(replacement.blob.read()):08x}",
+            unmarked_inside=outcome.inside,
+        )
+
+
+def _group(source: str, member: Member, outcome: Outcome) -> Group:
+    replacement, pattern = outcome.replacement, names.group_of(source, member.row)
+    if outcome.cause == HISTORY:
+        parts = source.split("/")
+        end = next((at + 1 for at, part in enumerate(parts) if part in HISTORY_FOLDERS), None)
+        pattern = names.exactly("/".join(parts[:end])) if end else pattern
+    fate = (
+        MARKED
+        if outcome.marked
+        else LEFT_OUT
+        if not replacement
+        else COPIED
+        if replacement.blob is member.blob
+        else REWRITTEN
+    )
+    is_usual = outcome.cause in (None, OTHER)
+    return Group(pattern, fate, outcome.cause, 1, outcome.reason, () if is_usual else [source])

@@ -1,0 +1,89 @@
+"""What `embed` did, or would do, in words: by group, with the flags that settle each."""
+
+from __future__ import annotations
+
+import shlex
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from gpuwm.batch import tally
+from gpuwm.batch.tally import Group
+from gpuwm.cli.options import counted
+from gpuwm.datasets import names
+
+if TYPE_CHECKING:
+    from gpuwm.batch.embed import Summary
+
+_MOST_LINES = 12
+_ADVICE = {
+    "data": "{skip} confirms that; --only '*' overrules every guess that no --skip confirms",
+    "container": "{skip} hands them over as they are; {exclude} leaves them out",
+    "stale": "{exclude} leaves them out; {skip} copies them all the same",
+    tally.INSIDE: "--unmarked omit takes those out",
+}
+_BY_NAME = ("unmarkable", "unreadable", "damaged", "limit", "secret")  # each has a reason of its own
+
+
+def dry_run_lines(done: Summary) -> Iterator[str]:
+    width = min(max((len(group.pattern) for group in done.groups), default=0), 50)
+    verbs = {tally.MARKED: "mark", tally.COPIED: "copy", tally.LEFT_OUT: "leave out", tally.REWRITTEN: "rewrite"}
+    for group in done.groups:
+        why = group.reason or {tally.COPIED: "no picture", tally.REWRITTEN: "so that it stays true"}.get(group.fate, "")
+        yield f"{verbs[group.fate]:9} {group.files:>9,}  {group.pattern:{width}}  {why}".rstrip()
+        if advice := _advice(group, done):
+            yield f"{'':21}{advice}"
+    yield f"Would mark {done.marked:,} of {counted(done.marked + done.unmarked)}{_let_off(done)}. Nothing was written."
+
+
+def notices(done: Summary) -> Iterator[str]:
+    told = [group for group in done.groups if group.cause in (*_ADVICE, tally.HISTORY, tally.STRIPPED)]
+    for group in sorted(told, key=lambda group: -group.files)[:_MOST_LINES]:
+        subject = group.names[0] if group.files == 1 else f"{group.pattern} ({group.files:,}, such as {group.names[0]})"
+        fate = {tally.MARKED: "marked, but", tally.COPIED: "copied exactly:", tally.LEFT_OUT: "left out:"}[group.fate]
+        yield f"{subject}: {fate} {group.reason}" + (", which were taken out" if group.cause == tally.STRIPPED else "")
+        if advice := _advice(group, done):
+            yield f"  {advice}"
+    if len(told) > _MOST_LINES:
+        yield f"There are {len(told) - _MOST_LINES:,} more such groups; --dry-run lists them all."
+    for group in done.groups:
+        if group.cause == tally.KEY:
+            yield from (f"{name}: a key file, so it was not copied" for name in group.names)
+    failed = [group for group in done.groups if group.cause in _BY_NAME]
+    reasons = {group.names[0]: group.reason for group in failed} | dict(done.examples)
+    listed = [(name, group.fate) for group in failed for name in group.names if name in reasons]
+    for name, fate in listed[: tally.MOST_EXAMPLES]:
+        yield f"{name}: not marked, and {'copied exactly' if fate == tally.COPIED else fate}: {reasons[name]}"
+    yield _totals(done)
+    if done.unmarked > 1 or (done.unmarked and done.marked):
+        copied = sum(group.files for group in done.groups if group.is_fault and group.fate == tally.COPIED)
+        fates = [
+            f"{count:,} {fate}"
+            for count, fate in ((copied, "copied exactly"), (done.unmarked - copied, "left out"))
+            if count
+        ]
+        yield f"Not marked: {' and '.join(fates)}. The rows in {done.manifest} give the reason for each."
+
+
+def _totals(done: Summary) -> str:
+    text = f"Marked {done.marked:,} of {counted(done.marked + done.unmarked)}{_let_off(done)}"
+    text += f" ({done.skipped:,} were done before)" if done.skipped else ""
+    if done.mean_psnr is not None:
+        speed = done.pixels / done.seconds / 1e6
+        text += f" in {done.seconds:.1f} s: {speed:.1f} MP/s on {done.backend}, mean PSNR {done.mean_psnr:.1f} dB"
+    return f"{text}."
+
+
+def _let_off(done: Summary) -> str:
+    return f", with {done.let_off:,} more let off" if done.let_off else ""
+
+
+def _advice(group: Group, done: Summary) -> str:
+    """A pattern that would take in marked pictures too is not offered as it is."""
+    patterns, mixed = [group.pattern], any(g.pattern == group.pattern and g.fate == tally.MARKED for g in done.groups)
+    if group.files == 1 or (mixed and group.files <= len(group.names)):
+        patterns, mixed = [names.exactly(name) for name in group.names], False
+    flags = {flag: " ".join(f"--{flag} {shlex.quote(each)}" for each in patterns) for flag in ("skip", "exclude")}
+    advice = _ADVICE.get(group.cause or "", "").format(**flags)
+    return (
+        f"{advice}; narrow the pattern first, since marked pictures match it too" if mixed and "'" in advice else advice
+    )

@@ -1,0 +1,165 @@
+"""Bytes that can be read more than once, wherever they lie."""
+
+from __future__ import annotations
+
+import io
+import os
+import shutil
+import tempfile
+import weakref
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from typing import IO, Any, cast
+
+from gpuwm.datasets.store import Entry, ReadError, Store
+from gpuwm.errors import GpuwmError, describe
+
+HEAD_BYTES = 4096
+IN_MEMORY = 8 << 20
+CHUNK = 1 << 20
+
+
+class Blob(ABC):
+    size: int
+
+    @abstractmethod
+    def open(self) -> IO[bytes]: ...
+
+    @cached_property
+    def head(self) -> bytes:
+        with self.open() as file:
+            return file.read(HEAD_BYTES)
+
+    def read(self) -> bytes:
+        with self.open() as file:
+            return file.read()
+
+    def chunks(self) -> Iterator[bytes]:
+        with self.open() as file:
+            yield from iter(lambda: file.read(CHUNK), b"")
+
+    def copy_to(self, target: IO[bytes]) -> None:
+        for chunk in self.chunks():
+            target.write(chunk)
+
+
+class Held(Blob):
+    def __init__(self, data: bytes) -> None:
+        self.data, self.size, self.head = data, len(data), data[:HEAD_BYTES]
+
+    def open(self) -> IO[bytes]:
+        return io.BytesIO(self.data)
+
+    def read(self) -> bytes:
+        return self.data
+
+    def chunks(self) -> Iterator[bytes]:
+        return iter([self.data])
+
+
+class Stored(Blob):
+    def __init__(self, store: Store, entry: Entry) -> None:
+        self._open, self.size = store.opener(entry.name), entry.size
+
+    def open(self) -> IO[bytes]:
+        return self._open()
+
+
+class Spool(Blob):
+    """Written once, through `file`. What outgrows memory goes to a nameless file in TMPDIR."""
+
+    def __init__(self, in_memory: int = IN_MEMORY) -> None:
+        self._overflow = _Overflow(in_memory)
+        self.file = cast(IO[bytes], self._overflow)
+
+    @property
+    def size(self) -> int:  # type: ignore[override]
+        return self._overflow.tell()
+
+    def open(self) -> IO[bytes]:
+        return io.BufferedReader(Window(self._overflow.read_at, self.size), 1 << 16)
+
+
+class _Overflow(io.RawIOBase):
+    def __init__(self, in_memory: int) -> None:
+        self._in_memory, self._on_disk, self._descriptor = in_memory, 0, -1
+        self._pending = bytearray()
+
+    def writable(self) -> bool:
+        return True
+
+    def tell(self) -> int:
+        return self._on_disk + len(self._pending)
+
+    def write(self, data: Any) -> int:
+        self._pending += (view := memoryview(data))
+        if len(self._pending) > (self._in_memory if self._descriptor < 0 else CHUNK):
+            self._to_disk()
+        return view.nbytes
+
+    def read_at(self, position: int, count: int) -> bytes:
+        if self._descriptor < 0:
+            return bytes(memoryview(self._pending)[position : position + count])
+        self._to_disk()
+        with _temporary_disk():
+            return os.pread(self._descriptor, count, position)
+
+    def _to_disk(self) -> None:
+        with _temporary_disk():
+            if self._descriptor < 0:
+                with tempfile.TemporaryFile() as file:
+                    self._descriptor = os.dup(file.fileno())
+                weakref.finalize(self, os.close, self._descriptor)
+            while self._pending:
+                written = os.write(self._descriptor, self._pending)
+                self._on_disk += written
+                del self._pending[:written]
+
+
+class Window(io.RawIOBase):
+    """A seekable file over a function that reads at a position."""
+
+    def __init__(self, read_at: Callable[[int, int], bytes], size: int, start: int = 0) -> None:
+        self._read_at, self._size, self._start, self._position = read_at, size, start, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self._position = max(offset + (0, self._position, self._size)[whence], 0)
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        data = self._read_at(self._start + self._position, max(min(len(buffer), self._size - self._position), 0))
+        buffer[: len(data)] = data
+        self._position += len(data)
+        return len(data)
+
+
+def gathered(file: IO[bytes], size: int | None = None) -> Blob:
+    """Take the rest of a stream, which is `size` bytes if that is known."""
+    if size is not None and size <= IN_MEMORY:
+        return Held(file.read(size))
+    shutil.copyfileobj(file, (spool := Spool()).file, CHUNK)
+    return spool
+
+
+def load(store: Store, entry: Entry, whole: bool) -> Blob:
+    if entry.problem:
+        raise ReadError(entry.problem)
+    return Held(store.read(entry.name)) if whole else Stored(store, entry)
+
+
+@contextmanager
+def _temporary_disk() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise GpuwmError(
+            f"{tempfile.gettempdir()}: cannot keep a temporary file: {describe(error)}; set TMPDIR"
+        ) from error

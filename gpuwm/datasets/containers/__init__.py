@@ -1,0 +1,64 @@
+"""Files that hold other files, known by their content. `base.py` has the interface, and each kind its module."""
+
+from __future__ import annotations
+
+import importlib
+import re
+from typing import Any
+
+from gpuwm.datasets.blobs import Blob
+from gpuwm.datasets.containers.base import DEEPEST, Allowance, Container, PastLimit, StaysShut
+from gpuwm.errors import GpuwmError, require
+
+_PLAIN = (".tar", ".tgz", ".txz", ".tbz2", ".tzst", ".zip", ".parquet", ".arrow", ".feather", ".tfrecord", ".tfrecords")
+SUFFIXES = (*_PLAIN, *(f".tar.{codec}" for codec in ("gz", "xz", "bz2", "zst")))
+_NUMBERED = re.compile(r"-\d{5}-of-\d{5}$")
+_SIGNATURES = {  # the module, and its class
+    ("zip", "Zip"): re.compile(rb"PK(\x03\x04|\x05\x06)"),
+    ("parquet", "Parquet"): re.compile(rb"PAR1"),
+    ("arrow", "Arrow"): re.compile(rb"ARROW1\0\0|\xff{4}...\0[\x10\x14\x04]\0\0\0", re.DOTALL),
+}
+_NEED_SEEKING = (b"PK", b"PAR1", b"ARROW1")
+
+
+def has_container_name(name: str) -> bool:
+    return name.lower().endswith(SUFFIXES) or bool(_NUMBERED.search(name))
+
+
+def open_container(name: str, blob: Blob, allowance: Allowance, depth: int) -> Container | None:
+    """Return None for what is no container. `depth` counts those around it. May raise Damaged or StaysShut."""
+    from gpuwm.datasets.containers import compressed
+
+    codec = compressed.codec_of(blob.head)
+    inner = compressed.Unpacked(blob, codec, allowance) if codec else blob
+    kind = _kind(name, inner.head)
+    if kind is None and codec is None:
+        return None
+    if depth >= DEEPEST:
+        raise PastLimit(f"it lies deeper than the limit of {DEEPEST} containers within each other")
+    if isinstance(inner, compressed.Unpacked) and (kind is None or inner.head.startswith(_NEED_SEEKING)):
+        inner = inner.whole()
+    container = kind(inner, allowance) if kind else compressed.OneFile(inner, allowance, name)
+    return compressed.Compressed(container, codec) if codec else container
+
+
+def _kind(name: str, head: bytes) -> Any:
+    from gpuwm.datasets.containers import tar
+
+    if tar.is_tar(head) or (len(head) >= 1024 and not any(head) and ".t" in name[-8:] and has_container_name(name)):
+        return tar.Tar
+    for (module, kind), signature in _SIGNATURES.items():
+        if signature.match(head):
+            return getattr(_module(module), kind)
+    if head[4:8] == bytes(4) and (tfrecord := _module("tfrecord")).is_tfrecord(head):
+        return tfrecord.TfRecord
+    return None
+
+
+def _module(name: str) -> Any:
+    if name in ("parquet", "arrow"):
+        try:
+            require("pyarrow", "parquet", name.title())
+        except GpuwmError as error:
+            raise StaysShut(str(error), temporary=True) from None
+    return importlib.import_module(f"gpuwm.datasets.containers.{name}")

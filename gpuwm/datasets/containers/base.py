@@ -1,0 +1,110 @@
+"""What every container offers: its members in order, and itself again with some of them exchanged.
+
+A member's bytes are a Blob, as a container's own are, so containers nest.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import IO, NamedTuple, Protocol, TypeVar
+
+from gpuwm.datasets.blobs import Blob
+from gpuwm.errors import GpuwmError, describe
+
+DEEPEST = 4  # containers within each other; compression around one does not count
+FREE_BYTES, MOST_EXPANSION = 256 << 20, 250  # a file may unpack to so many bytes, and so many times its size more
+
+
+class Damaged(GpuwmError):
+    """A container cannot be read to its end. The text is the cause alone."""
+
+    cause = "damaged"
+
+
+class PastLimit(Damaged):
+    cause = "limit"
+
+
+class StaysShut(GpuwmError):
+    """A container is sound, but cannot be opened here. It is raised before any member is given."""
+
+    def __init__(self, reason: str, temporary: bool = False) -> None:
+        super().__init__(reason)
+        self.temporary = temporary
+
+
+@dataclass(slots=True, eq=False)
+class Member:
+    name: str  # within its container, and never a path on disk
+    blob: Blob | None  # None for a folder, a link, and whatever else only keeps its place
+    link: str | None = None  # the member that it stands for
+    row: int | None = None  # in a table
+    file_name: str | None = None  # that a table gives for this value
+    shut: str = ""  # what it is, if the container knows that it may hold pictures and cannot hand them over
+
+    @property
+    def claimed(self) -> str:
+        """The file name that goes with the content."""
+        return self.file_name or (self.name if self.row is None else "")
+
+
+class Replacement(NamedTuple):
+    claimed: str
+    blob: Blob | None
+    link: str | None = None
+
+    @classmethod
+    def keeping(cls, member: Member) -> Replacement:
+        return cls(member.claimed, member.blob, member.link)
+
+
+AnyMember = TypeVar("AnyMember", bound=Member)
+
+
+class Transform(Protocol):
+    def __call__(self, members: Iterable[AnyMember]) -> Iterator[tuple[AnyMember, Replacement | None]]:
+        """Give back every member, in order, with what takes its place. None leaves it out."""
+
+
+class Allowance:
+    """The bytes that one source file may unpack to, at all depths together."""
+
+    def __init__(self, size: int) -> None:
+        self.left = FREE_BYTES + MOST_EXPANSION * size
+
+    def check(self, count: int) -> None:
+        if count > self.left:
+            raise PastLimit(
+                f"it unpacks to more than the limit of {FREE_BYTES >> 20} MiB and {MOST_EXPANSION} times its size"
+            )
+
+    def spend(self, count: int) -> None:
+        self.check(count)
+        self.left -= count
+
+
+class Container(ABC):
+    holds_files = True  # whose names can change; a table holds values
+    is_one_object = False  # to its users, and no collection
+    emptied = False  # after a rewrite: so little is left that there should be no file
+
+    def __init__(self, blob: Blob, allowance: Allowance) -> None:
+        self.blob, self.allowance = blob, allowance
+
+    @abstractmethod
+    def members(self) -> Iterator[Member]: ...
+
+    @abstractmethod
+    def rewrite(self, target: IO[bytes], transform: Transform) -> None:
+        """Write to `target` from start to end, without seeking."""
+
+
+@contextmanager
+def damage_explained(what: str, *errors: type[BaseException]) -> Iterator[None]:
+    try:
+        yield
+    except errors as error:
+        raise Damaged(f"the {what} is truncated or damaged ({' '.join(describe(error).split())})") from None

@@ -1,0 +1,149 @@
+"""gzip, xz, bzip2 and Zstandard, around a container or around one file."""
+
+from __future__ import annotations
+
+import bz2
+import gzip
+import io
+import lzma
+import posixpath
+import re
+import sys
+import zlib
+from collections.abc import Callable, Iterator
+from functools import partial
+from types import ModuleType
+from typing import IO, Any, NamedTuple
+
+from gpuwm.datasets.blobs import Blob, gathered
+from gpuwm.datasets.containers.base import Allowance, Container, Member, StaysShut, Transform, damage_explained
+from gpuwm.errors import GpuwmError, require
+
+
+class Codec(NamedTuple):
+    signature: re.Pattern[bytes]
+    reader: Callable[[IO[bytes]], Any]
+    writer: Callable[[IO[bytes]], Any]  # quick, since pictures hardly shrink
+
+
+def zstd() -> ModuleType:
+    try:
+        return require("compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd", "formats", "Zstandard")
+    except GpuwmError as error:
+        raise StaysShut(str(error), temporary=True) from None
+
+
+_CODECS = (
+    Codec(re.compile(rb"\x1f\x8b\x08[\0-\x1f]"), gzip.open, lambda file: gzip.GzipFile("", "wb", 1, file, mtime=0)),
+    Codec(re.compile(rb"\xfd7zXZ\0"), lzma.open, partial(lzma.LZMAFile, mode="wb", preset=0)),
+    Codec(re.compile(rb"BZh[1-9](1AY&SY|\x17rE8P\x90)"), bz2.open, partial(bz2.BZ2File, mode="wb")),
+    Codec(
+        re.compile(rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18\x04\0\0\0"),  # pzstd starts with a skippable frame
+        lambda file: zstd().open(file),
+        lambda file: zstd().open(file, "wb"),
+    ),
+)
+
+
+def codec_of(head: bytes) -> Codec | None:
+    return next((codec for codec in _CODECS if codec.signature.match(head)), None)
+
+
+class Unpacking(io.RawIOBase):
+    """A decompressor's output, whose faults are the container's damage. `reached` hears how far it has come."""
+
+    def __init__(self, stream: Any, source: IO[bytes], reached: Callable[[int], None]) -> None:
+        self._stream, self._source, self._reached, self._position = stream, source, reached, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def tell(self) -> int:
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        try:
+            data = self._stream.read(len(buffer))
+        except GpuwmError:
+            raise
+        except Exception as error:  # each codec has errors of its own
+            with damage_explained("compressed data", type(error)):
+                raise
+        buffer[: len(data)] = data
+        self._position += len(data)
+        self._reached(self._position)
+        return len(data)
+
+    def close(self) -> None:
+        self._source.close()
+        super().close()
+
+
+class Unpacked(Blob):
+    """It can be read forward only, and its size is known only at its end."""
+
+    def __init__(self, packed: Blob, codec: Codec, allowance: Allowance) -> None:
+        self._packed, self._codec, self._allowance, self._farthest = packed, codec, allowance, 0
+        self.size = sys.maxsize
+
+    def open(self) -> IO[bytes]:
+        source = self._packed.open()
+        return io.BufferedReader(Unpacking(self._codec.reader(source), source, self._reached), 1 << 16)
+
+    def whole(self) -> Blob:
+        with self.open() as file:
+            return gathered(file)
+
+    def _reached(self, position: int) -> None:
+        self._allowance.spend(max(position - self._farthest, 0))
+        self._farthest = max(self._farthest, position)
+
+
+class Compressed(Container):
+    def __init__(self, inner: Container, codec: Codec) -> None:
+        super().__init__(inner.blob, inner.allowance)
+        self._inner, self._codec, self.holds_files = inner, codec, inner.holds_files
+        self.is_one_object = inner.is_one_object
+
+    def members(self) -> Iterator[Member]:
+        return self._inner.members()
+
+    def rewrite(self, target: IO[bytes], transform: Transform) -> None:
+        with self._codec.writer(target) as packer:
+            self._inner.rewrite(packer, transform)
+        self.emptied = self._inner.emptied
+
+
+class OneFile(Container):
+    """The `a.jpg` in `a.jpg.gz`. It has no name of its own."""
+
+    is_one_object = True
+
+    def __init__(self, blob: Blob, allowance: Allowance, outer_name: str) -> None:
+        super().__init__(blob, allowance)
+        self._name = re.sub(r"(?i)(?<=.)\.(gz|gzip|xz|bz2|zstd?)$", "", posixpath.basename(outer_name)) or "content"
+
+    def members(self) -> Iterator[Member]:
+        yield Member("", self.blob, file_name=self._name)
+
+    def rewrite(self, target: IO[bytes], transform: Transform) -> None:
+        for _, replacement in transform(self.members()):
+            self.emptied = replacement is None
+            if replacement and replacement.blob:
+                replacement.blob.copy_to(target)
+
+
+class Inflating:
+    """Raw Deflate, which the standard library offers as no file."""
+
+    def __init__(self, source: IO[bytes]) -> None:
+        self._source, self._inflater = source, zlib.decompressobj(-15)
+
+    def read(self, count: int) -> bytes:
+        while not self._inflater.eof:
+            packed = self._inflater.unconsumed_tail or self._source.read(1 << 16)
+            if data := self._inflater.decompress(packed, count):
+                return data
+            if not packed and not self._inflater.eof:
+                raise EOFError("it ends too soon")
+        return b""

@@ -1,0 +1,278 @@
+"""The values of Arrow arrays as members, however deeply they are nested. Parquet and Arrow files share this."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from gpuwm.datasets.arrays import holds_pixels, is_shaped_like_pictures
+from gpuwm.datasets.blobs import Held
+from gpuwm.datasets.containers.base import Member, Replacement, Transform
+from gpuwm.datasets.digests import HEX_LENGTHS, refreshed
+from gpuwm.images.embedded import TEXT_SIGNS
+
+_SHORTEST = 24  # bytes; no picture, archive or key is shorter
+_SUSPECT_TEXT = "|".join([*(sign.decode().replace("\\", r"\\") for sign in TEXT_SIGNS), "gpuwm-key-"])
+_types = pa.types
+
+
+class _Places(NamedTuple):
+    """For each value of an array: its row, and its way down from there."""
+
+    column: str
+    rows: Sequence[int]
+    ways: Sequence[str] | None = None
+
+    def name(self, index: int) -> str:
+        return f"{self.column}/{self.rows[index]}{self.ways[index] if self.ways else ''}"
+
+    def down(self, indices: Sequence[int], steps: Sequence[object]) -> _Places:
+        ways = [f"{self.ways[index] if self.ways else ''}/{step}" for index, step in zip(indices, steps, strict=True)]
+        return _Places(self.column, [self.rows[index] for index in indices], ways)
+
+
+@dataclass(slots=True, eq=False)
+class _Cell(Member):
+    changes: dict[int, Replacement | None] = field(kw_only=True)  # of its array, for `rebuilt` to find
+    index: int = field(kw_only=True)
+
+
+class _Node(NamedTuple):
+    cells: Callable[[], Iterator[_Cell]]
+    rebuilt: Callable[[], Any]  # gives None if nothing has changed
+    changes: dict[int, Replacement | None] | None = None  # if it is a leaf
+
+
+_PLAIN = _Node(lambda: iter(()), lambda: None)
+
+
+def cells(batch: Any, first_row: int) -> Iterator[Member]:
+    return (cell for node in _columns(batch, first_row) for cell in node.cells())
+
+
+def rewritten(batch: Any, first_row: int, transform: Transform) -> Any:
+    nodes = _columns(batch, first_row)
+    stated = [index for index, column in enumerate(batch.columns) if _holds_digests(column)]
+    exchanged: dict[int, list[tuple[bytes, bytes]]] = {}
+    for cell, replacement in transform(cell for node in nodes for cell in node.cells()):
+        if replacement is None or replacement.blob is not cell.blob:
+            cell.changes[cell.index] = replacement
+            if stated and cell.blob and replacement and replacement.blob:
+                exchanged.setdefault((cell.row or 0) - first_row, []).append(
+                    (cell.blob.read(), replacement.blob.read())
+                )
+    columns = [old if (new := node.rebuilt()) is None else new for old, node in zip(batch.columns, nodes, strict=True)]
+    for index in stated if exchanged else ():
+        texts = enumerate(columns[index].to_pylist())
+        fresh = [text and refreshed(text.encode(), exchanged.get(row, ())).decode() for row, text in texts]
+        columns[index] = pa.array(fresh, columns[index].type)
+    return pa.RecordBatch.from_arrays(columns, schema=batch.schema) if columns else batch
+
+
+def _columns(batch: Any, first_row: int) -> list[_Node]:
+    rows = range(first_row, first_row + len(batch))
+    return [
+        _node(array, _Places(f.name, rows), f.nullable) for f, array in zip(batch.schema, batch.columns, strict=True)
+    ]
+
+
+def _node(array: Any, places: _Places, nullable: bool, file_names: list[str | None] | None = None) -> _Node:
+    kind = array.type
+    if not len(array) or array.null_count == len(array):
+        return _PLAIN
+    if _is_pixels(array, places.column):
+        return _whole(array, places, nullable, "an array of pixels")
+    if not _holds_bytes(kind):
+        return _PLAIN
+    if isinstance(kind, pa.BaseExtensionType):
+        return _around(_node(array.storage, places, nullable), lambda new: pa.ExtensionArray.from_storage(kind, new))
+    if _types.is_dictionary(kind):
+        return _around(
+            _node(array.dictionary_decode(), places, nullable), lambda new: new.dictionary_encode().cast(kind)
+        )
+    if _types.is_run_end_encoded(kind):
+        decoded = _node(pc.run_end_decode(array), places, nullable)
+        return _around(decoded, lambda new: pc.run_end_encode(new, run_end_type=kind.run_end_type))
+    if _types.is_struct(kind):
+        return _struct(array, places)
+    if _types.is_union(kind):
+        return _whole(array, places, nullable, "a union with binary values") if "binary" in str(kind) else _PLAIN
+    if _types.is_map(kind) or _is_list(kind):
+        return _list(array, places)
+    return _leaf(array, places, nullable, file_names)
+
+
+def _leaf(array: Any, places: _Places, nullable: bool, file_names: list[str | None] | None) -> _Node:
+    kind = array.type
+    changes: dict[int, Replacement | None] = {}
+    is_text, fixed = "string" in str(kind), _types.is_fixed_size_binary(kind)
+    octets = array.cast(pa.large_binary())
+
+    def cells() -> Iterator[_Cell]:
+        if is_text:
+            worth = pc.match_substring_regex(octets, _SUSPECT_TEXT)
+        else:
+            worth = pc.greater_equal(pc.binary_length(octets), 1 if file_names else _SHORTEST)
+        for index in pc.indices_nonzero(worth.fill_null(False)).to_pylist():
+            blob, file_name = Held(octets[index].as_py()), file_names and file_names[index]
+            shut = "binary values of a fixed size" if fixed and blob.size >= 256 else ""
+            yield _Cell(
+                places.name(index),
+                blob,
+                None,
+                places.rows[index],
+                file_name or None,
+                shut,
+                changes=changes,
+                index=index,
+            )
+
+    def rebuilt() -> Any:
+        left_out = None if nullable else bytes(kind.byte_width if fixed else 0)
+        values = octets.to_pylist() if changes else []
+        for index, replacement in changes.items():
+            values[index] = replacement.blob.read() if replacement and replacement.blob else left_out
+        return pa.array(values, pa.large_binary()).cast(kind) if changes else None
+
+    return _Node(cells, rebuilt, changes)
+
+
+def _whole(array: Any, places: _Places, nullable: bool, what: str) -> _Node:
+    """All of an array as one member that stays shut."""
+    changes: dict[int, Replacement | None] = {}
+    cell = _Cell(places.name(0), Held(b""), row=places.rows[0], shut=what, changes=changes, index=0)
+    return _Node(lambda: iter([cell]), lambda: _blank(array, nullable) if changes else None)
+
+
+def _blank(array: Any, nullable: bool) -> Any:
+    kind = array.type
+    if isinstance(kind, pa.BaseExtensionType):
+        return pa.ExtensionArray.from_storage(kind, _blank(array.storage, nullable))
+    if _types.is_fixed_size_list(kind):  # Parquet cannot hold a null one
+        return pa.FixedSizeListArray.from_arrays(_blank(_flat(array)[1], False), type=kind)
+    if nullable or _types.is_union(kind):
+        return pa.nulls(len(array), kind)
+    return pa.array([[] if _is_list(kind) else 0] * len(array), kind)
+
+
+def _around(inner: _Node, wrap: Callable[[Any], Any]) -> _Node:
+    return _Node(inner.cells, lambda: None if (new := inner.rebuilt()) is None else wrap(new))
+
+
+def _struct(array: Any, places: _Places) -> _Node:
+    """Hugging Face keeps a file as {bytes, path}. Without bytes it would look for the path, so both go."""
+    kind, everyone = array.type, range(len(array))
+    children = [array.field(index) for index in range(kind.num_fields)]
+    path, content = kind.get_field_index("path"), kind.get_field_index("bytes")
+    file_names = children[path].to_pylist() if path >= 0 and "string" in str(kind[path].type) else None
+    nodes = [
+        _node(
+            child,
+            places if f.name == "bytes" or not _may_hold(child.type) else places.down(everyone, [f.name] * len(array)),
+            f.nullable,
+            file_names if f.name == "bytes" else None,
+        )
+        for f, child in zip(kind, children, strict=True)
+    ]
+
+    def rebuilt() -> Any:
+        fresh = [node.rebuilt() for node in nodes]
+        if all(each is None for each in fresh):
+            return None
+        absent = np.array(array.is_null())
+        if file_names is not None and content >= 0 and (changes := nodes[content].changes):
+            paths = list(file_names)
+            for index, replacement in changes.items():
+                paths[index] = (
+                    paths[index] and replacement.claimed if replacement else None if kind[path].nullable else ""
+                )
+                absent[index] |= replacement is None and kind[content].nullable
+            fresh[path] = pa.array(paths, kind[path].type)
+        arrays = [old if new is None else new for old, new in zip(children, fresh, strict=True)]
+        return pa.StructArray.from_arrays(arrays, fields=list(kind), mask=pa.array(absent))
+
+    return _Node(lambda: (cell for node in nodes for cell in node.cells()), rebuilt)
+
+
+def _list(array: Any, places: _Places) -> _Node:
+    kind = array.type
+    if _types.is_map(kind):
+        as_list = pa.list_(pa.field("entries", pa.struct([kind.key_field, kind.item_field]), nullable=False))
+        return _around(_list(array.view(as_list), places), lambda new: new.view(kind))
+    lengths, values = _flat(array)
+    owners = [index for index, length in enumerate(lengths) for _ in range(length)]
+    inner = _node(
+        values, places.down(owners, [at for length in lengths for at in range(length)]), kind.value_field.nullable
+    )
+
+    def wrap(new: Any) -> Any:
+        mask = array.is_null() if array.null_count else None
+        if _types.is_fixed_size_list(kind):
+            return pa.FixedSizeListArray.from_arrays(new, type=kind, mask=mask)
+        offsets = pa.array([0, *itertools.accumulate(lengths)], array.offsets.type)
+        if _types.is_list_view(kind) or _types.is_large_list_view(kind):
+            return type(array).from_arrays(offsets[:-1], pa.array(lengths, offsets.type), new, type=kind, mask=mask)
+        return type(array).from_arrays(offsets, new, type=kind, mask=mask)
+
+    return _around(inner, wrap)
+
+
+def _flat(array: Any) -> tuple[list[int], Any]:
+    """Return the length of each list, and their values end to end."""
+    if _types.is_fixed_size_list(array.type):
+        size = array.type.list_size
+        return [size] * len(array), array.values.slice(array.offset * size, len(array) * size)
+    return pc.list_value_length(array).fill_null(0).to_pylist(), array.flatten()
+
+
+def _is_pixels(array: Any, column: str) -> bool:
+    shape = list(getattr(array.type, "shape", ()))
+    array, sides = getattr(array, "storage", array), []
+    while _is_list(array.type) and len(array := array.drop_null()):
+        array = array[0].values
+        sides.append(len(array))
+    if not sides or not (_types.is_integer(array.type) or _types.is_floating(array.type)):
+        return False
+    shape = shape if shape and None not in shape else sides
+    return is_shaped_like_pictures((1, *shape), _types.is_uint8(array.type)) or holds_pixels(
+        column, int(np.prod(shape))
+    )
+
+
+def _is_list(kind: Any) -> bool:
+    lists = (
+        _types.is_list,
+        _types.is_large_list,
+        _types.is_fixed_size_list,
+        _types.is_list_view,
+        _types.is_large_list_view,
+    )
+    return any(test(kind) for test in lists)
+
+
+def _may_hold(kind: Any) -> bool:
+    return _holds_bytes(kind) or _types.is_nested(kind)
+
+
+def _holds_bytes(kind: Any) -> bool:
+    if isinstance(kind, pa.BaseExtensionType):
+        return _holds_bytes(kind.storage_type)
+    if _types.is_dictionary(kind) or _types.is_run_end_encoded(kind):
+        return _holds_bytes(kind.value_type)
+    if _types.is_struct(kind):  # or arrays of pixels
+        return any(_may_hold(each.type) for each in kind)
+    if _types.is_nested(kind):
+        return any(_holds_bytes(kind.field(index).type) for index in range(kind.num_fields))
+    return "binary" in str(kind) or "string" in str(kind)
+
+
+def _holds_digests(column: Any) -> bool:
+    if not (_types.is_string(column.type) or _types.is_large_string(column.type)) or column.null_count == len(column):
+        return False
+    return len(column.drop_null()[0].as_py()) in HEX_LENGTHS

@@ -1,0 +1,194 @@
+"""TFRecord files. The byte strings of an Example or a SequenceExample are its members; any other record is one."""
+
+from __future__ import annotations
+
+import itertools
+import struct
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import IO, NamedTuple
+
+import google_crc32c
+
+from gpuwm.datasets.arrays import holds_pixels
+from gpuwm.datasets.blobs import Held
+from gpuwm.datasets.containers.base import Container, Damaged, Member, Replacement, Transform
+from gpuwm.datasets.digests import refreshed
+from gpuwm.images import sniff
+
+_LONGEST_RECORD = 2**31 - 1
+_BYTES, _FLOATS = 1, 2  # the fields of a Feature; the third is integers
+_VARINT, _FIXED64, _DELIMITED, _FIXED32 = 0, 1, 2, 5
+
+
+class _Value(NamedTuple):
+    feature: str
+    kind: int
+    span: slice
+    lengths: tuple[slice, ...]  # where the lengths of it, and of the messages around it, are written
+
+
+@dataclass(slots=True, eq=False)
+class _RecordMember(Member):
+    record: bytes = field(kw_only=True)
+    value: _Value | None = field(default=None, kw_only=True)
+
+
+def is_tfrecord(head: bytes) -> bool:
+    return len(head) >= 16 and head[4:8] == bytes(4) and head[8:12] == _checksum(head[:8])
+
+
+class TfRecord(Container):
+    holds_files = False
+
+    def members(self) -> Iterator[_RecordMember]:
+        for row, record in enumerate(self._records()):
+            try:
+                values = list(_values(record))
+            except ValueError:
+                yield _RecordMember(
+                    f"record/{row}",
+                    Held(record),
+                    row=row,
+                    record=record,
+                    value=_Value("", _BYTES, slice(0, len(record)), ()),
+                )
+                continue
+            yield _RecordMember(str(row), None, row=row, record=record)
+            for feature, group in itertools.groupby(values, lambda value: value.feature):
+                several = list(group)
+                for place, value in enumerate(several):
+                    name = f"{feature}/{row}" + (f"/{place}" if len(several) > 1 else "")
+                    content = record[value.span]
+                    if value.kind == _BYTES:
+                        yield _RecordMember(name, Held(content), row=row, record=record, value=value)
+                    elif holds_pixels(feature, len(content) // (4 if value.kind == _FLOATS else 1)):
+                        yield _RecordMember(
+                            name, Held(content), row=row, shut="an array of pixels", record=record, value=value
+                        )
+
+    def rewrite(self, target: IO[bytes], transform: Transform) -> None:
+        for _, group in itertools.groupby(transform(self.members()), lambda pair: pair[0].row):
+            record = _rewritten(list(group))
+            length = struct.pack("<Q", len(record))
+            target.write(b"".join([length, _checksum(length), record, _checksum(record)]))
+
+    def _records(self) -> Iterator[bytes]:
+        with self.blob.open() as file:
+            while start := file.read(12):
+                length = int.from_bytes(start[:8], "little")
+                if start[8:] != _checksum(start[:8]) or length > min(self.blob.size, _LONGEST_RECORD):
+                    raise Damaged("the TFRecord is truncated or damaged (a length does not match its checksum)")
+                self.allowance.check(length)
+                record = file.read(length)
+                if file.read(4) != _checksum(record):
+                    raise Damaged("the TFRecord is truncated or damaged (a record does not match its checksum)")
+                yield record
+
+
+def _rewritten(pairs: list[tuple[_RecordMember, Replacement | None]]) -> bytes:
+    record = pairs[0][0].record
+    edits: list[tuple[_Value, bytes]] = []
+    for member, replacement in pairs:
+        if member.value and (replacement is None or replacement.blob is not member.blob):
+            edits.append((member.value, replacement.blob.read() if replacement and replacement.blob else b""))
+    exchanged = [(record[value.span], content) for value, content in edits if content]
+    for member, replacement in pairs if exchanged else ():
+        if (value := member.value) and replacement and replacement.blob is member.blob and value.kind == _BYTES:
+            old = record[value.span]
+            if (fresh := _described(value.feature, old, exchanged)) != old:
+                edits.append((value, fresh))
+    return _spliced(record, edits)
+
+
+def _described(feature: str, text: bytes, exchanged: list[tuple[bytes, bytes]]) -> bytes:
+    """Keep true a feature that gives a picture's digest or its format."""
+    before, after = (sniff.format_of(each[: sniff.HEAD_BYTES]) for each in exchanged[0])
+    if feature == "image/format" and after and before != after:
+        return after.upper().encode() if text.isupper() else after.encode()
+    return refreshed(text, exchanged) if len(text) <= 128 else text
+
+
+def _spliced(record: bytes, edits: list[tuple[_Value, bytes]]) -> bytes:
+    """Put values in, and correct every length around them. All other bytes stay."""
+    pieces = {value.span.start: (value.span.stop, content) for value, content in edits}
+    growth: dict[tuple[int, int], int] = {}
+    parents: dict[tuple[int, int], tuple[slice, ...]] = {}
+
+    def grow(lengths: tuple[slice, ...], by: int) -> None:
+        if lengths:
+            place = lengths[-1].start, lengths[-1].stop
+            growth[place], parents[place] = growth.get(place, 0) + by, lengths[:-1]
+
+    for value, content in edits:
+        grow(value.lengths, len(content) - (value.span.stop - value.span.start))
+    while growth:
+        start, stop = place = max(growth)  # a message's length comes before all that it holds
+        by = growth.pop(place)
+        written = _varint_bytes(_varint(record, start)[0] + by)
+        pieces[start] = stop, written
+        grow(parents[place], by + len(written) - (stop - start))
+    parts, position = [], 0
+    for start, (stop, content) in sorted(pieces.items()):
+        parts += [record[position:start], content]
+        position = stop
+    return b"".join([*parts, record[position:]])
+
+
+def _values(record: bytes) -> Iterator[_Value]:
+    """Raise ValueError for what is no Example."""
+
+    def inside(span: slice, around: tuple[slice, ...], most: int) -> Iterator[tuple[int, slice, tuple[slice, ...]]]:
+        for number, length, body in _fields(record, span):
+            if length is None or not 1 <= number <= most:
+                raise ValueError("not an Example")
+            yield number, body, (*around, length)
+
+    for part, features, outer in inside(slice(0, len(record)), (), 2):  # features or context; feature lists
+        for _, entry, middle in inside(features, outer, 1):
+            fields = {number: (body, lengths) for number, body, lengths in inside(entry, middle, 2)}
+            name = record[fields[1][0]].decode() if 1 in fields else ""
+            held = [fields[2]] if 2 in fields else []
+            if part == 2 and held:
+                held = [(body, lengths) for _, body, lengths in inside(*held[0], 1)]
+            for feature, inner in held:
+                for kind, values, lengths in inside(feature, inner, 3):
+                    for _, length, body in _fields(record, values):
+                        if length is not None and body.stop > body.start:
+                            yield _Value(name, kind, body, (*lengths, length))
+
+
+def _fields(record: bytes, span: slice) -> Iterator[tuple[int, slice | None, slice]]:
+    """Yield each field's number, where its length is written if it has one, and its body."""
+    position = span.start
+    while position < span.stop:
+        key, start = _varint(record, position)
+        length = None
+        if key & 7 == _DELIMITED:
+            size, after = _varint(record, start)
+            length, start, position = slice(start, after), after, after + size
+        elif key & 7 in (_VARINT, _FIXED64, _FIXED32):
+            position = _varint(record, start)[1] if key & 7 == _VARINT else start + (8 if key & 7 == _FIXED64 else 4)
+        else:
+            raise ValueError("not a protocol buffer")
+        if position > span.stop:
+            raise ValueError("a field runs past its message")
+        yield key >> 3, length, slice(start, position)
+
+
+def _varint(record: bytes, position: int) -> tuple[int, int]:
+    value = 0
+    for index, octet in enumerate(record[position : position + 10]):
+        value |= (octet & 127) << 7 * index
+        if octet < 128:
+            return value, position + index + 1
+    raise ValueError("a number does not end")
+
+
+def _varint_bytes(value: int) -> bytes:
+    return bytes([value]) if value < 128 else bytes([value & 127 | 128]) + _varint_bytes(value >> 7)
+
+
+def _checksum(data: bytes) -> bytes:
+    crc = google_crc32c.value(data)
+    return (((crc >> 15 | crc << 17) + 0xA282EAD8) & 0xFFFFFFFF).to_bytes(4, "little")

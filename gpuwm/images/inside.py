@@ -1,0 +1,61 @@
+"""Further copies that ride in a picture's file, which marking its first frame does not reach."""
+
+from __future__ import annotations
+
+import itertools
+
+from gpuwm.images import embedded
+from gpuwm.images.formats import open_picture
+from gpuwm.images.jpeg.markers import APP1, APP2, Markers
+from gpuwm.images.picture import Picture
+
+_ICON, _THUMBNAIL = 160, 512  # longest sides; a thumbnail is also at most half the picture's
+_NO_COPIES = (b"hdrgm:GainMapMax", b"HDRGainMap", b"urn:iso:std:iso:ts:21496", b"urn:com:apple:photo")
+_INDEXES = (b"MPF\0", b"Exif\0", b"http://ns.adobe.com/")
+_POINTERS = (b"MotionPhoto", b"MicroVideo", b"Container:Directory", b"HasExtendedXMP", b"hdrgm:")
+
+
+def unmarked_inside(picture: Picture) -> int:
+    """Count further frames, pictures and videos. Thumbnails and gain maps are no copies."""
+    count = picture.frames - 1
+    for rider in picture.riders():
+        raw = () if picture.format == "tiff" else embedded.raw_starts(rider)  # a TIFF's own tiles may be JPEGs
+        count += sum(_is_copy(head, max(picture.shape)) for head in itertools.chain(raw, embedded.text_starts(rider)))
+    return count
+
+
+def is_end_to_end(picture: Picture, has_picture_name: bool) -> bool:
+    """Tell whether this is only the first of many pictures in one file, and not a camera's file with its extras."""
+    *metadata, trailer = picture.riders() or [b""]
+    if not picture.has_trailer or not any(embedded.raw_starts(trailer[:256])):
+        return False
+    if any(b"MPF\0" in part[:32] for part in metadata):
+        return False
+    if not has_picture_name:
+        return True
+    return not any(part[4:].startswith(_INDEXES) for part in metadata) and bool(embedded.shape_at(trailer))
+
+
+def without_copies(data: bytes) -> bytes | None:
+    """Return a file with nothing unmarked left in it, or None if that cannot be had."""
+    picture = open_picture(data)
+    if picture.format == "jpeg":
+        markers, parts, position = Markers(data), [], 0
+        end = markers.end
+        for segment in markers.segments:
+            body = data[segment.start + 4 : segment.end] if segment.marker in (APP1, APP2) else b""
+            extended, xmp = body.startswith(b"http://ns.adobe.com/xmp/extension/"), body.startswith(b"http://ns.adobe.")
+            untrue = xmp and (any(sign in body for sign in _POINTERS) or any(True for _ in embedded.text_starts(body)))
+            if extended or untrue or body.startswith((b"MPF\0", b"FPXR\0")):
+                parts.append(data[position : segment.start])
+                position = segment.end
+        data = b"".join([*parts, data[position:end]])
+    elif picture.has_trailer:
+        data = data[: len(data) - len(picture.riders()[-1])]
+    return None if unmarked_inside(open_picture(data)) else data
+
+
+def _is_copy(head: bytes, longest_side: int) -> bool:
+    side = max(embedded.shape_at(head) or (longest_side + _THUMBNAIL,))
+    is_small = side <= _ICON or side <= min(_THUMBNAIL, longest_side // 2)
+    return not is_small and not any(sign in head[:4096] for sign in _NO_COPIES)
