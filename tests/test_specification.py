@@ -1,4 +1,4 @@
-"""A second reader, from docs/format.md alone. It imports nothing of gpuwm."""
+"""A second reader, from docs/specification.md alone. It imports nothing of gpuwm."""
 
 import hashlib
 import json
