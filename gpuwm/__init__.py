@@ -9,9 +9,11 @@ if TYPE_CHECKING:
     from gpuwm.api import Watermarker
     from gpuwm.batch.embed import Summary, embed_dataset
     from gpuwm.batch.extract import extract_dataset
+    from gpuwm.batch.trace import trace_leaks
     from gpuwm.errors import GpuwmError, GpuwmWarning, PictureError
     from gpuwm.keys import Key
     from gpuwm.pipeline.finding import Finding
+    from gpuwm.tracing.verdict import Verdict
 
 __version__ = "0.1.0"
 __all__ = [
@@ -21,9 +23,11 @@ __all__ = [
     "Key",
     "PictureError",
     "Summary",
+    "Verdict",
     "Watermarker",
     "embed_dataset",
     "extract_dataset",
+    "trace_leaks",
 ]
 
 # Imported on first use, so that the command starts without NumPy.
@@ -34,9 +38,11 @@ _HOMES = {
     "Key": "keys",
     "PictureError": "errors",
     "Summary": "batch.embed",
+    "Verdict": "tracing.verdict",
     "Watermarker": "api",
     "embed_dataset": "batch.embed",
     "extract_dataset": "batch.extract",
+    "trace_leaks": "batch.trace",
 }
 
 

@@ -39,6 +39,7 @@ class Watermarker:
     With no `id`, `message`, `message_file` or `logo`, or with a `label`, each picture gets an ID of its own,
     from the key, the label and the picture's name. `message` is text, or bytes to carry as a file.
     `format` and `quality` apply to encoded pictures. Extracting needs only the key.
+    Beside each ID goes the faint pattern that `trace` looks for, unless `fingerprint` is false.
     """
 
     def __init__(
@@ -56,6 +57,7 @@ class Watermarker:
         format: str = "keep",
         quality: int | None = None,
         backend: str = "auto",
+        fingerprint: bool = True,
     ) -> None:
         if not isinstance(key, Key):
             raise GpuwmError("the key must be a gpuwm.Key: Key.load(path), Key.generate() or Key.public()")
@@ -64,7 +66,7 @@ class Watermarker:
         mark_id = parse_id(id) if id is not None else AUTO if label or not payload else None
         coding = Scheme(scheme, tuple(code))  # type: ignore[arg-type]
         self._key, self._backend_name = key, backend
-        self._settings = Settings(mark_id, label, payload, coding, float(strength), format, quality)
+        self._settings = Settings(mark_id, label, payload, coding, float(strength), format, quality, bool(fingerprint))
 
     def id_for(self, name: str = "") -> str | None:
         """Return the ID that `embed` gives the picture of this name, or None if it writes no ID."""

@@ -8,6 +8,7 @@ import os
 import re
 import secrets
 from dataclasses import dataclass, field
+from functools import lru_cache
 from pathlib import Path
 
 from gpuwm.errors import GpuwmError, describe
@@ -80,7 +81,14 @@ def stream(key: Key, purpose: str, length: int) -> bytes:
 
 def tag(key: Key, purpose: str, data: bytes) -> int:
     """Return 64 bits that only a holder of the key can compute from `data`."""
-    return int.from_bytes(hashlib.blake2b(data, key=stream(key, purpose, 32), digest_size=8).digest(), "big")
+    hasher = _hasher(key.secret, purpose).copy()
+    hasher.update(data)
+    return int.from_bytes(hasher.digest(), "big")
+
+
+@lru_cache(64)
+def _hasher(secret: bytes, purpose: str) -> hashlib.blake2b:
+    return hashlib.blake2b(key=stream(Key(secret), purpose, 32), digest_size=8)
 
 
 def is_key_file(content: bytes) -> bool:

@@ -10,6 +10,7 @@ LAYERS = [
     "cli",
     "measure",
     "batch",
+    "tracing",
     "datasets",
     "api",
     "pipeline",
@@ -21,7 +22,13 @@ LAYERS = [
     "errors",
 ]
 STRANGERS = {"images": {"marks"}, "datasets": {"api", "pipeline", "marks", "backends"}}
-HOMES = {"Watermarker": "api", "Key": "keys", "embed_dataset": "batch", "extract_dataset": "batch"}
+HOMES = {
+    "Watermarker": "api",
+    "Key": "keys",
+    "embed_dataset": "batch",
+    "extract_dataset": "batch",
+    "trace_leaks": "batch",
+}
 
 
 def forbidden_imports(layer, source):

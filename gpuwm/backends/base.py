@@ -57,9 +57,9 @@ class Backend(ABC):
     def download(self, array: Array) -> np.ndarray:
         return np.asarray(array)
 
-    def empty(self, shapes: Sequence[Shape]) -> Planes:
+    def empty(self, shapes: Sequence[Shape], dtype: type = np.uint8) -> Planes:
         layout, size = lay_out(shapes)
-        return Planes(self.xp.empty(size, np.uint8), layout)
+        return Planes(self.xp.empty(size, dtype), layout)
 
     def staged(self, shapes: Sequence[Shape]) -> Planes:
         """Return planes in host memory, to be filled and then passed to `to_device`."""
@@ -136,8 +136,14 @@ class Backend(ABC):
         """Fold, and give each block the gain that its texture can hide."""
 
     @abstractmethod
-    def add_tiles(self, planes: Planes, working: Planes, factors: Sequence[int], tiles: Array, gains: Array) -> Planes:
-        """Repeat each int16 tile over its working plane, apply the gains, enlarge, and add."""
+    def fingerprints(self, working: Planes, seeds: np.ndarray) -> Planes:
+        """Return each plane's int16 nodes, from its row of uint64 seeds; see kernels/fingerprint.h."""
+
+    @abstractmethod
+    def add_tiles(
+        self, planes: Planes, working: Planes, factors: Sequence[int], tiles: Array, nodes: Planes, gains: Array
+    ) -> Planes:
+        """Repeat each int16 tile over its working plane, join its fingerprint, apply the gains, enlarge, and add."""
 
 
 def wall_clock(work: Callable[[], object]) -> float:
@@ -148,6 +154,11 @@ def wall_clock(work: Callable[[], object]) -> float:
 
 def stack_shapes(pixels: Array, planar: bool) -> list[Shape]:
     return [pixels.shape[2:] if planar else pixels.shape[1:3]] * len(pixels)
+
+
+def node_shapes(working: Planes) -> list[Shape]:
+    """Whole runs of nodes, which reach past the last tile."""
+    return [(height // 4 + 3, (width // 4 + 49) // 32 * 32) for height, width in working.shapes]
 
 
 def reduced_shapes(planes: Planes, factors: Sequence[int]) -> list[Shape]:

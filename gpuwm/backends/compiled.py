@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 import gpuwm
-from gpuwm.backends.base import Backend, Quantiser, reduced_shapes, stack_shapes
+from gpuwm.backends.base import Backend, Quantiser, node_shapes, reduced_shapes, stack_shapes
 from gpuwm.backends.planes import Plane, Planes, Shape
 from gpuwm.backends.tables import CARRIERS
 from gpuwm.bch.arrays import Array
@@ -29,7 +29,8 @@ SIGNATURES = {
     "add_carriers": "B#h",
     "reduce": "BqBi",
     "warp": "BqBq",
-    "add_tiles": "BqihBB",
+    "fingerprints": "Qh",
+    "add_tiles": "BqihqhBB",
 }
 Threads = Callable[[Plane], int]
 
@@ -127,11 +128,19 @@ class CompiledBackend(Backend):
         self._run("warp", warped, pixels_of, warped.data, self.upload(planes.table), planes.data, self.upload(warps))
         return warped
 
-    def add_tiles(self, planes: Planes, working: Planes, factors: Sequence[int], tiles: Array, gains: Array) -> Planes:
-        _expect(working.shapes, reduced_shapes(planes, factors))
+    def fingerprints(self, working: Planes, seeds: np.ndarray) -> Planes:
+        _expect(seeds.shape, (len(working), 3))
+        nodes = self.empty(node_shapes(working), np.int16)
+        self._run("fingerprints", nodes, lambda plane: pixels_of(plane) // 32, self.upload(seeds), nodes.data)
+        return nodes
+
+    def add_tiles(
+        self, planes: Planes, working: Planes, factors: Sequence[int], tiles: Array, nodes: Planes, gains: Array
+    ) -> Planes:
+        _expect((working.shapes, nodes.shapes), (reduced_shapes(planes, factors), node_shapes(working)))
         _expect((tiles.shape, gains.shape), ((len(planes), 64, 64), (working.block_count,)))
-        marked = self._like(planes)
-        arguments = self.upload(working.table), self.upload(np.array(factors, np.int32)), tiles, gains, marked.data
+        marked, sizes = self._like(planes), (self.upload(working.table), self.upload(np.array(factors, np.int32)))
+        arguments = *sizes, tiles, self.upload(nodes.table), nodes.data, gains, marked.data
         self._run("add_tiles", planes, lambda plane: -(-plane.width // 4) * plane.height, planes.data, *arguments)
         return marked
 

@@ -87,7 +87,9 @@ def _identity(backend: Backend, planes: Planes, random: np.random.Generator, tho
     for part in survey:
         yield "survey", part
     tiles = backend.upload(random.integers(-32768, 32768, (len(planes), 64, 64), np.int16) >> 2)
-    yield "add_tiles", backend.add_tiles(planes, working, factors, tiles, survey.gains)
+    seeds = random.integers(0, [2**64, 2**64, 256], (len(planes), 3), np.uint64)
+    yield "fingerprints", (nodes := backend.fingerprints(working, seeds))
+    yield "add_tiles", backend.add_tiles(planes, working, factors, tiles, nodes, survey.gains)
     matrices = random.uniform(-1.5, 1.5, (len(planes), 2, 3)) * [1, 1, 8] + [0, 0, 20]
     warps = np.c_[np.arange(len(planes))[::-1], matrices.reshape(-1, 6) * 65536].astype(np.int64)
     windows = planes.parts([plane.window(3, 5, (plane.height - 5, plane.width - 3)) for plane in planes.layout])

@@ -83,6 +83,7 @@ class Records:
             cause=None,
             reason=None,
             id=None if marked.id is None else f"{marked.id:016x}",
+            fingerprint=marked.fingerprint,
             psnr=marked.psnr,
             crc32=f"{zlib.crc32(replacement.blob.read()):08x}",
             unmarked_inside=outcome.inside,

@@ -18,13 +18,14 @@ from gpuwm.cli.evaluate import evaluate
 from gpuwm.cli.extract import extract
 from gpuwm.cli.keygen import keygen
 from gpuwm.cli.options import notice
+from gpuwm.cli.trace import trace
 from gpuwm.errors import GpuwmError, GpuwmWarning, describe
 
 INTERRUPTED, PIPE_CLOSED = 128 + signal.SIGINT, 128 + signal.SIGPIPE
 
 
 @click.group(
-    commands=[keygen, embed, extract, evaluate, bench, doctor, demo],
+    commands=[keygen, embed, extract, trace, evaluate, bench, doctor, demo],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 @click.version_option(__version__, message="gpuwm %(version)s")

@@ -53,10 +53,12 @@ backend_option = click.option(
 workers_option = click.option(
     "--workers", type=click.IntRange(1), metavar="N", help="CPU cores to use; by default, all."
 )
+ray_option = click.option("--ray", metavar="ADDRESS", help="Run on this Ray cluster.")
 out_option = click.option("--out", required=True, metavar="DIR", help="The folder for report.html and report.json.")
 mark_options = _all(
     click.option("--id", metavar="HEX|auto", help="One ID for all pictures, or auto for one each."),
     click.option("--label", default="", metavar="TEXT", help="Who gets this copy. It goes into IDs and the manifest."),
+    click.option("--fingerprint/--no-fingerprint", default=True, help="Add the faint pattern that 'trace' looks for."),
     click.option("--message", metavar="TEXT", help="Carry this text."),
     click.option("--message-file", metavar="FILE", help="Carry this file."),
     click.option("--logo", metavar="IMAGE", help="Carry this picture, in black and white."),
@@ -80,7 +82,7 @@ run_options = _all(
     backend_option,
     workers_option,
     click.option("--shard", metavar="I/N", help="Do share I of N, counting from 0."),
-    click.option("--ray", metavar="ADDRESS", help="Run on this Ray cluster."),
+    ray_option,
 )
 
 

@@ -7,7 +7,7 @@ import json
 import os
 import re
 import warnings
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from gpuwm.datasets.locations import Location, open_source
@@ -55,12 +55,15 @@ class Lookup:
                 f"{shown}: no manifest rows there, so nothing can be traced to it", GpuwmWarning, stacklevel=2
             )
 
-    def rows(self) -> Iterator[dict]:
-        """Yield every row that has an ID."""
+    def jobs(self) -> Iterator[tuple[dict | None, Iterator[dict]]]:
+        """Yield the settings of each job, which spare reading its rows; or None, and rows whose job is not there."""
         for _, store, start in self._places:
-            for name in _files(store, start):
-                lines = (line for chunk in _chunks(store, name) for line in chunk.splitlines() if _ID.search(line))
-                yield from (_parse(line, store.show(name)) for line in lines)
+            files = list(_files(store, start))
+            jobs = [] if files == [start] else [e.name for e in store.walk(start) if e.name.endswith("job.json")]
+            for name in jobs:
+                yield _settings(store, name), iter(())
+            if not jobs:
+                yield None, _rows(store, files)
 
     def find(self, ids: Collection[str]) -> dict[str, Origin]:
         origins: dict[str, Origin] = {}
@@ -113,6 +116,19 @@ def _files(store: Store, start: str) -> Iterator[str]:
     if start and not f"/{start}".endswith(f"/{STATE}"):
         return iter([start])
     return (entry.name for entry in store.walk(start) if entry.size and entry.name.endswith((".jsonl", RETIRED)))
+
+
+def _rows(store: Store, files: Iterable[str]) -> Iterator[dict]:
+    for name in files:
+        lines = (line for chunk in _chunks(store, name) for line in chunk.splitlines() if _ID.search(line))
+        yield from (_parse(line, store.show(name)) for line in lines)
+
+
+def _settings(store: Store, name: str) -> dict:
+    settings = _parse(b"".join(_chunks(store, name)), store.show(name)).get("settings")
+    if not isinstance(settings, dict) or not re.fullmatch("auto|[0-9a-f]{16}", str(settings.get("id") or "auto")):
+        raise GpuwmError(f"{store.show(name)}: the manifest is damaged")
+    return settings
 
 
 def _chunks(store: Store, name: str) -> Iterator[bytes]:

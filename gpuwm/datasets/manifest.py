@@ -25,6 +25,7 @@ from gpuwm.errors import GpuwmError
 VERSION = 1  # of the rows and of job.json
 SOURCES_VERSION = 2
 RETIRED = ".retired"  # the suffix of files of rows whose sources have changed since
+_LATER_SETTINGS = ("fingerprint",)  # a job that was started before they existed may go on with any value
 _VERSION_1_FIELDS = ("name", "size", "stamp", "target", "written", "written_size", "marked", "unmarked")
 
 
@@ -83,7 +84,7 @@ class Manifest:
         differences = [
             f"another {name}" if name in ("key", "message") else f"{name} {recorded.get(name)!r}, not {value!r}"
             for name, value in settings.items()
-            if recorded.get(name) != value
+            if recorded.get(name, value if name in _LATER_SETTINGS else None) != value
         ]
         if differences:
             raise GpuwmError(

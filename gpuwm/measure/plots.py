@@ -6,21 +6,27 @@ import math
 from collections.abc import Mapping, Sequence
 from html import escape
 
+from gpuwm.errors import printable
+
 _COLOURS = ("#2563eb", "#d9480f", "#2b8a3e", "#862e9c", "#868e96", "#0c8599")
 _WIDTH, _HEIGHT, _LEFT, _RIGHT, _TOP, _BOTTOM = 760, 330, 64, 230, 14, 48
 
 
-def bars(values: Mapping[str, float], unit: str, full: float | None = None) -> str:
-    """One horizontal bar for each value."""
+def bars(values: Mapping[str, float], unit: str, full: float | None = None, line: float | None = None) -> str:
+    """One horizontal bar for each value. With a `line`, those that pass it stand out."""
     start, row = 290, 22
-    scale = (_WIDTH - start - 110) / (full or max(values.values(), default=0) or 1)
-    parts = []
+    scale = (_WIDTH - start - 110) / (full or max([*values.values(), line or 0]) or 1)
+    parts, height = [], row * len(values)
     for index, (label, value) in enumerate(values.items()):
         y, length = index * row, value * scale
-        parts.append(_text(start - 8, y + 15, label, "end"))
-        parts.append(f'<rect x="{start}" y="{y + 3}" width="{length:.1f}" height="16" fill="{_COLOURS[0]}"/>')
+        colour = _COLOURS[0 if line is None else 1 if value > line else 4]
+        parts.append(_text(start - 8, y + 15, label if len(label) <= 44 else f"{label[:43]}…", "end"))
+        parts.append(f'<rect x="{start}" y="{y + 3}" width="{length:.1f}" height="16" fill="{colour}"/>')
         parts.append(_text(start + length + 6, y + 15, f"{number(value)} {unit}"))
-    return _svg(parts, row * len(values))
+    if line is not None:
+        parts.append(f'<path d="M{start + line * scale:.1f} 0v{height + 4}" stroke="#212529" stroke-dasharray="4"/>')
+        parts.append(_text(start + line * scale, height + 18, f"needed: {line:.1f}", "middle"))
+    return _svg(parts, height + row * (line is not None))
 
 
 def lines(series: Mapping[str, Sequence[tuple[float, float]]], x_title: str, y_title: str) -> str:
@@ -67,7 +73,7 @@ def _ticks(values: Sequence[float]) -> list[float]:
 
 
 def _text(x: float, y: float, text: str, anchor: str = "start") -> str:
-    return f'<text x="{x:.1f}" y="{y:.1f}" text-anchor="{anchor}">{escape(text)}</text>'
+    return f'<text x="{x:.1f}" y="{y:.1f}" text-anchor="{anchor}">{escape(printable(text))}</text>'
 
 
 def _svg(parts: Sequence[str], height: int) -> str:

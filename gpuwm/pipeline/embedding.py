@@ -10,10 +10,12 @@ import numpy as np
 
 from gpuwm.backends.base import Backend
 from gpuwm.backends.planes import Shape
+from gpuwm.backends.reference.fingerprint import VERSION as FINGERPRINT_VERSION
 from gpuwm.errors import PictureError
 from gpuwm.images.formats import open_picture
 from gpuwm.images.picture import Picture, Stroke
 from gpuwm.keys import Key
+from gpuwm.marks.identity import fingerprint
 from gpuwm.marks.identity.mark import IdMark
 from gpuwm.marks.identity.tile import FREQUENCIES
 from gpuwm.marks.identity.writer import check_size
@@ -31,6 +33,7 @@ class Marked:
     psnr: float
     pixels: int
     data: bytes = b""  # for an encoded picture
+    fingerprint: int | None = None  # its version
 
 
 @dataclass
@@ -46,6 +49,7 @@ class Embedder:
         self.key, self.settings, self.backend = key, settings, backend
         self._id_mark = IdMark(key, backend) if settings.id else None
         self._message_mark = MessageMark(key, backend) if settings.payload else None
+        self._version = FINGERPRINT_VERSION if settings.id and settings.fingerprint else None
         self._floor = PSNR_FLOOR - 20 * math.log10(max(settings.strength, 1))
 
     def check(self, shape: Shape) -> None:
@@ -83,7 +87,7 @@ class Embedder:
         members, first = list(range(len(names))), True
         while members:
             trials = self._attempt(
-                canvas, members, [ids[m] or 0 for m in members], [ladders[m] for m in members], first
+                canvas, members, [(ids[m] or 0, names[m]) for m in members], [ladders[m] for m in members], first
             )
             again, accepted, first = [], [], False
             for member, trial in zip(members, trials, strict=True):
@@ -92,7 +96,9 @@ class Embedder:
                     reason = f"it already carries ID {trial.earlier_id:016x} under this key; mark the original instead"
                     outcomes[member] = PictureError(reason)
                 elif trial.id_shortfall is None and trial.message_holds and not too_noisy:
-                    outcomes[member] = Marked(ids[member], round(trial.psnr, 2), math.prod(canvas.shapes[member]))
+                    outcomes[member] = Marked(
+                        ids[member], round(trial.psnr, 2), math.prod(canvas.shapes[member]), fingerprint=self._version
+                    )
                     accepted.append(member)
                 elif ladders[member].climb(trial.id_shortfall, trial.message_holds, too_noisy):
                     again.append(member)
@@ -105,13 +111,15 @@ class Embedder:
         return [outcomes[member] for member in range(len(names))]
 
     def _attempt(
-        self, canvas: Canvas, members: list[int], ids: list[int], ladders: list[Ladder], first: bool
+        self, canvas: Canvas, members: list[int], named_ids: list[tuple[int, str]], ladders: list[Ladder], first: bool
     ) -> list[_Trial]:
         payload, trials = self.settings.payload, [_Trial() for _ in members]
         original = shown = canvas.load(members, [ladder.effort for ladder in ladders])
         if self._id_mark:
-            words = self._id_mark.words(ids)
-            wanted, tiles, suspect, reach = self._id_mark.embed(shown, words, [ladder.push for ladder in ladders])
+            ids, names = zip(*named_ids, strict=True)
+            words, pushes = self._id_mark.words(ids), [ladder.push for ladder in ladders]
+            seeds = fingerprint.seeds(self.key, ids, names, [ladder.fingerprint_strength for ladder in ladders])
+            wanted, tiles, suspect, reach = self._id_mark.embed(shown, words, seeds, pushes)
             shown = canvas.paint(wanted, Stroke(FREQUENCIES, self._id_mark.dither))
             del wanted
         if self._message_mark and payload:

@@ -14,6 +14,7 @@ from gpuwm.pipeline.settings import Settings
 PSNR_FLOOR = 33.5  # at strength 1 or less; a user who asks for more has accepted less
 _ID_RUNGS = (1.0, 0.7, 0.4, 0.0)  # at the last, only the corrections are left
 _STEP_RUNGS = {-3: 0.5, -2: 0.6, -1: 0.8, 0: 1.0, 1: 1.15, 2: 1.45, 3: 1.8, 4: 2.3}
+_FAINTEST_FINGERPRINT = 0.7
 _MOST_ATTEMPTS = 20
 
 
@@ -22,6 +23,7 @@ class Ladder:
 
     def __init__(self, settings: Settings, canvas: Canvas, member: int) -> None:
         self._strength, self._usual_step = settings.strength, settings.scheme.default_step * settings.strength
+        self._fingerprint = settings.strength * settings.fingerprint
         self._chip_step = canvas.coarsest_step(member, FREQUENCIES)
         self._carrier_step = canvas.coarsest_step(member, settings.scheme.parameters[0])
         self._has_last_resort, self._at_last_resort = canvas.is_lossy(member), False
@@ -30,6 +32,11 @@ class Ladder:
     @property
     def push(self) -> Push:
         return Push(self._strength * _ID_RUNGS[self._id_rung], self._chip_step, self._extra)
+
+    @property
+    def fingerprint_strength(self) -> float:
+        """No correction stands in for the fingerprint, so it never fades away as the tile may."""
+        return self._fingerprint * max(_ID_RUNGS[self._id_rung], _FAINTEST_FINGERPRINT)
 
     @property
     def step(self) -> int:

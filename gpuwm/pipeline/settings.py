@@ -26,6 +26,7 @@ class Settings:
     strength: float
     format: str
     quality: int | None
+    fingerprint: bool = True  # beside each ID
 
     def __post_init__(self) -> None:
         if not LEAST_STRENGTH <= self.strength <= MOST_STRENGTH:
@@ -60,6 +61,7 @@ class Settings:
             "strength": self.strength,
             "format": self.format,
             "quality": self.quality,
+            "fingerprint": self.fingerprint or self.id is None,
         }
 
 

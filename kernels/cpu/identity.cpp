@@ -4,6 +4,7 @@
 
 #include "lanes.h"
 
+#include "../fingerprint.h"
 #include "../identity.h"
 
 namespace {
@@ -129,12 +130,12 @@ void survey_plane(Plane plane, const u8* pixels, const u8* gain_table, int* tile
     }
 }
 
-// The change at working size, row by row. Pixels past the last whole block take the gain of that block.
+// The change at working size, for rows 0, 1, 2... Pixels past the last whole block take the gain of that block.
 class Change {
   public:
-    Change(Plane working, int width, const i16* tile, const u8* gains)
-        : working(working), padded((width + TILE - 1) / TILE * TILE), tile(tile), gains(gains + working.first_block),
-          spread(padded), values(padded) {}
+    Change(Plane working, int width, const i16* tile, Plane grid, const i16* nodes, const u8* gains)
+        : working(working), grid(grid), padded((width + TILE - 1) / TILE * TILE), tile(tile), nodes(nodes + grid.offset),
+          gains(gains + working.first_block), spread(padded), values(padded), along(2 * padded) {}
 
     const i16* row(int y) {
         if (const int block_row = least(y / 8, working.rows() - 1); block_row != spread_row) {
@@ -142,22 +143,31 @@ class Change {
                 std::memset(spread.data() + 8 * x, gains[block_row * working.columns() + least(x, working.columns() - 1)], 8);
             spread_row = block_row;
         }
-        const i16* pattern = tile + y % TILE * TILE;
+        for (; node_rows <= y / 4 + 1; node_rows++) {
+            const i16* row = nodes + node_rows * grid.stride;
+            i16* __restrict out = along.data() + node_rows % 2 * padded;
+            for (int x = 0; x < padded / 4; x++)
+                UNROLLED for (int step = 0; step < 4; step++) out[4 * x + step] = between_nodes(row[x], row[x + 1], step);
+        }
+        const i16 *pattern = tile + y % TILE * TILE, *upper = &along[y / 4 % 2 * padded], *lower = &along[(y / 4 + 1) % 2 * padded];
         const u8* gain = spread.data();
         i16* __restrict out = values.data();
         for (int start = 0; start < padded; start += TILE)
-            for (int x = 0; x < TILE; x++) out[start + x] = tile_change(pattern[x], gain[start + x]);
+            for (int x = 0; x < TILE; x++) {
+                const i16 fingerprint = between_nodes(upper[start + x], lower[start + x], y % 4) >> 4;
+                out[start + x] = tile_change(i16(pattern[x] + fingerprint), gain[start + x]);
+            }
         return out;
     }
 
   private:
-    const Plane working;
+    const Plane working, grid;
     const int padded;
-    const i16* const tile;
+    const i16 *const tile, *const nodes;
     const u8* const gains;
     std::vector<u8> spread;
-    std::vector<i16> values;
-    int spread_row = -1;
+    std::vector<i16> values, along;
+    int spread_row = -1, node_rows = 0;
 };
 
 void add_enlarged(Plane plane, const u8* pixels, int factor, Change& change, u8* marked) {
@@ -210,12 +220,20 @@ EXPORT int whiten(i64 count, const Plane* planes, const u8* pixels, i64 height, 
     });
 }
 
+EXPORT int fingerprints(i64 count, const Plane* grids, const Seeds* seeds, i16* nodes) {
+    for (i64 i = 0; i < count; i++)
+        for (int row = 0; row < grids[i].height; row++)
+            for (int run = 0; run < grids[i].width / NODE_RUN; run++)
+                fill_nodes(seeds[i], row, run, nodes + grids[i].offset + row * grids[i].stride + run * NODE_RUN);
+    return 0;
+}
+
 EXPORT int add_tiles(i64 count, const Plane* planes, const u8* pixels, const Plane* working, const int* factors,
-                     const i16* tiles, const u8* gains, u8* marked) {
+                     const i16* tiles, const Plane* grids, const i16* nodes, const u8* gains, u8* marked) {
     return for_each(count, [=](i64 i) {
         const Plane plane = planes[i];
         const int width = int(plane.width);
-        Change change(working[i], width / factors[i] + 2, tiles + i * TILE * TILE, gains);
+        Change change(working[i], width / factors[i] + 2, tiles + i * TILE * TILE, grids[i], nodes, gains);
         if (factors[i] > 1) return add_enlarged(plane, pixels, factors[i], change, marked);
         for (int y = 0; y < plane.height; y++) {
             const i16* values = change.row(y);

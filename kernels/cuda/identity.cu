@@ -1,6 +1,7 @@
 // The ID mark on the GPU. Bands lie at the offsets of their pixels, and cells at a quarter of them.
 #include "thread.cuh"
 
+#include "../fingerprint.h"
 #include "../identity.h"
 
 INLINE i64 cell_at(const Plane& plane, int x, int y) { return plane.offset / 4 + y * (plane.stride / 2) + x; }
@@ -102,15 +103,23 @@ KERNEL block_gains(const Plane* planes, const u8* activities, const int* block_w
     atomicAdd(sum, u64(gain * gain)), atomicAdd(sum + 1, u64(gain * block_weights[index]));
 }
 
+KERNEL fingerprints(const Plane* grids, const Seeds* seeds, i16* nodes) {
+    const Plane grid = grids[blockIdx.y];
+    const Item run = item_of(grid.width / NODE_RUN, grid.height);
+    if (run.inside) fill_nodes(seeds[blockIdx.y], run.y, run.x, nodes + grid.offset + run.y * grid.stride + run.x * NODE_RUN);
+}
+
 // One thread for four pixels of a row. The stride leaves room for the last four.
 KERNEL add_tiles(const Plane* planes, const u8* pixels, const Plane* workings, const int* factors, const i16* tiles,
-                 const u8* gains, u8* marked) {
-    const Plane plane = planes[blockIdx.y], working = workings[blockIdx.y];
+                 const Plane* grids, const i16* nodes, const u8* gains, u8* marked) {
+    const Plane plane = planes[blockIdx.y], working = workings[blockIdx.y], grid = grids[blockIdx.y];
     const Item quad = item_of((plane.width + 3) / 4, plane.height);
     if (!quad.inside) return;
     const auto change = [&](int x, int y) {
         const int block = least(y / 8, working.rows() - 1) * working.columns() + least(x / 8, working.columns() - 1);
-        return tile_change(tiles[(i64(blockIdx.y) * TILE + y % TILE) * TILE + x % TILE], gains[working.first_block + block]);
+        const i16 *upper = nodes + grid.offset + y / 4 * grid.stride + x / 4, *lower = upper + grid.stride;
+        const i16 fingerprint = between_nodes(between_nodes(upper[0], upper[1], x % 4), between_nodes(lower[0], lower[1], x % 4), y % 4) >> 4;
+        return tile_change(i16(tiles[(i64(blockIdx.y) * TILE + y % TILE) * TILE + x % TILE] + fingerprint), gains[working.first_block + block]);
     };
     const int factor = factors[blockIdx.y];
     const i64 at = plane.offset + quad.y * plane.stride + 4 * quad.x;

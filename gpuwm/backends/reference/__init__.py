@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpuwm.backends.base import Backend, Quantiser, Survey
+from gpuwm.backends.base import Backend, Quantiser, Survey, node_shapes
 from gpuwm.backends.planes import Planes, Shape
-from gpuwm.backends.reference import colour, identity, message
+from gpuwm.backends.reference import colour, fingerprint, identity, message
 from gpuwm.backends.reference.dct import to_blocks
 from gpuwm.bch.arrays import Table
 
@@ -81,11 +81,25 @@ class NumpyBackend(Backend):
         tiles, gains, sums = zip(*(identity.survey(planes[i], gain_table) for i in range(len(planes))), strict=True)
         return Survey(np.stack(tiles), np.concatenate(gains), np.stack(sums))
 
+    def fingerprints(self, working: Planes, seeds: np.ndarray) -> Planes:
+        nodes = self.empty(node_shapes(working), np.int16)
+        for i, (own, common, level) in enumerate(seeds):
+            nodes[i][...] = fingerprint.nodes(own, common, level, nodes.shapes[i])
+        return nodes
+
     def add_tiles(
-        self, planes: Planes, working: Planes, factors: Sequence[int], tiles: np.ndarray, gains: np.ndarray
+        self,
+        planes: Planes,
+        working: Planes,
+        factors: Sequence[int],
+        tiles: np.ndarray,
+        nodes: Planes,
+        gains: np.ndarray,
     ) -> Planes:
         grids = [gains[plane.blocks].reshape(plane.grid) for plane in working.layout]
-        return self.pack([identity.add_tile(planes[i], factors[i], tiles[i], grid) for i, grid in enumerate(grids)])
+        return self.pack(
+            [identity.add_tile(planes[i], factors[i], tiles[i], nodes[i], grid) for i, grid in enumerate(grids)]
+        )
 
 
 def _channels_last(pixels: np.ndarray, planar: bool) -> np.ndarray:

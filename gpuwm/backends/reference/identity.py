@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuwm.backends.planes import Shape
+from gpuwm.backends.reference.fingerprint import between
 from gpuwm.backends.tables import OUTSIDE, TILE, WEIGHTS
 from gpuwm.bch.arrays import Table
 
@@ -57,11 +58,12 @@ def survey(plane: np.ndarray, gain_table: Table) -> tuple[np.ndarray, np.ndarray
     return fold(values), gains.ravel(), np.stack(sums, axis=-1).reshape(64, 2)
 
 
-def add_tile(plane: np.ndarray, factor: int, tile: np.ndarray, gains: np.ndarray) -> np.ndarray:
+def add_tile(plane: np.ndarray, factor: int, tile: np.ndarray, nodes: np.ndarray, gains: np.ndarray) -> np.ndarray:
     height, width = plane.shape
     y, x = np.arange(height // factor + 2), np.arange(width // factor + 2)
     spread = gains.take(x // 8, axis=1, mode="clip").take(y // 8, axis=0, mode="clip")
-    change = tile.astype(np.int32).take(x % TILE, axis=1).take(y % TILE, axis=0) * spread >> 10
+    pattern = tile.take(x % TILE, axis=1).take(y % TILE, axis=0) + (between(nodes, spread.shape) >> 4)
+    change = pattern * spread >> 10
     if factor > 1:
         change = _enlarge(change.T, factor, np.arange(width)).T.copy()
     marked = np.empty((height, width), np.uint8)

@@ -31,8 +31,10 @@ class IdMark:
     def words(self, ids: Sequence[int]) -> np.ndarray:
         return codewords(self.key, ids)
 
-    def embed(self, planes: Planes, words: np.ndarray, pushes: Sequence[writer.Push]) -> writer.Written:
-        return writer.embed(self.backend, self.tile, planes, words, pushes)
+    def embed(
+        self, planes: Planes, words: np.ndarray, seeds: np.ndarray, pushes: Sequence[writer.Push]
+    ) -> writer.Written:
+        return writer.embed(self.backend, self.tile, planes, words, seeds, pushes)
 
     def earlier_ids(self, tiles: Array, suspect: Array) -> list[int | None]:
         """Return the ID that each picture already had under this key, unless it was resized since."""

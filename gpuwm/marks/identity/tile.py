@@ -22,6 +22,7 @@ CHIPS = 64 * FREQUENCIES
 CHIPS_A_BIT = 6
 PILOT_CHIPS = CHIPS - CHIPS_A_BIT * CODE.n
 UNIT = 4096
+_MOST_PIXEL = 30000  # leaves room in 16 bits for the fingerprint
 PILOT = CODE.n  # the slot after the bits
 BANDS = ZIGZAG[:FREQUENCIES] // 8 + ZIGZAG[:FREQUENCIES] % 8 - 1  # u + v - 1
 BASIS = Table(basis(FREQUENCIES), np.float64)
@@ -78,7 +79,9 @@ class Tile:
             self._amplitudes.on(xp) * weights >> 8
         )
         blocks = (chips.reshape(-1, FREQUENCIES).astype(np.float64) @ BASIS.on(xp)).astype(np.int64) + (1 << 19) >> 20
-        tiles = xp.clip(blocks, -32767, 32767).astype(np.int16).reshape(-1, 8, 8, 8, 8).transpose(0, 1, 3, 2, 4)
+        tiles = (
+            xp.clip(blocks, -_MOST_PIXEL, _MOST_PIXEL).astype(np.int16).reshape(-1, 8, 8, 8, 8).transpose(0, 1, 3, 2, 4)
+        )
         return xp.ascontiguousarray(tiles).reshape(-1, TILE, TILE)
 
     @cached_property

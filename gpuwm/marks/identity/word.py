@@ -8,7 +8,7 @@ import numpy as np
 
 from gpuwm.bch.codes import bch
 from gpuwm.keys import FORMAT_VERSION, Key, tag
-from gpuwm.marks.keyed import from_bits, to_bits
+from gpuwm.marks.keyed import from_bits
 
 CODE = bch(127, 3)
 TAG_BITS = 42
@@ -25,9 +25,15 @@ def id_tag(key: Key, mark_id: int) -> int:
     return tag(key, "id/tag", mark_id.to_bytes(8, "big")) >> (64 - TAG_BITS)
 
 
+def data_bits(key: Key, ids: Sequence[int], version: int = FORMAT_VERSION) -> np.ndarray:
+    """Return the tag's bits and then the ID's, each lowest first."""
+    values = ((mark_id << TAG_BITS | id_tag(key, mark_id) ^ (version - 1)).to_bytes(16, "little") for mark_id in ids)
+    octets = np.frombuffer(b"".join(values), np.uint8).reshape(-1, 16)
+    return np.unpackbits(octets, axis=1, count=CODE.k, bitorder="little")
+
+
 def codewords(key: Key, ids: Sequence[int], version: int = FORMAT_VERSION) -> np.ndarray:
-    data = [to_bits(mark_id << TAG_BITS | id_tag(key, mark_id) ^ (version - 1), CODE.k) for mark_id in ids]
-    return CODE.encode(np.stack(data))
+    return CODE.encode(data_bits(key, ids, version))
 
 
 class Scan:

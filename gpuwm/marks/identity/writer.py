@@ -98,7 +98,16 @@ def to_working_size(backend: Backend, planes: Planes) -> tuple[Planes, list[int]
     return (planes if max(factors) == 1 else backend.reduce(planes, factors)), factors
 
 
-def embed(backend: Backend, tile: Tile, planes: Planes, words: np.ndarray, pushes: Sequence[Push]) -> Written:
+def gain_map(backend: Backend, working: Planes) -> np.ndarray:
+    """Return the gain at each pixel of one plane."""
+    plane = working.layout[0]
+    gains = backend.download(backend.survey(working, GAINS).gains).reshape(plane.grid)
+    return gains.take(np.arange(plane.height) // 8, 0, mode="clip").take(np.arange(plane.width) // 8, 1, mode="clip")
+
+
+def embed(
+    backend: Backend, tile: Tile, planes: Planes, words: np.ndarray, seeds: np.ndarray, pushes: Sequence[Push]
+) -> Written:
     working, factors = to_working_size(backend, planes)
     survey = backend.survey(working, GAINS)
     rows = list(map(_limits, (plane.grid for plane in working.layout), factors, pushes))
@@ -107,7 +116,8 @@ def embed(backend: Backend, tile: Tile, planes: Planes, words: np.ndarray, pushe
     levels, suspect, reach = _levels(tile, survey, symbols, weights, backend.upload(np.array(rows, np.int64)))
     levels = backend.xp.minimum(levels + backend.upload(np.array([push.extra for push in pushes])), _HIGHEST_CORRECTED)
     tiles = tile.pixels(levels * symbols, weights)
-    return Written(backend.add_tiles(planes, working, factors, tiles, survey.gains), survey.tiles, suspect, reach)
+    marked = backend.add_tiles(planes, working, factors, tiles, backend.fingerprints(working, seeds), survey.gains)
+    return Written(marked, survey.tiles, suspect, reach)
 
 
 def corrections(margins: np.ndarray, reach: np.ndarray) -> np.ndarray:

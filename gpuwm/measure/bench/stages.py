@@ -57,6 +57,7 @@ def _stages(backend: Backend, lumas: np.ndarray) -> dict[str, Stage]:
     changes, syndromes = carriers >> 4, backend.carrier_syndromes(planes, quantiser, carriers)
     gains, ones = backend.survey(planes, GAINS).gains, [1] * len(lumas)
     tiles = backend.upload(np.resize(np.arange(-700, 700, 17, dtype=np.int16), (len(lumas), TILE, TILE)))
+    nodes = backend.fingerprints(planes, np.full((len(lumas), 3), 30, np.uint64))
     coefficients, word = 2 * CARRIERS / 64, 4 / 64
     stages = {
         "DCT": Stage(lambda: backend.carriers(planes), 1 + coefficients),
@@ -67,7 +68,7 @@ def _stages(backend: Backend, lumas: np.ndarray) -> dict[str, Stage]:
         "fused message read": Stage(lambda: backend.read_blocks(planes, quantiser, targets)[1], 1 + 3 * word),
         "fused message write": Stage(lambda: backend.write_blocks(planes, quantiser, targets, True), 2 + word),
         "ID: whiten and fold": Stage(lambda: backend.fold(planes), 1),
-        "ID: add tiles": Stage(lambda: backend.add_tiles(planes, planes, ones, tiles, gains), 2),
+        "ID: add tiles": Stage(lambda: backend.add_tiles(planes, planes, ones, tiles, nodes, gains), 2),
     }
     if backend.devices:
         staged = backend.staged(planes.shapes)

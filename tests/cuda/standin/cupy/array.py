@@ -104,7 +104,17 @@ for _name in ("reshape", "transpose", "view"):
 for _name in ("all", "any", "argmax", "astype", "copy", "max", "mean", "min", "repeat", "sum"):
     setattr(ndarray, _name, forwarded(f"cupy.ndarray.{_name}", getattr(np.ndarray, _name)))
 _BINARY = ("add", "sub", "mul", "truediv", "floordiv", "mod", "matmul", "and", "or", "xor", "lshift", "rshift")
-for _name in (*(side + each for each in _BINARY for side in ("", "r", "i")), "neg", "invert", "eq", "ne", "lt", "le", "gt", "ge"):
+for _name in (
+    *(side + each for each in _BINARY for side in ("", "r", "i")),
+    "neg",
+    "invert",
+    "eq",
+    "ne",
+    "lt",
+    "le",
+    "gt",
+    "ge",
+):
     setattr(ndarray, f"__{_name}__", forwarded(f"cupy.ndarray.__{_name}__", getattr(np.ndarray, f"__{_name}__")))
 for _convert in (bool, int, float):
     setattr(ndarray, f"__{_convert.__name__}__", _waiting(_convert))

@@ -1,0 +1,51 @@
+from __future__ import annotations
+
+import json
+import sys
+from contextlib import redirect_stdout
+from typing import Any
+
+import click
+
+from gpuwm.cli.options import backend_option, key_option, make_marker, notice, ray_option, workers_option
+from gpuwm.errors import printable
+
+
+@click.command()
+@click.argument("leak", nargs=-1, required=True)
+@click.option("--source", required=True, metavar="SRC", help="The originals, as they were given to 'embed'.")
+@key_option
+@click.option("--label", "labels", metavar="TEXT", multiple=True, help="A suspect. May be repeated.")
+@click.option("--manifest", "manifests", metavar="DIR", multiple=True, help="Suspect all who are recorded in here.")
+@click.option("--json", "as_json", is_flag=True, help="Print the verdict as one JSON object.")
+@click.option("--out", metavar="DIR", help="Write report.html and report.json here.")
+@click.option("--index", metavar="FILE", help="Keep the index of SRC here; by default, in your cache folder.")
+@backend_option
+@workers_option
+@ray_option
+def trace(
+    leak: tuple[str, ...], source: str, key: str | None, as_json: bool, out: str | None, backend: str, **options: Any
+) -> int:
+    """Say whose copy of SRC the pictures in each LEAK came from, even if they were disguised.
+
+    It exits 0 if someone is named, and 1 if nobody is. The chance that a run names anyone innocent is under one
+    in a billion.
+
+    \b
+    Examples:
+      gpuwm trace found --source photos --key my.key --label alice --label bob
+      gpuwm trace found.zip --source photos --key my.key --manifest copies --out report
+    """
+    from gpuwm.batch.trace import trace_leaks
+    from gpuwm.measure.page import ReportFolder
+    from gpuwm.measure.trace_page import in_words, page_of
+
+    if not options["labels"] and not options["manifests"]:
+        raise click.UsageError("Give the suspects, with --label or --manifest.")
+    folder = None if out is None else ReportFolder(out)
+    with redirect_stdout(sys.stderr):  # Ray prints news of its nodes
+        verdict = trace_leaks(leak, source, make_marker(key, backend), previews=bool(out), progress=True, **options)
+    click.echo(json.dumps(verdict.as_json()) if as_json else "\n".join(map(printable, in_words(verdict))))
+    if folder:
+        notice(f"Wrote {folder.write('trace', verdict.as_json(), page_of(verdict))}.")
+    return 0 if verdict else 1

@@ -1,0 +1,28 @@
+"""The fingerprint: a faint pattern with no period, which only a reader who has the original can find."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpuwm.keys import Key, tag
+
+USUAL_LEVEL, MOST_LEVEL = 30, 255  # at the usual one its RMS is a quarter of the tile's
+
+
+def own_seed(key: Key, mark_id: int, name: str) -> int:
+    return tag(key, "fingerprint/own", mark_id.to_bytes(8, "big") + name.encode(errors="surrogatepass"))
+
+
+def common_seed(key: Key, name: str) -> int:
+    return tag(key, "fingerprint/common", name.encode(errors="surrogatepass"))
+
+
+def seeds(key: Key, ids: Sequence[int], names: Sequence[str], strengths: Sequence[float]) -> np.ndarray:
+    """Return a row for each picture; see `Seeds` in kernels/fingerprint.h."""
+    rows = [
+        (own_seed(key, mark_id, name), common_seed(key, name), min(round(strength * USUAL_LEVEL), MOST_LEVEL))
+        for mark_id, name, strength in zip(ids, names, strengths, strict=True)
+    ]
+    return np.array(rows, np.uint64)

@@ -1,0 +1,92 @@
+"""A verdict for people: a few lines for the terminal, and a page for someone who is no engineer."""
+
+from __future__ import annotations
+
+import io
+import math
+
+from PIL import Image
+
+from gpuwm.measure import plots
+from gpuwm.measure.page import Page
+from gpuwm.tracing.verdict import Recipient, TracedPicture, Verdict
+
+_MOST_LINES, _MOST_BARS, _MOST_PAIRS, _MOST_ROWS = 5, 15, 12, 500
+
+
+def in_words(verdict: Verdict) -> list[str]:
+    lines = [*_findings(verdict), _extent(verdict)]
+    remarks = [f"{each.path}: {_remark(each)}" for each in verdict.pictures if _remark(each)]
+    more = [f"... and {len(remarks) - _MOST_LINES:,} more such; see --json"] * (len(remarks) > _MOST_LINES)
+    return lines + remarks[:_MOST_LINES] + more
+
+
+def page_of(verdict: Verdict) -> Page:
+    page = Page(f"Traced to {' and '.join(verdict.named)}" if verdict else "Nobody is named")
+    page.say(*_findings(verdict), _extent(verdict))
+    shown = verdict.recipients[: max(_MOST_BARS, len(verdict.named) + 3)]
+    rest = len(verdict.recipients) - len(shown)
+    page.section(
+        "The suspects",
+        "Each suspect's copy has a faint pattern of its own. The score says how much of that pattern the leaked "
+        "pictures show. Chance alone gives scores near 0 to 4. Someone is named only past the dashed line, which "
+        "chance takes any innocent suspect over in less than one investigation in a billion."
+        + (f" The {rest:,} suspects with the lowest scores are left out." if rest else ""),
+    )
+    page.chart(plots.bars({each.label: each.score for each in shown}, "", line=verdict.threshold))
+    page.section(
+        "What this does not prove",
+        "It shows whose copy the pictures came from, and not who leaked it: a copy can be stolen or passed on. "
+        "Whoever has the key can make anybody's copy, so it proves nothing against the key's owner. "
+        "Someone who is not named is not cleared, since the pictures may have lost too much.",
+    )
+    telling = sorted(verdict.pictures, key=lambda each: (not each.disagreement, not each.labels))
+    if pairs := [each for each in telling if all(verdict.previews.get(each.path, (b"",)))][:_MOST_PAIRS]:
+        page.section("Leaks beside their originals")
+    for each in pairs:
+        leak, original = (Image.open(io.BytesIO(data)) for data in verdict.previews[each.path])
+        says = f"names {' and '.join(each.labels)}" if each.labels else "names nobody by itself"
+        caption = f"Leaked: {each.path} {says}" + (f"; {_remark(each)}" if _remark(each) else "")
+        page.figures((leak, caption), (original, f"Original: {each.source}"), lossless=False)
+    page.section("All leaked pictures" if len(telling) <= _MOST_ROWS else f"{_MOST_ROWS} of the leaked pictures")
+    rows = [(each.path, each.source or "none found", ", ".join(each.labels), _remark(each)) for each in telling]
+    page.table(["leak", "original", "names by itself", "remark"], rows[:_MOST_ROWS])
+    return page
+
+
+def _findings(verdict: Verdict) -> list[str]:
+    if verdict:
+        return [_finding(each, verdict.threshold) for each in verdict.recipients if each.named]
+    if not any(each.source for each in verdict.pictures):
+        return ["Nobody is named: no leaked picture was matched to an original."]
+    highest = verdict.recipients[0].score
+    return [f"Nobody is named: the highest score is {highest:.1f}, and {verdict.threshold:.1f} is needed."]
+
+
+def _finding(recipient: Recipient, threshold: float) -> str:
+    basis = "its fingerprint" if recipient.evidence == "fingerprint" else "its ID alone (the copy shows no fingerprint)"
+    exponent = min(math.floor(-math.log10(recipient.bound)), 30)
+    alone = f" {_counted(recipient.pictures, 'picture')} would be enough alone." if recipient.pictures else ""
+    return (
+        f"The leak comes from the copy of {recipient.label}, by {basis}: a score of {recipient.score:.1f}, where "
+        f"{threshold:.1f} is needed. The odds of that by chance are under 1 in 10^{exponent}."
+        + alone.replace("pictures would", "pictures would each")
+    )
+
+
+def _extent(verdict: Verdict) -> str:
+    matched = sum(each.source is not None for each in verdict.pictures)
+    return (
+        f"Matched {matched:,} of {_counted(len(verdict.pictures), 'leaked picture')} among "
+        f"{_counted(verdict.originals, 'original')}, and scored {_counted(len(verdict.recipients), 'suspect')}."
+    )
+
+
+def _remark(picture: TracedPicture) -> str:
+    if picture.error:
+        return f"it cannot be read: {picture.error.removeprefix('it cannot be read: ')}"
+    return f"{picture.disagreement}, so that ID does not count" if picture.disagreement else ""
+
+
+def _counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"

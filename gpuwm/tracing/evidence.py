@@ -1,0 +1,116 @@
+"""From a leak and its original to a weight for each sign of the fingerprint, and for each bit of the tile.
+
+No suspect goes into these weights, so an innocent's signs are independent of them. The bound rests on that.
+"""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from functools import cached_property
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from gpuwm.backends.base import Backend
+from gpuwm.backends.reference.fingerprint import SHARES, SPACINGS
+from gpuwm.backends.reference.identity import fold
+from gpuwm.backends.tables import TILE
+from gpuwm.marks.identity import writer
+from gpuwm.marks.identity.equaliser import equaliser_of
+from gpuwm.marks.identity.tile import Tile
+from gpuwm.tracing import placing
+from gpuwm.tracing.registration import Misfit, Overlay, blurred
+
+_HOPEFUL, _LEAST_AGREEMENT = 0.1, 0.45  # before and after settling
+_LEAST_REPEATS = 5  # of the tile, for taking it out: that costs one repeat's share of the fingerprint
+_CLEAR_PILOT = 8
+_RINGS = 20
+
+
+class Evidence(NamedTuple):
+    layers: list[np.ndarray]  # a weight for each sign of the fine and of the coarse layer
+    bits: np.ndarray  # positive for 0; within +-1
+    noise: float  # the variance of what the original does not explain, over that of what it does
+    box: np.ndarray  # left, top, right and bottom of the part of the leak that shows this original
+
+
+class Witness:
+    """One original, ready to be held against leaks."""
+
+    def __init__(self, backend: Backend, tile: Tile, luma: np.ndarray) -> None:
+        working, (factor,) = writer.to_working_size(backend, backend.pack([luma]))
+        height, width = working.shapes[0]
+        whole = luma[: height * factor, : width * factor].astype(np.float32)
+        self._plane = cv2.resize(whole, (width, height), interpolation=cv2.INTER_AREA)
+        self._gains, self._tile = writer.gain_map(backend, working).astype(np.float32) / 64, tile
+
+    @cached_property
+    def _features(self) -> placing.Features:
+        return placing.features(self._plane)
+
+    def examine(self, leak: np.ndarray) -> Evidence | None:
+        """Return None if the leak does not show this original."""
+        guess, is_sure = placing.best_guess(self._plane, leak)
+        matrices = [guess, None if is_sure else placing.by_features(self._features, placing.features(leak))]
+        overlays = []
+        for matrix in matrices:
+            with suppress(Misfit):
+                overlays += [] if matrix is None else [Overlay(self._plane, leak, matrix)]
+        for overlay in sorted(overlays, key=lambda each: -each.agreement):
+            with suppress(Misfit, np.linalg.LinAlgError):
+                if overlay.agreement >= _HOPEFUL:
+                    overlay.settle()
+                    if overlay.agreement >= _LEAST_AGREEMENT:
+                        return self._evidence(overlay)
+        return None
+
+    def _evidence(self, overlay: Overlay) -> Evidence:
+        rest = overlay.rest
+        bits = self._tile_bits(fold(self._matched(overlay, rest)))
+        if overlay.inside.sum() * overlay.steps.prod() >= _LEAST_REPEATS * TILE**2 and overlay.steps.max() < 6:
+            rest = self._without_tile(overlay, rest)
+        matched = self._matched(overlay, rest)
+        layers = [share * _at_nodes(matched, spacing) for share, spacing in zip(SHARES, SPACINGS, strict=True)]
+        return Evidence(layers, bits, overlay.noise / (overlay.slope**2 + 1e-6), overlay.box)
+
+    def _matched(self, overlay: Overlay, rest: np.ndarray) -> np.ndarray:
+        """Weigh the rest by how quiet it is at each place and frequency, and by what of a mark would be left there."""
+        trust = np.sqrt(overlay.weigh(rest))
+        weighted = cv2.filter2D(_whitened(rest * trust) * trust, -1, overlay.smear)
+        return overlay.carried_back(weighted) * self._gains / np.float32(overlay.steps.prod())
+
+    def _without_tile(self, overlay: Overlay, rest: np.ndarray) -> np.ndarray:
+        """Whatever repeats, be it the tile or what an attempt to strip it left, is only noise to the fingerprint."""
+        weights = np.maximum(overlay.carried_back(np.sqrt(overlay.weights)), 0) * self._gains
+        repeated = fold(overlay.carried_back(rest) * weights) / (fold(weights * self._gains) + 1e-3)
+        height, width = self._plane.shape
+        spread = np.tile(repeated, (height // TILE + 1, width // TILE + 1))[:height, :width]
+        return (rest - overlay.rendered(spread * self._gains)) * overlay.inside
+
+    def _tile_bits(self, folded: np.ndarray) -> np.ndarray:
+        folded = folded * np.float32(1000 / (folded.std() + 1e-9))
+        chips = self._tile.chips(folded[None])
+        soft = equaliser_of(self._tile).soft_bits(folded, self._tile.soft_bits(chips)[0])
+        presence = np.clip(self._tile.pilot_strength(chips)[0] / _CLEAR_PILOT, 0, 1)
+        return (presence * np.tanh(soft / 2)).astype(np.float32)
+
+
+def _whitened(plane: np.ndarray) -> np.ndarray:
+    """Divide by the plane's own power spectrum, ring by ring, and keep its scale."""
+    size = [cv2.getOptimalDFTSize(side + 8) for side in plane.shape]
+    spectrum = np.fft.rfft2(plane - blurred(plane, 32), size)
+    radius = np.hypot(np.fft.fftfreq(size[0])[:, None], np.fft.rfftfreq(size[1]))
+    rings = (np.sqrt(radius) * _RINGS).astype(int)
+    power = np.abs(spectrum) ** 2
+    mean, doubt = power.mean() + 1e-9, 20  # a ring of few bins leans on the mean
+    by_ring = (np.bincount(rings.ravel(), power.ravel()) + doubt * mean) / (np.bincount(rings.ravel()) + doubt)
+    whitened = np.fft.irfft2(spectrum * (mean / np.maximum(by_ring, mean / 2)).astype(np.float32)[rings], size)
+    return whitened[: plane.shape[0], : plane.shape[1]].astype(np.float32)
+
+
+def _at_nodes(plane: np.ndarray, spacing: int) -> np.ndarray:
+    """Sum a plane under each node's tent."""
+    tent = 1 - np.abs(np.arange(1 - spacing, spacing, dtype=np.float32)) / spacing
+    padded = cv2.copyMakeBorder(plane, 0, spacing - 1, 0, spacing - 1, cv2.BORDER_CONSTANT)
+    return cv2.sepFilter2D(padded, -1, tent, tent, borderType=cv2.BORDER_CONSTANT)[::spacing, ::spacing].copy()

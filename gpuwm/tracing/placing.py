@@ -1,0 +1,78 @@
+"""Roughly where a leak lies in an original: a homography from the leak's pixels to the original's."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import cv2
+import numpy as np
+
+from gpuwm.marks.orientation import ORIENTATIONS, axes, orient
+from gpuwm.tracing import likeness
+from gpuwm.tracing.likeness import Features
+
+_PIXELS, _FEATURES = 250_000, 1500
+_SURE_GUESS, _LEAST_GUESS = 0.97, 0.55  # correlations of thumbnails' detail
+_LEAST_INLIERS, _PLENTY = 8, 30
+
+
+def features(plane: np.ndarray) -> Features:
+    return likeness.features(plane, _PIXELS * int(np.clip(max(plane.shape) / min(plane.shape) / 2, 1, 8)), _FEATURES)
+
+
+def best_guess(original: np.ndarray, leak: np.ndarray) -> tuple[np.ndarray | None, bool]:
+    """Try the leak as all of the original or as its middle. Also tell whether that leaves no doubt."""
+    best, matrix = _LEAST_GUESS, None
+    for left, top, right, bottom in dict.fromkeys([(0, 0, *leak.shape[::-1]), likeness.content_box(leak)]):
+        seen, size = _detail(likeness.small(leak[top:bottom, left:right])), np.array([right - left, bottom - top])
+        for turn in ORIENTATIONS:
+            turned = np.abs(axes(turn)) @ size
+            for extent in _extents(np.array(original.shape[::-1]), turned):
+                corner = np.rint((original.shape[::-1] - extent) / 2).astype(int)
+                part = original[corner[1] : original.shape[0] - corner[1], corner[0] : original.shape[1] - corner[0]]
+                if part.size and (fit := abs((_detail(likeness.small(part)) * orient(seen, turn)).sum())) > best:
+                    linear = (extent / turned)[:, None] * axes(turn)
+                    shift = (np.array(original.shape[::-1]) - 1) / 2 - linear @ ((size - 1) / 2 + (left, top))
+                    best, matrix = fit, np.vstack([np.c_[linear, shift], [0, 0, 1]])
+    return matrix, best >= _SURE_GUESS
+
+
+def by_features(original: Features, leak: Features) -> np.ndarray | None:
+    best, matrix = _LEAST_INLIERS - 1, None
+    if min(len(original.places), len(leak.places)) < _LEAST_INLIERS:
+        return None
+    mirror = likeness.mirrored(leak.descriptors)
+    for descriptors in (leak.descriptors, mirror, likeness.inverted(leak.descriptors), likeness.inverted(mirror)):
+        pairs = cv2.BFMatcher().knnMatch(np.ascontiguousarray(descriptors), original.descriptors, 2)
+        good = {a.trainIdx: a.queryIdx for a, b in pairs[::-1] if a.distance < 0.85 * b.distance}
+        if len(good) > best:
+            here, there = leak.places[list(good.values())], original.places[list(good)]
+            found, inliers = _fitted(here, there)
+            if inliers > best:
+                best, matrix = inliers, found
+        if best >= _PLENTY:
+            break
+    return matrix
+
+
+def _fitted(here: np.ndarray, there: np.ndarray) -> tuple[np.ndarray | None, int]:
+    """Few points do not pin down a perspective. OpenCV's search for one also rejects mirror images."""
+    affine, agree = cv2.estimateAffine2D(here, there, method=cv2.RANSAC, ransacReprojThreshold=4)
+    if affine is None or not 0.002 < abs(np.linalg.det(affine[:, :2])) < 1000 or np.linalg.cond(affine[:, :2]) > 6:
+        return None, 0
+    flip = np.diag([np.sign(np.linalg.det(affine[:, :2])), 1, 1])
+    full, inliers = cv2.findHomography(here @ flip[:2, :2], there, cv2.USAC_MAGSAC, 3)
+    if full is not None and inliers.sum() >= max(1.1 * agree.sum(), 2 * _LEAST_INLIERS):
+        return full @ flip, int(inliers.sum())
+    return np.vstack([affine, [0, 0, 1]]), int(agree.sum())
+
+
+def _extents(full: np.ndarray, size: np.ndarray) -> Iterator[np.ndarray]:
+    yield full
+    if np.abs((middle := size * (full / size).min()) - full).max() > 1:
+        yield middle
+
+
+def _detail(thumbnail: np.ndarray) -> np.ndarray:
+    detail = thumbnail - cv2.GaussianBlur(thumbnail, (0, 0), 3)
+    return detail / (np.linalg.norm(detail) + 1e-6)

@@ -1,0 +1,192 @@
+"""Laying an original exactly over a leak, and fitting away tone and blur. Nothing here knows of any suspect."""
+
+from __future__ import annotations
+
+import cv2
+import numpy as np
+
+_FINEST = 0.75  # of the original's pixels; a leak with smaller ones is shrunk first
+_SAMPLES = 15_000
+_BLURS = (0.35, 0.2, 0.55)  # in the leak's pixels; together they mimic the usual resampling filters
+_PAIRS = [(dy, dx) for dy in range(3) for dx in range(-2, 3) if (dy, dx) > (0, 0)]
+_KNEES = (24, 64, 112, 160, 208, 240)  # of the tone curve
+_QUIETEST = 0.15  # variance; rounding alone leaves 1/12
+_LEAST_PIXELS = 200
+
+
+class Misfit(Exception):
+    """The leak is not of this original, at least not there."""
+
+
+def blurred(plane: np.ndarray, sigma: float) -> np.ndarray:
+    if sigma <= 4 or min(plane.shape[:2]) < 4 * sigma:
+        return cv2.GaussianBlur(plane, (0, 0), sigma)
+    size = [round(side * 2 / sigma) for side in plane.shape[1::-1]]
+    smooth = cv2.GaussianBlur(cv2.resize(plane, size, interpolation=cv2.INTER_AREA), (0, 0), 1.9)
+    return cv2.resize(smooth, plane.shape[1::-1], interpolation=cv2.INTER_LINEAR)
+
+
+class Overlay:
+    """After each step, `rest` is what the original does not explain, and `weights` is how quiet it is there."""
+
+    def __init__(self, original: np.ndarray, leak: np.ndarray, matrix: np.ndarray) -> None:
+        self.leak, self._matrix, self.box = _trimmed(leak, matrix, original.shape)
+        self._shape, self._flow = original.shape, np.zeros((*self.leak.shape, 2), np.float32)
+        self._grid = np.dstack(np.meshgrid(*(np.arange(side, dtype=np.float32) for side in self.leak.shape[::-1])))
+        self.steps = _steps(self._matrix, np.array(self.leak.shape[::-1]) / 2)
+        blurs = _BLURS if self.steps.max() > 1.15 else _BLURS[:1]
+        self._bank = [self._smoothed(original, blur) for blur in blurs]
+        self.weights = np.ones_like(self.leak)
+        self._fit(whole_model=False)
+
+    @property
+    def noise(self) -> float:
+        return float(1 / self.weights[self.inside].mean())
+
+    @property
+    def agreement(self) -> float:
+        """The share of the original's detail, where the two overlap, that the leak shows too."""
+        sigma = 1.5 if min(self.leak.shape) < 100 else 3
+        ours, theirs = (
+            (blurred(each, sigma / 3) - blurred(each, sigma)) * self.inside for each in (self._shown, self.leak)
+        )
+        own, other, both = (blurred(a * b, 2 * sigma) for a, b in ((ours, ours), (theirs, theirs), (ours, theirs)))
+        detail = np.sqrt(own) * self.inside
+        return float((detail * (both * np.sign(self.slope) > 0.8 * np.sqrt(own * other))).sum() / (detail.sum() + 1e-6))
+
+    def settle(self) -> None:
+        """Refine the homography, and follow a bend if that explains more."""
+        for _ in range(5):
+            if self._nudge() < 0.01:
+                break
+        if min(self.leak.shape) >= 64 and self.noise > 1:
+            before, state = self.noise, dict(vars(self))
+            self._follow_bend()
+            if self.noise > 0.8 * before:
+                vars(self).update(state)
+        self._fit(whole_model=True)
+
+    def rendered(self, plane: np.ndarray) -> np.ndarray:
+        return cv2.remap(plane, self._places, None, cv2.INTER_CUBIC, borderMode=cv2.BORDER_REPLICATE)
+
+    def carried_back(self, plane: np.ndarray) -> np.ndarray:
+        """Show a plane of the leak's in the original's frame."""
+        size, plane = self._shape[::-1], plane * self.inside
+        if self._flow.any():
+            undone = self._flow
+            for _ in range(2):
+                undone = cv2.remap(self._flow, self._grid - undone, None, cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE)
+            plane = cv2.remap(plane, self._grid - undone, None, cv2.INTER_CUBIC)
+        return cv2.warpPerspective(plane, self._matrix, size, flags=cv2.INTER_CUBIC)
+
+    def weigh(self, rest: np.ndarray) -> np.ndarray:
+        cover = self.inside.astype(np.float32)
+        return cover / (blurred(rest * rest * cover, 2) / (blurred(cover, 2) + 1e-6) + _QUIETEST)
+
+    def _smoothed(self, original: np.ndarray, blur: float) -> np.ndarray:
+        across, down = (blur * (step * step - 1) ** 0.5 if step > 1.15 else 0.01 for step in self.steps)
+        return cv2.GaussianBlur(original, (0, 0), across, None, down)
+
+    def _fit(self, whole_model: bool) -> None:
+        self._places = cv2.perspectiveTransform(self._grid + self._flow, self._matrix)
+        limits = (self._shape[1] - 0.5, self._shape[0] - 0.5)
+        within = cv2.inRange(self._places, np.array([-0.5, -0.5]), np.array(limits))
+        self.inside = cv2.erode(within, np.ones((3, 3), np.uint8)) > 0
+        chosen = np.flatnonzero(self.inside)
+        if len(chosen) < _LEAST_PIXELS:
+            raise Misfit
+        self._chosen = chosen = chosen[:: len(chosen) // _SAMPLES | 1]
+        self._shown = shown = self.rendered(self._bank[0])
+        padded, (height, width) = cv2.copyMakeBorder(shown, 2, 2, 2, 2, cv2.BORDER_REPLICATE), shown.shape
+        pairs = _PAIRS if whole_model else [(0, 1), (1, 0)]
+        terms = [np.ones_like(shown), shown - 128]
+        for dy, dx in pairs:
+            terms.append(
+                padded[2 + dy :, 2 + dx :][:height, :width] + padded[2 - dy :, 2 - dx :][:height, :width] - 2 * shown
+            )
+        linear = len(terms)
+        terms += [np.maximum(shown - knee, 0) for knee in (_KNEES if whole_model else _KNEES[1::3])]
+        terms += [self.rendered(other) - shown for other in self._bank[1:]]
+        sampled = np.stack([term.ravel()[chosen] for term in terms], axis=1).astype(np.float64)
+        for _ in range(2 if whole_model else 1):
+            weights = self.weights.ravel()[chosen] + 1e-9
+            factors = _solved(sampled, self.leak.ravel()[chosen], weights)
+            self._model = sum(term * np.float32(factor) for term, factor in zip(terms, factors, strict=True))
+            self.rest = (self.leak - self._model) * self.inside
+            self.weights = self.weigh(self.rest)
+        plain = _solved(sampled[:, :linear], self.leak.ravel()[chosen], weights)
+        self.slope, self.smear = float(plain[1]), np.zeros((5, 5), np.float32)
+        for (dy, dx), factor in zip(pairs, plain[2:], strict=True):
+            self.smear[2 + dy, 2 + dx] = self.smear[2 - dy, 2 - dx] = factor
+        self.smear[2, 2] = self.slope - self.smear.sum()
+
+    def _gradients(self) -> list[np.ndarray]:
+        return [cv2.Sobel(self._model, -1, dx, 1 - dx, ksize=1, scale=0.5) for dx in (1, 0)]
+
+    def _nudge(self) -> float:
+        """Take one Gauss-Newton step, and return how far it moved things, in pixels."""
+        half, middle = max(self.leak.shape) / 2, np.array(self.leak.shape[::-1]) / 2
+        x, y = ((self._grid.reshape(-1, 2)[self._chosen] - middle) / half).T
+        across, down = (each.ravel()[self._chosen] for each in self._gradients())
+        outward = -(across * x + down * y)
+        terms = np.stack([across * x, across * y, across, down * x, down * y, down, outward * x, outward * y], axis=1)
+        step = _solved(terms, self.rest.ravel()[self._chosen], self.weights.ravel()[self._chosen])
+        centred = np.array([[half, 0, middle[0]], [0, half, middle[1]], [0, 0, 1]])
+        self._matrix = (
+            self._matrix @ centred @ (np.eye(3) + np.append(step, 0).reshape(3, 3) / half) @ np.linalg.inv(centred)
+        )
+        self._fit(whole_model=False)
+        return float(np.abs(step).max())
+
+    def _follow_bend(self) -> None:
+        levels = (
+            np.clip(each, 0, 255).astype(np.uint8)
+            for each in (self.leak, np.where(self.inside, self._model, self.leak))
+        )
+        flow = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_FAST).calc(*levels, None)
+        self._flow = blurred(flow, 8)
+        for sigma in (10, 8, 6):
+            self._fit(whole_model=False)
+            (across, down), weights = self._gradients(), np.sqrt(self.weights)
+            xx, xy, yy, xr, yr = (
+                blurred(a * b * weights, sigma)
+                for a, b in ((across, across), (across, down), (down, down), (across, self.rest), (down, self.rest))
+            )
+            xx, yy = xx + 0.5, yy + 0.5
+            step = np.dstack([yy * xr - xy * yr, xx * yr - xy * xr]) / (xx * yy - xy * xy)[..., None]
+            self._flow = self._flow + blurred(step.clip(-2, 2), sigma / 2)
+        self._fit(whole_model=False)
+
+
+def _solved(terms: np.ndarray, wanted: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    weighted = terms.T * weights
+    normal = weighted @ terms
+    return np.linalg.solve(normal + np.diag(1e-7 * normal.diagonal() + 1e-6), weighted @ wanted)
+
+
+def _steps(matrix: np.ndarray, point: np.ndarray) -> np.ndarray:
+    """Return how much of the original, across and down, one pixel of the leak spans there."""
+    here, right, below = cv2.perspectiveTransform((point + np.array([(0, 0), (1, 0), (0, 1)], float))[None], matrix)[0]
+    return np.hypot(right - here, below - here)
+
+
+def _trimmed(leak: np.ndarray, matrix: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Keep of the leak only what the original covers, and no finer than is of use. Also say which part that was."""
+    if not np.isfinite(matrix).all() or np.linalg.cond(matrix) > 1e12:
+        raise Misfit
+    corners = np.array([(0, 0, 1), (shape[1], 0, 1), (0, shape[0], 1), (*shape[::-1], 1)]) @ np.linalg.inv(matrix).T
+    first, last = np.zeros(2, int), np.array(leak.shape[::-1])
+    if (corners[:, 2] > 0).all() or (corners[:, 2] < 0).all():
+        corners = corners[:, :2] / corners[:, 2:]
+        first, last = (np.clip(each, 0, last).astype(int) for each in (corners.min(0) - 4, corners.max(0) + 5))
+    steps = _steps(matrix, (first + last) / 2)
+    if (last - first).min() < 12 or not 0.01 < steps.min() <= steps.max() < min(shape) / 6:
+        raise Misfit
+    part, scale = leak[first[1] : last[1], first[0] : last[0]].astype(np.float32), np.ones(2)
+    if steps.max() < _FINEST:
+        part = cv2.resize(
+            part, np.maximum(np.rint((last - first) * steps.max()), 12).astype(int), interpolation=cv2.INTER_AREA
+        )
+        scale = (last - first) / part.shape[::-1]
+    placed = np.vstack([np.c_[np.diag(scale), first + (scale - 1) / 2], [0, 0, 1]])
+    return part, matrix @ placed, np.concatenate([first, last])

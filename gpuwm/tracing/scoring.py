@@ -1,0 +1,147 @@
+"""Scoring every holder on each picture and on all together. docs/tracing.md derives the bound."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuwm.backends.reference.fingerprint import FINE, is_common, sign_bits
+from gpuwm.keys import Key
+from gpuwm.marks.identity.fingerprint import common_seed, own_seed
+from gpuwm.marks.identity.word import CODE, TAG_BITS, data_bits
+from gpuwm.tracing import bounds
+from gpuwm.tracing.evidence import Evidence
+from gpuwm.tracing.suspects import Holder
+
+RISK = 1e-9  # that a run names anyone innocent
+_TESTS = 5  # for each holder: the fingerprint pooled, mixed and singly, and the tile pooled and singly
+# These only ever set evidence aside, so they take nothing from the bound.
+_SEEN, _SEEN_POOLED = 3.0, 4.0
+_SIGNS_AT_ONCE = 4_000_000
+
+
+class Showing(NamedTuple):
+    """What one leak shows against one original, by the holders' numbers."""
+
+    by_fingerprint: list[int]
+    by_tile: list[int]
+    disowned: list[int]  # their ID is there, but their fingerprint is not, where one should be
+    strongest: float
+
+
+class Standing(NamedTuple):
+    score: float
+    bound: float
+    by_tile: bool
+
+
+class Scores:
+    def __init__(self, key: Key, holders: Sequence[Holder], matches: int, risk: float = RISK) -> None:
+        """`matches` counts the pairs of a leak and an original that will be added."""
+        self._key, self._holders, count = key, holders, len(holders)
+        self._tries, self._singles = math.log(_TESTS * count), math.log(max(matches, 1))
+        self._limit = math.log(risk) - self._tries
+        self._is_fixed = np.array([holder.fixed_id is not None for holder in holders])
+        self._needs_fingerprint = np.array([holder.has_fingerprint for holder in holders])
+        self._pool, self._common, self._mixture = _Pool(count), _Pool(1), bounds.Mixture(count)
+        self._best_fingerprint, self._best_tile, self._tile_sums = np.zeros((3, count))
+        self._tile_cumulants, self._tag_weights = bounds.cumulants(np.zeros(1)), np.zeros(TAG_BITS)
+
+    @property
+    def threshold(self) -> float:
+        return math.sqrt(-2 * self._limit)
+
+    @property
+    def tiles_count(self) -> bool:
+        """A tile can be copied, so it counts only where the pictures show no sign of any fingerprint."""
+        return bool(self._common.scores()[0] < _SEEN_POOLED)
+
+    def add(self, name: str, evidence: Sequence[Evidence], read_ids: Sequence[int | None]) -> list[Showing]:
+        """Take all leaks of one original at once. They share its signs, so together they count as one."""
+        ids = [holder.id_for(self._key, name) for holder in self._holders]
+        layers = [np.stack(each) for each in zip(*(each.layers for each in evidence), strict=True)]
+        layers = [np.concatenate([layer, layer.sum(axis=0, keepdims=True)]) for layer in layers]
+        shared = layers[FINE] * is_common(layers[FINE].shape[1:])
+        layers[FINE] -= shared
+        own, norms = _scores([own_seed(self._key, each, name) for each in ids], layers)
+        (common,), _ = _scores([common_seed(self._key, name)], [shared])
+        self._pool.add(own[:, -1], weight := norms[:-1].max())
+        self._mixture.add(own[:, -1])
+
+        is_bare = (common < _SEEN) & (own.max(axis=0) < _SEEN + math.sqrt(2 * math.log(len(ids))))
+        signs, soft = 1 - 2.0 * data_bits(self._key, ids), np.stack([each.bits[-CODE.k :] for each in evidence])
+        if is_bare.all():
+            self._common.add(common[-1:], weight)
+            pooled = soft.sum(axis=0).clip(-1, 1)
+            self._tile_sums += signs @ pooled
+            self._tile_cumulants += bounds.cumulants(pooled)
+            self._tag_weights += pooled[:TAG_BITS]
+        self._tag_signs = signs[:, :TAG_BITS]
+
+        showings = []
+        for index, (bits, read_id) in enumerate(zip(soft, read_ids, strict=True)):
+            by_fingerprint = bounds.hoeffding(own[:, index]) + self._singles
+            by_tile = self._tile_bound(signs @ bits, bounds.cumulants(bits), bits[:TAG_BITS]) + self._singles
+            counts = ~self._needs_fingerprint & is_bare[index] & is_bare[-1]
+            np.minimum(self._best_fingerprint, by_fingerprint, out=self._best_fingerprint)
+            np.minimum(self._best_tile, by_tile * counts, out=self._best_tile)
+            has_id = (by_tile < self._limit) | np.array([each == read_id for each in ids])
+            chosen = (
+                by_fingerprint < self._limit,
+                counts & (by_tile < self._limit),
+                has_id & ~counts & (own[:, index] < _SEEN),
+            )
+            first, second, third = (np.flatnonzero(each).tolist() for each in chosen)
+            showings.append(Showing(first, second, third, float(own[:, index].max())))
+        return showings
+
+    def standings(self) -> list[Standing]:
+        by_fingerprint = np.minimum.reduce(
+            [bounds.hoeffding(self._pool.scores()), self._mixture.bound(), self._best_fingerprint]
+        )
+        by_tile = self._best_tile * self.tiles_count
+        if self.tiles_count and self._tag_weights.any():
+            pooled = self._tile_bound(self._tile_sums, self._tile_cumulants, self._tag_weights)
+            by_tile = np.minimum(by_tile, pooled * ~self._needs_fingerprint)
+        least = np.minimum(by_fingerprint, by_tile)
+        return [
+            Standing(math.sqrt(abs(2 * each)), math.exp(np.clip(each + self._tries, -690, 0)), bool(each < other))
+            for each, other in zip(least, by_fingerprint, strict=True)
+        ]
+
+    def _tile_bound(self, sums: np.ndarray, cumulants: np.ndarray, tag_weights: np.ndarray) -> np.ndarray:
+        """An ID that a person chose is not random, and is the same in every picture. Only its tag counts, once."""
+        weights = tag_weights / (np.abs(tag_weights).max() + 1e-9)
+        of_tag = bounds.chernoff(self._tag_signs @ weights, bounds.cumulants(weights))
+        return np.where(self._is_fixed, of_tag, bounds.chernoff(sums, cumulants))
+
+
+class _Pool:
+    def __init__(self, count: int) -> None:
+        self._sums, self._power = np.zeros(count), 1e-30
+
+    def add(self, scores: np.ndarray, weight: float) -> None:
+        self._sums += scores * weight
+        self._power += float(weight) ** 2
+
+    def scores(self) -> np.ndarray:
+        return self._sums / math.sqrt(self._power)
+
+
+def _scores(seeds: Sequence[int], layers: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Return a score for each seed and each set of weights, and each set's norm."""
+    sums = np.zeros((len(seeds), len(layers[0])))
+    for number, layer in enumerate(layers):
+        used = (np.flatnonzero(layer.any(axis=(0, axis))) for axis in (2, 1))
+        rows, columns = (range(each[0], each[-1] + 1) if len(each) else range(1) for each in used)
+        weights = layer[:, rows.start : rows.stop, columns.start : columns.stop].reshape(len(layer), -1)
+        at_once = _SIGNS_AT_ONCE // weights.shape[1] + 1
+        for start in range(0, len(seeds), at_once):
+            bits = sign_bits(np.array(seeds[start : start + at_once], np.uint64), number, rows, columns)
+            minus = bits.astype(np.float32).reshape(len(bits), -1) @ weights.T
+            sums[start : start + at_once] += weights.sum(axis=1, dtype=float) - 2 * minus
+    norms = np.sqrt(sum(np.square(layer, dtype=float).sum(axis=(1, 2)) for layer in layers)) + 1e-12
+    return sums / norms, norms

@@ -1,0 +1,51 @@
+"""What a trace found."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+VERSION = 1
+
+
+@dataclass(frozen=True)
+class Recipient:
+    label: str
+    named: bool
+    score: float  # in standard deviations; named above the verdict's threshold
+    bound: float  # on the chance that any innocent suspect of this run scores so high
+    evidence: str | None  # of one who is named: "fingerprint", or "id" for a copy that has none
+    pictures: int  # that name this recipient by themselves
+
+
+@dataclass
+class TracedPicture:
+    path: str
+    source: str | None = None  # its original's name within the source
+    labels: list[str] = field(default_factory=list)  # whom it names by itself
+    id: str | None = None  # as read blind
+    disagreement: str | None = None  # between its ID and the other evidence
+    error: str | None = None
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """True exactly when someone is named."""
+
+    recipients: list[Recipient]  # the highest score first
+    pictures: list[TracedPicture]
+    threshold: float
+    originals: int
+    previews: dict[str, tuple[bytes, bytes]] = field(default_factory=dict, repr=False)  # by path: leak and original
+
+    @property
+    def named(self) -> list[str]:
+        return [each.label for each in self.recipients if each.named]
+
+    def __bool__(self) -> bool:
+        return bool(self.named)
+
+    def as_json(self) -> dict[str, Any]:
+        """Return the object that `gpuwm trace --json` prints."""
+        lists = {name: [asdict(each) for each in getattr(self, name)] for name in ("recipients", "pictures")}
+        return {"version": VERSION, "threshold": self.threshold, "originals": self.originals, **lists}
