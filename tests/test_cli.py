@@ -192,11 +192,12 @@ def test_help_is_light_and_has_an_example_for_each_command():
     )
     assert " click" in imports.stderr
     assert not [name for name in ("numpy", "scipy", "cupy", "pyarrow", "ray") if f" {name}\n" in imports.stderr]
-    for command in ("keygen", "embed", "extract", "eval", "bench", "doctor", "demo"):
+    for command in ("keygen", "embed", "extract", "trace", "eval", "bench", "doctor", "demo"):
         assert f"  gpuwm {command}" in gpuwm(command, "--help").stdout.partition("Example")[2]
 
 
 def test_doctor_and_demo(tmp_path):
     assert "the reference" in gpuwm("doctor").stdout
-    assert "repost.jpg: ID" in gpuwm("demo", cwd=tmp_path).stdout
+    said = gpuwm("demo", cwd=tmp_path).stdout
+    assert "repost.jpg: ID" in said and "the copy of alice, by its fingerprint" in said
     assert Image.open(tmp_path / "gpuwm-demo" / "comparison.png").width > 1900

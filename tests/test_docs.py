@@ -63,6 +63,11 @@ def test_dataset_commands(folder):
     assert shell("\n".join(blocks("docs/datasets.md", "sh")), folder).count("Marked") == 4
 
 
+def test_tracing_commands(folder):
+    KEY.save("my.key")
+    assert "the copy of bob" in shell("\n".join(blocks("docs/tracing.md", "sh")), folder)
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links(page):
     for name, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):

@@ -36,6 +36,8 @@ def test_ray_gives_the_files_and_ids_of_one_machine(cluster, mixed, key_file, tm
     gpuwm("embed", source, tmp_path / "out", "--key", key_file, "--ray", cluster.address)
     assert tree(tmp_path / "out") == tree(expected) and manifest(tmp_path / "out") == manifest(expected)
     assert "45 of 45" in gpuwm("extract", tmp_path / "out", "--key", key_file, "--ray", cluster.address).stderr
+    trace = ["trace", tmp_path / "out/a.tar", "--source", source, "--manifest", expected, "--key", key_file]
+    assert "Matched 4 of 4" in gpuwm(*trace, "--ray", cluster.address).stdout
     assert "has no GPU" in gpuwm("extract", source, "--ray", cluster.address, "--backend", "cuda", code=2).stderr
 
 

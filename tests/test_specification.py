@@ -105,3 +105,41 @@ def test_an_id():
     assert mark_id == tag("id/derive", b"\0\0\0\5alicelarge.jpg")
     rows = [json.loads(path.read_text()) for path in STORED.rglob("*.jsonl")]
     assert f"{mark_id:016x}" in [row["id"] for row in rows]
+
+
+def philox(counter, seed):
+    (a, b, c, d), low, high = counter, seed % 2**32, seed >> 32
+    for _ in range(10):
+        first, second = 0xD2511F53 * a, 0xCD9E8D57 * c
+        a, b, c, d = second >> 32 ^ b ^ low, second % 2**32, first >> 32 ^ d ^ high, first % 2**32
+        low, high = (low + 0x9E3779B9) % 2**32, (high + 0xBB67AE85) % 2**32
+    return a | b << 32 | c << 64 | d << 96
+
+
+def test_philox_gives_the_answer_that_its_authors_publish():
+    digits_of_pi = philox((0x243F6A88, 0x85A308D3, 0x13198A2E, 0x03707344), 0x299F31D0_A4093822)
+    assert digits_of_pi == 0x24126EA1_5001E420_94FDCCEB_D16CFE09
+
+
+@pytest.mark.parametrize(("layer", "spacing"), [(0, 4), (1, 16)])
+def test_a_fingerprint(layer, spacing):
+    copy, original = (
+        np.asarray(Image.open(STORED.parent / "fingerprint1" / name), float) for name in ("copy.png", "original.png")
+    )
+    change = copy - original
+    tile = np.pad(change, [(0, 32), (0, 0)]).reshape(3, 64, 3, 64).sum(axis=(0, 2)) / np.repeat([9, 6], 32)[:, None]
+    tent = 1 - np.abs(np.arange(1 - spacing, spacing)) / spacing
+    seen = ndimage.convolve(change - np.tile(tile, (3, 3))[:160], np.outer(tent, tent))[::spacing, ::spacing]
+
+    def score(label):
+        mark_id = tag("id/derive", len(label).to_bytes(4, "big") + label + b"original.png")
+        own = tag("fingerprint/own", mark_id.to_bytes(8, "big") + b"original.png")
+        sums = [0, 0]
+        for i, j in np.ndindex(seen.shape):
+            is_common = layer == 0 and j % 8 == 3 * i % 8
+            seed = tag("fingerprint/common", b"original.png") if is_common else own
+            sums[is_common] += seen[i, j] * (1 - 2 * (philox((j // 128, i, layer, 1), seed) >> j % 128 & 1))
+        return np.array(sums) / np.linalg.norm(seen)
+
+    assert score(b"alice")[0] > (15, 4)[layer] and abs(score(b"bob")[0]) < 3
+    assert layer or score(b"bob")[1] > 2.5

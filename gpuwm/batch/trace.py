@@ -70,7 +70,7 @@ def trace_leaks(
         search = _Search(marker, origin, kept, holders, lookup, runner, case, previews)
         search.run(opened)
         if not case.pictures:
-            raise GpuwmError(f"{', '.join(map(os.fspath, several(leaks)))}: no pictures there")
+            raise GpuwmError(f"{', '.join(map(str, several(leaks)))}: no pictures there")
         verdict = case.verdict(len(kept))
     return dataclasses.replace(verdict, previews=search.previews())
 
@@ -180,13 +180,13 @@ class _Search:
         from gpuwm.batch.trace_workers import CompareJob, CompareWorker
 
         self._learn_sources({leak.id for leak in leaks.values() if leak.id})
-        files, wanted = set(), dict[str, list[int]]()
+        files, wanted = set(), dict[str, dict[int, int]]()
         alike = self._index.candidates([leak.likeness for leak in leaks.values()])
         for (number, leak), originals in zip(leaks.items(), alike, strict=True):
             by_id = filter(None, map(self._index.named, self._case.id_sources.get(leak.id or "", ())))
-            for file, name in {*originals, *by_id}:
+            for (file, name), effort in (originals | dict.fromkeys(by_id, 2)).items():
                 files.add(file)
-                wanted.setdefault(name, []).append(number)
+                wanted.setdefault(name, {})[number] = effort
         lumas = {number: leak.luma for number, leak in leaks.items()}
         job, found = (
             CompareJob(self._key, self._origin.store, lumas, wanted, self._wants_previews),

@@ -69,7 +69,7 @@ class CompareJob:
     key: Key
     source: Store
     leaks: dict[int, PackedLuma]
-    wanted: dict[str, list[int]]  # for each original, the leaks that may show it
+    wanted: dict[str, dict[int, int]]  # for each original, the leaks that may show it, and how hard to look
     previews: bool
 
 
@@ -133,7 +133,8 @@ class CompareWorker(Worker[CompareJob, tuple[str, bytes], Compared, list[Compare
     def process(self, requests: list[tuple[str, bytes]]) -> list[Compared | PictureError]:
         def compare(index: int, luma: np.ndarray) -> Compared:
             (name, data), witness = requests[index], Witness(self.backend, self._tile, luma)
-            found = ((leak, witness.examine(self.job.leaks[leak].unpacked())) for leak in self.job.wanted[name])
+            wanted = self.job.wanted[name].items()
+            found = ((leak, witness.examine(self.job.leaks[leak].unpacked(), effort)) for leak, effort in wanted)
             matches = [Match(leak, name, evidence) for leak, evidence in found if evidence]
             return Compared(matches, _preview(data, self.job.previews and bool(matches)))
 

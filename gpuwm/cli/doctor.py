@@ -12,6 +12,7 @@ _EXTRAS = {
     "formats": ("HEIC, AVIF over 8 bits, and Zstandard", ("pillow_heif", "imagecodecs")),
     "parquet": ("Parquet and Arrow files", ("pyarrow",)),
     "s3": ("s3:// URLs", ("s3fs",)),
+    "trace": ("tracing leaks", ("cv2", "faiss")),
     "ray": ("--ray", ("ray",)),
 }
 

@@ -7,9 +7,10 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from PIL import Image, ImageDraw, ImageEnhance, ImageFilter, ImageFont
+from PIL import Image, ImageDraw, ImageEnhance, ImageFilter, ImageFont, ImageOps
 from scipy import ndimage
 
+from gpuwm.backends.reference.identity import fold
 from gpuwm.images.picture import saved
 
 Edit = Callable[[Image.Image], Image.Image]
@@ -80,6 +81,40 @@ def on_a_screen(image: Image.Image) -> Image.Image:
     return page
 
 
+def in_perspective(image: Image.Image, inset: float) -> Image.Image:
+    """As if photographed at an angle: each corner moves inward, by up to `inset` of the sides."""
+    corners = np.array([(0, 0), (1, 0), (1, 1), (0, 1)])
+    moved = (
+        corners + (1 - 2 * corners) * inset * np.array([(0.9, 0.2), (0.3, 0.8), (0.1, 0.6), (0.6, 0.1)])
+    ) * image.size
+    rows = [
+        [*(each * (axis == side) for side in (0, 1) for each in (x, y, 1)), -x * to[axis], -y * to[axis]]
+        for (x, y), to in zip(moved, corners * image.size, strict=True)
+        for axis in (0, 1)
+    ]
+    factors = np.linalg.solve(rows, (corners * image.size).ravel())
+    return image.transform(image.size, Image.Transform.PERSPECTIVE, factors.tolist(), _SMOOTH)
+
+
+def bent(image: Image.Image, reach: float) -> Image.Image:
+    """As a page that does not lie flat."""
+    y, x = np.mgrid[: image.height, : image.width].astype(np.float32)
+    places = [y + reach * np.sin(7 * x / image.width + 3 * y / image.height), x + reach * np.cos(8 * y / image.height)]
+    bands = (ndimage.map_coordinates(np.asarray(band, np.float32), places, mode="nearest") for band in image.split())
+    return Image.merge(image.mode, list(map(_image, bands)))
+
+
+def unfolded(image: Image.Image) -> Image.Image:
+    """Take out what repeats every 64 pixels, as an opponent would, with no key."""
+    luma = np.asarray(image.convert("L"), np.float32)
+    detail = luma - ndimage.gaussian_filter(luma, 3)
+    texture = np.sqrt(ndimage.gaussian_filter(detail**2, 2)) + 2
+    gain = np.sqrt(texture.clip(0, 12))
+    tile = fold(detail * gain / texture**2) / (fold((gain / texture) ** 2) + 1e-9)
+    change = 1.2 * gain * tile[np.arange(image.height)[:, None] % len(tile), np.arange(image.width) % len(tile)]
+    return _image((np.asarray(image).T - change.T).T)
+
+
 def _image(values: np.ndarray) -> Image.Image:
     return Image.fromarray(np.rint(values).clip(0, 255).astype(np.uint8))
 
@@ -114,4 +149,18 @@ EDITS: dict[str, Edit] = {
     "screenshot": on_a_screen,
     "thumbnail, 256 pixels": lambda image: recoded(fitted(image, 256), "JPEG", 90),
     "repost: crop, shrink, JPEG 75": lambda image: recoded(fitted(resized(cropped(image, 0.8), 0.8), 1080), "JPEG", 75),
+}
+HARDER_EDITS: dict[str, Edit] = {
+    "perspective, slight": partial(in_perspective, inset=0.05),
+    "perspective, strong": partial(in_perspective, inset=0.15),
+    "shear": lambda image: image.transform(
+        image.size, Image.Transform.AFFINE, (1, 0.25, -image.height / 8, 0, 1, 0), _SMOOTH
+    ),
+    "bend": partial(bent, reach=2.5),
+    "negative": ImageOps.invert,
+    "shrink to a third": partial(resized, across=1 / 3),
+    "crop to a tenth": partial(cropped, area=0.1),
+    "JPEG 20": partial(recoded, format="JPEG", quality=20),
+    "WebP 50": partial(recoded, format="WEBP", quality=50),
+    "160 pixels square": lambda image: recoded(ImageOps.fit(image, (160, 160), _SMOOTH), "JPEG", 90),
 }

@@ -73,10 +73,9 @@ class Case:
             return sorted({self._holders[number].shown for number in numbers})
 
         picture.source = max(showings, key=lambda name: (bool(showings[name].by_tile), showings[name].strongest))
-        by_fingerprint, by_tile, disowned = (
-            [number for showing in showings.values() for number in showing[part]]
-            for part in range(3)  # type: ignore[attr-defined]
-        )
+        by_fingerprint = [number for each in showings.values() for number in each.by_fingerprint]
+        by_tile = [number for each in showings.values() for number in each.by_tile]
+        disowned = [number for each in showings.values() for number in each.disowned]
         picture.labels = labels(by_fingerprint + by_tile * tiles_count)
         rightful = self.id_sources.get(picture.id or "")
         if suspicious := set(labels(disowned + by_tile * (not tiles_count))) - set(picture.labels):

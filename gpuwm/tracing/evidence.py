@@ -6,7 +6,7 @@ No suspect goes into these weights, so an innocent's signs are independent of th
 from __future__ import annotations
 
 from contextlib import suppress
-from functools import cached_property
+from functools import cache, partial
 from typing import NamedTuple
 
 import cv2
@@ -22,7 +22,7 @@ from gpuwm.marks.identity.tile import Tile
 from gpuwm.tracing import placing
 from gpuwm.tracing.registration import Misfit, Overlay, blurred
 
-_HOPEFUL, _LEAST_AGREEMENT = 0.1, 0.45  # before and after settling
+_HOPEFUL, _LEAST_AGREEMENT = 0.3, 0.5  # before and after settling
 _LEAST_REPEATS = 5  # of the tile, for taking it out: that costs one repeat's share of the fingerprint
 _CLEAR_PILOT = 8
 _RINGS = 20
@@ -44,25 +44,25 @@ class Witness:
         whole = luma[: height * factor, : width * factor].astype(np.float32)
         self._plane = cv2.resize(whole, (width, height), interpolation=cv2.INTER_AREA)
         self._gains, self._tile = writer.gain_map(backend, working).astype(np.float32) / 64, tile
+        self._features = cache(partial(placing.features, self._plane))
 
-    @cached_property
-    def _features(self) -> placing.Features:
-        return placing.features(self._plane)
-
-    def examine(self, leak: np.ndarray) -> Evidence | None:
-        """Return None if the leak does not show this original."""
+    def examine(self, leak: np.ndarray, effort: int = 2) -> Evidence | None:
+        """Return None if the leak does not show this original. Efforts 1 and 2 match features, ever finer."""
         guess, is_sure = placing.best_guess(self._plane, leak)
-        matrices = [guess, None if is_sure else placing.by_features(self._features, placing.features(leak))]
-        overlays = []
-        for matrix in matrices:
-            with suppress(Misfit):
-                overlays += [] if matrix is None else [Overlay(self._plane, leak, matrix)]
-        for overlay in sorted(overlays, key=lambda each: -each.agreement):
-            with suppress(Misfit, np.linalg.LinAlgError):
-                if overlay.agreement >= _HOPEFUL:
-                    overlay.settle()
-                    if overlay.agreement >= _LEAST_AGREEMENT:
-                        return self._evidence(overlay)
+        if is_sure and (evidence := self._tried(guess, leak)):
+            return evidence
+        for level in range(1, effort + 1):
+            matrix = placing.by_features(self._features(level), placing.features(leak, level))
+            if evidence := self._tried(matrix, leak):
+                return evidence
+        return None if is_sure else self._tried(guess, leak)
+
+    def _tried(self, matrix: np.ndarray | None, leak: np.ndarray) -> Evidence | None:
+        with suppress(Misfit, np.linalg.LinAlgError):
+            if matrix is not None and (overlay := Overlay(self._plane, leak, matrix)).agreement(True) >= _HOPEFUL:
+                overlay.settle()
+                if overlay.agreement() >= _LEAST_AGREEMENT:
+                    return self._evidence(overlay)
         return None
 
     def _evidence(self, overlay: Overlay) -> Evidence:
@@ -77,7 +77,7 @@ class Witness:
     def _matched(self, overlay: Overlay, rest: np.ndarray) -> np.ndarray:
         """Weigh the rest by how quiet it is at each place and frequency, and by what of a mark would be left there."""
         trust = np.sqrt(overlay.weigh(rest))
-        weighted = cv2.filter2D(_whitened(rest * trust) * trust, -1, overlay.smear)
+        weighted = overlay.smeared(_whitened(rest * trust) * trust)
         return overlay.carried_back(weighted) * self._gains / np.float32(overlay.steps.prod())
 
     def _without_tile(self, overlay: Overlay, rest: np.ndarray) -> np.ndarray:

@@ -105,8 +105,8 @@ class Index:
     def named(self, name: str) -> Original | None:
         return self._original("pictures.name", as_blob(name))
 
-    def candidates(self, leaks: Sequence[Likeness]) -> list[list[Original]]:
-        """Return for each leak the few pictures that look most like it."""
+    def candidates(self, leaks: Sequence[Likeness]) -> list[dict[Original, int]]:
+        """Return for each leak the few pictures that look most like it, and the effort that each is worth."""
         queries = [np.concatenate(codes) for codes in zip(*leaks, strict=True)]
         nearest = [_Nearest(len(codes)) for codes in queries]
         living = np.fromiter((number for (number,) in self._db.execute("SELECT number FROM pictures")), np.int64)
@@ -116,8 +116,10 @@ class Index:
         ends = np.cumsum([(0, 0), *((len(leak.wholes), len(leak.features)) for leak in leaks)], axis=0)
         results = []
         for start, end in itertools.pairwise(ends):
-            numbers = _by_features(*nearest[1].rows(start[1], end[1])) + _by_whole(*nearest[0].rows(start[0], end[0]))
-            results.append([each for number in dict.fromkeys(numbers) if (each := self._original("number", number))])
+            in_part = _by_features(*nearest[1].rows(start[1], end[1]))
+            whole = _by_whole(*nearest[0].rows(start[0], end[0]))
+            efforts = dict.fromkeys(whole, 0) | dict.fromkeys(in_part + whole[:1], 1) | dict.fromkeys(in_part[:1], 2)
+            results.append({each: efforts[number] for number in efforts if (each := self._original("number", number))})
         return results
 
     def _original(self, column: str, value: object) -> Original | None:

@@ -12,8 +12,8 @@ from gpuwm.marks.orientation import ORIENTATIONS, orient
 CODE_BYTES = 16
 _SIDE = 32
 _LOWEST = np.argsort(np.hypot(*np.mgrid[:_SIDE, :_SIDE]).ravel(), kind="stable")[1 : 8 * CODE_BYTES + 1]
-_SOURCE_PIXELS, _SOURCE_FEATURES = 50_000, 96
-_LEAK_PIXELS, _LEAK_FEATURES = (20_000, 60_000, 250_000), 130  # a leak may be a detail, or a small part of a page
+_SOURCE_PIXELS, _SOURCE_FEATURES = 30_000, 96
+_LEAK_PIXELS, _LEAK_FEATURES = (8_000, 30_000, 120_000), 130  # a leak may be a detail, or a small part of a page
 _MOST_STRETCH = 6  # a strip gets the pixels and features of up to so many photos
 
 
@@ -40,7 +40,9 @@ def of_leak(luma: np.ndarray) -> Likeness:
     wholes = np.stack([_whole(orient(each, turn)) for each in thumbnails for turn in ORIENTATIONS])
     sizes = dict.fromkeys(min(pixels, luma.size) for pixels in _LEAK_PIXELS)
     found = np.concatenate([features(luma, pixels, _LEAK_FEATURES).descriptors for pixels in sizes])
-    return Likeness(np.concatenate([wholes, ~wholes]), _coded(np.concatenate([found, mirrored(found)])))
+    return Likeness(
+        np.concatenate([wholes, ~wholes]), _coded(np.concatenate([found, mirrored(found), inverted(found)]))
+    )
 
 
 def features(plane: np.ndarray, most_pixels: int, count: int) -> Features:

@@ -11,13 +11,14 @@ from gpuwm.marks.orientation import ORIENTATIONS, axes, orient
 from gpuwm.tracing import likeness
 from gpuwm.tracing.likeness import Features
 
-_PIXELS, _FEATURES = 250_000, 1500
+_EFFORTS = {1: (60_000, 500), 2: (300_000, 1500)}  # pixels and features
 _SURE_GUESS, _LEAST_GUESS = 0.97, 0.55  # correlations of thumbnails' detail
 _LEAST_INLIERS, _PLENTY = 8, 30
 
 
-def features(plane: np.ndarray) -> Features:
-    return likeness.features(plane, _PIXELS * int(np.clip(max(plane.shape) / min(plane.shape) / 2, 1, 8)), _FEATURES)
+def features(plane: np.ndarray, effort: int) -> Features:
+    pixels, count = _EFFORTS[effort]
+    return likeness.features(plane, pixels * int(np.clip(max(plane.shape) / min(plane.shape) / 2, 1, 8)), count)
 
 
 def best_guess(original: np.ndarray, leak: np.ndarray) -> tuple[np.ndarray | None, bool]:

@@ -8,6 +8,7 @@ import numpy as np
 _FINEST = 0.75  # of the original's pixels; a leak with smaller ones is shrunk first
 _SAMPLES = 15_000
 _BLURS = (0.35, 0.2, 0.55)  # in the leak's pixels; together they mimic the usual resampling filters
+_SOFTENINGS = (2, 4)  # for a leak that was blurred on purpose
 _PAIRS = [(dy, dx) for dy in range(3) for dx in range(-2, 3) if (dy, dx) > (0, 0)]
 _KNEES = (24, 64, 112, 160, 208, 240)  # of the tone curve
 _QUIETEST = 0.15  # variance; rounding alone leaves 1/12
@@ -43,26 +44,25 @@ class Overlay:
     def noise(self) -> float:
         return float(1 / self.weights[self.inside].mean())
 
-    @property
-    def agreement(self) -> float:
-        """The share of the original's detail, where the two overlap, that the leak shows too."""
-        sigma = 1.5 if min(self.leak.shape) < 100 else 3
+    def agreement(self, roughly: bool = False) -> float:
+        """Return the share of the original's detail, where the two overlap, that the leak shows too."""
+        sigma = (1.5 if min(self.leak.shape) < 100 else 3) * (3 if roughly else 1)
         ours, theirs = (
-            (blurred(each, sigma / 3) - blurred(each, sigma)) * self.inside for each in (self._shown, self.leak)
+            (blurred(each, sigma / 3) - blurred(each, sigma)) * self.inside for each in (self._model, self.leak)
         )
         own, other, both = (blurred(a * b, 2 * sigma) for a, b in ((ours, ours), (theirs, theirs), (ours, theirs)))
         detail = np.sqrt(own) * self.inside
-        return float((detail * (both * np.sign(self.slope) > 0.8 * np.sqrt(own * other))).sum() / (detail.sum() + 1e-6))
+        return float((detail * (both > 0.8 * np.sqrt(own * other))).sum() / (detail.sum() + 1e-6))
 
     def settle(self) -> None:
         """Refine the homography, and follow a bend if that explains more."""
         for _ in range(5):
-            if self._nudge() < 0.01:
+            if self._nudge() < 0.03:
                 break
         if min(self.leak.shape) >= 64 and self.noise > 1:
             before, state = self.noise, dict(vars(self))
             self._follow_bend()
-            if self.noise > 0.8 * before:
+            if self.noise > 0.85 * before:
                 vars(self).update(state)
         self._fit(whole_model=True)
 
@@ -78,6 +78,13 @@ class Overlay:
                 undone = cv2.remap(self._flow, self._grid - undone, None, cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE)
             plane = cv2.remap(plane, self._grid - undone, None, cv2.INTER_CUBIC)
         return cv2.warpPerspective(plane, self._matrix, size, flags=cv2.INTER_CUBIC)
+
+    def smeared(self, plane: np.ndarray) -> np.ndarray:
+        """Apply the filter that the leak seems to have met."""
+        softened = (
+            part * (blurred(plane, sigma) - plane) for part, sigma in zip(self._softening, _SOFTENINGS, strict=True)
+        )
+        return sum(softened, cv2.filter2D(plane, -1, self._smear))
 
     def weigh(self, rest: np.ndarray) -> np.ndarray:
         cover = self.inside.astype(np.float32)
@@ -96,7 +103,7 @@ class Overlay:
         if len(chosen) < _LEAST_PIXELS:
             raise Misfit
         self._chosen = chosen = chosen[:: len(chosen) // _SAMPLES | 1]
-        self._shown = shown = self.rendered(self._bank[0])
+        shown = self.rendered(self._bank[0])
         padded, (height, width) = cv2.copyMakeBorder(shown, 2, 2, 2, 2, cv2.BORDER_REPLICATE), shown.shape
         pairs = _PAIRS if whole_model else [(0, 1), (1, 0)]
         terms = [np.ones_like(shown), shown - 128]
@@ -104,6 +111,7 @@ class Overlay:
             terms.append(
                 padded[2 + dy :, 2 + dx :][:height, :width] + padded[2 - dy :, 2 - dx :][:height, :width] - 2 * shown
             )
+        terms += [blurred(shown, sigma) - shown for sigma in _SOFTENINGS if whole_model]
         linear = len(terms)
         terms += [np.maximum(shown - knee, 0) for knee in (_KNEES if whole_model else _KNEES[1::3])]
         terms += [self.rendered(other) - shown for other in self._bank[1:]]
@@ -111,14 +119,15 @@ class Overlay:
         for _ in range(2 if whole_model else 1):
             weights = self.weights.ravel()[chosen] + 1e-9
             factors = _solved(sampled, self.leak.ravel()[chosen], weights)
-            self._model = sum(term * np.float32(factor) for term, factor in zip(terms, factors, strict=True))
+            self._model = sum(map(np.multiply, terms, factors.astype(np.float32)), np.zeros_like(shown))
             self.rest = (self.leak - self._model) * self.inside
             self.weights = self.weigh(self.rest)
         plain = _solved(sampled[:, :linear], self.leak.ravel()[chosen], weights)
-        self.slope, self.smear = float(plain[1]), np.zeros((5, 5), np.float32)
-        for (dy, dx), factor in zip(pairs, plain[2:], strict=True):
-            self.smear[2 + dy, 2 + dx] = self.smear[2 - dy, 2 - dx] = factor
-        self.smear[2, 2] = self.slope - self.smear.sum()
+        self.slope, self._smear = float(plain[1]), np.zeros((5, 5), np.float32)
+        for (dy, dx), factor in zip(pairs, plain[2:], strict=False):
+            self._smear[2 + dy, 2 + dx] = self._smear[2 - dy, 2 - dx] = factor
+        self._softening = plain[2 + len(pairs) :].astype(np.float32)
+        self._smear[2, 2] = self.slope - self._smear.sum()
 
     def _gradients(self) -> list[np.ndarray]:
         return [cv2.Sobel(self._model, -1, dx, 1 - dx, ksize=1, scale=0.5) for dx in (1, 0)]

@@ -29,7 +29,7 @@ def sign_bits(seeds: np.ndarray, layer: int, rows: range, columns: range) -> np.
     """Return (seeds, rows, columns) uint8 bits, of which 0 is plus."""
     first = columns.start // _SIGNS_A_CALL
     calls = np.arange(first, -(-columns.stop // _SIGNS_A_CALL))
-    words = philox((calls, np.array(rows)[:, None], [layer], VERSION), seeds[:, None, None])
+    words = philox((calls, np.array(rows)[:, None], np.array([layer]), VERSION), seeds[:, None, None])
     bits = np.unpackbits(words.astype("<u4").view(np.uint8).reshape(len(seeds), len(rows), -1), -1, bitorder="little")
     return bits[..., columns.start - first * _SIGNS_A_CALL : columns.stop - first * _SIGNS_A_CALL]
 
