@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -13,7 +12,6 @@ from PIL import Image
 
 from gpuwm import backends
 from gpuwm.backends.base import Backend
-from gpuwm.bch.arrays import Array
 from gpuwm.errors import GpuwmError, PictureError
 from gpuwm.images.logo import logo_bits
 from gpuwm.images.pillow_images import PillowImage
@@ -21,15 +19,14 @@ from gpuwm.images.tensors import Tensor, is_array
 from gpuwm.keys import Key
 from gpuwm.marks.message.payload import Payload
 from gpuwm.marks.message.scheme import DEFAULT_CODE, Scheme
-from gpuwm.pipeline.batches import is_out_of_memory
-from gpuwm.pipeline.canvas import FileCanvas, StackCanvas
+from gpuwm.pipeline.arrays import embed_tensors, extract_tensors
+from gpuwm.pipeline.canvas import FileCanvas
 from gpuwm.pipeline.embedding import Embedder, Marked
 from gpuwm.pipeline.extraction import Extractor
 from gpuwm.pipeline.finding import Finding
 from gpuwm.pipeline.settings import AUTO, Recipe, Settings, parse_id
 
 Pictures = TypeVar("Pictures")
-Part = TypeVar("Part")
 _ENCODED = (bytes, bytearray, memoryview)
 
 
@@ -90,8 +87,8 @@ class Watermarker:
             else:
                 result = tuple(results) if isinstance(given, tuple) else results
         elif is_array(given):
-            tensor = Tensor(given)
-            result, outcomes = self._embed_tensor(tensor, _one_each(names, len(tensor)))
+            tensor = self._tensor(given)
+            (result,), (outcomes,) = embed_tensors(self._embedder, [tensor], [_one_each(names, len(tensor))])
         else:
             (result,), outcomes = self._embed_list([given], _one_each(names, 1))
         if unmarked == "raise":
@@ -103,10 +100,7 @@ class Watermarker:
         if _is_list(pictures):
             return self._extract_list(pictures)
         if is_array(pictures):
-            tensor = Tensor(pictures)
-            with self._device_of(tensor):
-                parts = self._in_parts(tensor, lambda _, stack: self._read_stack(stack, tensor.planar))
-                findings = [finding for part in parts for finding in part]
+            (findings,) = extract_tensors(self._extractor, [tensor := self._tensor(pictures)])
             return findings[0] if tensor.single else findings
         return self._extract_list([pictures])[0]
 
@@ -126,21 +120,25 @@ class Watermarker:
         return Extractor(self._key, self._backend)
 
     def _embed_list(self, pictures: Sequence[Any], names: list[str]) -> tuple[list[Any], list[Marked | PictureError]]:
-        encoded = [index for index, picture in enumerate(pictures) if isinstance(picture, _ENCODED)]
-        marked = self._embedder.mark_files([bytes(pictures[i]) for i in encoded], [names[i] for i in encoded])
-        of_encoded, results, outcomes = iter(marked), [], []
-        result: Any
-        for picture, name in zip(pictures, names, strict=True):
-            if isinstance(picture, _ENCODED):
-                outcome = next(of_encoded)
-                result = type(picture)(outcome.data) if isinstance(outcome, Marked) else picture
-            elif isinstance(picture, Image.Image):
-                result, outcome = self._embed_image(picture, name)
-            else:
-                result, (outcome,) = self._embed_tensor(_single_tensor(picture), [name])
-            results.append(result)
-            outcomes.append(outcome)
-        return results, outcomes
+        encoded, images, arrays = _by_kind(pictures)
+        tensors, done = (
+            [self._single_tensor(pictures[i]) for i in arrays],
+            dict[int, tuple[Any, Marked | PictureError]](),
+        )
+        marked = (
+            self._embedder.mark_files([bytes(pictures[i]) for i in encoded], [names[i] for i in encoded])
+            if encoded
+            else []
+        )
+        for index, outcome in zip(encoded, marked, strict=True):
+            done[index] = (
+                type(pictures[index])(outcome.data) if isinstance(outcome, Marked) else pictures[index],
+                outcome,
+            )
+        done |= {index: self._embed_image(pictures[index], names[index]) for index in images}
+        results, outcomes = embed_tensors(self._embedder, tensors, [[names[index]] for index in arrays])
+        done |= {index: (result, outcome) for index, result, (outcome,) in zip(arrays, results, outcomes, strict=True)}
+        return [done[index][0] for index in range(len(pictures))], [done[index][1] for index in range(len(pictures))]
 
     def _embed_image(self, image: Image.Image, name: str) -> tuple[Image.Image, Marked | PictureError]:
         try:
@@ -151,61 +149,30 @@ class Watermarker:
             outcome = error
         return picture.result if isinstance(outcome, Marked) else image.copy(), outcome
 
-    def _embed_tensor(self, tensor: Tensor, names: list[str]) -> tuple[Any, list[Marked | PictureError]]:
-        def mark(part: slice, stack: Array) -> tuple[Array, list[Marked | PictureError]]:
-            canvas = StackCanvas(self._backend, stack, tensor.planar)
-            outcomes = self._embedder.mark(canvas, names[part])
-            result = canvas.result.copy() if canvas.result is stack else canvas.result
-            return self._backend.download(result) if tensor.device is None else result, outcomes
-
-        with self._device_of(tensor):
-            try:
-                self._embedder.check(tensor.shape)
-            except PictureError as error:
-                return tensor.with_levels([]), [error] * len(tensor)
-            parts = list(self._in_parts(tensor, mark))
-            return tensor.with_levels([stack for stack, _ in parts]), [each for _, part in parts for each in part]
-
     def _extract_list(self, pictures: Sequence[Any]) -> list[Finding]:
-        of_encoded = iter(self._extractor.read_files([bytes(each) for each in pictures if isinstance(each, _ENCODED)]))
-        findings: list[Any] = []
-        for picture in pictures:
-            if isinstance(picture, _ENCODED):
-                findings.append(next(of_encoded))
-            elif isinstance(picture, Image.Image):
-                staged = self._backend.staged([(picture.height, picture.width)])
-                PillowImage(picture).read(staged[0])
-                findings += self._extractor.read(self._backend.to_device(staged))
-            else:
-                _single_tensor(picture)
-                findings.append(self.extract(picture))
-        _raise_first(findings)
+        encoded, images, arrays = _by_kind(pictures)
+        tensors = [self._single_tensor(pictures[index]) for index in arrays]
+        done: dict[int, Any] = dict(
+            zip(encoded, self._extractor.read_files([bytes(pictures[i]) for i in encoded]), strict=True)
+        )
+        done |= {index: self._extractor.read_picture(PillowImage(pictures[index])) for index in images}
+        done |= {index: each for index, (each,) in zip(arrays, extract_tensors(self._extractor, tensors), strict=True)}
+        _raise_first(findings := [done[index] for index in range(len(pictures))])
         return findings
 
-    def _read_stack(self, stack: Array, planar: bool) -> list[Finding]:
-        return self._extractor.read(self._backend.stack_luma(stack, planar))
-
-    def _in_parts(self, tensor: Tensor, work: Callable[[slice, Array], Part]) -> Iterator[Part]:
-        """Work through a stack in parts that fit the device, and halve them when they do not."""
-        start, size = 0, max(self._backend.batch_pixels() // max(tensor.shape[0] * tensor.shape[1], 1), 1)
-        while start < len(tensor):
-            part = slice(start, min(start + size, len(tensor)))
-            try:
-                stack = tensor.levels(part)
-                yield work(part, self._backend.upload(stack) if tensor.device is None else stack)
-                start = part.stop
-            except Exception as error:
-                if part.stop - start == 1 or not is_out_of_memory(error):
-                    raise
-                size = (part.stop - start) // 2
-
-    def _device_of(self, tensor: Tensor) -> AbstractContextManager[object]:
-        if tensor.device is None:
-            return nullcontext()
-        if self._backend.xp is np:
+    def _tensor(self, array: Any) -> Tensor:
+        tensor = Tensor(array)
+        if tensor.device is not None and self._backend.xp is np:
             reason = backends.probe("cuda") if self._backend_name == "auto" else f"backend={self._backend_name!r}"
             raise GpuwmError(f"the array is on a GPU, but the cuda backend is not in use: {reason}")
-        return self._backend.xp.cuda.Device(tensor.device)
+        return tensor
+
+    def _single_tensor(self, picture: Any) -> Tensor:
+        if not is_array(picture):
+            raise GpuwmError(f"a picture is encoded bytes, a Pillow image or an array, not a {type(picture).__name__}")
+        if not (tensor := self._tensor(picture)).single:
+            raise GpuwmError("a list holds single pictures; pass a batch by itself")
+        return tensor
 
 
 def recipe_of(marker: Watermarker) -> Recipe:
@@ -241,13 +208,12 @@ def _one_each(names: str | Sequence[str], count: int) -> list[str]:
     return listed
 
 
-def _single_tensor(picture: Any) -> Tensor:
-    if not is_array(picture):
-        raise GpuwmError(f"a picture is encoded bytes, a Pillow image or an array, not a {type(picture).__name__}")
-    tensor = Tensor(picture)
-    if not tensor.single:
-        raise GpuwmError("a list holds single pictures; pass a batch by itself")
-    return tensor
+def _by_kind(pictures: Sequence[Any]) -> tuple[list[int], list[int], list[int]]:
+    """Return the places of encoded pictures, of Pillow images, and of all else."""
+    kinds: tuple[list[int], list[int], list[int]] = [], [], []
+    for index, picture in enumerate(pictures):
+        kinds[0 if isinstance(picture, _ENCODED) else 1 if isinstance(picture, Image.Image) else 2].append(index)
+    return kinds
 
 
 def _raise_first(outcomes: Sequence[object]) -> None:

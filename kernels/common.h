@@ -1,15 +1,17 @@
 // What the arithmetic headers share. NVRTC has no standard headers, so they use none.
 //
 // Block arithmetic is written over a lane type V: an int on the GPU, where a thread holds one block, and a
-// vector of ints on the CPU, where each lane holds one. Whoever includes it defines gather() and every_lane().
+// vector of ints on the CPU, where each lane holds one. Whoever includes it defines gather().
 #pragma once
 
 #ifdef __CUDACC__
 #define INLINE __device__ __forceinline__
 #define UNROLLED _Pragma("unroll")
+#define ROLLED _Pragma("unroll 1")
 #else
 #define INLINE inline __attribute__((always_inline))
 #define UNROLLED _Pragma("GCC unroll 64")
+#define ROLLED
 #endif
 
 typedef unsigned char u8;
@@ -33,6 +35,15 @@ template <class V> INLINE V most(V a, V b) { return a < b ? b : a; }
 template <class V> INLINE V magnitude(V a) { return a < 0 ? V(-a) : a; }
 template <class V> INLINE V clamp(V a, int low, int high) { return least(most(a, splat<V>(low)), splat<V>(high)); }
 template <class V> INLINE V rounded_shift(V a, int bits) { return (a + (1 << (bits - 1))) >> bits; }
+
+// A whole root is exact under 2^52, because IEEE square roots are.
+#ifdef __CUDACC__
+INLINE float square_root(float a) { return sqrtf(a); }
+INLINE i64 whole_root(i64 a) { return i64(sqrt(double(a))); }
+#else
+INLINE float square_root(float a) { return __builtin_sqrtf(a); }
+INLINE i64 whole_root(i64 a) { return i64(__builtin_sqrt(double(a))); }
+#endif
 
 // An 8x8 block as it lies in memory: four pixels a word.
 template <class V> struct PackedBlock {

@@ -48,4 +48,4 @@ INLINE void fill_nodes(const Seeds& seeds, u32 row, u32 run, i16* nodes) {
 }
 
 // `step` quarters of the way from one node to the next, times four.
-INLINE i16 between_nodes(i16 first, i16 next, int step) { return i16(4 * first + step * (next - first)); }
+template <class T> INLINE T between_nodes(T first, T next, int step) { return T(4 * first + step * (next - first)); }

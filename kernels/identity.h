@@ -13,32 +13,49 @@ constexpr int OUTSIDE = 128;  // what a warp shows beyond its source
 template <class T> INLINE T binomial3(T a, T b, T c) { return T(a + 2 * b + c); }
 template <class T> INLINE T binomial5(T a, T b, T c, T d, T e) { return T(a + e + 4 * (b + d) + 6 * c); }
 
-// The sums wrap at 16 bits, and the true value fits in them.
-INLINE i16 band(u16 pixel, u16 sum3, u16 sum5) { return i16(i16(128 * pixel + 8 * sum3 - sum5) >> 4); }
-INLINE u16 cell_energy(i16 a, i16 b, i16 c, i16 d) { return u16(u16(magnitude(a) + magnitude(b) + magnitude(c) + magnitude(d)) >> 2); }
+// T is i16 on the CPU, where sums wrap but every result fits, and int on the GPU.
+template <class T> INLINE T band(T pixel, T sum3, T sum5) { return T(T(128 * pixel + 8 * sum3 - sum5) >> 4); }
+template <class T> INLINE T cell_energy(T a, T b, T c, T d) { return T(T(magnitude(a) + magnitude(b) + magnitude(c) + magnitude(d)) >> 2); }
 
 // Near 32767 (10 / (energy + 10))^1.5, with a float's bits standing in for its logarithm. A look-up
 // table would cost more than all the rest of whitening.
-INLINE i16 weight_of(int energy) {
+INLINE i16 weight_of(int energy, int least_energy = 10) {
     union Number {
         float value;
         int bits;
-    } floor = {10.f}, top = {32767.f}, number = {float(energy + 10)};
+    } floor = {float(least_energy)}, top = {32767.f}, number = {float(energy + least_energy)};
     number.bits = top.bits - 3 * ((number.bits - floor.bits) >> 1);
     return i16(int(number.value));
 }
 
 INLINE i16 whitened(i16 value, i16 weight) { return i16((int(i16(value * 16)) * weight) >> 16); }
 
-// A block's mean |band| in eighths of a level, from the sum of its 16 cells.
-INLINE u8 activity(int energy) { return u8(least(energy >> 5, ACTIVITY_LEVELS - 1)); }
+// The residual is a slower whitening for the search, which gains 2 dB. It weighs slopes across and down apart, each
+// by the 3x3 blur of its own size, so it still sees along an edge. It is their divergence, around mid-grey.
+INLINE i16 weighed_slope(i16 slope, int sizes) { return i16((int(i16(slope * 128)) * weight_of(sizes, 32)) >> 16); }
+template <class T> INLINE T residual(T west, T east, T north, T south) { return clamp<T>(T(T(west - east + north - south + 4 * OUTSIDE + 2) >> 2), 0, 255); }
 
-// An edge hides little, so a block counts for little more than twice its calmest neighbour.
-INLINE int masking(int activity, int calmest) { return least(activity, 2 * calmest + 7); }
+// A quad is 2x2 cells. Its low byte is its activity, the mean |band| in eighths of a level. Its high byte is its
+// brightness, from the first pixel of each cell.
+INLINE u16 quad(int energy, int light) { return u16(least(energy >> 3, ACTIVITY_LEVELS - 1) | light >> 2 << 8); }
+
+// Where a node's gain lies in a table by brightness and masking. The sums are over the four quads that it touches.
+// An edge hides little, so a node counts for little more than thrice the calmest quad of the 16 around it.
+INLINE int gain_index(int activity, int calmest, int light) { return (light >> 6) * ACTIVITY_LEVELS + least(activity >> 2, 3 * calmest + 4); }
 
 // Tiles are in 1/512, gains in 1/32 of a level, and the change in sixteenths.
-INLINE i16 tile_change(i16 tile, u8 gain) { return i16((int(tile) * i16(gain * 64)) >> 16); }
-INLINE u8 changed(u8 pixel, i16 change) { return u8(clamp<i16>(i16(pixel + i16(i16(change + 8) >> 4)), 0, 255)); }
+template <class T> INLINE T tile_change(T tile, T gain) { return T((int(tile) * T(gain * 64)) >> 16); }
+template <class T> INLINE T changed(T pixel, T change) { return clamp<T>(T(pixel + T(T(change + 8) >> 4)), 0, 255); }
+
+// A picture is `factor` times its working size. A large one gets the tile at full size too, at a share of 1/256.
+struct Sizing {
+    int factor, fine_share;
+};
+
+INLINE int fine_gain(int gain, int share) { return gain * share >> 8; }
+
+// The quarters of a picture meet at a corner of the tile.
+INLINE int middle_of(int side) { return (side + TILE) / (2 * TILE) * TILE; }
 
 // Pixel i of the full plane lies between working pixels `index` and `index + 1`, at `fraction` / 256.
 struct Tap {
@@ -53,10 +70,25 @@ INLINE Tap enlarging_tap(int i, int factor) {
 INLINE int blend(int a, int b, int fraction) { return a + rounded_shift((b - a) * fraction, 8); }
 INLINE u8 box_mean(int sum, int factor) { return u8((sum + factor * factor / 2) / (factor * factor)); }
 
-// A warp takes output pixel (x, y) from (xx x + xy y + x0, yx x + yy y + y0) of a source, in 2^-16 pixels.
-struct Warp {
-    i64 source, xx, xy, x0, yx, yy, y0;
+// A warp has a mesh, which gives the source of every 32nd pixel in 1/256 pixels, and is bilinear in between.
+constexpr int MESH = 32;
+
+struct Place {
+    int x, y;
 };
+
+// One row of a cell of the mesh.
+struct Span {
+    Place first, last;
+};
+
+template <class V> INLINE V along_span(int first, int last, V step) { return first + ((last - first) * step >> 5); }
+
+INLINE Span span_of(const Place* mesh, int side, int x, int y) {
+    const Place *upper = mesh + y / MESH * side + x / MESH, *lower = upper + side;
+    return {{along_span(upper[0].x, lower[0].x, y % MESH), along_span(upper[0].y, lower[0].y, y % MESH)},
+            {along_span(upper[1].x, lower[1].x, y % MESH), along_span(upper[1].y, lower[1].y, y % MESH)}};
+}
 
 // `upper` and `lower` each hold two neighbouring pixels, and the fractions are in 1/256.
 template <class V> INLINE V bilinear(V upper, V lower, V fx, V fy) {

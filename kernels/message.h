@@ -88,30 +88,19 @@ template <int N, class V> INLINE V cheapest(V difference, const V (&offsets)[N],
 
 // A block that clips is tried again with its extremes drawn in. A level of clipping moves a coefficient
 // by at most a quarter level, so clipping by less than one step in all leaves every carrier in its cell.
-template <int N, class V, class Dither>
-INLINE PackedBlock<V> write_block(const PackedBlock<V>& pixels, V target, Steps steps, Coding coding, Dither dither) {
-    const V zero = splat<V>(0), scale = phase_scale(target, steps);
-    const V step = target < 0 ? splat<V>(steps.header) : splat<V>(steps.payload);
-    PackedBlock<V> result = pixels;
-    V done = zero;
-    for (int attempt = 0; attempt < HEADROOM_ATTEMPTS; attempt++) {
-        const int headroom = attempt * most(steps.payload / 96, 1);
-        V offsets[N], word = host_bits<N>(pixels, headroom, scale, dither, offsets), flips = word ^ target;
-        if (coding.choices) {
-            V difference = target < 0 ? zero : syndrome<N>(word, coding.columns) ^ target;
-            flips = target < 0 ? flips : cheapest<N>(difference, offsets, coding);
-        }
-        V moves[N];
-        UNROLLED for (int j = 0; j < N; j++) {
-            V jump = (flips & (1 << j)) != 0 ? (offsets[j] < 0 ? splat<V>(-256) : splat<V>(256)) : zero;
-            V move = rounded_shift((jump - offsets[j]) * step, 8);
-            moves[j] = j < HEADER_CARRIERS ? move : (target < 0 ? zero : move);
-        }
-        PackedBlock<V> changed = pixels;
-        const V clipped = add_to_carriers(changed, headroom, moves);
-        UNROLLED for (int i = 0; i < 16; i++) result.words[i] = done != 0 ? result.words[i] : changed.words[i];
-        done = clipped * 16 <= step ? splat<V>(1) : done;
-        if (every_lane(done)) break;
+template <int N, class V, class Dither> INLINE auto try_block(PackedBlock<V>& pixels, int attempt, V target, Steps steps, Coding coding, Dither dither) {
+    const V zero = splat<V>(0), step = target < 0 ? splat<V>(steps.header) : splat<V>(steps.payload);
+    const int headroom = attempt * most(steps.payload / 96, 1);
+    V offsets[N], word = host_bits<N>(pixels, headroom, phase_scale(target, steps), dither, offsets), flips = word ^ target;
+    if (coding.choices) {
+        V difference = target < 0 ? zero : syndrome<N>(word, coding.columns) ^ target;
+        flips = target < 0 ? flips : cheapest<N>(difference, offsets, coding);
     }
-    return result;
+    V moves[N];
+    UNROLLED for (int j = 0; j < N; j++) {
+        V jump = (flips & (1 << j)) != 0 ? (offsets[j] < 0 ? splat<V>(-256) : splat<V>(256)) : zero;
+        V move = rounded_shift((jump - offsets[j]) * step, 8);
+        moves[j] = j < HEADER_CARRIERS ? move : (target < 0 ? zero : move);
+    }
+    return add_to_carriers(pixels, headroom, moves) * 16 <= step;
 }

@@ -1,14 +1,16 @@
+import json
 import math
 
 import numpy as np
 import pytest
 from PIL import Image, ImageDraw
-from support import KEY, OTHER_KEY, PHOTOS, encoded, photo, pixels
+from support import KEY, OTHER_KEY, PHOTOS, encoded, gpuwm, manifest, opened, photo, pixels, put
 
-from gpuwm import PictureError, Watermarker, backends
+from gpuwm import PictureError, Watermarker, backends, embed_dataset
 from gpuwm.bch.chase import chase
 from gpuwm.marks.identity import reader, word
 from gpuwm.marks.identity.mark import IdMark
+from gpuwm.marks.keyed import from_bits
 from gpuwm.measure import edits, metrics
 from gpuwm.measure.scenes import scene
 
@@ -120,26 +122,79 @@ def test_a_newer_version_is_named(marker, monkeypatch):
 def test_a_scan_never_tests_more_words_than_the_bound_allows():
     assert word.MOST_WORDS / 2**word.TAG_BITS <= 1e-9
     scan = word.Scan(KEY)
-    assert scan.first_match(np.repeat(word.codewords(OTHER_KEY, [1]), word.MOST_WORDS + 5, axis=0)) is None
-    assert scan.first_match(word.codewords(KEY, [1])) is None and scan.words_tested == word.MOST_WORDS
+    assert scan.first_match([from_bits(word.codewords(OTHER_KEY, [1])[0])] * (word.MOST_WORDS + 5)) is None
+    assert scan.first_match([from_bits(word.codewords(KEY, [1])[0])]) is None and scan.words_tested == word.MOST_WORDS
 
 
 def test_false_hits_with_a_short_tag_follow_the_formula(monkeypatch):
     """The real reader on unmarked tiles, with its gates open: each word that it tests hits with chance 2^-bits."""
     monkeypatch.setattr(reader, "_LEAST_PILOT", -math.inf)
-    monkeypatch.setattr(reader, "_CHASED_PILOT", -math.inf)
-    backend, bits, count = backends.on_cpu(), 8, 1500
+    backend, bits, count = backends.on_cpu(), 6, 1500
     scans = [word.Scan(KEY, tag_bits=bits) for _ in range(count)]
     scanner = reader.Reader(backend, IdMark(KEY, backend).tile, scans)
     noise = np.random.default_rng(0).integers(100, 156, (count, 64, 64), np.uint8)
-    scanner.read_unscaled(backend.pack(list(noise)))
-    hits, expected = sum(map(bool, scanner.readings)), sum(scan.false_hit_bound for scan in scans)
+    scanner.read_plainly(backend.pack(list(noise)))
+    scanner.read_turned(range(count))
+    hits, expected = sum(len(each.readings) for each in scanner.progress), sum(scan.false_hit_bound for scan in scans)
     assert expected > 250 and abs(hits - expected) < 3 * expected**0.5
 
 
 def test_chase_decoding_corrects_more_than_three_doubtful_errors():
     sent = word.codewords(KEY, [7])[0]
-    soft = (1 - 2.0 * sent).astype(np.float32)
-    soft[[3, 20, 41, 55, 77, 90, 101]] *= -0.1
+    soft = 10 - 20 * sent.astype(np.int32)
+    soft[[3, 20, 41, 55, 77, 90, 101]] //= -10
     soft[[10, 110]] *= -1
-    assert sent.tolist() in chase(word.CODE, soft[None], 10, 32)[0].tolist()
+    assert sent.tolist() in chase(word.CODE, soft, np.argsort(np.abs(soft)), 4, 10)[0].tolist()
+
+
+@pytest.mark.parametrize("edit", edits.HARDER_EDITS)
+def test_harder_edits(marker, marked, edit):
+    read = [marker.extract(edits.HARDER_EDITS[edit](marked[name])).id == marker.id_for(name) for name in PHOTOS]
+    assert sum(read) >= (2 if edit in ("perspective, strong", "160 pixels square") else 3)
+
+
+def test_a_collage_gives_every_id(marker, marked, tmp_path, key_file):
+    collage = Image.new("RGB", (900, 620), "white")
+    for number, name in enumerate(PHOTOS):
+        part = edits.resized(marked[name], 1 - number / 12).crop((10, 0, 450, 300))
+        collage.paste(part, (450 * (number % 2), 310 * (number // 2)))
+    finding = marker.extract(collage)
+    assert {finding.id, *finding.other_ids} == set(map(marker.id_for, PHOTOS)) and len(finding.other_ids) == 3
+    assert marker.extract(marked["coffee"]).other_ids == ()
+
+    collage.save(tmp_path / "collage.png")
+    rows = [json.dumps({"version": 1, "id": marker.id_for(name), "label": name, "source": name}) for name in PHOTOS]
+    (tmp_path / "rows.jsonl").write_text("\n".join(rows))
+    said = gpuwm("extract", tmp_path / "collage.png", "--key", key_file, "--manifest", tmp_path / "rows.jsonl").stdout
+    assert all(f"label {name}" in said for name in PHOTOS)
+
+
+@pytest.mark.parametrize(
+    ("size", "box"), [((3200, 2400), (1203, 901, 1715, 1413)), ((600, 9000), (0, 5001, 600, 6001))]
+)
+def test_a_small_part_of_a_large_picture_reads(marker, size, box):
+    large = Image.fromarray(np.pad(np.asarray(photo("coffee")), [(0, size[1]), (0, size[0]), (0, 0)], "symmetric"))
+    copy = marker.embed(encoded(large.crop((0, 0, *size)), "JPEG"))
+    assert marker.extract(opened(copy).crop(box)).id == marker.id_for()
+
+
+@pytest.mark.parametrize(
+    ("ink", "paper", "width"), [("black", "white", 30), ("white", "black", 30), ("black", "white", 1)]
+)
+def test_art_on_transparency_reads_as_it_is_shown(marker, tmp_path, ink, paper, width):
+    art = Image.new("RGBA", (500, 400))
+    for radius in (60, 130, 190) if width > 1 else (40,):
+        ImageDraw.Draw(art).circle((250, 200), radius, outline=ink, width=width)
+    embed_dataset(put(tmp_path / "source", {"a.png": encoded(art, "PNG")}), tmp_path / "out", marker, only=["*"])
+    copy = Image.open(tmp_path / "out" / "a.png")
+    shown = Image.alpha_composite(Image.new("RGBA", art.size, paper), copy).convert("RGB")
+    assert marker.extract(shown).id == marker.extract(copy).id == marker.id_for("a.png")
+    moved = np.abs(np.asarray(copy, int) - np.asarray(art))[..., 3].max()
+    assert manifest(tmp_path / "out")["a.png"]["alpha_changed"] == (moved > 0) == (width == 1) and moved <= 6
+
+
+@pytest.mark.parametrize(("scale", "shift"), [(1.06, -0.03), (2, -1), (2.1, -1.05), (4.4, -2.1), (255, 0)])
+def test_floats_of_any_usual_range_are_read(marker, marked, scale, shift):
+    assert marker.extract(np.asarray(marked["astronaut"], np.float32) / 255 * scale + shift).id == marker.id_for(
+        "astronaut"
+    )

@@ -12,7 +12,7 @@ from gpuwm.measure.samples import sample
 
 def reports(folder):
     page = (folder / "report.html").read_text()
-    assert "<svg" in page and "<script" not in page and not re.search(r'(src|href)="(?!data:)', page)
+    assert "<table" in page and "<script" not in page and not re.search(r'(src|href)="(?!data:)', page)
     return json.loads((folder / "report.json").read_text()), page
 
 

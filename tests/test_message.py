@@ -7,6 +7,7 @@ from support import KEY, OTHER_KEY, encoded, photo
 
 from gpuwm import GpuwmError, PictureError, Watermarker, backends
 from gpuwm.bch.codes import PAPER_CODES
+from gpuwm.marks.keyed import from_bits, to_bits
 from gpuwm.marks.message import framing
 from gpuwm.marks.message.header import FIELD_BITS, OUTER, Header, header_tag
 from gpuwm.marks.message.mark import MessageMark
@@ -116,7 +117,7 @@ def test_mutated_headers_with_a_valid_tag_never_give_a_wrong_message(marker):
     sound, notes = Header(Scheme(), "text", 48, 2).word(KEY)[-OUTER.k :][:count], set()
     for _ in range(250):
         fields = sound ^ (random.random(count) < random.choice([0.03, 0.3]))
-        tag = framing.unpack(np.frombuffer(header_tag(KEY, fields).to_bytes(8, "little"), np.uint8), 8).ravel()
+        tag = to_bits(header_tag(KEY, from_bits(fields)), 64)
         finding = marker.extract(with_header_word(OUTER.encode(np.concatenate([fields, tag]))))
         assert finding.message == ("hi" if finding.found else None)
         assert finding.found or finding.note

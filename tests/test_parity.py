@@ -7,6 +7,7 @@ from support import KEY, encoded, photo
 
 from gpuwm import GpuwmError, Watermarker, backends
 from gpuwm.backends import native, selftest
+from gpuwm.backends.base import Stack
 from gpuwm.backends.tables import ZIGZAG
 
 
@@ -28,9 +29,9 @@ def test_the_suite_notices_one_wrong_value():
     backend = backend_at("baseline")
     fold = backend.fold
 
-    def wrong_fold(planes):
-        tiles = fold(planes)
-        tiles[-1, 5, 7] += 1
+    def wrong_fold(planes, parts):
+        tiles = fold(planes, parts)
+        tiles[-1, 0, 5, 7] += 1
         return tiles
 
     backend.fold = wrong_fold
@@ -57,7 +58,7 @@ def test_the_fixed_point_dct_is_the_orthonormal_one():
 
 def test_a_kernel_refuses_an_array_of_the_wrong_type():
     with pytest.raises(TypeError, match="stack_luma"):
-        backend_at("baseline").stack_luma(np.zeros((1, 8, 8, 3), np.int16), planar=False)
+        backend_at("baseline").stack_luma([Stack(np.zeros((1, 8, 8, 3), np.int16), planar=False)])
 
 
 def test_without_the_native_library_auto_falls_back_and_native_says_what_to_install(monkeypatch):

@@ -1,6 +1,7 @@
 """A real Ray on loopback: a head with no cores, and two worker nodes."""
 
 import json
+import os
 import socket
 import subprocess
 import time
@@ -38,7 +39,9 @@ def test_ray_gives_the_files_and_ids_of_one_machine(cluster, mixed, key_file, tm
     assert "45 of 45" in gpuwm("extract", tmp_path / "out", "--key", key_file, "--ray", cluster.address).stderr
     trace = ["trace", tmp_path / "out/a.tar", "--source", source, "--manifest", expected, "--key", key_file]
     assert "Matched 4 of 4" in gpuwm(*trace, "--ray", cluster.address).stdout
-    assert "has no GPU" in gpuwm("extract", source, "--ray", cluster.address, "--backend", "cuda", code=2).stderr
+    on_gpus = ["extract", source, "--ray", cluster.address, "--backend", "cuda"]
+    said = gpuwm(*on_gpus, code=2, env=os.environ | {"GPUWM_GPU_WAIT": "1"}).stderr
+    assert "waiting up to 1 s" in said and "cluster has no GPU" in said
 
 
 def test_a_node_that_is_killed_midway_changes_nothing(cluster, marker, key_file, tmp_path):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from functools import cache
 
 from gpuwm.backends.base import Backend
@@ -27,6 +28,12 @@ def probe(name: str) -> Backend | str:
     from gpuwm.backends.reference import NumpyBackend
 
     return NumpyBackend()
+
+
+def confine_to(device: int) -> None:
+    """Hide all other GPUs from this process, so that it opens no context on them. It must not have used CUDA yet."""
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+    os.environ["CUDA_VISIBLE_DEVICES"] = visible.split(",")[device] if visible else str(device)
 
 
 def check_name(name: str) -> None:

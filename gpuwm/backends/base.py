@@ -1,4 +1,4 @@
-"""The interface that every backend fills. All results but `whiten`'s floats are integers, and equal."""
+"""The interface that every backend fills. Results in integers are equal on all of them."""
 
 from __future__ import annotations
 
@@ -21,9 +21,24 @@ class Quantiser(NamedTuple):
     steps: np.ndarray  # (pictures, 2) int32: for payload and header blocks, in sixteenths of a level
 
 
+class Stack(NamedTuple):
+    """Contiguous uint8 pictures of one size."""
+
+    pixels: Array
+    planar: bool  # NCHW, or else NHWC
+
+    @property
+    def shape(self) -> Shape:
+        return self.pixels.shape[2:] if self.planar else self.pixels.shape[1:3]
+
+    @property
+    def channels(self) -> int:
+        return self.pixels.shape[1 if self.planar else 3]
+
+
 class Survey(NamedTuple):
     tiles: Array  # (pictures, 64, 64) int32: what `fold` gives
-    gains: Array  # uint8, one for each block
+    gains: Planes  # int16 in 1/32 of a level, at the nodes of the fingerprint
     sums: Array  # (pictures, 64, 2) int64: gain^2 and gain * weight, over the repeats of each block of the tile
 
 
@@ -47,6 +62,14 @@ class Backend(ABC):
         """How many pixels a batch should have when `lanes` batches share the device."""
         return 4_000_000
 
+    def transform_pixels(self) -> int:
+        """How many pixels to take through an FFT at once. A CPU does best on what fits its cache."""
+        return 500_000
+
+    def resident_pixels(self) -> int:
+        """How many pixels a batch should have if they are on the device already."""
+        return self.batch_pixels()
+
     def stopwatch(self, work: Callable[[], object]) -> float:
         """Return the seconds that some work takes, by the device's own clock."""
         return wall_clock(work)
@@ -57,13 +80,25 @@ class Backend(ABC):
     def download(self, array: Array) -> np.ndarray:
         return np.asarray(array)
 
+    def taken(self, array: Array, rows: Sequence[int]) -> Array:
+        """Return some rows, in rising order, as a contiguous array."""
+        return (
+            self.xp.ascontiguousarray(array)
+            if len(rows) == len(array)
+            else array.take(self.upload(np.array(rows)), axis=0)
+        )
+
+    def hand_over(self, array: Array) -> np.ndarray:
+        """Download into ordinary memory, for a caller who may keep it."""
+        return self.download(array)
+
     def empty(self, shapes: Sequence[Shape], dtype: type = np.uint8) -> Planes:
-        layout, size = lay_out(shapes)
+        layout, size = lay_out(tuple(shapes))
         return Planes(self.xp.empty(size, dtype), layout)
 
     def staged(self, shapes: Sequence[Shape]) -> Planes:
         """Return planes in host memory, to be filled and then passed to `to_device`."""
-        layout, size = lay_out(shapes)
+        layout, size = lay_out(tuple(shapes))
         return Planes(self._staging(size), layout)
 
     def to_device(self, staged: Planes) -> Planes:
@@ -79,16 +114,22 @@ class Backend(ABC):
         on_host = Planes(self.download(planes.data), planes.layout)
         return [on_host[index] for index in range(len(planes))]
 
+    def may_show(self, patterns: Table, tiles: Array, rows: list[int], least: float) -> list[int]:
+        """Of some folded tiles, leave out any that cannot match a pattern by `least` standard deviations at any shift.
+
+        That only pays where it spares downloads.
+        """
+        return rows
+
     def _staging(self, size: int) -> np.ndarray:
         return np.empty(size, np.uint8)
 
     @abstractmethod
-    def stack_luma(self, pixels: Array, planar: bool) -> Planes:
-        """Return the luma of a contiguous uint8 stack: NCHW if `planar`, else NHWC."""
+    def stack_luma(self, stacks: Sequence[Stack]) -> Planes: ...
 
     @abstractmethod
-    def recolour(self, pixels: Array, planar: bool, wanted: Planes, exact: bool, out: Array) -> Planes:
-        """Move a stack toward the wanted luma, into `out`, which may be itself. Return the luma that it then has.
+    def recolour(self, stacks: Sequence[Stack], wanted: Planes, exact: bool, outs: Sequence[Array]) -> Planes:
+        """Move stacks toward the wanted luma, into `outs`, which may be themselves. Return their luma then.
 
         All channels move alike. If `exact`, channels that clip leave their share to the others.
         """
@@ -116,34 +157,76 @@ class Backend(ABC):
         """Add the inverse DCT of (31, blocks) int16 changes, each within +-2^11."""
 
     @abstractmethod
+    def header_votes(self, planes: Planes, walks: np.ndarray, slots: np.ndarray, dither: Table) -> Array:
+        """Return 128 soft bits for each walk and each header step; see kernels/steps/votes.h."""
+
+    @abstractmethod
+    def payload_votes(self, symbols: Array, bits: int, ballots: np.ndarray, slots: np.ndarray) -> Array:
+        """Return 128 soft bits for each word of each ballot, from every block's symbol of so many bits."""
+
+    @abstractmethod
+    def correct_words(self, soft: Array) -> Array:
+        """Decode rows of 128 int32, negative for 1, as BCH(127,106,3). Each gives two uint64; bit 127 is failure."""
+
+    @abstractmethod
+    def chase_words(self, soft: Array, orders: Array, listed: int, doubtful: int) -> Array:
+        """Return 2^listed words near each such row, each with its cost as a third uint64; see bch/chase.py."""
+
+    @abstractmethod
     def reduce(self, planes: Planes, factors: Sequence[int]) -> Planes:
         """Shrink each plane by averaging squares of its factor."""
 
     @abstractmethod
-    def warp(self, planes: Planes, warps: np.ndarray, shapes: Sequence[Shape]) -> Planes:
-        """Resample: one new plane for each row of `warps` (see `Warp` in kernels/identity.h)."""
+    def warp(self, planes: Planes, meshes: np.ndarray, shapes: Sequence[Shape]) -> Planes:
+        """Resample each plane through its square int32 mesh of (x, y); see kernels/identity.h."""
 
     @abstractmethod
-    def whiten(self, planes: Planes, canvas: Shape) -> Array:
-        """Return the whitened planes as float32, each in the corner of a canvas of zeros."""
+    def residuals(self, planes: Planes) -> Planes:
+        """Whiten with more care than `fold` takes, into bytes around mid-grey; see kernels/identity.h."""
 
     @abstractmethod
-    def fold(self, planes: Planes) -> Array:
-        """Whiten each plane and sum it into one tile."""
+    def fold_residuals(self, planes: Planes) -> Array:
+        """Sum each quarter of such planes into an int32 tile."""
+
+    @abstractmethod
+    def on_canvas(self, planes: Planes, canvas: Shape) -> Array:
+        """Return such planes as float32, each in the corner of a canvas of zeros, less any last few columns."""
+
+    @abstractmethod
+    def fold(self, planes: Planes, parts: int = 1) -> Array:
+        """Whiten each plane and sum it into one int32 tile, or with 4 `parts` each quarter: (planes, parts, 64, 64)."""
+
+    @abstractmethod
+    def slot_sums(self, keyed: Table, tiles: Array) -> Array:
+        """Despread what `fold` gave into (planes, sums, 128) int32: of all parts together, and then of each."""
+
+    @abstractmethod
+    def plan_tiles(self, keyed: Table, survey: Survey, limits: np.ndarray, words: np.ndarray) -> tuple[Array, Array]:
+        """Return int16 tiles that carry the words, and notes: how far a level of 1 moves each slot's sum; the size of
+        what repeats in the picture already, in 1/256 of a fresh mark; and the sum of its pilot."""
 
     @abstractmethod
     def survey(self, planes: Planes, gain_table: Table) -> Survey:
-        """Fold, and give each block the gain that its texture can hide."""
+        """Fold, and give each node the gain that its brightness and texture can hide."""
 
     @abstractmethod
     def fingerprints(self, working: Planes, seeds: np.ndarray) -> Planes:
         """Return each plane's int16 nodes, from its row of uint64 seeds; see kernels/fingerprint.h."""
 
     @abstractmethod
-    def add_tiles(
-        self, planes: Planes, working: Planes, factors: Sequence[int], tiles: Array, nodes: Planes, gains: Array
-    ) -> Planes:
-        """Repeat each int16 tile over its working plane, join its fingerprint, apply the gains, enlarge, and add."""
+    def add_tiles(self, planes: Planes, sizings: np.ndarray, tiles: Array, nodes: Planes, gains: Planes) -> Planes:
+        """Repeat each tile at the working size, join the fingerprint, apply the gains, enlarge, and add.
+
+        `sizings` has an int32 row for each plane; see `Sizing` in kernels/identity.h.
+        """
+
+    @abstractmethod
+    def lag_peaks(self, lags: Array, down: int, across: int) -> Array:
+        """Return x, y and height of the peak in each of so many squares of each autocorrelation."""
+
+    @abstractmethod
+    def climb_lattices(self, lags: Array, bounds: Array, bases: Array, multiples: Array, steps: int) -> Array:
+        """Move (planes, guesses, 2, 2) bases uphill, and return their scores; see kernels/steps/lattice.h."""
 
 
 def wall_clock(work: Callable[[], object]) -> float:
@@ -152,8 +235,8 @@ def wall_clock(work: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
-def stack_shapes(pixels: Array, planar: bool) -> list[Shape]:
-    return [pixels.shape[2:] if planar else pixels.shape[1:3]] * len(pixels)
+def stack_shapes(stacks: Sequence[Stack]) -> list[Shape]:
+    return [shape for stack in stacks for shape in [stack.shape] * len(stack.pixels)]
 
 
 def node_shapes(working: Planes) -> list[Shape]:

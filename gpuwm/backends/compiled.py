@@ -4,43 +4,81 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import gpuwm
-from gpuwm.backends.base import Backend, Quantiser, node_shapes, reduced_shapes, stack_shapes
+from gpuwm.backends.base import Backend, Quantiser, Stack, Survey, node_shapes, reduced_shapes, stack_shapes
 from gpuwm.backends.planes import Plane, Planes, Shape
-from gpuwm.backends.tables import CARRIERS
-from gpuwm.bch.arrays import Array
+from gpuwm.backends.tables import (
+    CARRIERS,
+    CHIPS,
+    FREQUENCIES,
+    HEADER_BASIS,
+    HEADER_BLOCKS,
+    HEADER_SCALES,
+    HEADER_STEPS,
+    MESH,
+    PEAK_CELL,
+    PILOT,
+    SLOTS,
+    TILE,
+    basis,
+)
+from gpuwm.bch.arrays import Array, Table
+from gpuwm.bch.codes import bch
 from gpuwm.bch.flips import solution_table
 
-# The arguments after a kernel's table: "#" is a 64-bit integer, and a letter is NumPy's code for an
-# array's elements. Neither ctypes nor CuPy checks any of it.
+# "#" is a 64-bit integer, and a letter is NumPy's code for an array's elements. Neither ctypes nor CuPy checks any
+# of it. These arguments follow a table of planes...
 SIGNATURES = {
-    "stack_luma": "BB###",
-    "recolour": "BBB####B",
+    "stack_luma": "Bq",
+    "recolour": "Bq#B",
     "squared_error": "BqBq",
     "read_blocks": "B#iBiiii",
-    "write_blocks": "B#iBii#i",
+    "write_blocks": "B#iBii#iB",
     "carriers": "B#h",
     "carrier_syndromes": "h##iBii",
     "add_carriers": "B#h",
     "reduce": "BqBi",
-    "warp": "BqBq",
+    "warp": "BqB#i",
+    "residuals": "BB",
+    "fold_residuals": "Bi",
+    "on_canvas": "B##f",
     "fingerprints": "Qh",
-    "add_tiles": "BqihqhBB",
 }
-Threads = Callable[[Plane], int]
-
-
-def pixels_of(plane: Plane) -> int:
-    return plane.width * plane.height
+# ...and these, of kernels/steps/, a count of rows and of items in each.
+STEPS = {
+    "tile_chips": "idq",
+    "slot_sums": "q#ii",
+    "slot_levels": "qqiqBqq",
+    "tile_pixels": "qiqdh",
+    "correct_words": "iiQ",
+    "chase_words": "iq##iQ",
+    "header_votes": "BqiBiii",
+    "payload_votes": "i#qii",
+    "lag_peaks": "f###f",
+    "climb_lattices": "f##ff##ff",
+}
+Threads = Callable[[Plane], Any]  # for each picture, given a Plane whose fields are columns
+_BY_FREQUENCY = Table(basis(FREQUENCIES), np.float64)
+_BY_PIXEL = Table(np.pad(basis(FREQUENCIES), ((0, 2), (0, 0))).T, np.float64)
 
 
 def blocks_of(plane: Plane) -> int:
     return plane.grid[0] * plane.grid[1]
+
+
+def runs_of(rows: int) -> Threads:
+    """A thread for 8 columns of so many rows."""
+    return lambda plane: plane.stride // 8 * -(-plane.height // rows)
+
+
+def tile_runs(parts: int) -> Threads:
+    return lambda plane: np.full_like(plane.width, parts * TILE * TILE // 8)
 
 
 def package_file(name: str) -> Path | None:
@@ -50,38 +88,63 @@ def package_file(name: str) -> Path | None:
 
 
 class CompiledBackend(Backend):
-    signatures = SIGNATURES
+    signatures = SIGNATURES | STEPS
 
     @abstractmethod
     def _launch(self, name: str, planes: Planes, threads: Threads, arguments: tuple[Any, ...]) -> None: ...
 
+    @abstractmethod
+    def _launch_step(self, name: str, rows: int, items: int, arguments: tuple[Any, ...]) -> None: ...
+
+    @abstractmethod
+    def _address(self, array: Array) -> int: ...
+
     def _run(self, name: str, planes: Planes, threads: Threads, *arguments: Any) -> None:
-        for kind, argument in zip(self.signatures[name], arguments, strict=True):
+        self._launch(name, planes, threads, self._checked(name, arguments))
+
+    def _step(self, name: str, rows: int, items: int, *arguments: Any) -> None:
+        self._launch_step(name, rows, items, self._checked(name, arguments))
+
+    def _checked(self, name: str, arguments: tuple[Any, ...], kinds: str = "") -> tuple[Any, ...]:
+        for kind, argument in zip(kinds or self.signatures[name], arguments, strict=True):
             if kind == "#":
                 fits = isinstance(argument, int)
             else:
                 fits = isinstance(argument, self.xp.ndarray) and argument.dtype == kind and argument.flags.c_contiguous
             if not fits:
                 raise TypeError(f"kernel {name} was given a {type(argument).__name__} that is no contiguous {kind!r}")
-        self._launch(name, planes, threads, arguments)
+        return arguments
 
-    def stack_luma(self, pixels: Array, planar: bool) -> Planes:
-        planes = self.empty(stack_shapes(pixels, planar))
-        self._run("stack_luma", planes, pixels_of, planes.data, pixels, *_stack_steps(pixels, planar))
+    def stack_luma(self, stacks: Sequence[Stack]) -> Planes:
+        planes = self.empty(stack_shapes(stacks))
+        self._on_pixels("stack_luma", planes, self._stored(stacks, [each.pixels for each in stacks]))
         return planes
 
-    def recolour(self, pixels: Array, planar: bool, wanted: Planes, exact: bool, out: Array) -> Planes:
-        _expect(out.shape, pixels.shape)
-        _expect(wanted.shapes, stack_shapes(pixels, planar))
-        shown, steps = self._like(wanted), _stack_steps(pixels, planar)
-        self._run("recolour", wanted, pixels_of, wanted.data, pixels, out, *steps, int(exact), shown.data)
+    def recolour(self, stacks: Sequence[Stack], wanted: Planes, exact: bool, outs: Sequence[Array]) -> Planes:
+        _expect([out.shape for out in outs], [each.pixels.shape for each in stacks])
+        _expect(wanted.shapes, stack_shapes(stacks))
+        shown = self._like(wanted)
+        self._on_pixels("recolour", wanted, self._stored(stacks, outs), int(exact), shown.data)
         return shown
+
+    def _on_pixels(self, name: str, planes: Planes, stored: np.ndarray, *arguments: Any) -> None:
+        self._run(name, planes, runs_of(4), planes.data, stored, *arguments)
+
+    def _stored(self, stacks: Sequence[Stack], outs: Sequence[Array]) -> np.ndarray:
+        """Return a row for each picture; see `Stored` in kernels/colour.h."""
+        rows = []
+        for stack, out in zip(stacks, outs, strict=True):
+            self._checked("stack_luma", (stack.pixels, out), "BB")
+            (height, width), channels = stack.shape, stack.channels
+            start, shift, size = self._address(stack.pixels), self._address(out), height * width * channels
+            steps = (channels, 1, height * width) if stack.planar else (channels, channels, 1)
+            rows += [(start + size * i, shift + size * i, *steps) for i in range(len(out))]
+        return np.array(rows, np.int64)
 
     def squared_error(self, planes: Planes, others: Planes) -> Array:
         _expect(planes.shapes, others.shapes)
         sums = self.xp.zeros(len(planes), np.int64)
-        arguments = planes.data, self.upload(others.table), others.data, sums
-        self._run("squared_error", planes, lambda plane: plane.width * -(-plane.height // 64), *arguments)
+        self._run("squared_error", planes, runs_of(64), planes.data, self.upload(others.table), others.data, sums)
         return sums
 
     def read_blocks(self, planes: Planes, quantiser: Quantiser, targets: Array) -> tuple[Array, Array]:
@@ -95,7 +158,7 @@ class CompiledBackend(Backend):
         patterns = solution_table(quantiser.code, self.xp) if by_syndrome else targets
         choices = patterns.shape[1] if by_syndrome else 0
         arguments = self._block_arguments(planes, quantiser, targets)
-        self._run("write_blocks", marked, blocks_of, marked.data, *arguments, patterns, choices, targets)
+        self._run("write_blocks", marked, blocks_of, planes.data, *arguments, patterns, choices, targets, marked.data)
         return marked
 
     def carriers(self, planes: Planes) -> Array:
@@ -116,33 +179,109 @@ class CompiledBackend(Backend):
         self._run("add_carriers", changed, blocks_of, changed.data, planes.block_count, changes)
         return changed
 
+    def header_votes(self, planes: Planes, walks: np.ndarray, slots: np.ndarray, dither: Table) -> Array:
+        xp, votes = self.xp, self.xp.empty((len(walks) * len(HEADER_STEPS), SLOTS), np.int32)
+        tables = self.upload(walks), self.upload(slots), dither.on(xp), HEADER_BASIS.on(xp), HEADER_SCALES.on(xp)
+        self._step("header_votes", len(walks), HEADER_BLOCKS, planes.data, *tables, votes)
+        return votes
+
+    def payload_votes(self, symbols: Array, bits: int, ballots: np.ndarray, slots: np.ndarray) -> Array:
+        votes, tables = self.xp.zeros((int(ballots[:, -1].sum()), SLOTS), np.int32), map(self.upload, (ballots, slots))
+        self._step("payload_votes", len(ballots), PILOT * int(ballots[:, -1].max()), symbols, bits, *tables, votes)
+        return votes
+
+    def correct_words(self, soft: Array) -> Array:
+        _expect(soft.shape[-1], SLOTS)
+        words = self.xp.empty((*soft.shape[:-1], 2), np.uint64)
+        self._step("correct_words", soft.size // SLOTS, 1, soft, _decoder().on(self.xp), words)
+        return words
+
+    def chase_words(self, soft: Array, orders: Array, listed: int, doubtful: int) -> Array:
+        _expect((soft.shape[1:], orders.shape), ((SLOTS,), (len(soft), PILOT)))
+        words = self.xp.empty((len(soft), 1 << listed, 3), np.uint64)
+        self._step("chase_words", len(soft), 1 << listed, soft, orders, listed, doubtful, _decoder().on(self.xp), words)
+        return words
+
     def reduce(self, planes: Planes, factors: Sequence[int]) -> Planes:
         reduced = self.empty(reduced_shapes(planes, factors))
         arguments = self.upload(planes.table), planes.data, self.upload(np.array(factors, np.int32))
-        self._run("reduce", reduced, pixels_of, reduced.data, *arguments)
+        self._run("reduce", reduced, lambda plane: plane.stride // 4 * plane.height, reduced.data, *arguments)
         return reduced
 
-    def warp(self, planes: Planes, warps: np.ndarray, shapes: Sequence[Shape]) -> Planes:
-        _expect(warps.shape, (len(shapes), 7))
-        warped = self.empty(shapes)
-        self._run("warp", warped, pixels_of, warped.data, self.upload(planes.table), planes.data, self.upload(warps))
+    def warp(self, planes: Planes, meshes: np.ndarray, shapes: Sequence[Shape]) -> Planes:
+        side = meshes.shape[1]
+        _expect((meshes.shape, len(planes)), ((len(shapes), side, side, 2), len(shapes)))
+        _expect(max(map(max, shapes)) <= MESH * (side - 1), True)
+        warped, table = self.empty(shapes), self.upload(planes.table)
+        self._run("warp", warped, runs_of(1), warped.data, table, planes.data, side, self.upload(meshes))
         return warped
+
+    def residuals(self, planes: Planes) -> Planes:
+        self._run("residuals", planes, runs_of(8), planes.data, (out := self._like(planes)).data)
+        return out
+
+    def fold_residuals(self, planes: Planes) -> Array:
+        tiles = self.xp.zeros((len(planes), 4, TILE, TILE), np.int32)
+        self._run("fold_residuals", planes, tile_runs(4), planes.data, tiles)
+        return tiles
+
+    def on_canvas(self, planes: Planes, canvas: Shape) -> Array:
+        _expect(bool((planes.table[:, 2:0:-1] <= canvas).all()), True)
+        canvases = self.xp.zeros((len(planes), *canvas), np.float32)
+        self._run("on_canvas", planes, lambda plane: plane.width // 8 * plane.height, planes.data, *canvas, canvases)
+        return canvases
 
     def fingerprints(self, working: Planes, seeds: np.ndarray) -> Planes:
         _expect(seeds.shape, (len(working), 3))
         nodes = self.empty(node_shapes(working), np.int16)
-        self._run("fingerprints", nodes, lambda plane: pixels_of(plane) // 32, self.upload(seeds), nodes.data)
+        self._run("fingerprints", nodes, lambda grid: grid.width // 32 * grid.height, self.upload(seeds), nodes.data)
         return nodes
 
-    def add_tiles(
-        self, planes: Planes, working: Planes, factors: Sequence[int], tiles: Array, nodes: Planes, gains: Array
-    ) -> Planes:
-        _expect((working.shapes, nodes.shapes), (reduced_shapes(planes, factors), node_shapes(working)))
-        _expect((tiles.shape, gains.shape), ((len(planes), 64, 64), (working.block_count,)))
-        marked, sizes = self._like(planes), (self.upload(working.table), self.upload(np.array(factors, np.int32)))
-        arguments = *sizes, tiles, self.upload(nodes.table), nodes.data, gains, marked.data
-        self._run("add_tiles", planes, lambda plane: -(-plane.width // 4) * plane.height, planes.data, *arguments)
+    def add_tiles(self, planes: Planes, sizings: np.ndarray, tiles: Array, nodes: Planes, gains: Planes) -> Planes:
+        _expect((nodes.layout, tiles.shape, sizings.shape), (gains.layout, (len(planes), TILE, TILE), (len(planes), 2)))
+        _expect(bool((nodes.table[:, 1:3] > planes.table[:, 1:3] // sizings[:, :1] // 4 + 2).all()), True)
+        self._add_tiles(planes, sizings, tiles, nodes, gains, (marked := self._like(planes)).data)
         return marked
+
+    @abstractmethod
+    def _add_tiles(
+        self, planes: Planes, sizings: np.ndarray, tiles: Array, nodes: Planes, gains: Planes, out: Array
+    ) -> None: ...
+
+    def slot_sums(self, keyed: Table, tiles: Array) -> Array:
+        count, parts = tiles.shape[:2]
+        sums = self.xp.empty((count, items := parts + (parts > 1), SLOTS), np.int32)
+        self._step("slot_sums", count, items, self._chips(tiles), parts, keyed.on(self.xp), sums)
+        return sums
+
+    def plan_tiles(self, keyed: Table, survey: Survey, limits: np.ndarray, words: np.ndarray) -> tuple[Array, Array]:
+        xp, count = self.xp, len(survey.tiles)
+        _expect((limits.shape, words.shape), ((count, 3 + FREQUENCIES + SLOTS), (count, PILOT)))
+        levels, notes = xp.empty((count, SLOTS), np.int64), xp.empty((count, SLOTS + 2), np.int64)
+        tables, tiles = (keyed.on(xp), self.upload(limits)), xp.empty((count, TILE, TILE), np.int16)
+        chips = self._chips(survey.tiles)
+        self._step("slot_levels", count, 1, chips, survey.sums, *tables, self.upload(words), levels, notes)
+        self._step("tile_pixels", count, TILE * TILE // 8, levels, *tables, _BY_FREQUENCY.on(xp), tiles)
+        return tiles, notes
+
+    def lag_peaks(self, lags: Array, down: int, across: int) -> Array:
+        _expect(down * PEAK_CELL < lags.shape[1] and across * PEAK_CELL + 2 < lags.shape[2] and across % 2 == 0, True)
+        peaks = self.xp.empty((len(lags), down * across, 3), np.float32)
+        self._step("lag_peaks", len(lags), down * across, lags, *lags.shape[1:], across, peaks)
+        return peaks
+
+    def climb_lattices(self, lags: Array, bounds: Array, bases: Array, multiples: Array, steps: int) -> Array:
+        _expect((bounds.shape, len(bases), bases.shape[2:]), ((len(lags), 5), len(lags), (2, 2)))
+        scores = self.xp.empty(bases.shape[:2], np.float32)
+        arguments = *lags.shape[1:], bounds, multiples, len(multiples), steps, bases, scores
+        self._step("climb_lattices", len(lags), bases.shape[1], lags, *arguments)
+        return scores
+
+    def _chips(self, tiles: Array) -> Array:
+        _expect(tiles.shape[-2:], (TILE, TILE))
+        chips = self.xp.empty((tiles.size // TILE**2, CHIPS), np.int64)
+        self._step("tile_chips", len(chips), 64, tiles, _BY_PIXEL.on(self.xp), chips)
+        return chips
 
     def _like(self, planes: Planes) -> Planes:
         return Planes(self.xp.empty(planes.data.size, np.uint8), planes.layout)
@@ -153,9 +292,12 @@ class CompiledBackend(Backend):
         return code.n, self.upload(steps), dither.on(self.xp), code.columns.on(self.xp)
 
 
-def _stack_steps(pixels: Array, planar: bool) -> tuple[int, int, int]:
-    channels = pixels.shape[1 if planar else 3]
-    return (channels, 1, pixels.shape[2] * pixels.shape[3]) if planar else (channels, channels, 1)
+@cache
+def _decoder() -> Table:
+    """See `Decoder` in kernels/steps/words.h."""
+    code = bch(127, 3)
+    tables = code.field.log, code.field.inverse, code.field.square_root, code.field.cubic, code.field.product
+    return Table(np.concatenate([code.columns.host, [0], *(table.host.ravel() for table in tables)]))
 
 
 def _expect(given: object, expected: object) -> None:

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import atexit
 import ctypes
 import importlib
+import os
 import re
+import shutil
 import sys
+import tempfile
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -15,18 +19,28 @@ from typing import Any
 import numpy as np
 
 from gpuwm.backends import selftest
-from gpuwm.backends.base import Survey
-from gpuwm.backends.compiled import SIGNATURES, CompiledBackend, Threads, blocks_of, package_file
-from gpuwm.backends.planes import Plane, Planes, Shape
+from gpuwm.backends.base import Survey, node_shapes
+from gpuwm.backends.compiled import (
+    SIGNATURES,
+    STEPS,
+    CompiledBackend,
+    Threads,
+    blocks_of,
+    package_file,
+    runs_of,
+    tile_runs,
+)
+from gpuwm.backends.planes import Planes
 from gpuwm.backends.tables import TILE
 from gpuwm.bch.arrays import Array, Table
 from gpuwm.errors import GpuwmError, describe, install_hint
 
-SOURCES = ("cuda/message.cu", "cuda/identity.cu", "cuda/colour.cu")
+SOURCES = ("cuda/message.cu", "cuda/identity.cu", "cuda/colour.cu", "cuda/steps.cu")
 OPTIONS = ("--std=c++17",)
 THREADS = 128  # the kernels' launch bound
-MOST_PICTURES = 65535  # a grid's y
 BYTES_A_PIXEL = 48  # the reader's FFTs are the peak
+_MOST_STAGED, _MOST_RESIDENT = 32_000_000, 256_000_000  # pixels. Past the first, only host memory would grow.
+_ORDERS = ("", "_planar", "_any")  # see `Order` in kernels/cuda/colour.cu
 CUPY_HINT = f"{install_hint('cuda13')} (or '.[cuda12]' for a CUDA 12 driver, or a card older than sm_75)"
 
 
@@ -52,25 +66,45 @@ def _import_cupy() -> Any:
             ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
         except OSError:
             raise GpuwmError(f"no NVIDIA driver was found; install one, and {CUPY_HINT}") from None
+    _find_a_kernel_cache()
     try:
         return importlib.import_module("cupy")
-    except ImportError as error:
+    except Exception as error:
         raise GpuwmError(f"CuPy does not load ({describe(error)}); {CUPY_HINT}") from error
+
+
+def _find_a_kernel_cache() -> None:
+    """CuPy keeps compiled kernels in HOME, which many containers cannot write to."""
+    folder = os.environ.get("CUPY_CACHE_DIR") or os.path.expanduser("~/.cupy/kernel_cache")
+    try:
+        os.makedirs(folder, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        os.environ["CUPY_CACHE_DIR"] = folder = tempfile.mkdtemp(prefix="gpuwm-kernels-")
+        atexit.register(shutil.rmtree, folder, ignore_errors=True)
 
 
 class CudaBackend(CompiledBackend):
     name = "cuda"
-    signatures = SIGNATURES | {
-        "band_cells": "BhH",
-        "fold": "hHi",
-        "whiten": "hH##f",
-        "block_activity": "HBi",
-        "block_gains": "BiBBq",
-    }
+    signatures = (
+        SIGNATURES
+        | STEPS
+        | {
+            **{name + order: SIGNATURES[name] for name in ("stack_luma", "recolour") for order in _ORDERS},
+            "band_cells": "BhHH",
+            "weigh_cells": "hHi",
+            "fold": "h#i",
+            "node_gains": "qHiBhq",
+            "add_tiles": "BhqhhB",
+            "working_changes": "hqhhh",
+            "add_enlarged": "BihqhqhB",
+            "pattern_matches": "iqfQ",
+        }
+    )
 
     def __init__(self) -> None:
         self.xp = cupy = _import_cupy()
-        self._local = threading.local()
+        self._local, self._kernels = threading.local(), dict[tuple[int, str], Any]()
         try:
             self.devices = cupy.cuda.runtime.getDeviceCount()
             model = cupy.cuda.runtime.getDeviceProperties(cupy.cuda.Device().id)["name"].decode()
@@ -96,8 +130,13 @@ class CudaBackend(CompiledBackend):
                 yield
 
     def batch_pixels(self, lanes: int = 1) -> int:
+        return min(self.resident_pixels() // lanes, _MOST_STAGED)
+
+    def resident_pixels(self) -> int:
         free = self.xp.cuda.runtime.memGetInfo()[0] + self.xp.get_default_memory_pool().free_bytes()
-        return int(min(free // (2 * lanes * BYTES_A_PIXEL), 32_000_000))  # past that, only host memory grows
+        return int(min(free // (2 * BYTES_A_PIXEL), _MOST_RESIDENT))
+
+    transform_pixels = resident_pixels
 
     def stopwatch(self, work: Callable[[], object]) -> float:
         start, end = self.xp.cuda.Event(), self.xp.cuda.Event()
@@ -119,43 +158,92 @@ class CudaBackend(CompiledBackend):
         self._local.in_flight = []
         return out
 
+    def hand_over(self, array: Array) -> np.ndarray:
+        return self.download(array).copy()
+
     def _staging(self, size: int) -> np.ndarray:
         return np.frombuffer(self.xp.cuda.alloc_pinned_memory(max(size, 1)), np.uint8, size)
 
+    def _address(self, array: Array) -> int:
+        return int(array.data.ptr)
+
     def _launch(self, name: str, planes: Planes, threads: Threads, arguments: tuple[Any, ...]) -> None:
-        if len(planes) > MOST_PICTURES:
-            raise MemoryError(f"a batch holds at most {MOST_PICTURES} pictures")
-        if widest := max(map(threads, planes.layout)):
-            values = (np.int64(argument) if isinstance(argument, int) else argument for argument in arguments)
-            grid = (-(-widest // THREADS), len(planes))
-            self._module.get_function(name)(grid, (THREADS,), (self.upload(planes.table), *values))
+        blocks = -(-threads(planes.layout.columns) // THREADS)
+        ends = np.cumsum(blocks)
+        if ends[-1]:
+            table = self.upload(np.concatenate([planes.table.ravel(), ends - blocks]))
+            self._start(name, int(ends[-1]), (table, len(planes), *arguments))
 
-    def whiten(self, planes: Planes, canvas: Shape) -> Array:
-        canvases = self.xp.zeros((len(planes), *canvas), np.float32)
-        self._run("whiten", planes, _cells_of, *self._band(planes), *canvas, canvases)
-        return canvases
+    def _launch_step(self, name: str, rows: int, items: int, arguments: tuple[Any, ...]) -> None:
+        if rows * items >= 2**31:
+            raise MemoryError("a step has at most 2^31 items")
+        if rows * items:
+            self._start(name, -(-rows * items // THREADS), (rows, items, *arguments))
 
-    def fold(self, planes: Planes) -> Array:
-        return self._fold(planes, self._band(planes))
+    def _start(self, name: str, blocks: int, arguments: tuple[Any, ...]) -> None:
+        if (which := (self.xp.cuda.Device().id, name)) not in self._kernels:
+            self._kernels[which] = self._module.get_function(name)
+        values = (np.int64(argument) if isinstance(argument, int) else argument for argument in arguments)
+        self._kernels[which]((blocks, 1), (THREADS,), tuple(values))
+
+    def _on_pixels(self, name: str, planes: Planes, stored: np.ndarray, *arguments: Any) -> None:
+        source, target, channels, pixel_step, _ = stored.T
+        is_wide = ((source | target | planes.layout.columns.width) % 8 == 0) & (channels == 3)
+        orders, uploaded = np.where(is_wide, pixel_step == 1, 2), self.upload(stored)
+        for order in np.unique(orders).tolist():
+            self._run(
+                name + _ORDERS[order], planes, _only(orders == order, runs_of(4)), planes.data, uploaded, *arguments
+            )
+
+    def fold(self, planes: Planes, parts: int = 1) -> Array:
+        return self._fold(planes, self._whitened(planes)[0], parts)
 
     def survey(self, planes: Planes, gain_table: Table) -> Survey:
-        xp, band = self.xp, self._band(planes)
-        activities, gains = (xp.empty(planes.block_count, np.uint8) for _ in range(2))
-        weights, sums = xp.empty(planes.block_count, np.int32), xp.zeros((len(planes), 64, 2), np.int64)
-        self._run("block_activity", planes, blocks_of, band[1], activities, weights)
-        self._run("block_gains", planes, blocks_of, activities, weights, gain_table.on(xp), gains, sums)
-        return Survey(self._fold(planes, band), gains, sums)
+        whites, quads, weights = self._whitened(planes)
+        gains, sums = self.empty(node_shapes(planes), np.int16), self.xp.zeros((len(planes), 64, 2), np.int64)
+        arguments = self.upload(planes.table), quads, weights, gain_table.on(self.xp), gains.data, sums
+        self._run("node_gains", gains, lambda grid: grid.width * grid.height, *arguments)
+        return Survey(self._fold(planes, whites, 1).reshape(-1, TILE, TILE), gains, sums)
 
-    def _band(self, planes: Planes) -> tuple[Array, Array]:
-        bands, energies = self.xp.empty(planes.data.size, np.int16), self.xp.empty(planes.data.size // 4, np.uint16)
-        self._run("band_cells", planes, _cells_of, planes.data, bands, energies)
-        return bands, energies
+    def may_show(self, patterns: Table, tiles: Array, rows: list[int], least: float) -> list[int]:
+        found, shifts = self.xp.zeros((len(rows), 2), np.uint64), len(patterns.host) * TILE * TILE
+        self._step(
+            "pattern_matches", len(rows), shifts // 8, tiles, self.upload(np.array(rows)), patterns.on(self.xp), found
+        )
+        greatest, total = self.download(found).T.astype(float)
+        return [row for row, shows in zip(rows, greatest * shifts >= least**2 * total, strict=True) if shows]
 
-    def _fold(self, planes: Planes, band: tuple[Array, Array]) -> Array:
-        tiles = self.xp.empty((len(planes), TILE, TILE), np.int32)
-        self._run("fold", planes, lambda _: (TILE // 2) ** 2, *band, tiles)
+    def _add_tiles(
+        self, planes: Planes, sizings: np.ndarray, tiles: Array, nodes: Planes, gains: Planes, out: Array
+    ) -> None:
+        grids, is_enlarged = self.upload(nodes.table), sizings[:, 0] > 1
+        pattern = tiles, grids, nodes.data, gains.data
+        self._run("add_tiles", planes, _only(~is_enlarged, runs_of(4)), planes.data, *pattern, out)
+        if is_enlarged.any():
+            sizes = (planes.table[:, 2:0:-1] // sizings[:, :1] + 2) * is_enlarged[:, None]
+            changes = self.empty(list(map(tuple, sizes.tolist())), np.int16)
+            self._run("working_changes", changes, runs_of(4), *pattern, changes.data)
+            arguments = self.upload(sizings), tiles, grids, gains.data, self.upload(changes.table), changes.data, out
+            self._run("add_enlarged", planes, _only(is_enlarged, runs_of(32)), planes.data, *arguments)
+
+    def _whitened(self, planes: Planes) -> tuple[Array, Array, Array]:
+        """Return the whitened pixels, the quads, and each block's weight."""
+        xp, size = self.xp, planes.data.size
+        whites, energies, quads = (
+            xp.empty(size, np.int16),
+            xp.empty(size // 4, np.uint16),
+            xp.empty(size // 16, np.uint16),
+        )
+        weights = xp.empty(planes.block_count, np.int32)
+        self._run("band_cells", planes, blocks_of, planes.data, whites, energies, quads)
+        self._run("weigh_cells", planes, blocks_of, whites, energies, weights)
+        return whites, quads, weights
+
+    def _fold(self, planes: Planes, whites: Array, parts: int) -> Array:
+        tiles = self.xp.empty((len(planes), parts, TILE, TILE), np.int32)
+        self._run("fold", planes, tile_runs(parts), whites, parts, tiles)
         return tiles
 
 
-def _cells_of(plane: Plane) -> int:
-    return 16 * blocks_of(plane)
+def _only(chosen: np.ndarray, threads: Threads) -> Threads:
+    return lambda plane: threads(plane) * chosen

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from gpuwm.backends.base import Survey
-from gpuwm.backends.compiled import SIGNATURES, CompiledBackend, Threads, package_file, pixels_of
-from gpuwm.backends.planes import Planes, Shape
+from gpuwm.backends.base import Survey, node_shapes
+from gpuwm.backends.compiled import SIGNATURES, STEPS, CompiledBackend, Threads, blocks_of, package_file
+from gpuwm.backends.planes import Planes
 from gpuwm.backends.tables import TILE
 from gpuwm.bch.arrays import Table
 from gpuwm.errors import GpuwmError
@@ -37,33 +37,41 @@ def cpu_levels() -> tuple[str, ...]:
 
 class NativeBackend(CompiledBackend):
     name = "native"
-    signatures = SIGNATURES | {"fold": "Bi", "survey": "BBiBq", "whiten": "B##f"}
+    signatures = SIGNATURES | STEPS | {"fold": "B#i", "survey": "BBqihq", "add_tiles": "BihqhhB"}
 
     def __init__(self, level: str | None = None) -> None:
         self.detail = level or cpu_levels()[-1]
         self._library = load_library("kernels", self.detail)
         for name, signature in self.signatures.items():
-            kinds = [ctypes.c_int64 if kind == "#" else ctypes.c_void_p for kind in "#q" + signature]
-            getattr(self._library, name).argtypes = kinds
+            kinds = ("##" if name in STEPS else "#q") + signature
+            getattr(self._library, name).argtypes = [ctypes.c_int64 if k == "#" else ctypes.c_void_p for k in kinds]
 
     def _launch(self, name: str, planes: Planes, threads: Threads, arguments: tuple[Any, ...]) -> None:
-        table = planes.table
-        values = (argument if isinstance(argument, int) else argument.ctypes.data for argument in arguments)
-        if getattr(self._library, name)(len(planes), table.ctypes.data, *values):
+        if getattr(self._library, name)(len(planes), *_values((planes.table, *arguments))):
             raise MemoryError
 
-    def whiten(self, planes: Planes, canvas: Shape) -> np.ndarray:
-        canvases = np.zeros((len(planes), *canvas), np.float32)
-        self._run("whiten", planes, pixels_of, planes.data, *canvas, canvases)
-        return canvases
+    def _launch_step(self, name: str, rows: int, items: int, arguments: tuple[Any, ...]) -> None:
+        getattr(self._library, name)(rows, items, *_values(arguments))
 
-    def fold(self, planes: Planes) -> np.ndarray:
-        tiles = np.zeros((len(planes), TILE, TILE), np.int32)
-        self._run("fold", planes, pixels_of, planes.data, tiles)
+    def _address(self, array: np.ndarray) -> int:
+        return array.ctypes.data
+
+    def fold(self, planes: Planes, parts: int = 1) -> np.ndarray:
+        tiles = np.zeros((len(planes), parts, TILE, TILE), np.int32)
+        self._run("fold", planes, blocks_of, planes.data, parts, tiles)
         return tiles
 
     def survey(self, planes: Planes, gain_table: Table) -> Survey:
         tiles, sums = np.zeros((len(planes), TILE, TILE), np.int32), np.zeros((len(planes), 64, 2), np.int64)
-        survey = Survey(tiles, np.empty(planes.block_count, np.uint8), sums)
-        self._run("survey", planes, pixels_of, planes.data, gain_table.host, *survey)
-        return survey
+        gains = self.empty(node_shapes(planes), np.int16)
+        self._run("survey", planes, blocks_of, planes.data, gain_table.host, gains.table, tiles, gains.data, sums)
+        return Survey(tiles, gains, sums)
+
+    def _add_tiles(
+        self, planes: Planes, sizings: np.ndarray, tiles: np.ndarray, nodes: Planes, gains: Planes, out: np.ndarray
+    ) -> None:
+        self._run("add_tiles", planes, blocks_of, planes.data, sizings, tiles, nodes.table, nodes.data, gains.data, out)
+
+
+def _values(arguments: tuple[Any, ...]) -> list[int]:
+    return [argument if isinstance(argument, int) else argument.ctypes.data for argument in arguments]

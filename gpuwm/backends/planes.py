@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -37,20 +38,36 @@ class Plane(NamedTuple):
         return Plane(self.offset + top * self.stride + left, shape[1], shape[0], self.stride, 0)
 
 
-def lay_out(shapes: Sequence[Shape]) -> tuple[list[Plane], int]:
+class Layout(tuple[Plane, ...]):
+    @cached_property
+    def table(self) -> np.ndarray:
+        return np.array(self, np.int64)
+
+    @cached_property
+    def columns(self) -> Plane:
+        """One plane whose fields are arrays."""
+        return Plane(*self.table.T)
+
+    @cached_property
+    def shapes(self) -> list[Shape]:
+        return [(plane.height, plane.width) for plane in self]
+
+
+@lru_cache(32)  # a stack's parts ask for the same few again and again
+def lay_out(shapes: tuple[Shape, ...]) -> tuple[Layout, int]:
     """Return the table for planes of these shapes, and the size of their buffer."""
     layout: list[Plane] = []
-    size = 0
+    size = blocks = stride = 0
     for height, width in shapes:
-        layout.append(Plane(size, width, height, width + -width % 8, layout[-1].blocks.stop if layout else 0))
-        size += layout[-1].stride * (height + -height % 8)
-    return layout, size + (layout[-1].stride if layout else 0)  # a spare row, for the view of a window
+        layout.append(Plane(size, width, height, stride := width + -width % 8, blocks))
+        size, blocks = size + stride * (height + -height % 8), blocks + (height // 8) * (width // 8)
+    return Layout(layout), size + stride  # a spare row, for the view of a window
 
 
 @dataclass(frozen=True)
 class Planes:
     data: Array
-    layout: list[Plane]
+    layout: Layout
 
     def __len__(self) -> int:
         return len(self.layout)
@@ -61,7 +78,7 @@ class Planes:
 
     @property
     def shapes(self) -> list[Shape]:
-        return [(plane.height, plane.width) for plane in self.layout]
+        return self.layout.shapes
 
     @property
     def block_count(self) -> int:
@@ -69,14 +86,17 @@ class Planes:
 
     @property
     def table(self) -> np.ndarray:
-        return np.array(self.layout, np.int64)
+        return self.layout.table
 
     def subset(self, indices: Sequence[int]) -> Planes:
         """Return some of the planes, in the same buffer."""
+        if len(indices) == len(self) and list(indices) == list(range(len(self))):
+            return self
         return self.parts([self.layout[index] for index in indices])
 
     def parts(self, planes: Sequence[Plane]) -> Planes:
-        layout: list[Plane] = []
-        for plane in planes:
-            layout.append(Plane(*plane[:4], layout[-1].blocks.stop if layout else 0))
-        return Planes(self.data, layout)
+        layout, blocks = [], 0
+        for offset, width, height, stride, _ in planes:
+            layout.append(Plane(offset, width, height, stride, blocks))
+            blocks += (height // 8) * (width // 8)
+        return Planes(self.data, Layout(layout))

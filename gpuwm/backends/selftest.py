@@ -2,33 +2,43 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
 
-from gpuwm.backends.base import Backend, Quantiser
+from gpuwm.backends.base import Backend, Quantiser, Stack, stack_shapes
 from gpuwm.backends.planes import Planes
 from gpuwm.backends.reference import NumpyBackend
-from gpuwm.backends.tables import DITHER_SHAPE, HEADER_FLAG
+from gpuwm.backends.tables import CHIPS, DITHER_SHAPE, FREQUENCIES, HEADER_FLAG, PILOT, SLOTS
 from gpuwm.bch.arrays import Array, Table
 from gpuwm.bch.codes import PAPER_CODES, bch
 from gpuwm.bch.decode import error_positions
 
+_MULTIPLES = [(0, 1), (1, 0), (1, 1), (1, -1), (2, 0), (0, 3), (2, -1)]
 Results = Iterator[tuple[str, Planes | Array]]
 
 
 def differences(backend: Backend, thorough: bool = True, seed: int = 0) -> list[str]:
-    """Name the operations in which `backend` does not give the reference's bytes."""
+    """Name the operations in which `backend` does not give the reference's bytes, or for floats, nearly its values.
+
+    The quick form has CuPy compile next to nothing, and still meets every kernel, cuBLAS and cuFFT.
+    """
     ours, theirs = (_run(each, thorough, seed) for each in (backend, NumpyBackend()))
-    pairs = zip(ours, theirs, strict=True)
-    return list(dict.fromkeys(name for (name, a), (_, b) in pairs if not np.array_equal(a, b)))
+    return list(dict.fromkeys(name for (name, a), (_, b) in zip(ours, theirs, strict=True) if not _agree(a, b)))
+
+
+def _agree(ours: np.ndarray, theirs: np.ndarray) -> bool:
+    if theirs.dtype.kind in "fc":
+        return ours.shape == theirs.shape and np.allclose(ours, theirs, 1e-3, 1e-2)
+    return np.array_equal(ours, theirs)
 
 
 def _run(backend: Backend, thorough: bool, seed: int) -> Iterator[tuple[str, np.ndarray]]:
     random = np.random.default_rng(seed)
     shapes = [(41, 77), (64, 136), (75, 43), (33, 531), (523, 35), (130, 259)][: 6 if thorough else 2]
     planes = backend.pack([_picture(random, shape) for shape in shapes])
-    for suite in (_colour, _message, _identity):
+    for suite in (_colour, _message, _votes, _identity, _search):
         for name, result in suite(backend, planes, random, thorough):
             arrays = backend.unpack(result) if isinstance(result, Planes) else [backend.download(result)]
             yield name, np.concatenate([array.ravel() for array in arrays])
@@ -43,15 +53,19 @@ def _picture(random: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _colour(backend: Backend, planes: Planes, random: np.random.Generator, thorough: bool) -> Results:
-    for channels in (1, 2, 3, 4) if thorough else (3,):
-        for planar, exact in ((False, False), (False, True), (True, False), (True, True)):
-            stack = np.stack([_picture(random, (19, 80 - 9 * exact, channels)) for _ in range(2)])
-            pixels = backend.upload(np.ascontiguousarray(stack.transpose(0, 3, 1, 2) if planar else stack))
-            yield "stack_luma", backend.stack_luma(pixels, planar)
-            wanted = backend.pack([_picture(random, (19, 80 - 9 * exact)) for _ in range(2)])
-            for out in (backend.xp.zeros(pixels.shape, np.uint8), pixels):
-                yield "recolour", backend.recolour(pixels, planar, wanted, exact, out)
-                yield "recolour", out
+    kinds = itertools.product((1, 2, 3, 4) if thorough else (3,), (False, True), (80, 71))
+    stacks = []
+    for channels, planar, width in kinds:
+        stack = np.stack([_picture(random, (19, width, channels)) for _ in range(2)])
+        stacks.append(
+            Stack(backend.upload(np.ascontiguousarray(stack.transpose(0, 3, 1, 2) if planar else stack)), planar)
+        )
+    yield "stack_luma", backend.stack_luma(stacks)
+    for exact, in_place in ((False, False), (True, False), (False, True), (True, True))[: 4 if thorough else 2]:
+        wanted = backend.pack([_picture(random, shape) for shape in stack_shapes(stacks)])
+        outs = [pixels if in_place else backend.xp.zeros(pixels.shape, np.uint8) for pixels, _ in stacks]
+        yield "recolour", backend.recolour(stacks, wanted, exact, outs)
+        yield from (("recolour", out) for out in outs)
     others = backend.pack([_picture(random, shape) for shape in planes.shapes[::-1]])
     yield "squared_error", backend.squared_error(planes, others.subset(range(len(planes))[::-1]))
 
@@ -59,12 +73,15 @@ def _colour(backend: Backend, planes: Planes, random: np.random.Generator, thoro
 def _message(backend: Backend, planes: Planes, random: np.random.Generator, thorough: bool) -> Results:
     dither = Table(random.integers(0, 256, DITHER_SHAPE), np.uint8)
     yield "carriers", (carriers := backend.carriers(planes))
-    yield "add_carriers", backend.add_carriers(planes, carriers >> 4)
+    yield (
+        "add_carriers",
+        backend.add_carriers(planes, backend.upload(random.integers(-999, 999, carriers.shape, np.int16))),
+    )
     for n, k, t in PAPER_CODES if thorough else ((15, 7, 2), (31, 26, 1)):
         code = bch(n, t)
         steps = np.array([(192, 192), (32, 1020), (1020, 96), (72, 96), (144, 288), (500, 704)], np.int32)
         quantiser = Quantiser(code, dither, steps[: len(planes)])
-        for by_syndrome in (True, False):
+        for by_syndrome in (True, False) if thorough else (False,):
             values = random.integers(0, 1 << (n - k if by_syndrome else n), planes.block_count, np.int32)
             header = random.integers(0, 256, len(values), np.int32) | HEADER_FLAG
             values = code.syndrome_of_remainder[values] if by_syndrome else values
@@ -73,25 +90,81 @@ def _message(backend: Backend, planes: Planes, random: np.random.Generator, thor
         words, syndromes = backend.read_blocks(planes, quantiser, targets)
         yield "read_blocks", words
         yield "read_blocks", syndromes
-        yield "roots", error_positions(code, syndromes)[0]
+        if thorough:
+            yield "roots", error_positions(code, syndromes)[0]
         yield "carrier_syndromes", backend.carrier_syndromes(planes, quantiser, carriers)
 
 
+def _votes(backend: Backend, planes: Planes, random: np.random.Generator, thorough: bool) -> Results:
+    offset, width, height, stride, _ = planes.layout[1]
+    slots = np.c_[random.permutation(128), random.integers(-(2**31), 2**31, 128)].astype(np.int32)
+    walks = [(offset, stride, 1, width // 8, 0, 112), (offset + width - 1, -1, stride, height // 8, 16, 32)]
+    dither = Table(random.integers(0, 256, DITHER_SHAPE), np.uint8)
+    yield "header_votes", backend.header_votes(planes, np.array(walks), slots, dither)
+    symbols = backend.upload(random.integers(0, 2**11, 200, np.int32))
+    ballots = np.array([(0, 0, 128, 24, 0, 2), (60, 16, 100, 12, 2, 1)])
+    yield "payload_votes", backend.payload_votes(symbols, 11, ballots, slots)
+    words = bch(127, 3).encode(random.integers(0, 2, (600 if thorough else 40, 106)))
+    words ^= random.random(words.shape) < 0.025
+    yield (
+        "correct_words",
+        backend.correct_words(backend.upload(np.pad(1 - 2 * words, ((0, 0), (0, 1))).astype(np.int32))),
+    )
+    soft = random.integers(-999, 9999, (3, SLOTS), np.int32)
+    orders = backend.upload(np.argsort(np.abs(soft[:, :PILOT])))
+    yield "chase_words", backend.chase_words(backend.upload(soft), orders, 4, 7)
+
+
 def _identity(backend: Backend, planes: Planes, random: np.random.Generator, thorough: bool) -> Results:
-    factors = [1, 2, 3, 1, 4, 7][: len(planes)]
+    count, factors = len(planes), [1, 2, 3, 1, 4, 7][: len(planes)]
     working = backend.reduce(planes, factors)
     yield "reduce", working
-    yield "fold", backend.fold(planes.subset(range(len(planes))[::-1]))
-    yield "whiten", backend.whiten(working, (136, 544))
-    survey = backend.survey(working, Table(random.integers(0, 256, 256), np.uint8))
+    slots = np.minimum(random.permutation(CHIPS) // 6, PILOT)
+    keyed = Table(
+        [
+            *slots,
+            *random.choice([-1, 1], CHIPS),
+            *random.integers(900, 1400, 2 * FREQUENCIES),
+            *range(200, 200 + FREQUENCIES),
+        ]
+    )
+    for parts in (1, 4):
+        yield "fold", backend.fold(planes.subset(range(count)[::-1]), parts)
+        yield (
+            "slot_sums",
+            backend.slot_sums(keyed, backend.upload(random.integers(-9999, 9999, (3, parts, 64, 64), np.int32))),
+        )
+    yield "residuals", backend.residuals(planes)
+    yield "fold_residuals", backend.fold_residuals(planes)
+    yield "on_canvas", backend.on_canvas(working, (136, 544))
+    survey = backend.survey(working, Table(random.integers(1, 256, (16, 256)), np.uint8))
     for part in survey:
         yield "survey", part
-    tiles = backend.upload(random.integers(-32768, 32768, (len(planes), 64, 64), np.int16) >> 2)
-    seeds = random.integers(0, [2**64, 2**64, 256], (len(planes), 3), np.uint64)
+    limits = np.c_[
+        random.integers((20, 1, 40), (4000, 1400, 400), (count, 3)),
+        random.integers(60, 330, (count, FREQUENCIES + SLOTS)),
+    ]
+    for part in backend.plan_tiles(keyed, survey, limits, random.integers(0, 2, (count, PILOT), np.uint8)):
+        yield "plan_tiles", part
+    tiles = backend.upload(random.integers(-32768, 32768, (count, 64, 64), np.int16) >> 2)
+    seeds = random.integers(0, [2**64, 2**64, 256], (count, 3), np.uint64)
     yield "fingerprints", (nodes := backend.fingerprints(working, seeds))
-    yield "add_tiles", backend.add_tiles(planes, working, factors, tiles, nodes, survey.gains)
-    matrices = random.uniform(-1.5, 1.5, (len(planes), 2, 3)) * [1, 1, 8] + [0, 0, 20]
-    warps = np.c_[np.arange(len(planes))[::-1], matrices.reshape(-1, 6) * 65536].astype(np.int64)
+    sizings = np.array([factors, [0, 99, 0, 0, 256, 130][:count]], np.int32).T.copy()
+    yield "add_tiles", backend.add_tiles(planes, sizings, tiles, nodes, survey.gains)
     windows = planes.parts([plane.window(3, 5, (plane.height - 5, plane.width - 3)) for plane in planes.layout])
     yield "reduce", backend.reduce(windows, factors)
-    yield "warp", backend.warp(windows, warps, [(37 + i, 50 + 3 * i) for i in range(len(planes))])
+    meshes = random.integers(-8 << 8, 60 << 8, (count, 4, 4, 2), np.int32)
+    yield "warp", backend.warp(windows, meshes, [(37 + i, 50 + 3 * i) for i in range(count)])
+
+
+def _search(backend: Backend, planes: Planes, random: np.random.Generator, thorough: bool) -> Results:
+    lags = backend.upload(random.standard_normal((2, 60, 101), np.float32))
+    yield "lag_peaks", backend.lag_peaks(lags, 4, 8)
+    bounds, multiples = (
+        backend.upload(np.array(each, np.float32)) for each in ([(90, 70, 15, 20, 6.8)] * 2, _MULTIPLES)
+    )
+    bases = (random.uniform(-9, 9, (2, 12, 2, 2)) + 20 * np.eye(2)).astype(np.float32)
+    for steps in (0, 3):
+        yield "climb_lattices", backend.climb_lattices(lags, bounds, backend.upload(bases.copy()), multiples, steps)
+    yield "matrix product", bounds @ backend.upload(random.standard_normal((5, 8), np.float32))
+    yield "FFT", backend.fft.rfft(backend.upload(random.standard_normal((4, 64), np.float32)))

@@ -4,7 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-TILE = 64
+from gpuwm.bch.arrays import Table
+
+TILE, FREQUENCIES = 64, 14
+CHIPS, PILOT_CHIPS = 64 * FREQUENCIES, 134
+SLOTS, PILOT = 128, 127  # a slot for each bit, and then one for the pilot
+UNIT = 4096  # a chip of the mean size at its frequency
+MESH, PEAK_CELL = 32, 12
+HEADER_BLOCKS = 16  # for one copy of a message's header
+HEADER_STEPS = (24, 48, 72, 112, 176)  # in quarter levels; the reader tries each
 CARRIERS, HEADER_CARRIERS = 31, 8
 HEADER_FLAG = -(2**31)  # makes a block's target negative
 HEADROOM_ATTEMPTS = 12
@@ -19,10 +27,15 @@ ZIGZAG = np.array(
 DCT = np.rint(2048 * np.cos(np.outer(np.arange(8), 2 * np.arange(8) + 1) * np.pi / 16))
 DCT[0] = DCT[4, 0]
 
-# Near 32767 (10 / (energy + 10))^1.5, with a float's bits standing in for its logarithm: a pixel counts less
-# the busier its surroundings are.
-_LOGARITHMS = np.arange(10, 2058, dtype=np.float32).view(np.int32)
-WEIGHTS = (np.float32(32767).view(np.int32) - 3 * (_LOGARITHMS - _LOGARITHMS[0] >> 1)).view(np.float32).astype(np.int32)
+
+def _weights(least: int, count: int) -> np.ndarray:
+    """Near 32767 (least / (energy + least))^1.5, with a float's bits standing in for its logarithm."""
+    logarithms = np.arange(least, least + count, dtype=np.float32).view(np.int32)
+    return (np.float32(32767).view(np.int32) - 3 * (logarithms - logarithms[0] >> 1)).view(np.float32).astype(np.int32)
+
+
+# A pixel counts less the busier its surroundings are.
+WEIGHTS, SLOPE_WEIGHTS = _weights(10, 2048), _weights(32, 4096)
 
 
 def basis(count: int) -> np.ndarray:
@@ -32,3 +45,7 @@ def basis(count: int) -> np.ndarray:
 
 def reciprocal(step: np.ndarray) -> np.ndarray:
     return ((1 << 20) + step // 2) // step
+
+
+HEADER_BASIS = Table(basis(HEADER_CARRIERS).T)
+HEADER_SCALES = Table(reciprocal(4 * np.array(HEADER_STEPS)))

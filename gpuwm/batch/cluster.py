@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import itertools
 import logging
+import os
 import secrets
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from typing import Any
 
 from gpuwm.batch.plan import Unit
 from gpuwm.batch.pool import GPU_LANES
+from gpuwm.batch.process import Crashed, Process
 from gpuwm.batch.worker import Job, Progress, Result, Seat, Worker
-from gpuwm.errors import GpuwmError, describe, require
+from gpuwm.errors import GpuwmError, GpuwmWarning, describe, require
 
-_RETRIES = 3
+_RETRIES, _GPU_WAIT = 3, 600
 _current: dict[str, Any] = {}  # in a Ray worker: its last job's worker, which keeps keyed tables and kernels
 
 
@@ -34,15 +37,28 @@ class RayPool:
             lanes = max(min(GPU_LANES, cores // max(gpus, 1)), 1)
             sharing = max(min(cores // max(gpus, 1) // lanes, 4), 1)
             self._seat, self._needs = (
-                Seat(backend, max(lanes, 2), 0, sharing),
+                Seat(backend, max(lanes, 2), None, sharing),
                 {"num_cpus": lanes, "num_gpus": 1 / sharing},
             )
         else:
             self._seat, self._needs = Seat(backend), {"num_cpus": 1}
-        if backend == "cuda" and not gpus:
+        if backend == "cuda" and not gpus and not self._gets_a_gpu():
             self.__exit__()
             raise GpuwmError(f"{address}: the cuda backend cannot run, because this Ray cluster has no GPU")
         self.backend, self.workers, self._most_in_flight = f"{backend} on Ray", workers or cores, workers
+
+    def _gets_a_gpu(self) -> bool:
+        """A cluster that has scaled to zero starts a node once something asks for one."""
+        try:
+            seconds = float(os.environ.get("GPUWM_GPU_WAIT", _GPU_WAIT))
+        except ValueError:
+            raise GpuwmError("GPUWM_GPU_WAIT must be a number of seconds") from None
+        text = f"{self._address}: Ray has no GPU now; waiting up to {seconds:g} s for one (set by GPUWM_GPU_WAIT)"
+        warnings.warn(text, GpuwmWarning, stacklevel=2)
+        asking = self._ray.remote(num_gpus=0.01, num_cpus=0)(lambda: None).remote()
+        ready, _ = self._ray.wait([asking], timeout=max(seconds, 0))
+        self._ray.cancel(asking)
+        return bool(ready)
 
     def __enter__(self) -> RayPool:
         return self
@@ -100,8 +116,37 @@ class RayPool:
 def _run_unit(
     factory: type[Worker[Job, Any, Any, Result]], job: Job, token: str, seat: Seat, unit: Unit, careful: bool
 ) -> tuple[Result, int]:
+    if gpus := os.environ.get("CUDA_VISIBLE_DEVICES"):
+        return _run_on_gpu(factory, job, (token, gpus), seat, unit, careful)
     if _current.get("token") != token:
         notes: list[Progress] = []
         _current.update(token=token, notes=notes, worker=factory(job, seat, notes.append))
     _current["notes"].clear()
     return _current["worker"].run(unit, careful), sum(note.pictures for note in _current["notes"])
+
+
+def _run_on_gpu(
+    factory: type[Worker[Job, Any, Any, Result]],
+    job: Job,
+    which: tuple[str, str],
+    seat: Seat,
+    unit: Unit,
+    careful: bool,
+) -> tuple[Result, int]:
+    """Ray may give a worker that it reuses another GPU, but CUDA looks only once. So a child does the work."""
+    if _current.get("which") != which:
+        if "child" in _current:
+            _current.pop("child").stop()
+        _current.update(which=which, child=Process())
+        _current["child"].become(factory, job, seat)
+    _current["child"].send("run", unit, careful)
+    pictures = 0
+    try:
+        while (answer := _current["child"].receive())[0] != "result":
+            pictures += answer[1].pictures if answer[0] == "note" else 0
+    except Crashed:
+        os._exit(1)  # for Ray, as if this worker had run the decoder itself
+    except GpuwmError:
+        del _current["which"]
+        raise
+    return answer[1], pictures

@@ -64,10 +64,13 @@ def _with_origins(rows: Iterable[Row], lookup: Lookup) -> Iterator[Row]:
             for row in rows:
                 waiting.write(json.dumps(row).encode() + b"\n")
                 if row["id"]:
-                    ids.add(row["id"])
+                    ids.update([row["id"], *row["other_ids"]])
                 if more := len(ids) >= _IDS_A_PASS:
                     break
             origins = lookup.find(ids)
             waiting.seek(0)
             for row in map(json.loads, waiting):
+                row["other_origins"] = [
+                    {"id": each, **origins[each]._asdict()} for each in row["other_ids"] if each in origins
+                ]
                 yield row | origins[row["id"]]._asdict() if row["id"] in origins else row

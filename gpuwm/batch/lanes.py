@@ -28,8 +28,8 @@ class Item(Generic[Subject, Request]):
 class Lanes:
     """A lane is a thread with a stream of its own: while one waits for the device, the others decode and encode."""
 
-    def __init__(self, backend: Backend, count: int, device: int) -> None:
-        self._backend, self._device, self.count = backend, device, count
+    def __init__(self, backend: Backend, count: int) -> None:
+        self._backend, self.count = backend, count
         self._threads = ThreadPoolExecutor(count) if count > 1 else None
 
     def map(
@@ -37,7 +37,7 @@ class Lanes:
     ) -> Iterator[tuple[Item[Subject, Request], Answer | None]]:
         def run(batch: list[Item[Subject, Request]]) -> list[tuple[Item[Subject, Request], Answer | None]]:
             requests = [item.request for item in batch if item.request is not None]
-            with self._backend.lane(self._device):
+            with self._backend.lane():
                 answers = iter(work(requests) if requests else ())
             return [(item, None if item.request is None else next(answers)) for item in batch]
 

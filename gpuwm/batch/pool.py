@@ -13,6 +13,7 @@ from gpuwm.batch.plan import Unit
 from gpuwm.batch.process import Crashed, Process, next_process
 from gpuwm.batch.worker import Job, Progress, Result, Seat, Worker
 from gpuwm.errors import GpuwmError
+from gpuwm.pipeline.race import for_files
 
 GPU_LANES = 4  # threads in a process; with more, they would wait for Python's lock
 _AHEAD = 8  # units for each worker that may finish before an earlier one
@@ -30,8 +31,8 @@ def usable_cores() -> int:
 def seats(backend: str, devices: int, workers: int, files: int) -> list[Seat]:
     """With fewer files than workers, such as one large shard, lanes use the cores that are left."""
     processes = min(max(-(-workers // GPU_LANES), devices) if devices else workers, max(files, 1))
-    lanes, devices = max(workers // processes, 2 if devices else 1), max(devices, 1)
-    return [Seat(backend, lanes, index % devices, -(-processes // devices)) for index in range(processes)]
+    lanes, sharing = max(workers // processes, 2 if devices else 1), -(-processes // max(devices, 1))
+    return [Seat(backend, lanes, index % devices if devices else None, sharing) for index in range(processes)]
 
 
 class LocalPool:
@@ -39,7 +40,7 @@ class LocalPool:
         if workers is not None and workers < 1:
             raise GpuwmError(f"workers must be 1 or more, not {workers}")
         self.workers = workers or usable_cores()
-        chosen = backends.select(backend)
+        chosen = for_files().backend if backend == "auto" else backends.select(backend)
         self.backend, self._devices = chosen.name, chosen.devices
         self._processes: list[Process] = []
 

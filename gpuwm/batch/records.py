@@ -87,6 +87,7 @@ class Records:
             psnr=marked.psnr,
             crc32=f"{zlib.crc32(replacement.blob.read()):08x}",
             unmarked_inside=outcome.inside,
+            alpha_changed=marked.alpha_changed,
         )
 
 

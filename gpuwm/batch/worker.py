@@ -22,7 +22,7 @@ class Seat(NamedTuple):
 
     backend: str
     lanes: int = 1
-    device: int = 0
+    device: int | None = None  # the GPU that its process keeps to, where it must choose one
     neighbours: int = 1  # workers on the same device, itself included
 
 
@@ -35,10 +35,12 @@ class Worker(ABC, Generic[Job, Request, Answer, Result]):
     """It turns a unit into a Result, and on the way each picture's Request into an Answer."""
 
     def __init__(self, job: Job, seat: Seat, notify: Notify) -> None:
-        self.job, self._seat, self._notify = job, seat, notify
+        self.job, self._seat, self._notify = job, seat._replace(device=None), notify
+        if seat.device is not None:
+            backends.confine_to(seat.device)
         self.backend = backends.select(seat.backend)
         self.sharing = seat.lanes * seat.neighbours
-        self._lanes = Lanes(self.backend, seat.lanes, seat.device)
+        self._lanes = Lanes(self.backend, seat.lanes)
         self._isolated: Process | None = None
         self._careful = False
 
@@ -62,7 +64,7 @@ class Worker(ABC, Generic[Job, Request, Answer, Result]):
     def answers(
         self, items: Iterable[Item[Subject, Request]]
     ) -> Iterator[tuple[Subject, Answer | PictureError | None]]:
-        lanes = Lanes(self.backend, 1, self._seat.device) if self._careful else self._lanes
+        lanes = Lanes(self.backend, 1) if self._careful else self._lanes
         pictures = size = 0
         for item, answer in lanes.map(self._one_by_one if self._careful else self.process, items):
             yield item.subject, answer

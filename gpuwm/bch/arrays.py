@@ -32,8 +32,8 @@ class Table:
             return self.host
         device = xp.cuda.Device().id
         if device not in self._on_device:
-            # Blocking, because other streams may use the copy at once.
-            self._on_device[device] = xp.asarray(self.host, blocking=True)
+            # Blocking, because other streams may use the copy at once. Of two threads' copies, the first must stay.
+            self._on_device.setdefault(device, xp.asarray(self.host, blocking=True))
         return self._on_device[device]
 
     def __getitem__(self, index: Array) -> Array:

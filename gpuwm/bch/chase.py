@@ -1,40 +1,37 @@
-"""Chase decoding: list the codewords near a soft word, likeliest first."""
+"""Chase decoding: the codewords near a soft word. See `chase_words` in kernels/steps/words.h."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from gpuwm.bch.arrays import Array, namespace, to_host
 from gpuwm.bch.codes import Code, unpack
 from gpuwm.bch.decode import error_positions
 
+_TOO_DEAR = 1 << 40
 
-def chase(code: Code, soft: Array, doubtful: int, listed: int) -> list[np.ndarray]:
-    """Return up to `listed` distinct codewords for each row of `soft`, where positive means 0.
 
-    Every pattern of flips on the `doubtful` least sure bits is a trial word, and the root tables solve
-    the trials of all rows at once.
+def chase(code: Code, soft: np.ndarray, order: np.ndarray, listed: int, doubtful: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return for each pattern of flips on the `listed` least sure bits the likeliest codeword, and its cost or -1.
+
+    `soft` is in integers, positive for 0, and `order` has the least sure first. Every pattern on the `doubtful` least
+    sure bits is a trial word, and the root tables solve all trials at once.
     """
-    xp = namespace(soft)
-    rows = xp.arange(len(soft))[:, None]
-    hard = (soft < 0).astype(np.uint8)
-    sureness = xp.concatenate([xp.abs(soft), xp.zeros((len(soft), 1), soft.dtype)], axis=1)
-    weakest = xp.argsort(sureness[:, : code.n], axis=1)[:, :doubtful]
-    columns, prices = code.columns[weakest], sureness[rows, weakest]
-
-    syndromes, costs = code.syndromes(hard)[:, None], sureness[:, code.n :]
-    for i in range(doubtful):
-        syndromes = xp.concatenate([syndromes, syndromes ^ columns[:, i : i + 1]], axis=1)
-        costs = xp.concatenate([costs, costs + prices[:, i : i + 1]], axis=1)
+    hard, sureness, weakest = (soft < 0).view(np.uint8), np.append(np.abs(soft), 0).astype(np.int64), order[:doubtful]
+    syndromes, costs = code.syndromes(hard[None]), np.zeros(1, np.int64)
+    for place in weakest:
+        syndromes, costs = (
+            np.append(syndromes, syndromes ^ code.columns.host[place]),
+            np.append(costs, costs + sureness[place]),
+        )
     positions, solved = error_positions(code, syndromes)
-    # A correction on a doubtful bit leads to a word that another trial reaches without it.
-    sureness[rows, weakest] = np.inf
-    costs = xp.where(solved, costs + sureness[rows[..., None], positions].sum(axis=-1), np.inf)
+    sureness[weakest] = _TOO_DEAR  # a correction there leads to a word that another trial reaches without it
+    costs = np.where(solved, costs + sureness[positions].sum(axis=1), _TOO_DEAR)
 
-    best = xp.argsort(costs, axis=1)[:, :listed]
-    flips = xp.zeros((len(soft), best.shape[1], code.n + 1), np.uint8)
-    trials = xp.arange(best.shape[1])[None, :, None]
-    flips[rows[..., None], trials, weakest[:, None, :]] = unpack(best, doubtful)
-    flips[rows[..., None], trials, positions[rows, best]] = 1
-    words, usable = to_host(flips[..., : code.n] ^ hard[:, None, :]), to_host(costs[rows, best] < np.inf)
-    return [row[keep] for row, keep in zip(words, usable, strict=True)]
+    turns = np.arange(1 << doubtful - listed)
+    trials = (turns ^ turns >> 1) << listed | np.arange(1 << listed)[:, None]
+    best = trials[np.arange(len(trials)), costs[trials].argmin(axis=1)]
+    flips = np.zeros((len(best), code.n + 1), np.uint8)
+    flips[:, weakest] = unpack(best, doubtful)
+    np.put_along_axis(flips, positions[best], 1, axis=1)
+    is_found = costs[best] < _TOO_DEAR
+    return (flips[:, :-1] ^ hard) * is_found[:, None], np.where(is_found, costs[best], -1)

@@ -35,7 +35,7 @@ class Field:
         self.inverse = Table(exp[-log % n] * (x > 0))  # 1/0 is 0
         self.square, self.cube = Table(square), Table(cube)
         self.square_root = Table(np.argsort(square))
-        self._product = Table(product.ravel())
+        self.product = Table(product.ravel())
 
         # Row i holds the roots of y^2 + y + i, of y^3 + y + i and of y^3 + i, where they are all there.
         self.quadratic = Table(_preimages(square ^ x, 2))
@@ -44,7 +44,7 @@ class Field:
         self.k = Table(np.flatnonzero(self.cubic.host[:, 0] != NO_ROOT))
 
     def multiply(self, a: Array, b: Array) -> Array:
-        return self._product[(a << self.m) | b]
+        return self.product[(a << self.m) | b]
 
     def divide(self, a: Array, b: Array) -> Array:
         """Return a / b, and 0 where b is 0."""

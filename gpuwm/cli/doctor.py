@@ -29,6 +29,7 @@ def doctor() -> int:
     from gpuwm.backends import selftest
     from gpuwm.batch.pool import usable_cores
     from gpuwm.images.jpeg.coefficients import library
+    from gpuwm.pipeline.race import for_files
 
     click.echo(f"gpuwm {__version__}, Python {platform.python_version()}, {platform.machine()}, {usable_cores()} cores")
     sound = True
@@ -44,7 +45,12 @@ def doctor() -> int:
         verdict = f"DIFFERS from numpy in {', '.join(wrong)}" if wrong else "same bytes as numpy"
         _line(name, f"{backend.detail}; {'the reference' if name == 'numpy' else verdict}")
         sound &= not wrong
-    _line("auto", f"takes {backends.select().name}")
+    _line(
+        "auto",
+        f"takes {backends.select().name} for arrays, and {for_files().backend.name} for files",
+    )
+    if for_files().reason:
+        _line("", for_files().reason)
     jpeg = library()
     slow = f"through Pillow, which is slower and loses a generation; the coefficient path cannot run: {jpeg}"
     _line("JPEG", slow if isinstance(jpeg, str) else "on its coefficients, through libjpeg-turbo")

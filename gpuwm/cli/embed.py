@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from gpuwm.cli.options import key_option, make_marker, mark_options, run_options, start_workers
+from gpuwm.cli.options import key_option, make_marker, mark_options, run_options, start_workers, tell_backend
 from gpuwm.errors import GpuwmError, printable
 
 _OF_THE_JOB = ("unmarked", "only", "skip", "exclude", "dry_run", "manifest", "workers", "shard", "ray")
@@ -45,6 +45,7 @@ def embed(src: str, dst: str, **options: Any) -> int:
     from gpuwm.batch.embed import embed_dataset
     from gpuwm.cli.summary import dry_run_lines, notices
 
+    tell_backend(options["backend"], job["ray"])
     done = embed_dataset(src, dst, make_marker(**options), progress=True, **job)
     if not done.marked + done.unmarked + done.let_off and job["shard"] is None:
         raise GpuwmError(f"{src}: no pictures there")

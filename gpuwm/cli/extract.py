@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from gpuwm.cli.options import counted, keys_option, make_marker, notice, run_options, start_workers
+from gpuwm.cli.options import counted, keys_option, make_marker, notice, run_options, start_workers, tell_backend
 from gpuwm.errors import GpuwmError, printable
 
 
@@ -38,6 +38,7 @@ def extract(src: tuple[str, ...], keys: tuple[str | None, ...], as_json: bool, b
 
     from gpuwm.batch.extract import extract_dataset
 
+    tell_backend(backend, options["ray"])
     found = total = 0
     labels: Counter[str] = Counter()
     output = sys.stdout
@@ -47,12 +48,12 @@ def extract(src: tuple[str, ...], keys: tuple[str | None, ...], as_json: bool, b
         for row in extract_dataset(src, [make_marker(key, backend) for key in keys], progress=True, **options):
             write(json.dumps(row) if as_json else printable(f"{row['path']}: {_in_words(row)}"), file=output)
             found, total = found + row["found"], total + 1
-            labels[row["label"]] += row["label"] is not None
+            labels.update({each["label"] for each in (row, *row["other_origins"])} - {None})
     if not total and options["shard"] is None:
         raise GpuwmError(f"{', '.join(src)}: no pictures there")
     sys.stdout.flush()
     notice(f"Found a mark in {found:,} of {counted(total)}.")
-    for label, count in (+labels).most_common():
+    for label, count in labels.most_common():
         notice(f"  {label}: {counted(count)}")
     return 0 if found == total else 1
 
@@ -64,6 +65,8 @@ def _in_words(row: dict[str, Any]) -> str:
     if row["id"]:
         parts += [f"ID {row['id']}", *(f"{name} {row[name]}" for name in ("label", "source") if row[name])]
         parts += _geometry_in_words(**row["geometry"])
+        others = {each["id"]: f" (label {each['label']})" for each in row["other_origins"] if each["label"]}
+        parts += [f"also ID {each}{others.get(each, '')}" for each in row["other_ids"]]
     if row["intact"]:
         carried = {"text": f'message "{row["message"]}"', "file": f'file "{row["file_name"]}"', "logo": "a logo"}
         parts.append(carried[row["kind"]])

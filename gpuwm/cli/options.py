@@ -112,3 +112,10 @@ def make_marker(key: str | None, backend: str, **settings: Any) -> Watermarker:
     if backend == "auto" and isinstance(reason := backends.probe("native"), str):
         notice(f"The native backend cannot run, so CPU work falls to numpy, which is slower: {reason}.")
     return marker
+
+
+def tell_backend(backend: str, ray: str | None) -> None:
+    from gpuwm.pipeline.race import for_files
+
+    if backend == "auto" and ray is None and (reason := for_files().reason):
+        notice(reason)

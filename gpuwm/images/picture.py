@@ -12,9 +12,11 @@ from PIL import Image
 from gpuwm.backends.planes import Shape
 from gpuwm.errors import PictureError
 from gpuwm.images import limits
+from gpuwm.images.backdrop import Backdrop
 from gpuwm.images.raster import Raster
 
-LAST_RESORT = 99  # the effort at which a lossy file may give up its own quality settings
+LAST_RESORT = 99  # the effort at which a lossy file may give up its own quality settings, and another its exact alpha
+_FREE_ALPHA = ("png", "webp", "tiff", "memory")  # where they are lossless, these store any alpha that they are given
 FINE_STEP = 16  # what a quantiser step is then split down to
 
 
@@ -38,6 +40,8 @@ class Picture(ABC):
 
     format: str
     lossy = False
+    backdrop: Backdrop | None = None  # after `load` or `read`, if a viewer shows much of it through transparency
+    alpha_changed = False
     has_trailer = False  # whether the last of its riders is what follows its end
 
     def __init__(self, data: bytes, shape: Shape, frames: int = 1) -> None:
@@ -64,6 +68,14 @@ class Picture(ABC):
     @abstractmethod
     def paint(self, wanted: np.ndarray, shown: np.ndarray, stroke: Stroke, out: np.ndarray) -> None:
         """Move from the shown luma toward the wanted."""
+
+    def paint_as_seen(self, wanted: np.ndarray, shown: np.ndarray, stroke: Stroke, out: np.ndarray) -> None:
+        """The same, but `wanted` is what a viewer should see."""
+        self.paint(self.backdrop.behind(wanted, shown) if self.backdrop else wanted, shown, stroke, out)
+
+    @property
+    def has_last_resort(self) -> bool:
+        return self.lossy
 
     def settle(self, out: np.ndarray) -> float | None:
         """Let the encoder do its harm. Return the mean squared error in colour, if more than luma changed."""
@@ -93,6 +105,7 @@ class PixelPicture(Picture):
     _raster: Raster
     _encoded: bytes | None = None
     _effort = 0
+    _extra_is_alpha, _may_lend_alpha = True, False
 
     @abstractmethod
     def decode(self) -> Raster: ...
@@ -104,6 +117,7 @@ class PixelPicture(Picture):
         raster = self.decode()
         raster.render(out)
         self.is_narrow = raster.window.is_narrow
+        self.backdrop = Backdrop.of(raster, out) if self._extra_is_alpha else None
 
     def peek(self) -> np.ndarray:
         raster = self._peeked = self.decode()
@@ -118,13 +132,25 @@ class PixelPicture(Picture):
         self._raster = self.origin.copy() if self.origin else vars(self).pop("_peeked", None) or self.decode()
         self._raster.window.check()
         self._raster.render(out)
-        self._effort, self._encoded = effort, None
+        self._effort, self._encoded, self.alpha_changed = effort, None, False
+        self.backdrop = Backdrop.of(self._raster, out) if self._extra_is_alpha else None
+        self._may_lend_alpha = bool(self.backdrop) and self._raster.samples.itemsize == 1 and self.format in _FREE_ALPHA
         if self.lossy:
             self._before = self.origin or self._raster.copy()
             self._allowance = self.origin.squared_error(self.decode()) if self.origin else 0.0
 
     def paint(self, wanted: np.ndarray, shown: np.ndarray, stroke: Stroke, out: np.ndarray) -> None:
         self._raster.paint(wanted, stroke.exact, out)
+
+    def paint_as_seen(self, wanted: np.ndarray, shown: np.ndarray, stroke: Stroke, out: np.ndarray) -> None:
+        super().paint_as_seen(wanted, shown, stroke, out)
+        if self.backdrop and self._effort == LAST_RESORT and self._may_lend_alpha and not self.lossy:
+            self.backdrop.lend_alpha(self._raster, wanted, out)
+            self.alpha_changed = True
+
+    @property
+    def has_last_resort(self) -> bool:
+        return self.lossy or self._may_lend_alpha
 
     def settle(self, out: np.ndarray) -> float | None:
         if not self.lossy:
@@ -143,7 +169,7 @@ class PixelPicture(Picture):
         return self._encoded or self._encode(self._raster, 100)
 
     def close(self) -> None:
-        for name in ("_raster", "_before", "_encoded", "_peeked"):
+        for name in ("_raster", "_before", "_encoded", "_peeked", "backdrop"):
             vars(self).pop(name, None)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from PIL import Image
 
 from gpuwm import backends
+from gpuwm.backends.base import Stack
 from gpuwm.errors import PictureError
 from gpuwm.images.window import Window
 
@@ -70,7 +71,7 @@ class Raster:
             for rows in _bands(len(levels)):
                 out[rows] = _ink_luma(levels[rows])
         else:
-            out[...] = backends.on_cpu().stack_luma(levels[None], planar=False)[0]
+            out[...] = backends.on_cpu().stack_luma([Stack(levels[None], planar=False)])[0]
 
     def paint(self, wanted: np.ndarray, exact: bool, out: np.ndarray) -> None:
         """Move toward the wanted luma, and give the luma that results."""
@@ -80,7 +81,7 @@ class Raster:
             for rows in _bands(len(levels)):
                 _adjust_ink(levels[rows], wanted[rows])
         else:
-            out[...] = cpu.recolour(levels[None], False, cpu.pack([wanted]), exact, levels[None])[0]
+            out[...] = cpu.recolour([Stack(levels[None], planar=False)], cpu.pack([wanted]), exact, [levels[None]])[0]
         if self.window.is_narrow:
             for rows in _bands(len(levels)):
                 colours[rows] = self.window.moved(colours[rows], levels[rows])

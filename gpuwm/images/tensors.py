@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from contextlib import nullcontext
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +15,7 @@ from gpuwm.images.window import Window
 
 _ON_CUDA = (2, 13)  # DLPack's device types for CUDA and CUDA managed memory
 _MOST_CHANNELS = 4
+_OVERSHOOT = 0.25  # more than a cubic resize leaves at the hardest edge
 
 
 def is_array(value: object) -> bool:
@@ -51,10 +53,26 @@ class Tensor:
         colours = 3 if self._stack.shape[1 if self.planar else 3] > 2 else 1
         return [Window.of(each[:colours] if self.planar else each[..., :colours]) for each in self._stack]
 
+    def levels_to_read(self, part: slice) -> Array:
+        """Reading changes nothing, so any floats will do. Those that reach well below 0 are taken to be from -1 to 1,
+        and those that fit neither range are stretched over their own."""
+        xp, stack = namespace(self._array), self._stack[part]
+        if stack.dtype.kind != "f" or not stack.size:
+            return self.levels(part)
+        stack = xp.nan_to_num(stack.astype(np.float32), posinf=0, neginf=0)
+        low, high = stack.min(axis=(1, 2, 3), keepdims=True), stack.max(axis=(1, 2, 3), keepdims=True)
+        is_wild = (low < -1 - 2 * _OVERSHOOT) | (high > 1 + 2 * _OVERSHOOT)
+        black, white = (
+            xp.where(is_wild, low, (low < -_OVERSHOOT) * np.float32(-1)),
+            xp.where(is_wild, high, np.float32(1)),
+        )
+        scaled = (stack - black) * (255 / (white - black + np.float32(1e-20))) + np.float32(0.5)
+        return xp.ascontiguousarray(xp.clip(scaled, 0, 255).astype(np.uint8))
+
     def levels(self, part: slice) -> Array:
         """Return some pictures as a contiguous uint8 stack, which may be the caller's own memory."""
         xp, stack = namespace(self._array), self._stack[part]
-        if stack.dtype.kind == "f":
+        if stack.dtype.kind == "f" and stack.size:
             if not (float(stack.min()) > -0.002 and float(stack.max()) < 1.002):
                 raise GpuwmError("float pixels must lie from 0 to 1; mark pictures before normalising them")
             stack = xp.clip(stack.astype(np.float32) * 255 + 0.5, 0, 255).astype(np.uint8)
@@ -64,6 +82,10 @@ class Tensor:
 
     def with_levels(self, parts: list[Array]) -> Any:
         """Return what was given, in its own kind, shape and type, with these levels."""
+        with nullcontext() if self.device is None else self._array.device:
+            return self._with_levels(parts)
+
+    def _with_levels(self, parts: list[Array]) -> Any:
         xp, stack = namespace(self._array), self._stack
         result = parts[0] if len(parts) == 1 else xp.concatenate(parts, axis=0) if parts else stack.copy()
         if parts and stack.dtype.kind == "f":
@@ -74,9 +96,12 @@ class Tensor:
         result = result.reshape(self._array.shape)
         if isinstance(self._given, xp.ndarray):
             return result
+        kind = type(self._given)
         library = getattr(self._given, "__array_namespace__", None)
-        module = library() if library else sys.modules[type(self._given).__module__.partition(".")[0]]
-        return module.from_dlpack(result) if hasattr(module, "from_dlpack") else result
+        modules = [library()] if library else [sys.modules[each.__module__.partition(".")[0]] for each in kind.__mro__]
+        module = next((each for each in modules if hasattr(each, "from_dlpack")), None)
+        result = module.from_dlpack(result) if module else result
+        return result.as_subclass(kind) if type(result) is not kind and hasattr(result, "as_subclass") else result
 
 
 def _adopt(given: Any) -> Array:

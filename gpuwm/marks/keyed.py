@@ -29,3 +29,8 @@ def to_bits(value: int, count: int) -> np.ndarray:
 
 def from_bits(bits: np.ndarray) -> int:
     return int.from_bytes(np.packbits(bits, bitorder="little").tobytes(), "little")
+
+
+def decoded_words(words: np.ndarray) -> list[int | None]:
+    """Return the rows of `Backend.correct_words` as numbers, or None where decoding failed."""
+    return [None if high >> 63 else low | high << 64 for low, high in words.tolist()]

@@ -17,13 +17,14 @@ from gpuwm.batch.gate import large_picture_gate
 from gpuwm.errors import PictureError
 from gpuwm.images.convert import as_shown
 from gpuwm.measure import metrics
-from gpuwm.measure.edits import EDITS, fitted
+from gpuwm.measure.edits import EDITS, HARDER_EDITS, fitted
 from gpuwm.measure.samples import Sample
 from gpuwm.pipeline.embedding import Embedder
 from gpuwm.pipeline.settings import LEAST_STRENGTH, MOST_STRENGTH
 
 SWEEP = (0.5, 0.7, 1.4, 2.0)  # multiples of the strength that was asked for
 SWEPT_PICTURES = 6
+_ALL_EDITS = EDITS | HARDER_EDITS
 _DETAIL, _OVERVIEW = 340, 340  # pixels a side
 _MEMORY_FACTOR = 8  # editing and SSIM take that much more memory than marking
 
@@ -40,7 +41,7 @@ class Trial:
     details: Sequence[Image.Image] = ()  # original, marked and difference, at full size
 
     def lost(self, mark: str) -> list[str]:
-        return [edit for edit in EDITS if not self.read.get(mark, {}).get(edit)]
+        return [edit for edit in _ALL_EDITS if not self.read.get(mark, {}).get(edit)]
 
 
 class Evaluation:
@@ -52,7 +53,7 @@ class Evaluation:
         swept = samples[:: -(-len(samples) // SWEPT_PICTURES)]
         tasks = [(each, asked) for each in samples] + [(each, strength) for strength in others for each in swept]
         hidden = None if progress else True
-        with tqdm(total=len(tasks) * len(EDITS), unit="edit", disable=hidden, leave=False) as bar:
+        with tqdm(total=len(tasks) * len(_ALL_EDITS), unit="edit", disable=hidden, leave=False) as bar:
             pool = ThreadPoolExecutor(workers)
             try:
                 trials = list(pool.map(lambda task: self._try(task[0], task[1], bar.update), tasks))
@@ -73,9 +74,10 @@ class Evaluation:
             "edits": [
                 {
                     "edit": edit,
+                    "harder": edit in HARDER_EDITS,
                     **{mark: _percent([edit not in t.lost(mark) for t in self.trials]) for mark in self.marks},
                 }
-                for edit in EDITS
+                for edit in _ALL_EDITS
             ],
             "strengths": [{"strength": strength, **self._summary(trials)} for strength, trials in self._sweep.items()],
             "pictures": [
@@ -88,14 +90,15 @@ class Evaluation:
     def _summary(self, trials: Sequence[Trial]) -> dict[str, Any]:
         """A picture that was not marked counts as lost under every edit."""
         marked = [trial for trial in trials if trial.reason is None]
-        edits = list(EDITS)[1:]
+        groups = {"recovered": list(EDITS)[1:], "recovered_harder": list(HARDER_EDITS)}
         return {
             "sampled": len(trials),
             "marked": len(marked),
             "psnr": round(fmean(trial.psnr or 0 for trial in marked), 2) if marked else None,
             "ssim": round(fmean(trial.ssim or 0 for trial in marked), 4) if marked else None,
-            "recovered": {
-                mark: _percent([e not in t.lost(mark) for t in trials for e in edits]) for mark in self.marks
+            **{
+                name: {mark: _percent([e not in t.lost(mark) for t in trials for e in edits]) for mark in self.marks}
+                for name, edits in groups.items()
             },
         }
 
@@ -104,7 +107,7 @@ class Evaluation:
         embedder = Embedder(marker._key, dataclasses.replace(self._settings, strength=strength), marker._backend)
         (outcome,) = embedder.mark_files([sample.data], [sample.name])
         if isinstance(outcome, PictureError):
-            advance(len(EDITS))
+            advance(len(_ALL_EDITS))
             return dataclasses.replace(trial, reason=str(outcome))
         with large_picture_gate(_MEMORY_FACTOR * outcome.pixels):
             original, marked = as_shown(sample.data), as_shown(outcome.data)
@@ -112,7 +115,7 @@ class Evaluation:
             trial.psnr, trial.ssim = round(metrics.psnr(before, after), 2), round(metrics.ssim(before, after), 4)
             if strength == self._settings.strength:
                 trial.overview, trial.details = fitted(marked, _OVERVIEW), _details(original, marked)
-            for name, edit in EDITS.items():
+            for name, edit in _ALL_EDITS.items():
                 finding = marker.extract(edit(marked))
                 exact = {"id": finding.id == marker.id_for(sample.name), "message": bool(finding.intact)}
                 for mark in self.marks:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-from gpuwm.measure import plots
 from gpuwm.measure.evaluation import Evaluation
 from gpuwm.measure.metrics import AMPLIFICATION
 from gpuwm.measure.page import Page
@@ -16,10 +15,11 @@ _SHOWN, _WORST = 4, 6
 def evaluation_page(evaluation: Evaluation, report: dict[str, Any]) -> Page:
     page, marks = Page("gpuwm eval"), evaluation.marks
     read_titles = [f"{_TITLES[mark]} read, %" for mark in marks]
+    means = [*read_titles, *(f"{_TITLES[mark]} after harder edits, %" for mark in marks)]
     settings = ", ".join(f"{name} {value}" for name, value in report["settings"].items() if value and name != "key")
     page.section("Summary", f"Settings: {settings}.")
     page.table(
-        ["pictures", "marked", "PSNR, dB", "SSIM", *read_titles],
+        ["pictures", "marked", "PSNR, dB", "SSIM", *means],
         [[report["sampled"], report["marked"], *_figures(report)]],
     )
 
@@ -44,14 +44,13 @@ def evaluation_page(evaluation: Evaluation, report: dict[str, Any]) -> Page:
     )
     if "message" in marks:
         page.say("A message outlasts local edits, quarter turns and light JPEG. Anything that moves pixels ends it.")
-    page.chart(plots.bars({row["edit"]: row[marks[0]] for row in report["edits"]}, "%", full=100))
-    page.table(["edit", *read_titles], [[row["edit"], *(row[mark] for mark in marks)] for row in report["edits"]])
+    for title, is_harder in (("everyday edit", False), ("harder edit", True)):
+        edits = (row for row in report["edits"] if row["harder"] == is_harder)
+        page.table([title, *read_titles], [[row["edit"], *(row[mark] for mark in marks)] for row in edits])
 
     sweep = report["strengths"]
-    page.section("Survival against strength", f"The mean over all edits, on {sweep[0]['sampled']} of the pictures.")
-    curves = {_TITLES[mark]: [(row["strength"], row["recovered"][mark]) for row in sweep] for mark in marks}
-    page.chart(plots.lines(curves, "--strength", "read exactly, %"))
-    page.table(["strength", "PSNR, dB", "SSIM", *read_titles], [[row["strength"], *_figures(row)] for row in sweep])
+    page.section("Survival against strength", f"The means over the edits, on {sweep[0]['sampled']} of the pictures.")
+    page.table(["strength", "PSNR, dB", "SSIM", *means], [[row["strength"], *_figures(row)] for row in sweep])
 
     page.section("The pictures that did worst")
     ranked = sorted(evaluation.trials, key=lambda trial: (-len(trial.lost(marks[0])), trial.ssim or 0))[:_WORST]
@@ -70,4 +69,4 @@ def evaluation_page(evaluation: Evaluation, report: dict[str, Any]) -> Page:
 
 
 def _figures(summary: dict[str, Any]) -> list[Any]:
-    return [summary["psnr"], summary["ssim"], *summary["recovered"].values()]
+    return [summary["psnr"], summary["ssim"], *summary["recovered"].values(), *summary["recovered_harder"].values()]

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import TypeVar
 
-from gpuwm.errors import PictureError, describe
+from gpuwm.errors import GpuwmError, PictureError, describe
 from gpuwm.images.picture import Picture
 
+_OUT_OF_MEMORY = ("MemoryAllocation", "ALLOC_FAILED", "CUDA_ERROR_OUT_OF_MEMORY")
+_DEVICE_CODE = ("cupy", "cuda.", "gpuwm.backends.cuda")
 Result = TypeVar("Result")
 Gate = Callable[[int], AbstractContextManager[object]]  # is entered with a batch's count of pixels
 
@@ -40,7 +43,7 @@ def in_batches(
                 results.update(zip(batch, work(batch, [pictures[index] for index in batch]), strict=True))
         except Exception as error:  # decoders raise all manner of things at a damaged file
             if is_device_fault(error):
-                raise
+                raise GpuwmError(f"the GPU failed: {describe(error)}; see 'gpuwm doctor'") from error
             if len(batch) > 1:
                 pending += [batch[len(batch) // 2 :], batch[: len(batch) // 2]]
             else:
@@ -52,12 +55,16 @@ def in_batches(
 
 
 def is_out_of_memory(error: Exception) -> bool:
-    """CuPy's pool raises MemoryError, but its runtime, cuFFT and cuBLAS only say so."""
-    return isinstance(error, MemoryError) or any(sign in str(error) for sign in ("MemoryAllocation", "ALLOC_FAILED"))
+    """CuPy's pool raises MemoryError, but its driver, runtime, cuFFT and cuBLAS only say so."""
+    return isinstance(error, MemoryError) or any(sign in str(error) for sign in _OUT_OF_MEMORY)
 
 
 def is_device_fault(error: Exception) -> bool:
-    return type(error).__module__.startswith("cupy") and not is_out_of_memory(error)
+    """Whatever passed through the device's code is one, since a missing library raises a plain ImportError there."""
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)]
+    return any(each.startswith(_DEVICE_CODE) for each in (type(error).__module__, *modules)) and not is_out_of_memory(
+        error
+    )
 
 
 def _blame(error: Exception) -> PictureError:

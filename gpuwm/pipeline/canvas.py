@@ -4,13 +4,11 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from gpuwm.backends.base import Backend, stack_shapes
+from gpuwm.backends.base import Backend, Stack, stack_shapes
 from gpuwm.backends.planes import Planes, Shape
-from gpuwm.bch.arrays import Array
 from gpuwm.images.picture import Picture, Stroke
 
 _MOST_GROWTH, _SLACK = 1.2, 1000
@@ -30,6 +28,16 @@ class Canvas(ABC):
     @abstractmethod
     def keep(self, positions: Sequence[int]) -> None:
         """Accept some of the loaded pictures as they now are."""
+
+    def seen(self, shown: Planes) -> Planes:
+        """Return what a viewer makes of the latest planes, with transparency. Inexact strokes aim at that."""
+        return shown
+
+    def has_last_resort(self, member: int) -> bool:
+        return False
+
+    def changed_alpha(self, member: int) -> bool:
+        return False
 
     def settle(self, shown: Planes) -> tuple[Planes, list[float | None]]:
         """See `Picture.settle`."""
@@ -62,8 +70,22 @@ class FileCanvas(Canvas):
     def paint(self, wanted: Planes, stroke: Stroke) -> Planes:
         before, self._shown = self._shown, self._backend.staged(wanted.shapes)
         for position, (member, goal) in enumerate(zip(self._members, self._backend.unpack(wanted), strict=True)):
-            self._pictures[member].paint(goal, before[position], stroke, self._shown[position])
+            paint = self._pictures[member].paint if stroke.exact else self._pictures[member].paint_as_seen
+            paint(goal, before[position], stroke, self._shown[position])
         return self._backend.to_device(self._shown)
+
+    def seen(self, shown: Planes) -> Planes:
+        if not any(backdrops := [self._pictures[member].backdrop for member in self._members]):
+            return shown
+        return self._backend.pack(
+            [each.seen(self._shown[at]) if each else self._shown[at] for at, each in enumerate(backdrops)]
+        )
+
+    def has_last_resort(self, member: int) -> bool:
+        return self._pictures[member].has_last_resort
+
+    def changed_alpha(self, member: int) -> bool:
+        return self._pictures[member].alpha_changed
 
     def settle(self, shown: Planes) -> tuple[Planes, list[float | None]]:
         errors = [self._pictures[member].settle(self._shown[at]) for at, member in enumerate(self._members)]
@@ -88,32 +110,32 @@ class FileCanvas(Canvas):
 
 
 class StackCanvas(Canvas):
-    """A uint8 stack on the backend's device. The stack itself is never written to."""
+    """Stacks on the backend's device, which are never written to. Each attempt goes straight into `results`."""
 
-    def __init__(self, backend: Backend, pixels: Array, planar: bool) -> None:
-        self._backend, self._source, self._planar = backend, pixels, planar
-        self.shapes = stack_shapes(pixels, planar)
-        self.result = pixels
+    def __init__(self, backend: Backend, stacks: Sequence[Stack]) -> None:
+        self._backend, self._stacks, self.shapes = backend, stacks, stack_shapes(stacks)
+        self._places = [(number, index) for number, stack in enumerate(stacks) for index in range(len(stack.pixels))]
+        self.results = [backend.xp.empty(stack.pixels.shape, np.uint8) for stack in stacks]
 
     def load(self, members: Sequence[int], efforts: Sequence[int]) -> Planes:
-        self._members = members
-        whole = len(members) == len(self._source)
-        self._pixels = self._source if whole else self._source.take(self._indices(members), axis=0)
-        return self._backend.stack_luma(self._pixels, self._planar)
+        self._current, self._outs = self._stacks, self.results
+        if len(members) < len(self.shapes):
+            parts = [(number, slice(index, index + 1)) for number, index in map(self._places.__getitem__, members)]
+            self._current = [
+                Stack(self._stacks[number].pixels[at], self._stacks[number].planar) for number, at in parts
+            ]
+            self._outs = [self.results[number][at] for number, at in parts]
+        return self._backend.stack_luma(self._current)
 
     def paint(self, wanted: Planes, stroke: Stroke) -> Planes:
-        before = self._pixels
-        if before is self._source:
-            self._pixels = self._backend.xp.empty(before.shape, np.uint8)
-        return self._backend.recolour(before, self._planar, wanted, stroke.exact, self._pixels)
+        shown = self._backend.recolour(self._current, wanted, stroke.exact, self._outs)
+        self._current = [Stack(out, stack.planar) for out, stack in zip(self._outs, self._current, strict=True)]
+        return shown
 
     def keep(self, positions: Sequence[int]) -> None:
-        if len(positions) == len(self._source):
-            self.result = self._pixels
-        elif positions:
-            self.result = self.result.copy() if self.result is self._source else self.result
-            members = [self._members[position] for position in positions]
-            self.result[self._indices(members)] = self._pixels.take(self._indices(positions), axis=0)
+        """They are in place already."""
 
-    def _indices(self, values: Sequence[int]) -> Any:
-        return self._backend.upload(np.array(values, np.int64))
+    def restore(self, member: int) -> None:
+        """Put back a picture that could not be marked."""
+        number, index = self._places[member]
+        self.results[number][index] = self._stacks[number].pixels[index]

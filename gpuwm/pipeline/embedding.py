@@ -4,20 +4,22 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
 from gpuwm.backends.base import Backend
 from gpuwm.backends.planes import Shape
 from gpuwm.backends.reference.fingerprint import VERSION as FINGERPRINT_VERSION
+from gpuwm.backends.tables import FREQUENCIES
 from gpuwm.errors import PictureError
 from gpuwm.images.formats import open_picture
 from gpuwm.images.picture import Picture, Stroke
 from gpuwm.keys import Key
 from gpuwm.marks.identity import fingerprint
 from gpuwm.marks.identity.mark import IdMark
-from gpuwm.marks.identity.tile import FREQUENCIES
 from gpuwm.marks.identity.writer import check_size
 from gpuwm.marks.message.header import Header
 from gpuwm.marks.message.mark import MessageMark, check_fit
@@ -27,13 +29,13 @@ from gpuwm.pipeline.ladder import PSNR_FLOOR, Ladder
 from gpuwm.pipeline.settings import Settings
 
 
-@dataclass(frozen=True)
-class Marked:
+class Marked(NamedTuple):
     id: int | None
     psnr: float
     pixels: int
     data: bytes = b""  # for an encoded picture
     fingerprint: int | None = None  # its version
+    alpha_changed: bool = False
 
 
 @dataclass
@@ -42,6 +44,7 @@ class _Trial:
     id_shortfall: np.ndarray | None = None
     message_holds: bool = True
     earlier_id: int | None = None
+    is_crowded: bool = False
 
 
 class Embedder:
@@ -75,7 +78,7 @@ class Embedder:
             canvas = FileCanvas(self.backend, [self._converted(pictures[index]) for index in fit])
             for at, outcome in enumerate(self.mark(canvas, [names[index] for index in fit])):
                 outcomes[fit[at]] = (
-                    replace(outcome, data=canvas.encoded[at]) if isinstance(outcome, Marked) else outcome
+                    outcome._replace(data=canvas.encoded[at]) if isinstance(outcome, Marked) else outcome
                 )
         return [outcomes[index] for index in range(len(pictures))]
 
@@ -84,30 +87,34 @@ class Embedder:
         ids = [self.settings.id_for(self.key, name) for name in names]
         ladders = [Ladder(self.settings, canvas, member) for member in range(len(names))]
         outcomes: dict[int, Marked | PictureError] = {}
-        members, first = list(range(len(names))), True
+        members, crowded, first = list(range(len(names))), list[int](), True
         while members:
             trials = self._attempt(
                 canvas, members, [(ids[m] or 0, names[m]) for m in members], [ladders[m] for m in members], first
             )
-            again, accepted, first = [], [], False
-            for member, trial in zip(members, trials, strict=True):
+            again, accepted, first = [], {}, False
+            for position, (member, trial) in enumerate(zip(members, trials, strict=True)):
                 too_noisy = trial.psnr < self._floor
                 if trial.earlier_id not in (None, ids[member]):
                     reason = f"it already carries ID {trial.earlier_id:016x} under this key; mark the original instead"
                     outcomes[member] = PictureError(reason)
+                elif trial.is_crowded:
+                    ladders[member].is_crowded = True
+                    crowded.append(member)
                 elif trial.id_shortfall is None and trial.message_holds and not too_noisy:
-                    outcomes[member] = Marked(
-                        ids[member], round(trial.psnr, 2), math.prod(canvas.shapes[member]), fingerprint=self._version
-                    )
-                    accepted.append(member)
+                    figures = round(trial.psnr, 2), math.prod(canvas.shapes[member])
+                    outcomes[member] = Marked(ids[member], *figures, b"", self._version, canvas.changed_alpha(member))
+                    accepted[member] = position
                 elif ladders[member].climb(trial.id_shortfall, trial.message_holds, too_noisy):
                     again.append(member)
                 else:
                     outcomes.setdefault(member, self._failure(trial, canvas.is_lossy(member)))
-            canvas.keep([members.index(member) for member in accepted])
+            canvas.keep(list(accepted.values()))
             # A fainter mark may keep such a file near its size. If that does not hold, this one stands.
             swollen = [] if self.settings.payload else filter(canvas.is_swollen, accepted)
             members = sorted(again + [member for member in swollen if ladders[member].ease()])
+            if not members:
+                members, crowded = crowded, []
         return [outcomes[member] for member in range(len(names))]
 
     def _attempt(
@@ -119,24 +126,30 @@ class Embedder:
             ids, names = zip(*named_ids, strict=True)
             words, pushes = self._id_mark.words(ids), [ladder.push for ladder in ladders]
             seeds = fingerprint.seeds(self.key, ids, names, [ladder.fingerprint_strength for ladder in ladders])
-            wanted, tiles, suspect, reach = self._id_mark.embed(shown, words, seeds, pushes)
+            wanted, tiles, notes = self._id_mark.embed(canvas.seen(shown), words, seeds, pushes)
             shown = canvas.paint(wanted, Stroke(FREQUENCIES, self._id_mark.dither))
             del wanted
         if self._message_mark and payload:
-            headers = [Header(self.settings.scheme, payload.kind, ladder.step, payload.length) for ladder in ladders]
+            header_of = cache(lambda step: Header(self.settings.scheme, payload.kind, step, payload.length))
+            headers = [header_of(ladder.step) for ladder in ladders]
             shown = canvas.paint(
                 self._message_mark.embed(shown, payload, headers), Stroke(self.settings.scheme.parameters[0])
             )
         shown, colour_errors = canvas.settle(shown)
 
-        luma_errors = self.backend.download(self.backend.squared_error(original, shown))
+        luma_errors = self.backend.download(self.backend.squared_error(original, shown)).tolist()
         for trial, luma, colour, (height, width) in zip(trials, luma_errors, colour_errors, shown.shapes, strict=True):
             trial.psnr = 10 * math.log10(255**2 / max(luma / (height * width) if colour is None else colour, 1e-3))
         if self._id_mark:
-            earlier = self._id_mark.earlier_ids(tiles, suspect) if first else [None] * len(members)
-            shortfalls = self._id_mark.shortfalls(shown, words, reach)
-            for trial, shortfall, earlier_id in zip(trials, shortfalls, earlier, strict=True):
-                trial.id_shortfall, trial.earlier_id = shortfall, earlier_id
+            notes = self.backend.download(notes)
+            for row, shortfall in self._id_mark.shortfalls(
+                canvas.seen(shown), words, notes, ladders[0].is_crowded
+            ).items():
+                trials[row].id_shortfall = shortfall
+            for row, earlier_id in self._id_mark.earlier_ids(tiles, notes).items() if first else ():
+                trials[row].earlier_id = earlier_id
+            for row in self._id_mark.crowded(notes) if first else ():
+                trials[row].is_crowded = True
         if self._message_mark and payload:
             for trial, holds in zip(trials, self._message_mark.holds(shown, payload, headers), strict=True):
                 trial.message_holds = holds

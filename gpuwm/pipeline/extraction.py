@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from gpuwm.backends.base import Backend
 from gpuwm.backends.planes import Planes
 from gpuwm.errors import PictureError
 from gpuwm.images.formats import open_picture
 from gpuwm.images.picture import Picture, PixelPicture
 from gpuwm.keys import Key
+from gpuwm.marks.identity.decoding import Progress
 from gpuwm.marks.identity.mark import IdMark
-from gpuwm.marks.identity.reader import IdReading
 from gpuwm.marks.message.mark import MessageMark
 from gpuwm.marks.orientation import ORIENTATIONS
 from gpuwm.pipeline.batches import Gate, in_batches, no_gate
@@ -26,23 +28,36 @@ class Extractor:
     def read_files(self, sources: Sequence[bytes]) -> list[Finding | PictureError]:
         return read_files([self], sources)
 
-    def high_byte_message(self, picture: PixelPicture) -> Finding:
+    def second_look(self, picture: Picture, luma: np.ndarray, finding: Finding) -> Finding:
+        """Look where else a mark may be in a picture whose stored luma gave `finding`."""
+        for backdrop in (picture.backdrop, picture.backdrop.other) if picture.backdrop else ():
+            if finding.id is None and (seen := self.read(self.backend.pack([backdrop.seen(luma)]))[0]).id:
+                finding = with_message(seen, finding)
+        if isinstance(picture, PixelPicture) and picture.is_narrow and not finding.kind:
+            finding = with_message(finding, self._high_byte_message(picture))
+        return finding
+
+    def read_picture(self, picture: Picture) -> Finding:
+        picture.read((staged := self.backend.staged([picture.shape]))[0])
+        return self.second_look(picture, staged[0], self.read(self.backend.to_device(staged))[0])
+
+    def _high_byte_message(self, picture: PixelPicture) -> Finding:
         """Version 1 wrote into the high byte of 16 bits, however little of the range was in use."""
         picture.read_high_bytes((staged := self.backend.staged([picture.shape]))[0])
-        return finding_of(None, self._message_mark.read(self.backend.to_device(staged), [0])[0], None)
+        return finding_of(None, self._message_mark.read(self.backend.to_device(staged), [0])[0])
 
     def read(self, planes: Planes) -> list[Finding]:
         reader = self._id_mark.reader(len(planes))
-        reader.read_unscaled(planes)
+        reader.read_plainly(planes)
         messages = self._message_mark.read(planes, [0])
-        if maybe_turned := [i for i, found in enumerate(messages) if not found and not _upright(reader.readings[i])]:
+        reader.read_turned([index for index, found in enumerate(messages) if not (found and found.intact)])
+        if maybe_turned := [i for i, found in enumerate(messages) if not found and not _upright(reader.progress[i])]:
             turned = self._message_mark.read(planes.subset(maybe_turned), ORIENTATIONS[1:])
             for index, reading in zip(maybe_turned, turned, strict=True):
                 messages[index] = reading
         # A message that reads shows that the picture was neither scaled nor cropped, so there is nothing to search for.
         reader.search(planes, [index for index, found in enumerate(messages) if not found])
-        versions = [scan.newer_version for scan in reader.scans]
-        return list(map(finding_of, reader.readings, messages, versions))
+        return list(map(finding_of, reader.progress, messages))
 
 
 def read_files(
@@ -59,8 +74,7 @@ def read_files(
         for tried, extractor in enumerate(extractors, 1):
             left = [index for index, finding in enumerate(findings) if not finding]
             for index, finding in zip(left, extractor.read(planes.subset(left)) if left else (), strict=True):
-                if isinstance(picture := pictures[index], PixelPicture) and picture.is_narrow and not finding.kind:
-                    finding = with_message(finding, extractor.high_byte_message(picture))
+                finding = extractor.second_look(pictures[index], staged[index], finding)
                 if finding or tried == 1 or finding.note or finding.kind:
                     findings[index] = after_keys(finding, tried)
         return findings
@@ -68,5 +82,5 @@ def read_files(
     return in_batches(sources, open_picture, work, backend.batch_pixels(lanes), gate)
 
 
-def _upright(reading: IdReading | None) -> bool:
-    return reading is not None and reading.geometry.rotation == 0 and not reading.geometry.mirrored
+def _upright(progress: Progress) -> bool:
+    return any(each.geometry.rotation == 0 and not each.geometry.mirrored for each in progress.readings.values())

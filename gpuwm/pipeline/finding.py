@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from gpuwm.marks.identity.decoding import Progress
 from gpuwm.marks.identity.geometry import Geometry
-from gpuwm.marks.identity.reader import IdReading
 from gpuwm.marks.identity.word import MOST_WORDS, TAG_BITS
 from gpuwm.marks.message.mark import MessageReading
 
@@ -18,6 +18,7 @@ class Finding:
 
     found: bool = False
     id: str | None = None
+    other_ids: tuple[str, ...] = ()  # weaker ones, as in a collage
     geometry: Geometry | None = None
     confidence: float | None = None  # one less the bound on the chance that this ID is a false hit
     signal: float | None = None  # the ID's bits: their mean over their spread
@@ -48,12 +49,15 @@ def with_message(finding: Finding, other: Finding) -> Finding:
     return replace(finding, found=finding.found or other.found, **carried)
 
 
-def finding_of(identity: IdReading | None, message: MessageReading | None, newer_version: int | None) -> Finding:
-    fields: dict = {"found": bool(identity or (message and message.intact))}
-    if identity:
-        fields |= {"id": f"{identity.id:016x}", "geometry": identity.geometry, "signal": identity.signal}
-        fields["confidence"] = 1 - identity.false_hit_bound
-    elif newer_version:
+def finding_of(progress: Progress | None, message: MessageReading | None) -> Finding:
+    identities = progress.ranked if progress else []
+    fields: dict = {"found": bool(identities or (message and message.intact))}
+    if identities:
+        best, *others = identities
+        fields |= {"id": f"{best.id:016x}", "geometry": best.geometry, "signal": best.signal}
+        fields["other_ids"] = tuple(f"{each.id:016x}" for each in others)
+        fields["confidence"] = 1 - max(each.false_hit_bound for each in identities)
+    elif progress and (newer_version := progress.scan.newer_version):
         fields["note"] = f"an ID mark of version {newer_version}, newer than this gpuwm reads; upgrade gpuwm"
     if message and message.problem:
         fields["note"] = message.problem

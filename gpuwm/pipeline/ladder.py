@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from gpuwm.backends.tables import FREQUENCIES
 from gpuwm.images.picture import FINE_STEP, LAST_RESORT
-from gpuwm.marks.identity.tile import FREQUENCIES, PILOT
 from gpuwm.marks.identity.writer import Push
 from gpuwm.marks.message.header import LEAST_STEP, MOST_STEP
 from gpuwm.pipeline.canvas import Canvas
@@ -25,13 +25,14 @@ class Ladder:
         self._strength, self._usual_step = settings.strength, settings.scheme.default_step * settings.strength
         self._fingerprint = settings.strength * settings.fingerprint
         self._chip_step = canvas.coarsest_step(member, FREQUENCIES)
-        self._carrier_step = canvas.coarsest_step(member, settings.scheme.parameters[0])
-        self._has_last_resort, self._at_last_resort = canvas.is_lossy(member), False
+        self._carrier_step = canvas.coarsest_step(member, settings.scheme.parameters[0]) if settings.payload else 0
+        self._canvas, self._member, self._has_eased, self._at_last_resort = canvas, member, False, False
+        self.is_crowded = False
         self._start()
 
     @property
     def push(self) -> Push:
-        return Push(self._strength * _ID_RUNGS[self._id_rung], self._chip_step, self._extra)
+        return Push(self._strength * _ID_RUNGS[self._id_rung], self._chip_step, self.is_crowded, self._extra)
 
     @property
     def fingerprint_strength(self) -> float:
@@ -54,7 +55,7 @@ class Ladder:
         """Move to the next attempt. Return False if none is worth making."""
         if self._adjust(id_shortfall, message_holds, too_much):
             return True
-        if self._at_last_resort or not self._has_last_resort:
+        if self._at_last_resort or self._has_eased or not self._canvas.has_last_resort(self._member):
             return False
         self._at_last_resort = True
         self._start()
@@ -62,17 +63,17 @@ class Ladder:
 
     def ease(self) -> bool:
         """After an attempt that held, move to a fainter one, if there is any."""
-        self._has_last_resort = False
+        self._has_eased = True
         return self._adjust(None, True, True)
 
     def _start(self) -> None:
         self._id_rung = self._step_rung = self._attempts = 0
-        self._extra = np.zeros(PILOT + 1, np.int64)
+        self._extra: np.ndarray | None = None
 
     def _adjust(self, id_shortfall: np.ndarray | None, message_holds: bool, too_much: bool) -> bool:
         self._attempts += 1
         if id_shortfall is not None:
-            self._extra = self._extra + id_shortfall
+            self._extra = id_shortfall if self._extra is None else self._extra + id_shortfall
         if too_much:
             if not message_holds or self._step_rung > 0:
                 return False

@@ -12,10 +12,11 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
+from gpuwm import backends
 from gpuwm.backends.base import Backend
 from gpuwm.backends.reference.fingerprint import SHARES, SPACINGS
 from gpuwm.backends.reference.identity import fold
-from gpuwm.backends.tables import TILE
+from gpuwm.backends.tables import PILOT, TILE
 from gpuwm.marks.identity import writer
 from gpuwm.marks.identity.equaliser import equaliser_of
 from gpuwm.marks.identity.tile import Tile
@@ -89,11 +90,11 @@ class Witness:
         return (rest - overlay.rendered(spread * self._gains)) * overlay.inside
 
     def _tile_bits(self, folded: np.ndarray) -> np.ndarray:
-        folded = folded * np.float32(1000 / (folded.std() + 1e-9))
-        chips = self._tile.chips(folded[None])
-        soft = equaliser_of(self._tile).soft_bits(folded, self._tile.soft_bits(chips)[0])
-        presence = np.clip(self._tile.pilot_strength(chips)[0] / _CLEAR_PILOT, 0, 1)
-        return (presence * np.tanh(soft / 2)).astype(np.float32)
+        soft = equaliser_of(self._tile).equalised(backends.on_cpu(), folded[None]).soft[0]
+        pilot = self._tile.patterns[PILOT]
+        matches = np.fft.irfft2(np.fft.rfft2(folded) * np.fft.rfft2(pilot).conj())
+        presence = np.clip(matches[0, 0] / (matches.std() + 1e-9) / _CLEAR_PILOT, 0, 1)
+        return (presence * np.tanh(soft[:PILOT] / 2)).astype(np.float32)
 
 
 def _whitened(plane: np.ndarray) -> np.ndarray:

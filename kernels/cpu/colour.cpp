@@ -70,36 +70,37 @@ void recolour_row(const u8* from, u8* to, i64 channel_step, int width, bool last
     }
     for (i64 x = end, at = x * STEP; x < width; x++, at += STEP) {
         int r = from[at], g = from[at + next], b = from[at + 2 * next];
-        reach_luma(r, g, b, wanted[x], exact);
-        to[at] = u8(r), to[at + next] = u8(g), to[at + 2 * next] = u8(b), shown[x] = u8(luma(r, g, b));
+        shown[x] = u8(reach_luma(r, g, b, wanted[x], exact));
+        to[at] = u8(r), to[at + next] = u8(g), to[at + 2 * next] = u8(b);
         if (STEP == 4) to[at + 3] = from[at + 3];
     }
 }
 
-template <class Row> int for_each_row(i64 count, const Plane* planes, Stack stack, Row row) {
+template <class Row> int for_each_row(i64 count, const Plane* planes, const Stored* pictures, Row row) {
     for (i64 i = 0; i < count; i++) {
         const Plane plane = planes[i];
         for (i64 y = 0; y < plane.height; y++)
-            row((i * plane.height * stack.channels + y * stack.pixel_step) * plane.width, plane.offset + y * plane.stride, int(plane.width), y + 1 == plane.height);
+            row(pictures[i], y * pictures[i].pixel_step * plane.width, plane.offset + y * plane.stride, int(plane.width), y + 1 == plane.height);
     }
     return 0;
 }
 
 }  // namespace
 
-EXPORT int stack_luma(i64 count, const Plane* planes, u8* out, const u8* pixels, i64 channels, i64 pixel_step, i64 channel_step) {
-    const auto row = pixel_step == 1 ? luma_row<1> : pixel_step == 3 ? luma_row<3> : luma_row<4>;
-    return for_each_row(count, planes, {channels, pixel_step, channel_step}, [=](i64 source, i64 target, int width, bool last_row) {
+EXPORT int stack_luma(i64 count, const Plane* planes, u8* out, const Stored* pictures) {
+    return for_each_row(count, planes, pictures, [=](Stored stored, i64 source, i64 target, int width, bool last_row) {
+        const auto [pixels, unused, channels, pixel_step, channel_step] = stored;
+        const auto row = pixel_step == 1 ? luma_row<1> : pixel_step == 3 ? luma_row<3> : luma_row<4>;
         if (channels > 2) row(pixels + source, channel_step, width, last_row, out + target);
         else if (pixel_step == 1) std::memcpy(out + target, pixels + source, width);
         else for (int x = 0; x < width; x++) out[target + x] = pixels[source + 2 * x];
     });
 }
 
-EXPORT int recolour(i64 count, const Plane* planes, const u8* wanted, const u8* from, u8* pixels, i64 channels, i64 pixel_step,
-                    i64 channel_step, i64 exact, u8* shown) {
-    const auto row = pixel_step == 1 ? recolour_row<1> : pixel_step == 3 ? recolour_row<3> : recolour_row<4>;
-    return for_each_row(count, planes, {channels, pixel_step, channel_step}, [=](i64 source, i64 target, int width, bool last_row) {
+EXPORT int recolour(i64 count, const Plane* planes, const u8* wanted, const Stored* pictures, i64 exact, u8* shown) {
+    return for_each_row(count, planes, pictures, [=](Stored stored, i64 source, i64 target, int width, bool last_row) {
+        const auto [from, pixels, channels, pixel_step, channel_step] = stored;
+        const auto row = pixel_step == 1 ? recolour_row<1> : pixel_step == 3 ? recolour_row<3> : recolour_row<4>;
         const i64 alpha = source + (channels - 1) * channel_step;
         if (pixel_step == 1 && channels % 2 == 0) std::memmove(pixels + alpha, from + alpha, width);
         if (channels > 2) return row(from + source, pixels + source, channel_step, width, last_row, wanted + target, exact, shown + target);

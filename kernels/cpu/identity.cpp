@@ -50,13 +50,13 @@ class Whitener {
     u16* energy_row(int row) { return energies.data() + row % 3 * cells; }
     const i16* weight_row() const { return weights.data(); }
 
+    const u8* pixel_row(int y) const { return pixels + clamp(y, 0, height - 1) * stride; }
+
   private:
     const i64 stride;
     const u8* const pixels;
     std::vector<u16> sums, energies, smooth;
     std::vector<i16> bands, weights;
-
-    const u8* pixel_row(int y) const { return pixels + clamp(y, 0, height - 1) * stride; }
 
     void load(int row) {
         filter(2 * row), filter(2 * row + 1);
@@ -71,7 +71,7 @@ class Whitener {
         const u16 *v3 = sums.data() + 2, *v5 = v3 + width + 4;
         i16* __restrict out = band_row(y);
         for (int x = 0; x < width; x++)
-            out[x] = band(c[x], binomial3(v3[x - 1], v3[x], v3[x + 1]), binomial5(v5[x - 2], v5[x - 1], v5[x], v5[x + 1], v5[x + 2]));
+            out[x] = band<i16>(c[x], binomial3(v3[x - 1], v3[x], v3[x + 1]), binomial5(v5[x - 2], v5[x - 1], v5[x], v5[x + 1], v5[x + 2]));
     }
 
     static void vertical_sums(int width, const u8* a, const u8* b, const u8* c, const u8* d, const u8* e,
@@ -85,139 +85,229 @@ class Whitener {
     }
 };
 
-void fold_rows(Whitener& whitener, int row, int* tile) {
+void fold_rows(Whitener& whitener, int row, bool quartered, int* tiles) {
+    const int middle_x = quartered ? middle_of(whitener.width) : whitener.width;
+    if (quartered && 2 * row >= middle_of(whitener.height)) tiles += 2 * TILE * TILE;
     for (int y = 2 * row; y < 2 * row + 2; y++) {
         const i16 *values = whitener.band_row(y), *weights = whitener.weight_row();
-        int* __restrict sums = tile + y % TILE * TILE;
-        int start = 0;
-        for (; start + TILE <= whitener.width; start += TILE)
-            for (int x = 0; x < TILE; x++) sums[x] += whitened(values[start + x], weights[start + x]);
-        for (int x = 0; x < whitener.width - start; x++) sums[x] += whitened(values[start + x], weights[start + x]);
+        for (int start = 0; start < whitener.width; start += TILE) {
+            int* __restrict sums = tiles + ((start >= middle_x) * TILE + y % TILE) * TILE;
+            if (start + TILE <= whitener.width) for (int x = 0; x < TILE; x++) sums[x] += whitened(values[start + x], weights[start + x]);
+            else for (int x = 0; x < whitener.width - start; x++) sums[x] += whitened(values[start + x], weights[start + x]);
+        }
     }
 }
 
-void survey_plane(Plane plane, const u8* pixels, const u8* gain_table, int* tile, u8* gains, i64* sums) {
+// Rows are numbered from -2, and the last four of each kind are kept. Column 0 of a row of pixels is x = -2.
+void residuals_of(Plane plane, const u8* pixels, u8* out) {
+    enum Kind { PIXELS, SIZES_ACROSS, SIZES_DOWN, WEIGHED_DOWN, WEIGHED_ACROSS };
+    const int width = int(plane.width), height = int(plane.height);
+    std::vector<i16> rows(20 * (width + 4));
+    const auto row = [&](Kind kind, int y) { return rows.data() + (4 * kind + (y & 3)) * (width + 4); };
+    const auto size = [](i16 a, i16 b) { return magnitude(i16(a - b)); };
+    const auto weigh = [&](Kind kind, int y, const i16* to, const i16* from, i16* __restrict weighed) {
+        const i16 *a = row(kind, y - 1), *b = row(kind, y), *c = row(kind, y + 1);
+        for (int x = 0; x <= width; x++) weighed[x] = weighed_slope(i16(to[x] - from[x]), binomial3(a[x], b[x], c[x]));
+    };
+    for (int y = -2; y < height + 2; y++) {
+        const u8* in = pixels + clamp(y, 0, height - 1) * plane.stride;
+        i16 *__restrict p = row(PIXELS, y), *__restrict across = row(SIZES_ACROSS, y), *__restrict down = row(SIZES_DOWN, y);
+        const i16* above = row(PIXELS, y - 1);
+        for (int x = 0; x < width; x++) p[x + 2] = in[x];
+        p[0] = p[1] = in[0], p[width + 2] = p[width + 3] = in[width - 1];
+        for (int x = 0; x <= width; x++) across[x] = binomial3(size(p[x + 1], p[x]), size(p[x + 2], p[x + 1]), size(p[x + 3], p[x + 2]));
+        for (int x = 0; x < width; x++) down[x] = binomial3(size(p[x + 1], above[x + 1]), size(p[x + 2], above[x + 2]), size(p[x + 3], above[x + 3]));
+        weigh(SIZES_DOWN, y - 1, above + 2, row(PIXELS, y - 2) + 2, row(WEIGHED_DOWN, y - 1));
+        if (y < 2) continue;
+        i16* sideways = row(WEIGHED_ACROSS, 0);
+        weigh(SIZES_ACROSS, y - 2, row(PIXELS, y - 2) + 2, row(PIXELS, y - 2) + 1, sideways);
+        const i16 *north = row(WEIGHED_DOWN, y - 2), *south = row(WEIGHED_DOWN, y - 1);
+        u8* __restrict result = out + (y - 2) * plane.stride;
+        for (int x = 0; x < width; x++) result[x] = u8(residual(sideways[x], sideways[x + 1], north[x], south[x]));
+    }
+}
+
+// Quads with two more on the left, and the last repeated to the right for as far as the nodes go.
+struct Quads {
+    int rows, stride;
+    std::vector<u16> values;
+
+    u16* row(int y) { return values.data() + i64(clamp(y, 0, rows - 1)) * stride; }
+};
+
+void spread_gains(Quads& quads, Plane grid, const u8* table, i16* gains) {
+    const int width = int(grid.width), span = width + 3;
+    std::vector<i16> columns(3 * span + width);
+    i16 *__restrict calmest = columns.data(), *__restrict activity = calmest + span, *__restrict light = activity + span, *__restrict index = light + span;
+    for (int y = 0; y < grid.height; y++, gains += grid.stride) {
+        const u16 *a = quads.row(y - 2), *b = quads.row(y - 1), *c = quads.row(y), *d = quads.row(y + 1);
+        for (int x = 0; x < span; x++) {
+            calmest[x] = least(least<i16>(a[x] & 255, b[x] & 255), least<i16>(c[x] & 255, d[x] & 255));
+            activity[x] = i16((b[x] & 255) + (c[x] & 255)), light[x] = i16((b[x] >> 8) + (c[x] >> 8));
+        }
+        for (int x = 0; x < width; x++) {
+            const i16 calm = least(least(calmest[x], calmest[x + 1]), least(calmest[x + 2], calmest[x + 3]));
+            index[x] = i16(gain_index(i16(activity[x + 1] + activity[x + 2]), calm, i16(light[x + 1] + light[x + 2])));
+        }
+        for (int x = 0; x < width; x++) gains[x] = table[index[x]];
+    }
+}
+
+void survey_plane(Plane plane, const u8* pixels, const u8* table, int* tile, Plane grid, i16* gains, i64* sums) {
     const int columns = plane.columns(), rows = plane.rows();
     Whitener whitener(plane, pixels);
-    std::vector<u8> activities(i64(columns) * rows);
-    std::vector<int> block_weights(i64(columns) * rows), energy(4 * columns), weight(4 * columns);
-    for (int row = 0; row < rows; row++) {
-        energy.assign(4 * columns, 0), weight.assign(4 * columns, 0);
-        for (int cell_row = 4 * row; cell_row < 4 * row + 4; cell_row++) {
-            whitener.advance(cell_row);
-            fold_rows(whitener, cell_row, tile);
-            const u16* energies = whitener.energy_row(cell_row);
-            const i16* weights = whitener.weight_row();
-            for (int x = 0; x < 4 * columns; x++) energy[x] += energies[x], weight[x] += weights[2 * x];
+    Quads quads = {2 * rows, int(grid.width) + 3, std::vector<u16>(2 * rows * (grid.width + 3))};
+    std::vector<int> block_weights(i64(columns) * rows), weight(4 * columns);
+    std::vector<u16> halves(8 * columns);
+    for (int cell_row = 0; cell_row < 4 * rows; cell_row++) {
+        whitener.advance(cell_row);
+        fold_rows(whitener, cell_row, false, tile);
+        const i16* weights = whitener.weight_row();
+        int* __restrict summed = weight.data();
+        for (int x = 0; x < 4 * columns; x++) summed[x] = (cell_row % 4 ? summed[x] : 0) + weights[2 * x];
+        if (cell_row % 2 == 0) {
+            std::memcpy(halves.data(), whitener.energy_row(cell_row), 8 * columns);
+            continue;
         }
-        for (int x = 0; x < columns; x++) {
-            activities[row * columns + x] = activity(energy[4 * x] + energy[4 * x + 1] + energy[4 * x + 2] + energy[4 * x + 3]);
-            block_weights[row * columns + x] = (weight[4 * x] + weight[4 * x + 1] + weight[4 * x + 2] + weight[4 * x + 3]) >> 4;
+        const u16 *upper = halves.data(), *lower = whitener.energy_row(cell_row);
+        const u8 *first = whitener.pixel_row(2 * cell_row - 2), *second = whitener.pixel_row(2 * cell_row);
+        u16* __restrict out = quads.row(cell_row / 2) + 2;
+        for (int x = 0; x < 2 * columns; x++) {
+            u32 above, below;
+            std::memcpy(&above, first + 4 * x, 4), std::memcpy(&below, second + 4 * x, 4);
+            const u32 pairs = (above & 0xFF00FF) + (below & 0xFF00FF);
+            out[x] = quad(upper[2 * x] + upper[2 * x + 1] + lower[2 * x] + lower[2 * x + 1], (pairs & 0xFFFF) + (pairs >> 16));
         }
+        out[-1] = out[-2] = out[0];
+        for (int x = 2 * columns; x < quads.stride - 2; x++) out[x] = out[2 * columns - 1];
+        for (int x = 0; cell_row % 4 == 3 && x < columns; x++)
+            block_weights[cell_row / 4 * columns + x] = (summed[4 * x] + summed[4 * x + 1] + summed[4 * x + 2] + summed[4 * x + 3]) >> 4;
     }
-    std::vector<u8> calm(columns + 2), masks(columns);
-    for (int row = 0; columns && row < rows; row++) {
-        const u8 *here = &activities[row * columns], *above = row ? here - columns : here, *below = row + 1 < rows ? here + columns : here;
-        u8 *__restrict calmest = calm.data() + 1, *__restrict mask = masks.data();
-        for (int x = 0; x < columns; x++) calmest[x] = least(least(above[x], here[x]), below[x]);
-        calmest[-1] = calmest[0], calmest[columns] = calmest[columns - 1];
-        for (int x = 0; x < columns; x++) mask[x] = u8(masking(here[x], least(least(calmest[x - 1], calmest[x]), calmest[x + 1])));
+    spread_gains(quads, grid, table, gains += grid.offset);
+    for (int y = 0; y < rows; y++)
         for (int x = 0; x < columns; x++) {
-            const int gain = gains[row * columns + x] = gain_table[mask[x]];
-            i64* sum = sums + 2 * (row % 8 * 8 + x % 8);
-            sum[0] += gain * gain, sum[1] += gain * block_weights[row * columns + x];
+            const int gain = gains[(2 * y + 1) * grid.stride + 2 * x + 1];
+            i64* sum = sums + 2 * (y % 8 * 8 + x % 8);
+            sum[0] += gain * gain, sum[1] += gain * block_weights[y * columns + x];
         }
-    }
 }
 
-// The change at working size, for rows 0, 1, 2... Pixels past the last whole block take the gain of that block.
+// Two rows of nodes, each enlarged across. Ask for pixel rows 0, 1, 2...
+class NodeRows {
+  public:
+    NodeRows(Plane grid, const i16* nodes, int width) : stride(grid.stride), width(width), nodes(nodes + grid.offset), along(2 * width) {}
+
+    std::pair<const i16*, const i16*> around(int y) {
+        for (; ready <= y / 4 + 1; ready++) {
+            const i16* row = nodes + ready * stride;
+            i16* __restrict out = along.data() + ready % 2 * width;
+            for (int x = 0; x < width / 4; x++) {  // four steps as one word; the bias keeps them from borrowing
+                const u64 steps = u64(row[x] + 4096) * 0x0001000200030004 + u64(row[x + 1] + 4096) * 0x0003000200010000;
+                std::memcpy(out + 4 * x, &steps, sizeof steps);
+            }
+        }
+        return {&along[y / 4 % 2 * width], &along[(y / 4 + 1) % 2 * width]};
+    }
+
+  private:
+    const i64 stride;
+    const int width;
+    const i16* const nodes;
+    std::vector<i16> along;
+    int ready = 0;
+};
+
+// The change at working size, for rows 0, 1, 2...
 class Change {
   public:
-    Change(Plane working, int width, const i16* tile, Plane grid, const i16* nodes, const u8* gains)
-        : working(working), grid(grid), padded((width + TILE - 1) / TILE * TILE), tile(tile), nodes(nodes + grid.offset),
-          gains(gains + working.first_block), spread(padded), values(padded), along(2 * padded) {}
+    Change(int width, const i16* tile, Plane grid, const i16* nodes, const i16* gains)
+        : padded((width + TILE - 1) / TILE * TILE), tile(tile), nodes(grid, nodes, padded), gains(grid, gains, padded), values(padded) {}
 
     const i16* row(int y) {
-        if (const int block_row = least(y / 8, working.rows() - 1); block_row != spread_row) {
-            for (int x = 0; x < padded / 8; x++)
-                std::memset(spread.data() + 8 * x, gains[block_row * working.columns() + least(x, working.columns() - 1)], 8);
-            spread_row = block_row;
-        }
-        for (; node_rows <= y / 4 + 1; node_rows++) {
-            const i16* row = nodes + node_rows * grid.stride;
-            i16* __restrict out = along.data() + node_rows % 2 * padded;
-            for (int x = 0; x < padded / 4; x++)
-                UNROLLED for (int step = 0; step < 4; step++) out[4 * x + step] = between_nodes(row[x], row[x + 1], step);
-        }
-        const i16 *pattern = tile + y % TILE * TILE, *upper = &along[y / 4 % 2 * padded], *lower = &along[(y / 4 + 1) % 2 * padded];
-        const u8* gain = spread.data();
+        const auto [upper, lower] = nodes.around(y);
+        const auto [upper_gain, lower_gain] = gains.around(y);
+        const i16* pattern = tile + y % TILE * TILE;
         i16* __restrict out = values.data();
+        // Both times four, the bias is 2^16 and wraps away.
         for (int start = 0; start < padded; start += TILE)
             for (int x = 0; x < TILE; x++) {
                 const i16 fingerprint = between_nodes(upper[start + x], lower[start + x], y % 4) >> 4;
-                out[start + x] = tile_change(i16(pattern[x] + fingerprint), gain[start + x]);
+                const i16 gain = between_nodes(upper_gain[start + x], lower_gain[start + x], y % 4) >> 4;
+                out[start + x] = tile_change(i16(pattern[x] + fingerprint), gain);
             }
         return out;
     }
 
   private:
-    const Plane working, grid;
     const int padded;
-    const i16 *const tile, *const nodes;
-    const u8* const gains;
-    std::vector<u8> spread;
-    std::vector<i16> values, along;
-    int spread_row = -1, node_rows = 0;
+    const i16* const tile;
+    NodeRows nodes, gains;
+    std::vector<i16> values;
 };
 
-void add_enlarged(Plane plane, const u8* pixels, int factor, Change& change, u8* marked) {
+void add_enlarged(Plane plane, const u8* pixels, Sizing sizing, Change& change, const i16* tile, Plane grid, const i16* gains, u8* marked) {
     const int width = int(plane.width);
     std::vector<Tap> taps(width);
-    for (int x = 0; x < width; x++) taps[x] = enlarging_tap(x, factor);
-    std::vector<i16> enlarged(2 * width);
+    for (int x = 0; x < width; x++) taps[x] = enlarging_tap(x, sizing.factor);
+    std::vector<i16> enlarged(2 * width), fine(width);
     for (int y = 0, ready = 0; y < plane.height; y++) {
-        const Tap tap = enlarging_tap(y, factor);
+        const Tap tap = enlarging_tap(y, sizing.factor);
         for (; ready <= tap.index + 1; ready++) {
-            const i16* values = change.row(ready);
+            const i16 *values = change.row(ready), *nearest = gains + grid.offset + (ready + 1) / 4 * grid.stride;
             i16* out = enlarged.data() + ready % 2 * width;
             for (int x = 0; x < width; x++) out[x] = i16(blend(values[taps[x].index], values[taps[x].index + 1], taps[x].fraction));
+            if (sizing.fine_share && (ready == 0 || ready % 4 == 3))
+                for (int x = 0; x < width; x++) fine[x] = i16(fine_gain(nearest[(taps[x].index + 2) / 4], sizing.fine_share));
         }
         const i16 *upper = enlarged.data() + tap.index % 2 * width, *lower = enlarged.data() + (tap.index + 1) % 2 * width;
+        const i16 *pattern = tile + y % TILE * TILE, *fine_gains = fine.data();
         const u8* in = pixels + plane.offset + y * plane.stride;
         u8* __restrict out = marked + plane.offset + y * plane.stride;
-        for (int x = 0; x < width; x++) out[x] = changed(in[x], i16(blend(upper[x], lower[x], tap.fraction)));
+        for (int start = 0; start < width; start += TILE)
+            for (int x = start, end = least(start + TILE, width); x < end; x++)
+                out[x] = u8(changed<i16>(in[x], i16(blend(upper[x], lower[x], tap.fraction) + tile_change(pattern[x - start], fine_gains[x]))));
     }
 }
 
 }  // namespace
 
-EXPORT int fold(i64 count, const Plane* planes, const u8* pixels, int* tiles) {
+EXPORT int fold(i64 count, const Plane* planes, const u8* pixels, i64 parts, int* tiles) {
     return for_each(count, [=](i64 i) {
         Whitener whitener(planes[i], pixels);
         for (int row = 0; whitener.width && row < whitener.height / 2; row++) {
             whitener.advance(row);
-            fold_rows(whitener, row, tiles + i * TILE * TILE);
+            fold_rows(whitener, row, parts > 1, tiles + i * parts * TILE * TILE);
         }
     });
 }
 
-EXPORT int survey(i64 count, const Plane* planes, const u8* pixels, const u8* gain_table,
-                  int* tiles, u8* gains, i64* sums) {
-    return for_each(count, [=](i64 i) {
-        survey_plane(planes[i], pixels, gain_table, tiles + i * TILE * TILE, gains + planes[i].first_block, sums + i * 128);
-    });
+EXPORT int survey(i64 count, const Plane* planes, const u8* pixels, const u8* table, const Plane* grids, int* tiles, i16* gains, i64* sums) {
+    return for_each(count, [=](i64 i) { survey_plane(planes[i], pixels, table, tiles + i * TILE * TILE, grids[i], gains, sums + i * 128); });
 }
 
-EXPORT int whiten(i64 count, const Plane* planes, const u8* pixels, i64 height, i64 width, float* canvases) {
-    return for_each(count, [=](i64 i) {
-        Whitener whitener(planes[i], pixels);
-        for (int y = 0; whitener.width && y < whitener.height; y++) {
-            if (y % 2 == 0) whitener.advance(y / 2);
-            const i16 *values = whitener.band_row(y), *weights = whitener.weight_row();
-            float* out = canvases + (i * height + y) * width;
-            for (int x = 0; x < whitener.width; x++) out[x] = whitened(values[x], weights[x]);
+EXPORT int residuals(i64 count, const Plane* planes, const u8* pixels, u8* out) {
+    return for_each(count, [=](i64 i) { residuals_of(planes[i], pixels + planes[i].offset, out + planes[i].offset); });
+}
+
+EXPORT int fold_residuals(i64 count, const Plane* planes, const u8* pixels, int* tiles) {
+    for (i64 i = 0; i < count; i++)
+        for (int y = 0, width = 8 * planes[i].columns(), height = 8 * planes[i].rows(); y < height; y++)
+            for (int start = 0; start < width; start += TILE) {
+                const u8* values = pixels + planes[i].offset + y * planes[i].stride + start;
+                int* __restrict sums = tiles + ((4 * i + 2 * (y >= middle_of(height)) + (start >= middle_of(width))) * TILE + y % TILE) * TILE;
+                for (int x = 0, end = least(width - start, TILE); x < end; x++) sums[x] += values[x] - OUTSIDE;
+            }
+    return 0;
+}
+
+EXPORT int on_canvas(i64 count, const Plane* planes, const u8* pixels, i64 height, i64 width, float* canvases) {
+    for (i64 i = 0; i < count; i++)
+        for (i64 y = 0; y < planes[i].height; y++) {
+            const u8* values = pixels + planes[i].offset + y * planes[i].stride;
+            float* __restrict out = canvases + (i * height + y) * width;
+            for (int x = 0, end = 8 * planes[i].columns(); x < end; x++) out[x] = float(values[x] - OUTSIDE);
         }
-    });
+    return 0;
 }
 
 EXPORT int fingerprints(i64 count, const Plane* grids, const Seeds* seeds, i16* nodes) {
@@ -228,18 +318,19 @@ EXPORT int fingerprints(i64 count, const Plane* grids, const Seeds* seeds, i16* 
     return 0;
 }
 
-EXPORT int add_tiles(i64 count, const Plane* planes, const u8* pixels, const Plane* working, const int* factors,
-                     const i16* tiles, const Plane* grids, const i16* nodes, const u8* gains, u8* marked) {
+EXPORT int add_tiles(i64 count, const Plane* planes, const u8* pixels, const Sizing* sizings, const i16* tiles, const Plane* grids,
+                     const i16* nodes, const i16* gains, u8* marked) {
     return for_each(count, [=](i64 i) {
         const Plane plane = planes[i];
         const int width = int(plane.width);
-        Change change(working[i], width / factors[i] + 2, tiles + i * TILE * TILE, grids[i], nodes, gains);
-        if (factors[i] > 1) return add_enlarged(plane, pixels, factors[i], change, marked);
+        const i16* tile = tiles + i * TILE * TILE;
+        Change change(sizings[i].factor > 1 ? width / sizings[i].factor + 2 : width, tile, grids[i], nodes, gains);
+        if (sizings[i].factor > 1) return add_enlarged(plane, pixels, sizings[i], change, tile, grids[i], gains, marked);
         for (int y = 0; y < plane.height; y++) {
             const i16* values = change.row(y);
             const u8* in = pixels + plane.offset + y * plane.stride;
             u8* __restrict out = marked + plane.offset + y * plane.stride;
-            for (int x = 0; x < width; x++) out[x] = changed(in[x], values[x]);
+            for (int x = 0; x < width; x++) out[x] = u8(changed<i16>(in[x], values[x]));
         }
     });
 }
@@ -272,18 +363,17 @@ EXPORT int reduce(i64 count, const Plane* targets, u8* reduced, const Plane* pla
     });
 }
 
-// Sources are at least 2x2, and a step is under 2^10 pixels, so that LANES steps fit in an int.
-EXPORT int warp(i64 count, const Plane* targets, u8* warped, const Plane* planes, const u8* pixels, const Warp* warps) {
+// Sources are at least 2x2.
+EXPORT int warp(i64 count, const Plane* targets, u8* warped, const Plane* planes, const u8* pixels, i64 side, const Place* meshes) {
     for (i64 i = 0; i < count; i++) {
-        const Warp map = warps[i];
-        const Plane plane = planes[map.source], target = targets[i];
+        const Plane plane = planes[i], target = targets[i];
         const u8 *const source = pixels + plane.offset, *const next_row = source + plane.stride;
-        const Lanes run_x = lane_numbers() * int(map.xx), run_y = lane_numbers() * int(map.yx);
-        for (i64 row = 0; row < target.height; row++)
-            for (i64 column = 0; column < target.width; column += LANES) {
-                const i64 first_x = map.xx * column + map.xy * row + map.x0, first_y = map.yx * column + map.yy * row + map.y0;
-                const Lanes x = run_x + int(first_x & 0xFFFF), y = run_y + int(first_y & 0xFFFF);
-                const Lanes left = (x >> 16) + int(first_x >> 16), top = (y >> 16) + int(first_y >> 16);
+        for (int row = 0; row < target.height; row++)
+            for (int column = 0; column < target.width; column += LANES) {
+                const Span span = span_of(meshes + i * side * side, int(side), column, row);
+                const Lanes steps = lane_numbers() + column % MESH;
+                const Lanes x = along_span(span.first.x, span.last.x, steps), y = along_span(span.first.y, span.last.y, steps);
+                const Lanes left = x >> 8, top = y >> 8;
                 const Lanes inside = (left >= 0) & (left < int(plane.width - 1)) & (top >= 0) & (top < int(plane.height - 1));
                 int at[LANES];
                 narrow((top & inside) * int(plane.stride) + (left & inside), at);
@@ -293,7 +383,7 @@ EXPORT int warp(i64 count, const Plane* targets, u8* warped, const Plane* planes
                     std::memcpy(&upper, source + at[lane], 2), std::memcpy(&lower, next_row + at[lane], 2);
                     corners[lane] = upper | u32(lower) << 16;
                 }
-                const Lanes four = widen(corners), levels = bilinear(four & 0xFFFF, four >> 16 & 0xFFFF, x >> 8 & 255, y >> 8 & 255);
+                const Lanes four = widen(corners), levels = bilinear(four & 0xFFFF, four >> 16 & 0xFFFF, x & 255, y & 255);
                 u8 out[LANES];
                 narrow(inside ? levels : splat<Lanes>(OUTSIDE), out);
                 u8* to = warped + target.offset + row * target.stride + column;

@@ -66,13 +66,21 @@ EXPORT int read_blocks(i64 count, const Plane* planes, const u8* pixels, i64 n, 
     });
 }
 
-EXPORT int write_blocks(i64 count, const Plane* planes, u8* pixels, i64 n, const Steps* steps, const u8* dither,
-                        const int* columns, const int* patterns, i64 choices, const int* targets) {
+EXPORT int write_blocks(i64 count, const Plane* planes, const u8* pixels, i64 n, const Steps* steps, const u8* dither,
+                        const int* columns, const int* patterns, i64 choices, const int* targets, u8* marked) {
     const Coding coding = {columns, patterns, int(choices)};
     return with_length(n, [=](auto length) {
         constexpr int N = length;
         return for_each_run(count, planes, [=](i64 i, Run run) {
-            run.store(write_block<N>(run.load(pixels), run.get(targets), steps[i], coding, run.dither(dither)), pixels);
+            PackedBlock<Lanes> result = {};
+            Lanes done = {};
+            for (int attempt = 0; attempt < HEADROOM_ATTEMPTS && !every_lane(done); attempt++) {
+                PackedBlock<Lanes> changed = run.load(pixels);
+                const Lanes holds = try_block<N>(changed, attempt, run.get(targets), steps[i], coding, run.dither(dither));
+                UNROLLED for (int at = 0; at < 16; at++) result.words[at] = done ? result.words[at] : changed.words[at];
+                done |= holds;
+            }
+            run.store(result, marked);
         });
     });
 }

@@ -1,166 +1,281 @@
-// The ID mark on the GPU. Bands lie at the offsets of their pixels, and cells at a quarter of them.
+// The ID mark's planes on the GPU. Bands lie at the offsets of their pixels, cells at a quarter of them, and quads
+// at a sixteenth.
 #include "thread.cuh"
 
 #include "../fingerprint.h"
 #include "../identity.h"
 
-INLINE i64 cell_at(const Plane& plane, int x, int y) { return plane.offset / 4 + y * (plane.stride / 2) + x; }
+INLINE i64 cell_at(const Plane& plane, int x, int y) { return plane.offset / 4 + y * (plane.stride >> 1) + x; }
+INLINE i64 quad_at(const Plane& plane, int x, int y) { return plane.offset / 16 + y * (plane.stride >> 2) + x; }
 
-// The two pixels or bands of a cell's row, which move as one word.
-INLINE i64 pair_at(const Plane& plane, int x, int y) { return (plane.offset + y * plane.stride) / 2 + x; }
+// One thread a block: its bands, cells and quads, from the 12x12 pixels around it.
+KERNEL band_cells(const Plane* planes, i64 count, const u8* pixels, i16* bands, u16* energies, u16* quads) {
+    const Share share(planes, count);
+    const Plane plane = share.plane;
+    const Item block = share.item(plane.columns(), plane.rows());
+    if (!block.inside) return;
+    const i64 corner = plane.offset + 8 * (block.y * plane.stride + block.x);
+    int centre[12][8], once[12][8], twice[12][8];  // each row, and it after one and two blurs across
+    UNROLLED for (int y = 0; y < 12; y++) {
+        const int row = y < 2 && block.y == 0 ? 0 : y > 9 && block.y + 1 == plane.rows() ? 7 : y - 2;
+        const u8* at = pixels + corner + row * plane.stride;
+        const Bytes own = Bytes::at(at);
+        const int left = block.x ? *reinterpret_cast<const u16*>(at - 2) : own[0] * 257;
+        const int right = block.x + 1 < plane.columns() ? *reinterpret_cast<const u16*>(at + 8) : own[7] * 257;
+        const int p[12] = {left & 255, left >> 8, own[0], own[1], own[2], own[3], own[4], own[5], own[6], own[7], right & 255, right >> 8};
+        int sums[10];
+        UNROLLED for (int x = 0; x < 10; x++) sums[x] = binomial3(p[x], p[x + 1], p[x + 2]);
+        UNROLLED for (int x = 0; x < 8; x++)
+            centre[y][x] = p[x + 2], once[y][x] = sums[x + 1], twice[y][x] = binomial3(sums[x], sums[x + 1], sums[x + 2]);
+    }
+    UNROLLED for (int half = 0; half < 2; half++) {
+        int energy[2] = {}, light[2] = {};
+        UNROLLED for (int top = 4 * half; top < 4 * half + 4; top += 2) {
+            int values[2][8];
+            UNROLLED for (int y = top; y < top + 2; y++) {
+                Shorts out = {};
+                UNROLLED for (int x = 0; x < 8; x++) {
+                    const int sum5 = binomial5(twice[y][x], twice[y + 1][x], twice[y + 2][x], twice[y + 3][x], twice[y + 4][x]);
+                    out.put(x, values[y - top][x] = band(centre[y + 2][x], binomial3(once[y + 1][x], once[y + 2][x], once[y + 3][x]), sum5));
+                }
+                out.store(bands + corner + y * plane.stride);
+            }
+            u32 cells[4];
+            UNROLLED for (int x = 0; x < 4; x++) {
+                cells[x] = cell_energy(values[0][2 * x], values[0][2 * x + 1], values[1][2 * x], values[1][2 * x + 1]);
+                energy[x / 2] += cells[x], light[x / 2] += centre[top + 2][2 * x];
+            }
+            const int2 packed = {int(cells[0] | cells[1] << 16), int(cells[2] | cells[3] << 16)};
+            *reinterpret_cast<int2*>(energies + cell_at(plane, 4 * block.x, 4 * block.y + top / 2)) = packed;
+        }
+        *reinterpret_cast<u32*>(quads + quad_at(plane, 2 * block.x, 2 * block.y + half)) = quad(energy[0], light[0]) | u32(quad(energy[1], light[1])) << 16;
+    }
+}
 
-// One thread a cell: four bands and their energy, from the 6x6 pixels around them.
-KERNEL band_cells(const Plane* planes, const u8* pixels, short2* bands, u16* energies) {
-    const Plane plane = planes[blockIdx.y];
-    const Item cell = item_of(4 * plane.columns(), 4 * plane.rows());
-    if (!cell.inside) return;
-    u16 centre[6][2], sum3[6][2], sum5[6][2];
-    UNROLLED for (int dy = 0; dy < 6; dy++) {
-        const u16* pair = reinterpret_cast<const u16*>(pixels) + pair_at(plane, cell.x, clamp(2 * cell.y + dy - 2, 0, 8 * plane.rows() - 1));
-        const int own = pair[0], left = cell.x ? pair[-1] : (own & 255) * 257;
-        const int right = cell.x + 1 < 4 * plane.columns() ? pair[1] : (own >> 8) * 257;
-        const u16 p[6] = {u16(left & 255), u16(left >> 8), u16(own & 255), u16(own >> 8), u16(right & 255), u16(right >> 8)};
-        UNROLLED for (int x = 0; x < 2; x++) {
-            centre[dy][x] = p[x + 2];
-            sum3[dy][x] = binomial3(p[x + 1], p[x + 2], p[x + 3]);
-            sum5[dy][x] = binomial5(p[x], p[x + 1], p[x + 2], p[x + 3], p[x + 4]);
+// One thread a block again: whiten its bands where they lie, and note their mean weight.
+KERNEL weigh_cells(const Plane* planes, i64 count, i16* bands, const u16* energies, int* block_weights) {
+    const Share share(planes, count);
+    const Plane plane = share.plane;
+    const Item block = share.item(plane.columns(), plane.rows());
+    if (!block.inside) return;
+    int sums[6][4], total = 0;
+    UNROLLED for (int y = 0; y < 6; y++) {
+        const u16* row = energies + cell_at(plane, 4 * block.x, clamp(4 * block.y + y - 1, 0, 4 * plane.rows() - 1));
+        const int2 own = *reinterpret_cast<const int2*>(row);
+        const int e[6] = {row[block.x ? -1 : 0], own.x & 0xFFFF, own.x >> 16, own.y & 0xFFFF, own.y >> 16, row[block.x + 1 < plane.columns() ? 4 : 3]};
+        UNROLLED for (int x = 0; x < 4; x++) sums[y][x] = binomial3(e[x], e[x + 1], e[x + 2]);
+    }
+    bands += plane.offset + 8 * (block.y * plane.stride + block.x);
+    UNROLLED for (int y = 0; y < 4; y++) {
+        i16 weights[4];
+        UNROLLED for (int x = 0; x < 4; x++) total += weights[x] = weight_of(binomial3(sums[y][x], sums[y + 1][x], sums[y + 2][x]) >> 4);
+        UNROLLED for (int dy = 0; dy < 2; dy++, bands += plane.stride) {
+            const Shorts values = Shorts::at(bands);
+            Shorts out = {};
+            UNROLLED for (int x = 0; x < 8; x++) out.put(x, whitened(i16(values[x]), weights[x / 2]));
+            out.store(bands);
         }
     }
-    i16 values[2][2];
-    UNROLLED for (int y = 0; y < 2; y++) {
-        UNROLLED for (int x = 0; x < 2; x++)
-            values[y][x] = band(centre[y + 2][x], binomial3(sum3[y + 1][x], sum3[y + 2][x], sum3[y + 3][x]),
-                                binomial5(sum5[y][x], sum5[y + 1][x], sum5[y + 2][x], sum5[y + 3][x], sum5[y + 4][x]));
-        bands[pair_at(plane, cell.x, 2 * cell.y + y)] = short2{values[y][0], values[y][1]};
-    }
-    energies[cell_at(plane, cell.x, cell.y)] = cell_energy(values[0][0], values[0][1], values[1][0], values[1][1]);
+    block_weights[plane.first_block + block.y * plane.columns() + block.x] = total >> 4;
 }
 
-INLINE i16 cell_weight(const Plane& plane, const u16* energies, int x, int y) {
-    u16 sums[3];
-    UNROLLED for (int dy = 0; dy < 3; dy++) {
-        const u16* row = energies + cell_at(plane, 0, clamp(y + dy - 1, 0, 4 * plane.rows() - 1));
-        sums[dy] = binomial3(row[most(x - 1, 0)], row[x], row[least(x + 1, 4 * plane.columns() - 1)]);
-    }
-    return weight_of(binomial3(sums[0], sums[1], sums[2]) >> 4);
+// One thread for 8 pixels of the tile in one part of the picture, which it sums over their repeats: no atomics.
+template <class Run, class T> INLINE void fold_run(Share share, const T* values, int zero, i64 parts, int* tiles) {
+    const Plane plane = share.plane;
+    const Item run = share.item(TILE / 8, parts * TILE);
+    if (!run.inside) return;
+    const int part = run.y / TILE, width = 8 * plane.columns(), height = 8 * plane.rows();
+    const int middle_x = parts > 1 ? middle_of(width) : width, middle_y = parts > 1 ? middle_of(height) : height;
+    const int right = part & 1 ? width : least(middle_x, width), bottom = part & 2 ? height : least(middle_y, height);
+    int sums[8] = {};
+    ROLLED for (int y = (part & 2 ? middle_y : 0) + run.y % TILE; y < bottom; y += TILE)
+        ROLLED for (int x = (part & 1 ? middle_x : 0) + 8 * run.x; x < right; x += TILE) {
+            const Run eight = Run::at(values + plane.offset + y * plane.stride + x);
+            UNROLLED for (int i = 0; i < 8; i++) sums[i] += eight[i] - zero;
+        }
+    int4* out = reinterpret_cast<int4*>(tiles + (share.picture * parts * TILE + run.y) * TILE + 8 * run.x);
+    out[0] = {sums[0], sums[1], sums[2], sums[3]}, out[1] = {sums[4], sums[5], sums[6], sums[7]};
 }
 
-// One thread for each cell of the tile, which sums that cell over all repeats: no atomics.
-KERNEL fold(const Plane* planes, const short2* bands, const u16* energies, int2* tiles) {
-    const Plane plane = planes[blockIdx.y];
-    const Item cell = item_of(TILE / 2, TILE / 2);
-    if (!cell.inside) return;
-    int2 sums[2] = {};
-    for (int y = cell.y; y < 4 * plane.rows(); y += TILE / 2)
-        for (int x = cell.x; x < 4 * plane.columns(); x += TILE / 2) {
-            const i16 weight = cell_weight(plane, energies, x, y);
-            UNROLLED for (int dy = 0; dy < 2; dy++) {
-                const short2 pair = bands[pair_at(plane, x, 2 * y + dy)];
-                sums[dy].x += whitened(pair.x, weight), sums[dy].y += whitened(pair.y, weight);
+KERNEL fold(const Plane* planes, i64 count, const i16* whites, i64 parts, int* tiles) { fold_run<Shorts>({planes, count}, whites, 0, parts, tiles); }
+KERNEL fold_residuals(const Plane* planes, i64 count, const u8* pixels, int* tiles) { fold_run<Bytes>({planes, count}, pixels, OUTSIDE, 4, tiles); }
+
+// One thread a block, whole or not. It walks down, and keeps the rows that the next one needs.
+KERNEL residuals(const Plane* planes, i64 count, const u8* pixels, u8* out) {
+    const Share share(planes, count);
+    const Plane plane = share.plane;
+    const Item block = share.item(plane.stride / 8, (plane.height + 7) / 8);
+    if (!block.inside) return;
+    int columns[12], p[3][12] = {}, across[4][9] = {}, down[3][8] = {}, north[8] = {};
+    UNROLLED for (int x = 0; x < 12; x++) columns[x] = clamp(8 * block.x + x - 2, 0, int(plane.width) - 1);
+    UNROLLED for (int y = 0; y < 12; y++) {
+        const u8* in = pixels + plane.offset + clamp(8 * block.y + y - 2, 0, int(plane.height) - 1) * plane.stride;
+        int(&now)[12] = p[y % 3], (&above)[12] = p[(y + 2) % 3], (&own)[12] = p[(y + 1) % 3];
+        UNROLLED for (int x = 0; x < 12; x++) now[x] = in[columns[x]];
+        UNROLLED for (int x = 0; x < 9; x++)
+            across[y % 4][x] = binomial3(magnitude(now[x + 1] - now[x]), magnitude(now[x + 2] - now[x + 1]), magnitude(now[x + 3] - now[x + 2]));
+        int sideways[9];
+        UNROLLED for (int x = 0; x < 9; x++)
+            sideways[x] = weighed_slope(i16(own[x + 2] - own[x + 1]), binomial3(across[(y + 1) % 4][x], across[(y + 2) % 4][x], across[(y + 3) % 4][x]));
+        Bytes result = {};
+        UNROLLED for (int x = 0; x < 8; x++) {
+            down[y % 3][x] = binomial3(magnitude(now[x + 1] - above[x + 1]), magnitude(now[x + 2] - above[x + 2]), magnitude(now[x + 3] - above[x + 3]));
+            const int south = weighed_slope(i16(above[x + 2] - own[x + 2]), binomial3(down[(y + 1) % 3][x], down[(y + 2) % 3][x], down[y % 3][x]));
+            result.put(x, residual(sideways[x], sideways[x + 1], north[x], south));
+            north[x] = south;
+        }
+        if (y >= 4) result.store(out + plane.offset + (8 * block.y + y - 4) * plane.stride + 8 * block.x);
+    }
+}
+
+KERNEL on_canvas(const Plane* planes, i64 count, const u8* pixels, i64 height, i64 width, float* canvases) {
+    const Share share(planes, count);
+    const Item run = share.item(share.plane.columns(), share.plane.height);
+    if (!run.inside) return;
+    const Bytes values = Bytes::at(pixels + share.plane.offset + run.y * share.plane.stride + 8 * run.x);
+    float* out = canvases + (share.picture * height + run.y) * width + 8 * run.x;
+    UNROLLED for (int i = 0; i < 8; i++) out[i] = float(values[i] - OUTSIDE);
+}
+
+// One thread a node. Those in the middle of a block speak for it in the sums.
+KERNEL node_gains(const Plane* grids, i64 count, const Plane* planes, const u16* quads, const int* block_weights, const u8* table,
+                  i16* gains, u64* sums) {
+    const Share share(grids, count);
+    const Plane grid = share.plane, plane = planes[share.picture];
+    const Item node = share.item(grid.width, grid.height);
+    if (!node.inside) return;
+    int calmest = ACTIVITY_LEVELS, activity = 0, light = 0;
+    UNROLLED for (int dy = -2; dy < 2; dy++) {
+        const u16* row = quads + quad_at(plane, 0, clamp(node.y + dy, 0, 2 * plane.rows() - 1));
+        UNROLLED for (int dx = -2; dx < 2; dx++) {
+            const int both = row[clamp(node.x + dx, 0, 2 * plane.columns() - 1)];
+            calmest = least(calmest, both & 255);
+            if ((dx == -1 || dx == 0) && (dy == -1 || dy == 0)) activity += both & 255, light += both >> 8;
+        }
+    }
+    const int gain = gains[grid.offset + node.y * grid.stride + node.x] = table[gain_index(activity, calmest, light)];
+    const int x = node.x / 2, y = node.y / 2;
+    if (!(node.x & node.y & 1) || x >= plane.columns() || y >= plane.rows()) return;
+    u64* sum = sums + i64(share.picture) * 128 + 2 * (y % 8 * 8 + x % 8);
+    atomicAdd(sum, u64(gain * gain)), atomicAdd(sum + 1, u64(gain * block_weights[plane.first_block + y * plane.columns() + x]));
+}
+
+KERNEL fingerprints(const Plane* grids, i64 count, const Seeds* seeds, i16* nodes) {
+    const Share share(grids, count);
+    const Plane grid = share.plane;
+    const Item run = share.item(grid.width / NODE_RUN, grid.height);
+    if (run.inside) fill_nodes(seeds[share.picture], run.y, run.x, nodes + grid.offset + run.y * grid.stride + run.x * NODE_RUN);
+}
+
+// Call `use(row, x, change)` for the 8x4 working pixels under two cells of nodes, and `done(row)` after each row.
+template <class Use, class Done>
+INLINE void changes_under(Item patch, const Plane& grid, const i16* tile, const i16* nodes, const i16* gains, Use use, Done done) {
+    const i64 at = grid.offset + patch.y * grid.stride + 2 * patch.x;
+    int along[2][2][8];
+    UNROLLED for (int kind = 0; kind < 2; kind++)
+        UNROLLED for (int dy = 0; dy < 2; dy++) {
+            const i16* row = (kind ? gains : nodes) + at + dy * grid.stride;
+            UNROLLED for (int x = 0; x < 8; x++) along[kind][dy][x] = between_nodes<int>(row[x / 4], row[x / 4 + 1], x % 4);
+        }
+    UNROLLED for (int y = 0; y < 4; y++) {
+        const Shorts pattern = Shorts::at(tile + (4 * patch.y + y) % TILE * TILE + 8 * patch.x % TILE);
+        UNROLLED for (int x = 0; x < 8; x++) {
+            const int fingerprint = between_nodes(along[0][0][x], along[0][1][x], y), gain = between_nodes(along[1][0][x], along[1][1][x], y);
+            use(y, x, tile_change<int>(pattern[x] + (fingerprint >> 4), gain >> 4));
+        }
+        done(y);
+    }
+}
+
+// For pictures at their working size. Stride and stored height leave room for the last patch.
+KERNEL add_tiles(const Plane* planes, i64 count, const u8* pixels, const i16* tiles, const Plane* grids, const i16* nodes,
+                 const i16* gains, u8* marked) {
+    const Share share(planes, count);
+    const Plane plane = share.plane;
+    const Item patch = share.item(plane.stride / 8, (plane.height + 3) / 4);
+    if (!patch.inside) return;
+    const i64 at = plane.offset + 4 * patch.y * plane.stride + 8 * patch.x;
+    Bytes before[4], after[4] = {};
+    UNROLLED for (int y = 0; y < 4; y++) before[y] = Bytes::at(pixels + at + y * plane.stride);
+    changes_under(patch, grids[share.picture], tiles + i64(share.picture) * TILE * TILE, nodes, gains,
+                  [&](int y, int x, int change) { after[y].put(x, changed<int>(before[y][x], change)); },
+                  [&](int y) { after[y].store(marked + at + y * plane.stride); });
+}
+
+// For the others, first the change at working size, and a little beyond it...
+KERNEL working_changes(const Plane* planes, i64 count, const i16* tiles, const Plane* grids, const i16* nodes, const i16* gains, i16* changes) {
+    const Share share(planes, count);
+    const Plane plane = share.plane;
+    const Item patch = share.item(plane.stride / 8, (plane.height + 3) / 4);
+    if (!patch.inside) return;
+    Shorts out[4] = {};
+    changes_under(patch, grids[share.picture], tiles + i64(share.picture) * TILE * TILE, nodes, gains,
+                  [&](int y, int x, int change) { out[y].put(x, change); },
+                  [&](int y) { out[y].store(changes + plane.offset + (4 * patch.y + y) * plane.stride + 8 * patch.x); });
+}
+
+// ...and then a thread for 8 columns of 32 rows. It keeps two enlarged rows of the change, and steps from tap to tap.
+KERNEL add_enlarged(const Plane* planes, i64 count, const u8* pixels, const Sizing* sizings, const i16* tiles, const Plane* grids,
+                    const i16* gains, const Plane* workings, const i16* changes, u8* marked) {
+    const Share share(planes, count);
+    const Plane plane = share.plane, working = workings[share.picture], grid = grids[share.picture];
+    const Item run = share.item(plane.stride / 8, (plane.height + 31) / 32);
+    if (!run.inside) return;
+    const Sizing sizing = sizings[share.picture];
+    Tap taps[8];
+    UNROLLED for (int x = 0; x < 8; x++) taps[x] = enlarging_tap(least(8 * run.x + x, int(plane.width) - 1), sizing.factor);
+    int upper[8] = {}, lower[8] = {}, fine[8] = {}, ready = enlarging_tap(32 * run.y, sizing.factor).index;
+    i64 at = plane.offset + 32 * run.y * plane.stride + 8 * run.x;
+    ROLLED for (int y = 32 * run.y; y < least(32 * run.y + 32, int(plane.height)); y++, at += plane.stride) {
+        const Tap tap = enlarging_tap(y, sizing.factor);
+        ROLLED for (; ready <= tap.index + 1; ready++) {
+            const i16 *row = changes + working.offset + ready * working.stride, *nearest = gains + grid.offset + (ready + 1) / 4 * grid.stride;
+            UNROLLED for (int x = 0; x < 8; x++) {
+                upper[x] = lower[x], lower[x] = blend(row[taps[x].index], row[taps[x].index + 1], taps[x].fraction);
+                fine[x] = fine_gain(nearest[(taps[x].index + 2) / 4], sizing.fine_share);
             }
         }
-    UNROLLED for (int dy = 0; dy < 2; dy++) tiles[(i64(blockIdx.y) * TILE + 2 * cell.y + dy) * (TILE / 2) + cell.x] = sums[dy];
-}
-
-KERNEL whiten(const Plane* planes, const short2* bands, const u16* energies, i64 height,
-              i64 width, float* canvases) {
-    const Plane plane = planes[blockIdx.y];
-    const Item cell = item_of(4 * plane.columns(), 4 * plane.rows());
-    if (!cell.inside) return;
-    const i16 weight = cell_weight(plane, energies, cell.x, cell.y);
-    UNROLLED for (int dy = 0; dy < 2; dy++) {
-        const short2 pair = bands[pair_at(plane, cell.x, 2 * cell.y + dy)];
-        float* out = canvases + (blockIdx.y * height + 2 * cell.y + dy) * width + 2 * cell.x;
-        out[0] = whitened(pair.x, weight), out[1] = whitened(pair.y, weight);
+        const Bytes before = Bytes::at(pixels + at);
+        const Shorts pattern = Shorts::at(tiles + (i64(share.picture) * TILE + y % TILE) * TILE + 8 * run.x % TILE);
+        Bytes after = {};
+        UNROLLED for (int x = 0; x < 8; x++)
+            after.put(x, changed<int>(before[x], blend(upper[x], lower[x], tap.fraction) + tile_change(pattern[x], fine[x])));
+        after.store(marked + at);
     }
 }
 
-KERNEL block_activity(const Plane* planes, const u16* energies, u8* activities, int* block_weights) {
-    const Plane plane = planes[blockIdx.y];
-    const Item block = item_of(plane.columns(), plane.rows());
-    if (!block.inside) return;
-    int energy = 0, weight = 0;
-    for (int y = 4 * block.y; y < 4 * block.y + 4; y++)
-        for (int x = 4 * block.x; x < 4 * block.x + 4; x++) {
-            energy += energies[cell_at(plane, x, y)];
-            weight += cell_weight(plane, energies, x, y);
+KERNEL reduce(const Plane* targets, i64 count, u8* reduced, const Plane* planes, const u8* pixels, const int* factors) {
+    const Share share(targets, count);
+    const Plane target = share.plane, plane = planes[share.picture];
+    const Item run = share.item(target.stride / 4, target.height);
+    if (!run.inside) return;
+    const int factor = factors[share.picture];
+    u32 four = 0;
+    ROLLED for (int i = 0; i < least(4, int(target.width) - 4 * run.x); i++) {
+        const u8* row = pixels + plane.offset + (run.y * plane.stride + 4 * run.x + i) * factor;
+        int sum = 0;
+        ROLLED for (int dy = 0; dy < factor; dy++, row += plane.stride)
+            for (int dx = 0; dx < factor; dx++) sum += row[dx];
+        four |= u32(box_mean(sum, factor)) << (8 * i);
+    }
+    *reinterpret_cast<u32*>(reduced + target.offset + run.y * target.stride + 4 * run.x) = four;
+}
+
+KERNEL warp(const Plane* targets, i64 count, u8* warped, const Plane* planes, const u8* pixels, i64 side, const Place* meshes) {
+    const Share share(targets, count);
+    const Plane target = share.plane, plane = planes[share.picture];
+    const Item run = share.item(target.stride / 8, target.height);
+    if (!run.inside) return;
+    const Span span = span_of(meshes + share.picture * side * side, int(side), 8 * run.x, run.y);
+    Bytes levels = {};
+    UNROLLED for (int i = 0; i < 8; i++) {
+        const int x = along_span(span.first.x, span.last.x, 8 * run.x % MESH + i), y = along_span(span.first.y, span.last.y, 8 * run.x % MESH + i);
+        int level = OUTSIDE;
+        if (u32(x >> 8) < u32(plane.width - 1) && u32(y >> 8) < u32(plane.height - 1)) {
+            const u8 *upper = pixels + plane.offset + (y >> 8) * plane.stride + (x >> 8), *lower = upper + plane.stride;
+            level = bilinear<int>(upper[0] | upper[1] << 8, lower[0] | lower[1] << 8, x & 255, y & 255);
         }
-    const i64 index = plane.first_block + block.y * plane.columns() + block.x;
-    activities[index] = activity(energy), block_weights[index] = weight >> 4;
-}
-
-KERNEL block_gains(const Plane* planes, const u8* activities, const int* block_weights, const u8* gain_table, u8* gains, u64* sums) {
-    const Plane plane = planes[blockIdx.y];
-    const Item block = item_of(plane.columns(), plane.rows());
-    if (!block.inside) return;
-    const i64 index = plane.first_block + block.y * plane.columns() + block.x;
-    int calmest = ACTIVITY_LEVELS;
-    for (int y = most(block.y - 1, 0); y <= least(block.y + 1, plane.rows() - 1); y++)
-        for (int x = most(block.x - 1, 0); x <= least(block.x + 1, plane.columns() - 1); x++)
-            calmest = least<int>(calmest, activities[plane.first_block + y * plane.columns() + x]);
-    const int gain = gains[index] = gain_table[masking(activities[index], calmest)];
-    u64* sum = sums + i64(blockIdx.y) * 128 + 2 * (block.y % 8 * 8 + block.x % 8);
-    atomicAdd(sum, u64(gain * gain)), atomicAdd(sum + 1, u64(gain * block_weights[index]));
-}
-
-KERNEL fingerprints(const Plane* grids, const Seeds* seeds, i16* nodes) {
-    const Plane grid = grids[blockIdx.y];
-    const Item run = item_of(grid.width / NODE_RUN, grid.height);
-    if (run.inside) fill_nodes(seeds[blockIdx.y], run.y, run.x, nodes + grid.offset + run.y * grid.stride + run.x * NODE_RUN);
-}
-
-// One thread for four pixels of a row. The stride leaves room for the last four.
-KERNEL add_tiles(const Plane* planes, const u8* pixels, const Plane* workings, const int* factors, const i16* tiles,
-                 const Plane* grids, const i16* nodes, const u8* gains, u8* marked) {
-    const Plane plane = planes[blockIdx.y], working = workings[blockIdx.y], grid = grids[blockIdx.y];
-    const Item quad = item_of((plane.width + 3) / 4, plane.height);
-    if (!quad.inside) return;
-    const auto change = [&](int x, int y) {
-        const int block = least(y / 8, working.rows() - 1) * working.columns() + least(x / 8, working.columns() - 1);
-        const i16 *upper = nodes + grid.offset + y / 4 * grid.stride + x / 4, *lower = upper + grid.stride;
-        const i16 fingerprint = between_nodes(between_nodes(upper[0], upper[1], x % 4), between_nodes(lower[0], lower[1], x % 4), y % 4) >> 4;
-        return tile_change(i16(tiles[(i64(blockIdx.y) * TILE + y % TILE) * TILE + x % TILE] + fingerprint), gains[working.first_block + block]);
-    };
-    const int factor = factors[blockIdx.y];
-    const i64 at = plane.offset + quad.y * plane.stride + 4 * quad.x;
-    const u32 before = *reinterpret_cast<const u32*>(pixels + at);
-    u32 after = 0;
-    UNROLLED for (int i = 0; i < 4; i++) {
-        int value;
-        if (factor == 1) {
-            value = change(4 * quad.x + i, quad.y);
-        } else {
-            const Tap x = enlarging_tap(4 * quad.x + i, factor), y = enlarging_tap(quad.y, factor);
-            value = blend(blend(change(x.index, y.index), change(x.index + 1, y.index), x.fraction),
-                          blend(change(x.index, y.index + 1), change(x.index + 1, y.index + 1), x.fraction), y.fraction);
-        }
-        after |= u32(changed(u8(before >> (8 * i)), i16(value))) << (8 * i);
+        levels.put(i, level);
     }
-    *reinterpret_cast<u32*>(marked + at) = after;
-}
-
-KERNEL reduce(const Plane* targets, u8* reduced, const Plane* planes, const u8* pixels, const int* factors) {
-    const Plane target = targets[blockIdx.y], plane = planes[blockIdx.y];
-    const Item pixel = item_of(target.width, target.height);
-    if (!pixel.inside) return;
-    const int factor = factors[blockIdx.y];
-    const u8* corner = pixels + plane.offset + (pixel.y * plane.stride + pixel.x) * factor;
-    int sum = 0;
-    for (int dy = 0; dy < factor; dy++)
-        for (int dx = 0; dx < factor; dx++) sum += corner[dy * plane.stride + dx];
-    reduced[target.offset + pixel.y * target.stride + pixel.x] = box_mean(sum, factor);
-}
-
-KERNEL warp(const Plane* targets, u8* warped, const Plane* planes, const u8* pixels, const Warp* warps) {
-    const Warp map = warps[blockIdx.y];
-    const Plane target = targets[blockIdx.y], plane = planes[map.source];
-    const Item pixel = item_of(target.width, target.height);
-    if (!pixel.inside) return;
-    const i64 x = map.xx * pixel.x + map.xy * pixel.y + map.x0, y = map.yx * pixel.x + map.yy * pixel.y + map.y0;
-    int level = OUTSIDE;
-    if (u64(x >> 16) < u64(plane.width - 1) && u64(y >> 16) < u64(plane.height - 1)) {
-        const u8 *upper = pixels + plane.offset + (y >> 16) * plane.stride + (x >> 16), *lower = upper + plane.stride;
-        level = bilinear<int>(upper[0] | upper[1] << 8, lower[0] | lower[1] << 8, x >> 8 & 255, y >> 8 & 255);
-    }
-    warped[target.offset + pixel.y * target.stride + pixel.x] = u8(level);
+    levels.store(warped + target.offset + run.y * target.stride + 8 * run.x);
 }

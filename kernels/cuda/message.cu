@@ -10,11 +10,13 @@ struct Dither {
 };
 
 struct Block {
+    int picture;
     Item item;
     i64 corner, stride, index;
 
-    INLINE explicit Block(Plane plane)
-        : item(item_of(plane.columns(), plane.rows())), corner(plane.offset + 8 * (item.y * plane.stride + item.x)),
+    INLINE explicit Block(Share share) : Block(share, share.plane) {}
+    INLINE Block(Share share, Plane plane)
+        : picture(share.picture), item(share.item(plane.columns(), plane.rows())), corner(plane.offset + 8 * (item.y * plane.stride + item.x)),
           stride(plane.stride), index(plane.first_block + i64(item.y) * plane.columns() + item.x) {}
 
     INLINE Dither dither(const u8* table) const { return {table + item.y % DITHER_PERIOD * DITHER_ROW + item.x % DITHER_PERIOD}; }
@@ -43,29 +45,37 @@ INLINE void read_one(Block block, const u8* pixels, Steps steps, const u8* dithe
     syndromes[block.index] = syndrome<N>(word, columns);
 }
 
-KERNEL read_blocks(const Plane* planes, const u8* pixels, i64 n, const Steps* steps, const u8* dither,
+KERNEL read_blocks(const Plane* planes, i64 count, const u8* pixels, i64 n, const Steps* steps, const u8* dither,
                    const int* columns, const int* targets, int* words, int* syndromes) {
-    const Block block(planes[blockIdx.y]);
+    const Block block(Share{planes, count});
     if (!block.item.inside) return;
-    if (n == 15) read_one<15>(block, pixels, steps[blockIdx.y], dither, columns, targets, words, syndromes);
-    else read_one<31>(block, pixels, steps[blockIdx.y], dither, columns, targets, words, syndromes);
+    if (n == 15) read_one<15>(block, pixels, steps[block.picture], dither, columns, targets, words, syndromes);
+    else read_one<31>(block, pixels, steps[block.picture], dither, columns, targets, words, syndromes);
 }
 
-KERNEL write_blocks(const Plane* planes, u8* pixels, i64 n, const Steps* steps, const u8* dither,
-                    const int* columns, const int* patterns, i64 choices, const int* targets) {
-    const Block block(planes[blockIdx.y]);
+// A block that is tried again is loaded again, which spares the registers that would keep it.
+template <int N> INLINE void write_one(Block block, const u8* pixels, Steps steps, const u8* dither, Coding coding, const int* targets, u8* marked) {
+    ROLLED for (int attempt = 0; attempt < HEADROOM_ATTEMPTS; attempt++) {
+        PackedBlock<int> changed = block.load(pixels);
+        const bool holds = try_block<N>(changed, attempt, targets[block.index], steps, coding, block.dither(dither));
+        block.store(changed, marked);
+        if (holds) return;
+    }
+}
+
+KERNEL write_blocks(const Plane* planes, i64 count, const u8* pixels, i64 n, const Steps* steps, const u8* dither,
+                    const int* columns, const int* patterns, i64 choices, const int* targets, u8* marked) {
+    const Block block(Share{planes, count});
     if (!block.item.inside) return;
     const Coding coding = {columns, patterns, int(choices)};
-    const PackedBlock<int> before = block.load(pixels);
-    const int target = targets[block.index];
-    if (n == 15) block.store(write_block<15>(before, target, steps[blockIdx.y], coding, block.dither(dither)), pixels);
-    else block.store(write_block<31>(before, target, steps[blockIdx.y], coding, block.dither(dither)), pixels);
+    if (n == 15) write_one<15>(block, pixels, steps[block.picture], dither, coding, targets, marked);
+    else write_one<31>(block, pixels, steps[block.picture], dither, coding, targets, marked);
 }
 
 // The stages of those two, each by itself, for the benchmark. Arrays are by carrier, so that a warp's blocks are adjacent.
 
-KERNEL carriers(const Plane* planes, const u8* pixels, i64 blocks, i16* out) {
-    const Block block(planes[blockIdx.y]);
+KERNEL carriers(const Plane* planes, i64 count, const u8* pixels, i64 blocks, i16* out) {
+    const Block block(Share{planes, count});
     if (!block.item.inside) return;
     int values[CARRIERS];
     to_carriers(block.load(pixels), 0, values);
@@ -78,17 +88,17 @@ template <int N> INLINE int syndrome_of_carriers(const i16* in, i64 blocks, int 
     return syndrome<N>(quantise(values, reciprocal(step), dither), columns);
 }
 
-KERNEL carrier_syndromes(const Plane* planes, const i16* in, i64 blocks, i64 n, const Steps* steps, const u8* dither,
+KERNEL carrier_syndromes(const Plane* planes, i64 count, const i16* in, i64 blocks, i64 n, const Steps* steps, const u8* dither,
                          const int* columns, int* syndromes) {
-    const Block block(planes[blockIdx.y]);
+    const Block block(Share{planes, count});
     if (!block.item.inside) return;
-    const int step = steps[blockIdx.y].payload;
+    const int step = steps[block.picture].payload;
     syndromes[block.index] = n == 15 ? syndrome_of_carriers<15>(in + block.index, blocks, step, block.dither(dither), columns)
                                      : syndrome_of_carriers<31>(in + block.index, blocks, step, block.dither(dither), columns);
 }
 
-KERNEL add_carriers(const Plane* planes, u8* pixels, i64 blocks, const i16* changes) {
-    const Block block(planes[blockIdx.y]);
+KERNEL add_carriers(const Plane* planes, i64 count, u8* pixels, i64 blocks, const i16* changes) {
+    const Block block(Share{planes, count});
     if (!block.item.inside) return;
     int moves[CARRIERS];
     UNROLLED for (int j = 0; j < CARRIERS; j++) moves[j] = changes[j * blocks + block.index];

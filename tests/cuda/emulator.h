@@ -6,14 +6,15 @@
 #include <utility>
 
 #define __global__
-#define __launch_bounds__(threads)
+#define __launch_bounds__(...)
 
 struct alignas(8) int2 { int x, y; };
-struct alignas(4) short2 { short x, y; };
+struct alignas(16) int4 { int x, y, z, w; };
 struct Index { unsigned x, y; };
 static thread_local Index blockIdx, threadIdx, blockDim;
 
 static void atomicAdd(unsigned long long* target, unsigned long long value) { *target += value; }
+static void atomicMax(unsigned long long* target, unsigned long long value) { *target = *target < value ? value : *target; }
 
 // A parameter as the stand-in checks it: "#" for a 64-bit integer, or else NumPy's kind and size of an element.
 template <class T> std::string kind_of() {
@@ -21,7 +22,7 @@ template <class T> std::string kind_of() {
     if constexpr (!std::is_pointer_v<T>) return std::is_same_v<T, long long> ? "#" : "?";
     else if constexpr (std::is_floating_point_v<Element>) return "f" + std::to_string(sizeof(Element));
     else if constexpr (std::is_integral_v<Element>) return "i" + std::to_string(sizeof(Element));
-    else return std::is_same_v<Element, short2> ? "i2" : std::is_same_v<Element, int2> ? "i4" : "i" + std::to_string(alignof(Element));
+    else return "s" + std::to_string(alignof(Element));  // a struct of such
 }
 
 template <class... T> const char* parameters_of(void (*)(T...)) {

@@ -1,16 +1,27 @@
 """The cuda backend on a device. test_emulated.py runs this same file on the CPU emulator."""
 
 import importlib
+import os
+import re
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from support import KEY, encoded, photo, photos
+from support import KEY, encoded, gpuwm, photo, photos
 
-from gpuwm import Watermarker, backends, embed_dataset, extract_dataset
+from gpuwm import GpuwmError, PictureError, Watermarker, backends, embed_dataset, extract_dataset
 from gpuwm.backends import selftest
+from gpuwm.batch import cluster
+from gpuwm.batch.extract_worker import ExtractJob, ExtractWorker
+from gpuwm.batch.worker import Seat
+from gpuwm.bch.arrays import Table
 from gpuwm.measure.bench import stages
 from gpuwm.measure.bench.workload import Workload
-from gpuwm.measure.edits import EDITS
+from gpuwm.measure.edits import EDITS, HARDER_EDITS
+from gpuwm.pipeline.batches import is_out_of_memory
 
 pytestmark = pytest.mark.gpu
 MARKS = [{}, {"message": "on the device"}, {"message": "both", "id": 7, "scheme": "codeword", "code": (31, 16, 3)}]
@@ -58,9 +69,10 @@ def test_files_of_mixed_sizes_get_the_bytes_of_numpy(mark):
 def test_the_search_runs_on_the_device():
     marker, original = Watermarker(KEY, backend="cuda"), photo("astronaut", (384, 384))
     marked = marker.embed(original)
-    edited = [EDITS[name](marked) for name in ("rotate 30°", "mirror", "Gaussian noise, variance 0.01")]
+    edited = [EDITS[name](marked) for name in ("rotate 30°", "mirror", "JPEG 50")]
+    edited.append(HARDER_EDITS["bend"](HARDER_EDITS["perspective, slight"](marked)))
     findings = marker.extract([encoded(each, "BMP") for each in (*edited, original)])
-    assert [each.id for each in findings] == [marker.id_for()] * 3 + [None]
+    assert [each.id for each in findings] == [marker.id_for()] * 4 + [None]
 
 
 def test_a_turned_message_reads():
@@ -119,3 +131,97 @@ def test_a_full_device_halves_the_batch(standin):
     standin.largest_array[0] = pixels.nbytes // 3
     assert np.array_equal(marker.embed(pixels), expected[0])
     assert marker.embed(files) == expected[1]
+
+
+def test_a_list_of_device_arrays_is_one_batch(cuda, standin):
+    marker, counted = Watermarker(KEY, backend="cuda"), []
+    arrays = [np.array(photo("coffee", (200 + 3 * size, 150 + size))) for size in range(3)]
+    for copies in (1, 1, 4):
+        given = [cuda.xp.asarray(each) for each in arrays * copies]
+        standin.counts.clear()
+        marked = marker.embed(given)
+        counted.append((standin.counts["launches"], standin.counts["waits"]))
+    assert counted[1] == counted[2]
+    assert all(map(np.array_equal, (each.get() for each in marked), Watermarker(KEY, backend="numpy").embed(arrays)))
+
+
+def test_a_subclass_of_a_tensor_comes_back_as_itself(cuda, standin, monkeypatch):
+    class Tensor:
+        __module__ = "tensors"
+
+        def __init__(self, array):
+            self.array = array
+
+        def __dlpack__(self):
+            return self.array
+
+        def __dlpack_device__(self):
+            return self.array.__dlpack_device__()
+
+        def as_subclass(self, kind):
+            return kind(self.array)
+
+    class Picture(Tensor):
+        pass
+
+    monkeypatch.setitem(sys.modules, "tensors", SimpleNamespace(from_dlpack=Tensor))
+    assert type(Watermarker(KEY, backend="cuda").embed(Picture(cuda.xp.asarray(stack(1))))) is Picture
+
+
+def test_results_are_not_in_pinned_memory():
+    result = Watermarker(KEY, backend="cuda").embed(stack(1))
+    assert (result if result.base is None else result.base).flags.owndata
+
+
+def test_a_marked_picture_is_refused_on_the_device_too():
+    marker = Watermarker(KEY, backend="cuda")
+    with pytest.raises(PictureError, match="already carries"):
+        marker.embed(np.rot90(marker.embed(np.asarray(photo("coffee", (320, 256))), "a"))[5:, 9:].copy(), "b")
+
+
+def test_each_worker_keeps_to_its_own_gpu(standin, tmp_path, monkeypatch):
+    monkeypatch.setenv("STANDIN_CONTEXTS", str(tmp_path / "contexts"))
+    monkeypatch.setattr(standin, "use_device", lambda: None)  # of this process
+    embed_dataset(photos(tmp_path / "source", 4), tmp_path / "out", Watermarker(KEY, backend="cuda"), workers=2)
+    processes, gpus = zip(*map(str.split, (tmp_path / "contexts").read_text().splitlines()), strict=True)
+    assert len(set(processes)) == 2 and sorted(gpus) == ["0", "1"]
+
+
+def test_a_reused_ray_worker_moves_to_its_new_gpu(standin, tmp_path, monkeypatch):
+    monkeypatch.setenv("STANDIN_CONTEXTS", str(tmp_path / "contexts"))
+    for gpu in "100":
+        monkeypatch.setenv("CUDA_VISIBLE_DEVICES", gpu)
+        cluster._run_unit(ExtractWorker, ExtractJob([KEY], [], None), "job", Seat("cuda"), [], False)
+    cluster._current.pop("child").stop()
+    cluster._current.clear()
+    assert (tmp_path / "contexts").read_text().split()[1::2] == ["1", "0"]
+
+
+@pytest.mark.parametrize("library", ["cublas", "cufft"])
+def test_a_missing_library_is_never_blamed_on_a_picture(standin, monkeypatch, library):
+    marker, turned = Watermarker(KEY, backend="cuda"), encoded(photo("coffee", (160, 160)), "PNG")
+    monkeypatch.setattr(standin, "missing_libraries", {library})
+    assert library in backends.probe.__wrapped__("cuda")
+    with pytest.raises(GpuwmError, match=f"the GPU failed: lib{library}") as raised:
+        marker.extract(turned)
+    assert not isinstance(raised.value, PictureError)
+
+
+def test_auto_races_the_backends_and_needs_no_home(standin, tmp_path, key_file):
+    (tmp_path / "file").touch()
+    environment = {name: value for name, value in os.environ.items() if name != "CUPY_CACHE_DIR"}
+    command = ["embed", photos(tmp_path / "source", 1), tmp_path / "out", "--key", key_file]
+    said = gpuwm(*command, env=environment | {"HOME": str(tmp_path / "file")}).stderr
+    assert re.search(r"Using (\w+): a small JPEG took .* on cuda and .*Marked 1 .* on \1", said, re.DOTALL)
+
+
+def test_the_drivers_lack_of_memory_counts_as_such():
+    assert is_out_of_memory(RuntimeError("CUDA_ERROR_OUT_OF_MEMORY: out of memory"))
+
+
+def test_threads_that_race_for_a_table_get_the_same_copy(cuda, monkeypatch):
+    table, both, upload = Table(range(9)), threading.Barrier(2), cuda.xp.asarray
+    monkeypatch.setattr(cuda.xp, "asarray", lambda *given, **how: (upload(*given, **how), both.wait())[0])
+    with ThreadPoolExecutor(2) as pool:
+        first, second = pool.map(table.on, [cuda.xp] * 2)
+    assert first is second

@@ -29,6 +29,7 @@ def emulated(tmp_path_factory):
     environment = sanitized_environment() | {
         "LD_LIBRARY_PATH": os.pathsep.join(filter(None, (str(folder), os.environ.get("LD_LIBRARY_PATH")))),
         "PYTHONPATH": str(HERE / "standin"),
+        "CUPY_CACHE_DIR": str(folder / "cache"),
         "STANDIN_CALLS": str(folder / "calls"),
     }
     command = [

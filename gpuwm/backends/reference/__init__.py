@@ -6,23 +6,29 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpuwm.backends.base import Backend, Quantiser, Survey, node_shapes
+from gpuwm.backends.base import Backend, Quantiser, Stack, Survey, node_shapes
 from gpuwm.backends.planes import Planes, Shape
-from gpuwm.backends.reference import colour, fingerprint, identity, message
+from gpuwm.backends.reference import colour, fingerprint, identity, lattice, message, tile, votes
 from gpuwm.backends.reference.dct import to_blocks
-from gpuwm.bch.arrays import Table
+from gpuwm.backends.tables import OUTSIDE
+from gpuwm.bch.arrays import Array, Table
+from gpuwm.bch.chase import chase
+from gpuwm.bch.codes import bch
+from gpuwm.bch.decode import correct
 
 
 class NumpyBackend(Backend):
     name = "numpy"
     detail = f"NumPy {np.__version__}"
 
-    def stack_luma(self, pixels: np.ndarray, planar: bool) -> Planes:
-        return self.pack([colour.luma(picture) for picture in _channels_last(pixels, planar)])
+    def stack_luma(self, stacks: Sequence[Stack]) -> Planes:
+        return self.pack([colour.luma(picture) for stack in stacks for picture in _channels_last(*stack)])
 
-    def recolour(self, pixels: np.ndarray, planar: bool, wanted: Planes, exact: bool, out: np.ndarray) -> Planes:
-        out[...] = pixels
-        pictures = _channels_last(out, planar)
+    def recolour(self, stacks: Sequence[Stack], wanted: Planes, exact: bool, outs: Sequence[np.ndarray]) -> Planes:
+        pictures: list[np.ndarray] = []
+        for stack, out in zip(stacks, outs, strict=True):
+            out[...] = stack.pixels
+            pictures += list(_channels_last(out, stack.planar))
         return self.pack([colour.recolour(picture, wanted[i], exact) for i, picture in enumerate(pictures)])
 
     def squared_error(self, planes: Planes, others: Planes) -> np.ndarray:
@@ -60,26 +66,57 @@ class NumpyBackend(Backend):
             blocks[...] = (blocks + message.from_carriers(changes.T[plane.blocks]).reshape(blocks.shape)).clip(0, 255)
         return changed
 
+    def header_votes(self, planes: Planes, walks: np.ndarray, slots: np.ndarray, dither: Table) -> np.ndarray:
+        return np.concatenate([votes.header_votes(planes.data, walk, slots, dither.host) for walk in walks])
+
+    def payload_votes(self, symbols: np.ndarray, bits: int, ballots: np.ndarray, slots: np.ndarray) -> np.ndarray:
+        return np.concatenate([votes.payload_votes(symbols, bits, ballot, slots) for ballot in ballots])
+
+    def correct_words(self, soft: np.ndarray) -> np.ndarray:
+        words, errors = correct(bch(127, 3), (soft[..., :-1] < 0).view(np.uint8))
+        return np.packbits(np.concatenate([words, errors[..., None] < 0], axis=-1), -1, "little").view("<u8")
+
+    def chase_words(self, soft: np.ndarray, orders: np.ndarray, listed: int, doubtful: int) -> np.ndarray:
+        found = (chase(bch(127, 3), row[:-1], order, listed, doubtful) for row, order in zip(soft, orders, strict=True))
+        return np.stack(
+            [np.c_[np.packbits(words, 1, "little").view("<u8"), costs.astype(np.uint64)] for words, costs in found]
+        )
+
     def reduce(self, planes: Planes, factors: Sequence[int]) -> Planes:
         return self.pack([identity.reduce(planes[i], factor) for i, factor in enumerate(factors)])
 
-    def warp(self, planes: Planes, warps: np.ndarray, shapes: Sequence[Shape]) -> Planes:
-        pairs = zip(warps, shapes, strict=True)
-        return self.pack([identity.warp(planes[row[0]], row[1:], shape) for row, shape in pairs])
+    def warp(self, planes: Planes, meshes: np.ndarray, shapes: Sequence[Shape]) -> Planes:
+        return self.pack([identity.warp(planes[i], meshes[i], shape) for i, shape in enumerate(shapes)])
 
-    def whiten(self, planes: Planes, canvas: Shape) -> np.ndarray:
+    def residuals(self, planes: Planes) -> Planes:
+        return self.pack([identity.residuals(planes[i]) for i in range(len(planes))])
+
+    def fold_residuals(self, planes: Planes) -> np.ndarray:
+        wholes = (planes[i][: height // 8 * 8, : width // 8 * 8] for i, (height, width) in enumerate(planes.shapes))
+        return np.stack([identity.fold_parts(whole.astype(np.int32) - OUTSIDE, 4) for whole in wholes])
+
+    def on_canvas(self, planes: Planes, canvas: Shape) -> np.ndarray:
         canvases = np.zeros((len(planes), *canvas), np.float32)
-        for i in range(len(planes)):
-            white = identity.whiten(planes[i]).values
-            canvases[i, : white.shape[0], : white.shape[1]] = white
+        for i, (height, width) in enumerate(planes.shapes):
+            canvases[i, :height, : width // 8 * 8] = planes[i][:, : width // 8 * 8] - np.float32(OUTSIDE)
         return canvases
 
-    def fold(self, planes: Planes) -> np.ndarray:
-        return np.stack([identity.fold(identity.whiten(planes[i]).values) for i in range(len(planes))])
+    def fold(self, planes: Planes, parts: int = 1) -> np.ndarray:
+        return np.stack([identity.fold_parts(identity.whiten(planes[i]).values, parts) for i in range(len(planes))])
+
+    def slot_sums(self, keyed: Table, tiles: np.ndarray) -> np.ndarray:
+        tiles = tiles if tiles.shape[1] == 1 else np.concatenate([tiles.sum(axis=1, keepdims=True), tiles], axis=1)
+        return tile.slot_sums(tile.Keyed.of(keyed.host), tiles).astype(np.int32).reshape(*tiles.shape[:2], -1)
+
+    def plan_tiles(self, keyed: Table, survey: Survey, limits: np.ndarray, words: np.ndarray) -> tuple[Array, Array]:
+        tables, columns = tile.Keyed.of(keyed.host), tile.Limits.of(limits)
+        levels, notes = tile.slot_levels(tables, survey.tiles, survey.sums, columns, words)
+        return tile.tile_pixels(tables, levels, columns.weights), notes
 
     def survey(self, planes: Planes, gain_table: Table) -> Survey:
-        tiles, gains, sums = zip(*(identity.survey(planes[i], gain_table) for i in range(len(planes))), strict=True)
-        return Survey(np.stack(tiles), np.concatenate(gains), np.stack(sums))
+        gains = self.empty(node_shapes(planes), np.int16)
+        tiles, sums = zip(*(identity.survey(planes[i], gain_table, gains[i]) for i in range(len(planes))), strict=True)
+        return Survey(np.stack(tiles), gains, np.stack(sums))
 
     def fingerprints(self, working: Planes, seeds: np.ndarray) -> Planes:
         nodes = self.empty(node_shapes(working), np.int16)
@@ -87,19 +124,15 @@ class NumpyBackend(Backend):
             nodes[i][...] = fingerprint.nodes(own, common, level, nodes.shapes[i])
         return nodes
 
-    def add_tiles(
-        self,
-        planes: Planes,
-        working: Planes,
-        factors: Sequence[int],
-        tiles: np.ndarray,
-        nodes: Planes,
-        gains: np.ndarray,
-    ) -> Planes:
-        grids = [gains[plane.blocks].reshape(plane.grid) for plane in working.layout]
-        return self.pack(
-            [identity.add_tile(planes[i], factors[i], tiles[i], nodes[i], grid) for i, grid in enumerate(grids)]
-        )
+    def add_tiles(self, planes: Planes, sizings: np.ndarray, tiles: np.ndarray, nodes: Planes, gains: Planes) -> Planes:
+        pairs = enumerate(sizings.tolist())
+        return self.pack([identity.add_tile(planes[i], sizing, tiles[i], nodes[i], gains[i]) for i, sizing in pairs])
+
+    def lag_peaks(self, lags: np.ndarray, down: int, across: int) -> np.ndarray:
+        return np.stack([lattice.lag_peaks(each, down, across) for each in lags])
+
+    def climb_lattices(self, lags: Array, bounds: Array, bases: Array, multiples: Array, steps: int) -> np.ndarray:
+        return np.stack([lattice.climb(lags[i], bounds[i], bases[i], multiples, steps) for i in range(len(lags))])
 
 
 def _channels_last(pixels: np.ndarray, planar: bool) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpuwm.backends.planes import Shape
 from gpuwm.backends.reference.fingerprint import between
-from gpuwm.backends.tables import OUTSIDE, TILE, WEIGHTS
+from gpuwm.backends.tables import MESH, OUTSIDE, SLOPE_WEIGHTS, TILE, WEIGHTS
 from gpuwm.bch.arrays import Table
 
 _ROWS_AT_ONCE = 256
@@ -40,36 +40,64 @@ def whiten(plane: np.ndarray) -> Whitened:
     return Whitened(values * weights.repeat(2, 1).repeat(2, 0) >> 12, energies, weights)
 
 
+def residuals(plane: np.ndarray) -> np.ndarray:
+    def divergence(padded: np.ndarray) -> np.ndarray:
+        slopes = np.diff(padded[1:-1])
+        weighed = slopes[1:-1, 1:-1] * SLOPE_WEIGHTS.take(binomial3(np.abs(slopes))) >> 9
+        return -np.diff(weighed)
+
+    padded = np.pad(plane, 2, "edge").astype(np.int16)
+    return (divergence(padded) + divergence(padded.T).T + 4 * OUTSIDE + 2 >> 2).clip(0, 255)
+
+
 def fold(values: np.ndarray, period: int = TILE) -> np.ndarray:
     padded = np.pad(values, [(0, -side % period) for side in values.shape])
     rows = padded.reshape(-1, period, padded.shape[1]).sum(axis=0, dtype=values.dtype)
     return rows.reshape(period, -1, period).sum(axis=1, dtype=values.dtype)
 
 
-def survey(plane: np.ndarray, gain_table: Table) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def fold_parts(values: np.ndarray, parts: int) -> np.ndarray:
+    if parts == 1:
+        return fold(values)[None]
+    y, x = ((side + TILE) // (2 * TILE) * TILE for side in values.shape)
+    quarters = values[:y, :x], values[:y, x:], values[y:, :x], values[y:, x:]
+    return np.stack([fold(each) if each.size else np.zeros((TILE, TILE), values.dtype) for each in quarters])
+
+
+def survey(plane: np.ndarray, gain_table: Table, gains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Fill `gains`, and return the folded tile and the sums."""
     values, energies, weights = whiten(plane)
-    activity = np.minimum(_sum_squares(energies, 4) >> 5, 255)
-    around = np.pad(activity, 1, "edge")
-    around = np.minimum.reduce([around[:-2], around[1:-1], around[2:]])
-    calmest = np.minimum.reduce([around[:, :-2], around[:, 1:-1], around[:, 2:]])
-    gains = gain_table[np.minimum(activity, 2 * calmest + 7)]
-    wide = gains.astype(np.int64)
-    sums = [fold(wide * wide, 8), fold(wide * (_sum_squares(weights, 4) >> 4), 8)]
-    return fold(values), gains.ravel(), np.stack(sums, axis=-1).reshape(64, 2)
+    activity = np.minimum(_sum_squares(energies, 2) >> 3, 255).astype(np.int32)
+    light = _sum_squares(plane[: values.shape[0] : 2, : values.shape[1] : 2].astype(np.int32), 2) >> 2
+
+    def around(quads: np.ndarray, reach: int, join: np.ufunc) -> np.ndarray:
+        for side in gains.shape:
+            quads = join.reduce([quads.take(np.arange(side) + step, 0, mode="clip") for step in range(-reach, reach)]).T
+        return quads
+
+    masking = np.minimum(around(activity, 1, np.add) >> 2, 3 * around(activity, 2, np.minimum) + 4)
+    gains[...] = gain_table.host[around(light, 1, np.add) >> 6, masking]
+    middles = gains[1 : len(activity) : 2, 1 : activity.shape[1] : 2].astype(np.int64)
+    sums = [fold(middles * middles, 8), fold(middles * (_sum_squares(weights, 4) >> 4), 8)]
+    return fold(values), np.stack(sums, axis=-1).reshape(64, 2)
 
 
-def add_tile(plane: np.ndarray, factor: int, tile: np.ndarray, nodes: np.ndarray, gains: np.ndarray) -> np.ndarray:
-    height, width = plane.shape
-    y, x = np.arange(height // factor + 2), np.arange(width // factor + 2)
-    spread = gains.take(x // 8, axis=1, mode="clip").take(y // 8, axis=0, mode="clip")
-    pattern = tile.take(x % TILE, axis=1).take(y % TILE, axis=0) + (between(nodes, spread.shape) >> 4)
-    change = pattern * spread >> 10
+def add_tile(
+    plane: np.ndarray, sizing: list[int], tile: np.ndarray, nodes: np.ndarray, gains: np.ndarray
+) -> np.ndarray:
+    (height, width), (factor, fine_share) = plane.shape, sizing
+    shape, across = (height // factor + 2, width // factor + 2), np.arange(width)
+    pattern = _repeated(tile, np.arange(shape[0]), np.arange(shape[1])) + (between(nodes, shape) >> 4)
+    change = pattern * (between(gains, shape) >> 4) >> 10
     if factor > 1:
-        change = _enlarge(change.T, factor, np.arange(width)).T.copy()
+        change = _enlarge(change.T, factor, across).T.copy()
     marked = np.empty((height, width), np.uint8)
     for start in range(0, height, _ROWS_AT_ONCE):
-        rows = slice(start, min(start + _ROWS_AT_ONCE, height))
-        part = _enlarge(change, factor, np.arange(height)[rows]) if factor > 1 else change[rows, :width]
+        rows = np.arange(start, min(start + _ROWS_AT_ONCE, height))
+        part = _enlarge(change, factor, rows) if factor > 1 else change[rows, :width]
+        if fine_share and factor > 1:
+            nearest = gains[(_taps(rows, factor)[0] + 2) // 4][:, (_taps(across, factor)[0] + 2) // 4]
+            part += _repeated(tile, rows, across) * (nearest.astype(np.int32) * fine_share >> 8) >> 10
         marked[rows] = (plane[rows] + (part + 8 >> 4)).clip(0, 255)
     return marked
 
@@ -80,10 +108,11 @@ def reduce(plane: np.ndarray, factor: int) -> np.ndarray:
     return (np.add.reduce([rows[:, dx::factor] for dx in range(factor)]) + factor**2 // 2) // factor**2
 
 
-def warp(plane: np.ndarray, coefficients: np.ndarray, shape: Shape) -> np.ndarray:
-    xx, xy, x0, yx, yy, y0 = coefficients
-    rows, columns = np.ogrid[: shape[0], : shape[1]]
-    x, y = ((a * columns + (b * rows + c) >> 8).astype(np.int32) for a, b, c in ((xx, xy, x0), (yx, yy, y0)))
+def warp(plane: np.ndarray, mesh: np.ndarray, shape: Shape) -> np.ndarray:
+    for side in shape:
+        cell, step = np.divmod(np.arange(side, dtype=np.int32), MESH)
+        mesh = (mesh[cell] + ((mesh[cell + 1] - mesh[cell]) * step[:, None, None] >> 5)).swapaxes(0, 1)
+    x, y = mesh[..., 0], mesh[..., 1]
     height, width = plane.shape
     inside = (x >= 0) & (x >> 8 < width - 1) & (y >= 0) & (y >> 8 < height - 1)
     at, pixels = ((y >> 8) * width + (x >> 8)) * inside, plane.astype(np.int32).ravel()
@@ -92,8 +121,16 @@ def warp(plane: np.ndarray, coefficients: np.ndarray, shape: Shape) -> np.ndarra
     return np.where(inside, upper * 256 + (lower - upper) * (y & 255) + 32768 >> 16, OUTSIDE)
 
 
+def _repeated(tile: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    return tile.take(columns % TILE, axis=1).take(rows % TILE, axis=0)
+
+
+def _taps(places: np.ndarray, factor: int) -> tuple[np.ndarray, np.ndarray]:
+    return np.divmod(np.maximum(2 * places + 1 - factor, 0), 2 * factor)
+
+
 def _enlarge(values: np.ndarray, factor: int, rows: np.ndarray) -> np.ndarray:
-    index, remainder = np.divmod(np.maximum(2 * rows + 1 - factor, 0), 2 * factor)
+    index, remainder = _taps(rows, factor)
     fraction = (remainder * 128 // factor).astype(np.int32)[:, None]
     return values[index] + ((values[index + 1] - values[index]) * fraction + 128 >> 8)
 

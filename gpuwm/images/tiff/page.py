@@ -60,6 +60,7 @@ class Tiff(PixelPicture):
             raise PictureError(f"it has {tags.value(SAMPLES)} samples a pixel, where the limit is {_MOST_SAMPLES}")
         self._compression = tags.value(COMPRESSION, 1)
         self.lossy = self._compression in (6, _JPEG)
+        self._extra_is_alpha = tags.value(EXTRASAMPLES) == 2
         self._plain = (
             self._compression in _LOSSLESS
             and set(tags.values(BITS)) in ({8}, {16})

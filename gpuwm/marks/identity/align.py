@@ -1,45 +1,103 @@
-"""Finding a folded tile's shift, quarter turns and mirroring from its pilot, and undoing them."""
+"""Finding a folded tile's shift, quarter turns, mirroring and polarity from its pilot, and undoing them."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from gpuwm.backends.base import Backend
-from gpuwm.backends.tables import TILE
+from gpuwm.backends.reference.lattice import vertex
+from gpuwm.backends.tables import PILOT, TILE
 from gpuwm.bch.arrays import Array, Table
-from gpuwm.marks.identity.lattice import vertex
+from gpuwm.marks.identity.geometry import View
 from gpuwm.marks.identity.tile import Tile
-from gpuwm.marks.orientation import ORIENTATIONS, orient
+from gpuwm.marks.orientation import ORIENTATIONS, orient, restore
 
 _ORIENTED = Table([orient(np.arange(TILE * TILE).reshape(TILE, TILE), each).ravel() for each in ORIENTATIONS])
-_DOWN, _ACROSS = (Table(2j * np.pi * axis(TILE), np.complex64) for axis in (np.fft.fftfreq, np.fft.rfftfreq))
+_DOWN, _ACROSS = np.meshgrid(np.fft.fftfreq(TILE), np.fft.rfftfreq(TILE), indexing="ij")
+# No chip reaches the Nyquist row or column, and a shift would leave them other than Hermitian.
+_BELOW_NYQUIST = Table((np.abs(_DOWN) < 0.5) & (_ACROSS < 0.5), np.float32)
+_TURNS = [Table(2j * np.pi * frequencies, np.complex64) for frequencies in (_ACROSS, _DOWN)]
+_RADII = Table(np.hypot(_DOWN, _ACROSS) * TILE, np.float32)
+_RINGS = np.maximum(1 - np.abs(_RADII.host.reshape(-1, 1) / 2.5 - np.arange(19)), 0)
+_TO_RINGS, _FROM_RINGS = Table(_RINGS / _RINGS.sum(axis=0), np.float32), Table(_RINGS.T, np.float32)
+_TURNING_PRICE = 5.5  # in squared deviations: twice the logarithm of the 15 other ways to turn and invert
+_EDGE_BONUS = 5.0
+_STEPS = Table(np.arange(TILE), np.float32)
+_AROUND = Table([(0, 0), (0, -1), (0, 1), (-1, 0), (1, 0)])
 
 
 class Alignment(NamedTuple):
-    chips: np.ndarray  # (tiles, 64, 14)
-    tiles: Array  # upright, and still on the device
-    orientations: np.ndarray
-    shifts: np.ndarray  # (tiles, 2) as x, y
+    strength: float  # of the pilot, in standard deviations. Chance gives about 4.3, and a mark that just decodes 6.
+    orientation: int
+    shift: np.ndarray  # x, y
+    polarity: int
 
 
-def align(backend: Backend, tile: Tile, tiles: Array) -> Alignment:
-    # Embedding comes here too, and SciPy's faster FFT would not repay its import.
-    xp, fft, rows = backend.xp, backend.xp.fft, backend.xp.arange(len(tiles))
+def align(backend: Backend, tile: Tile, tiles: Array, views: Sequence[View]) -> list[Alignment]:
+    xp, fft, count = backend.xp, backend.fft, len(tiles)
     spectra = fft.rfft2(tiles.astype(np.float32))
-    # A few strong lines, such as a JPEG's grid, would otherwise choose the peak.
+    # Even out what edits did to each ring. A few strong lines, such as a JPEG's grid, would otherwise choose the peak.
     sizes = xp.abs(spectra)
-    ceiling = 5 * sizes.mean(axis=(1, 2), keepdims=True) + np.float32(1e-6)
-    capped = spectra * (ceiling / xp.maximum(sizes, ceiling))
-    matches = fft.irfft2(capped[:, None] * tile.pilot_spectra.on(xp))
-    best = matches.reshape(len(tiles), -1).argmax(axis=1)
-    orientations, y, x = best // TILE**2, best // TILE % TILE, best % TILE
-    dx = x + vertex(*(matches[rows, orientations, y, (x + step) % TILE] for step in (-1, 0, 1)))
-    dy = y + vertex(*(matches[rows, orientations, (y + step) % TILE, x] for step in (-1, 0, 1)))
-    ramp = xp.exp(dy[:, None] * _DOWN.on(xp))[:, :, None] * xp.exp(dx[:, None] * _ACROSS.on(xp))[:, None, :]
-    upright = fft.irfft2(spectra * ramp).reshape(len(tiles), -1)[rows[:, None], _ORIENTED[orientations]]
-    found = backend.download(xp.stack([orientations.astype(np.float64), dx, dy], axis=1))
-    return Alignment(
-        backend.download(tile.chips(upright)), upright.reshape(tiles.shape), found[:, 0].astype(int), found[:, 1:]
+    usual = (sizes.reshape(count, -1) @ _TO_RINGS.on(xp) @ _FROM_RINGS.on(xp)).reshape(sizes.shape) + np.float32(1e-6)
+    known = backend.upload(np.array([(0.55 * view.period, *view.corner) for view in views], np.float32))[
+        ..., None, None
+    ]
+    highest = known[:, 0]  # no more is left of a tile that small
+    evened = spectra * ((_RADII.on(xp) < highest) / xp.maximum(usual, sizes / 3))
+    flat = fft.irfft2(evened[:, None] * _pilot_spectra(tile).on(xp)).reshape(count, -1)
+    spread = xp.sqrt((flat[:, ::7] * flat[:, ::7]).mean(axis=1, keepdims=True)) + np.float32(1e-9)
+    starts = xp.arange(count)[:, None] * flat.shape[1]
+    # Most pictures are neither turned nor inverted, and many keep their left or top edge.
+    steps, upright_ones = _STEPS.on(xp), xp.maximum(flat[:, : TILE**2] / spread, 0)
+    on_edges = [xp.abs((steps - known[:, 1 + axis, 0] + TILE // 2) % TILE - TILE // 2) < 1.3 for axis in (0, 1)]
+    merits = upright_ones**2 + _EDGE_BONUS * (on_edges[0][:, None] | on_edges[1][:, :, None]).reshape(count, -1).astype(
+        np.float32
     )
+    anywhere = xp.abs(flat).argmax(axis=1)[:, None]
+    gain = (flat.reshape(-1).take(anywhere + starts) / spread) ** 2 - merits.max(axis=1, keepdims=True)
+    best = xp.where(gain > _TURNING_PRICE, anywhere, merits.argmax(axis=1)[:, None])
+    around = _AROUND.on(xp)
+    near = best // TILE**2 * TILE**2 + (best // TILE + around[:, 0]) % TILE * TILE + (best + around[:, 1]) % TILE
+    heights = flat.reshape(-1).take(near + starts) / spread
+    place, peak, west, east, north, south = backend.download(
+        xp.concatenate([best.astype(np.float32), heights], axis=1)
+    ).T
+    shifts = np.stack(
+        [
+            place % TILE + vertex(west, peak, east).clip(-1, 1),
+            place // TILE % TILE + vertex(north, peak, south).clip(-1, 1),
+        ],
+        axis=1,
+    )
+    orientations, polarities = (place // TILE**2).astype(int).tolist(), np.where(peak < 0, -1, 1).tolist()
+    return list(map(Alignment, np.abs(peak).tolist(), orientations, shifts, polarities))
+
+
+def upright(backend: Backend, tiles: Array, alignments: list[Alignment]) -> Array:
+    """Return (tiles, parts, 64, 64) floats, as they were written."""
+    xp, fft = backend.xp, backend.fft
+    moves = backend.upload(np.array([(*each.shift, each.polarity) for each in alignments], np.float32))[..., None, None]
+    ramps = (
+        xp.exp(moves[:, 0] * _TURNS[0].on(xp) + moves[:, 1] * _TURNS[1].on(xp)) * moves[:, 2] * _BELOW_NYQUIST.on(xp)
+    )
+    shifted = fft.irfft2(fft.rfft2(tiles.astype(np.float32)) * ramps[:, None])
+    places = _ORIENTED[backend.upload(np.array([each.orientation for each in alignments]))]
+    starts = xp.arange(tiles.size // TILE**2).reshape(len(tiles), -1, 1) * TILE**2
+    return shifted.reshape(-1).take(starts + places[:, None]).reshape(tiles.shape)
+
+
+@lru_cache(4)
+def pilots_of(tile: Tile) -> Table:
+    """The pilot as a picture in each orientation shows it."""
+    return Table([restore(tile.patterns[PILOT], orientation) for orientation in ORIENTATIONS], np.float32)
+
+
+@lru_cache(4)
+def _pilot_spectra(tile: Tile) -> Table:
+    spectra = np.fft.rfft2(pilots_of(tile).host).conj() * _BELOW_NYQUIST.host
+    usual = np.abs(spectra).mean(axis=0).ravel() @ _TO_RINGS.host @ _FROM_RINGS.host
+    return Table(spectra / (usual + 0.5 * usual.max()).reshape(_DOWN.shape), np.complex64)

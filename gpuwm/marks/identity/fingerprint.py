@@ -8,7 +8,7 @@ import numpy as np
 
 from gpuwm.keys import Key, tag
 
-USUAL_LEVEL, MOST_LEVEL = 30, 255  # at the usual one its RMS is a quarter of the tile's
+USUAL_LEVEL, MOST_LEVEL = 26, 255  # at the usual one its RMS is a fifth of the tile's
 
 
 def own_seed(key: Key, mark_id: int, name: str) -> int:

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import NamedTuple
 
 from gpuwm.backends.planes import Plane, Shape
-from gpuwm.marks.identity.lattice import LONGEST_EDGE
+from gpuwm.marks.identity.lattice import Sought
 from gpuwm.marks.identity.writer import reduction
 
-_LEAST_SIDE, _MOST_PIXELS = 40, 2_400_000  # after reducing
-_PARTS = ((1, 1), (0, 0), (2, 0), (0, 2), (2, 2))  # in halves of the margin: the middle, then each corner
+_LEAST_SIDE, _MOST_PIXELS = 40, 400_000  # after reducing
+_SMALL = 120_000  # pixels. A larger picture is first searched at half its working size, which is quicker and no worse.
+_WINDOW, _WINDOW_PLACES = 176, (0.5, 0.2, 0.8)  # so small a part is near enough to affine, even in strong perspective
+_USUAL, _IN_SMALL, _IN_WINDOW = Sought(0, 5.0), Sought(0, 3.5), Sought(20, 3.6, multiples=6, most_stretch=1.6)
 
 
 class Look(NamedTuple):
@@ -17,28 +20,55 @@ class Look(NamedTuple):
     shape: Shape
     left: int = 0
     top: int = 0
-    least_edge: int = 0  # an earlier look has dealt with smaller tiles
+    sought: Sought = _USUAL
+    spreads: bool = False  # whether what it finds is followed over all of the picture
 
     def within(self, plane: Plane) -> Plane:
         return plane.window(self.left, self.top, self.shape)
 
     @property
     def is_searchable(self) -> bool:
-        pixels = self.shape[0] * self.shape[1]
-        return min(self.shape) // self.factor >= _LEAST_SIDE and pixels <= _MOST_PIXELS * self.factor**2
+        return min(self.shape) // self.factor >= _LEAST_SIDE
 
 
-def looks_at(shape: Shape) -> list[Look]:
-    """The working size first; half of it for an enlarged detail; then finer, for a picture on a screen."""
+@lru_cache(256)
+def rounds_of(shape: Shape) -> list[list[Look]]:
+    """All of it first, then small windows for a warped picture, and then finer, for a part of a screen or of a large
+    picture."""
     usual = reduction(shape)
-    finer = (Look(-(-usual // divisor), shape) for divisor in (2, 4))
-    looks = dict.fromkeys([Look(usual, shape), Look(2 * usual, shape, least_edge=LONGEST_EDGE // 3), *finer])
-    return [look for look in looks if look.is_searchable]
+    if shape[0] * shape[1] < _SMALL:
+        return _searchable(
+            [[Look(1, shape, sought=_IN_SMALL)], [Look(2, shape, sought=_USUAL._replace(least_edge=40))]]
+        )
+    height, width = (min(side, _WINDOW * usual) for side in shape)
+    tops, lefts = ({round(at * spare) for at in _WINDOW_PLACES} for spare in (shape[0] - height, shape[1] - width))
+    windows = [
+        Look(2 * usual, (height, width), left, top, _IN_WINDOW, True) for top in sorted(tops) for left in sorted(lefts)
+    ]
+    finer = [[_middle(shape, factor)] for factor in dict.fromkeys((usual, -(-usual // 2), -(-usual // 4))) if usual > 1]
+    return _searchable([[_middle(shape, 2 * usual)], windows, *finer])
 
 
-def looks_at_parts(shape: Shape) -> list[Look]:
-    """For a picture on a page, whose own pattern hides the tile's."""
-    part = (shape[0] * 3 // 5, shape[1] * 3 // 5)
-    factor, spare_height, spare_width = -(-reduction(part) // 2), shape[0] - part[0], shape[1] - part[1]
-    looks = (Look(factor, part, spare_width * across // 2, spare_height * down // 2) for across, down in _PARTS)
-    return [look for look in looks if look.is_searchable]
+def rounds_of_parts(shape: Shape) -> list[list[Look]]:
+    """For a collage, or a picture on a page whose own pattern hides the tile's: halves, and then thirds."""
+    rounds = []
+    for share in (2, 3):
+        part = (shape[0] // share, shape[1] // share)
+        factor, spare = -(-reduction(shape) // 2), (shape[0] - part[0], shape[1] - part[1])
+        factor = max(factor, reduction(part))
+        rounds.append([Look(factor, part, spare[1] * x // 2, spare[0] * y // 2) for y in (1, 0, 2) for x in (1, 0, 2)])
+    return _searchable(rounds)
+
+
+def _middle(shape: Shape, factor: int) -> Look:
+    """As much as is worth its time, and as near to a square as the picture allows."""
+    most = _MOST_PIXELS * factor**2
+    shorter = min(*shape, int(most**0.5))
+    height, width = (
+        shorter if side == min(shape) and shape[0] * shape[1] > most else min(side, most // shorter) for side in shape
+    )
+    return Look(factor, (height, width), (shape[1] - width) // 2, (shape[0] - height) // 2)
+
+
+def _searchable(rounds: list[list[Look]]) -> list[list[Look]]:
+    return [kept for looks in rounds if (kept := [look for look in looks if look.is_searchable])]

@@ -6,20 +6,24 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from gpuwm import backends
 from gpuwm.backends.base import Backend
 from gpuwm.backends.planes import Planes
+from gpuwm.backends.tables import PILOT, PILOT_CHIPS, SLOTS, UNIT
 from gpuwm.bch.arrays import Array
 from gpuwm.keys import Key
 from gpuwm.marks.identity import writer
-from gpuwm.marks.identity.geometry import View
-from gpuwm.marks.identity.reader import Attempt, Reader
-from gpuwm.marks.identity.tile import CHIPS_A_BIT, PILOT, PILOT_CHIPS, UNIT, Tile
+from gpuwm.marks.identity.align import pilots_of
+from gpuwm.marks.identity.reader import Reader
+from gpuwm.marks.identity.tile import CHIPS_A_BIT, Tile
 from gpuwm.marks.identity.word import Scan, codewords
 from gpuwm.marks.keyed import keyed_bytes
 
 _LEAST_PILOT = PILOT_CHIPS * UNIT // 2  # near five standard deviations, which a turned copy needs
+_RIVAL_PILOT = 4.7  # in standard deviations; a mark that just decodes has 6
+_PATTERNED, _CROWDED = 104, 150  # in 1/256 of a fresh mark: enough to hide a shifted one, and to be another owner's
+_FAINT_PILOT = PILOT_CHIPS * UNIT // 3
 _CLEAR = CHIPS_A_BIT * UNIT * 3 // 4  # a mean margin at which two wrong bits do no harm
-_RIVAL_PILOT = 5.0  # chance reaches 4.5 at some shift, and a mark that just decodes has 6
 
 
 class IdMark:
@@ -36,23 +40,35 @@ class IdMark:
     ) -> writer.Written:
         return writer.embed(self.backend, self.tile, planes, words, seeds, pushes)
 
-    def earlier_ids(self, tiles: Array, suspect: Array) -> list[int | None]:
-        """Return the ID that each picture already had under this key, unless it was resized since."""
-        reader, backend = self.reader(len(tiles), _RIVAL_PILOT), self.backend
-        if suspects := np.flatnonzero(backend.download(suspect)).tolist():
-            chosen = tiles.take(backend.upload(np.array(suspects)), axis=0)
-            reader.read_tiles(chosen, [Attempt(picture, View.reduced(1)) for picture in suspects])
-        return [reading.id if reading else None for reading in reader.readings]
+    def earlier_ids(self, tiles: Array, notes: np.ndarray) -> dict[int, int]:
+        """Return the IDs that pictures already had under this key, unless they were resized since.
 
-    def shortfalls(self, planes: Planes, words: np.ndarray, reach: Array) -> list[np.ndarray | None]:
-        """Return None where the reader's first and plainest attempt gets the word, and else a correction."""
+        The few that may have one are read on the CPU, so that all backends refuse the same pictures.
+        """
+        suspects = np.flatnonzero((notes[:, SLOTS] > _PATTERNED) | (notes[:, SLOTS + 1] >= _FAINT_PILOT)).tolist()
+        if not (suspects := suspects and self.backend.may_show(pilots_of(self.tile), tiles, suspects, _RIVAL_PILOT)):
+            return {}
+        reader = Reader(backends.on_cpu(), self.tile, [Scan(self.key) for _ in suspects])
+        chosen = np.stack([self.backend.download(tiles[picture]) for picture in suspects])
+        reader.read_tiles(chosen[:, None])
+        return {
+            picture: each.ranked[0].id for picture, each in zip(suspects, reader.progress, strict=True) if each.readings
+        }
+
+    def crowded(self, notes: np.ndarray) -> list[int]:
+        return np.flatnonzero(notes[:, SLOTS] > _CROWDED).tolist()
+
+    def shortfalls(
+        self, planes: Planes, words: np.ndarray, notes: np.ndarray, is_crowded: bool
+    ) -> dict[int, np.ndarray]:
+        """Return a correction for each picture whose word the reader's first attempts would not get."""
         working, _ = writer.to_working_size(self.backend, planes)
-        sums = self.tile.plain_sums(self.tile.chips(self.backend.fold(working)))
-        sums, reach = self.backend.download(self.backend.xp.stack([sums, reach]))
-        margins = sums * writer.symbols_of(words)
+        keyed = self.tile.evenly_keyed if is_crowded else self.tile.keyed
+        sums = self.backend.download(self.backend.slot_sums(keyed, self.backend.fold(working)))
+        margins = sums[:, 0] * writer.symbols_of(words)
         errors, clear = (margins[:, :PILOT] <= 0).sum(axis=1), margins[:, :PILOT].sum(axis=1) >= PILOT * _CLEAR
         held = (margins[:, PILOT] >= _LEAST_PILOT) & ((errors == 0) | clear & (errors <= 2))
-        return [None if holds else writer.corrections(margins[i], reach[i]) for i, holds in enumerate(held)]
+        return {row: writer.corrections(margins[row], notes[row, :SLOTS]) for row in np.flatnonzero(~held).tolist()}
 
-    def reader(self, count: int, floor: float = -np.inf) -> Reader:
-        return Reader(self.backend, self.tile, [Scan(self.key) for _ in range(count)], floor)
+    def reader(self, count: int) -> Reader:
+        return Reader(self.backend, self.tile, [Scan(self.key) for _ in range(count)])

@@ -2,160 +2,243 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from gpuwm.backends.base import Backend
-from gpuwm.backends.planes import Planes
-from gpuwm.backends.tables import TILE
+from gpuwm.backends.planes import Plane, Planes, Shape
+from gpuwm.backends.tables import PILOT, TILE
 from gpuwm.bch.arrays import Array
-from gpuwm.bch.chase import chase
-from gpuwm.bch.decode import correct
-from gpuwm.marks.identity.align import Alignment, align
-from gpuwm.marks.identity.equaliser import equaliser_of
-from gpuwm.marks.identity.geometry import Geometry, View
+from gpuwm.marks.identity.align import Alignment, align, upright
+from gpuwm.marks.identity.decoding import Attempt, Decoder, Judged, Progress
+from gpuwm.marks.identity.geometry import View
 from gpuwm.marks.identity.lattice import Lattice, find_lattices
-from gpuwm.marks.identity.looks import Look, looks_at, looks_at_parts
-from gpuwm.marks.identity.tile import PILOT, PILOT_CHIPS, UNIT, Tile
-from gpuwm.marks.identity.word import CODE, Scan
+from gpuwm.marks.identity.looks import Look, rounds_of, rounds_of_parts
+from gpuwm.marks.identity.tile import Tile
+from gpuwm.marks.identity.tracking import Patches, Track, stacked
+from gpuwm.marks.identity.word import Scan
 from gpuwm.marks.identity.writer import to_working_size
 
-# Pilot strengths and lattice scores only decide where time is spent. The tag decides what is found.
-_LEAST_PILOT, _CHASED_PILOT, _WORTH_ALL = 4.0, 4.4, 5.7
-_PLAIN_PILOT = PILOT_CHIPS * UNIT * 2 // 5  # less than the writer makes sure of
-_LEAST_LATTICE, _STRONG_LATTICE = 6.0, 8.5  # for the best lattice, and for the others
-_MISLEADING_LATTICE = 18  # if that reads as nothing, something else repeats, such as lines of text
-_MOST_LATTICES = 4
-_SHORT_CHASE, _LONG_CHASE = (10, 32), (15, 256)  # doubtful bits, and listed words
+# These only decide where time is spent.
+_LEAST_PILOT, _SURE_PILOT = 4.8, 5.6  # for decoding, and for a sign of a mark
+_STRONG_LATTICE = 1.5  # times the least; with that, a fainter pilot will do
+_MISLEADING_LATTICE = 15  # if that reads as nothing, it may be a collage, or something else repeats, such as text
+_MOST_LOOKS, _MOST_LATTICES, _TRACKING_ROUNDS = 3, 3, 7
+_SMALL_TILE = 32  # pixels; little of its pilot is left
+_LEAST_PIECED = 150_000  # pixels
+_KNOWN_RADIUS = 1.7 * TILE
 
 
-@dataclass(frozen=True)
-class IdReading:
-    id: int
-    geometry: Geometry
-    false_hit_bound: float
-    signal: float  # the bits' mean over their spread; near 1.5 is the least that decodes
-
-
-class Attempt(NamedTuple):
+class Lead(NamedTuple):
     picture: int
-    view: View
-    promise: float = 0.0  # what its lattice adds to the strength of its pilot
+    look: Look
+    lattice: Lattice
 
 
 class Reader:
-    """One pass over a batch. It passes over tiles whose pilot is fainter than `floor`."""
+    """One pass over a batch."""
 
-    def __init__(self, backend: Backend, tile: Tile, scans: Sequence[Scan], floor: float = -np.inf) -> None:
-        self.backend, self.tile, self.scans, self._floor = backend, tile, scans, floor
-        self.readings: list[IdReading | None] = [None] * len(scans)
+    def __init__(self, backend: Backend, tile: Tile, scans: Sequence[Scan]) -> None:
+        self._backend, self._tile, self._decoder = backend, tile, Decoder(backend, tile)
+        self.progress = [Progress(scan) for scan in scans]
+        self._has_sign: set[int] = set()
+        self._factors = [1] * len(scans)
 
-    def read_unscaled(self, planes: Planes) -> None:
-        """Try pictures as they are, and then cropped, turned or mirrored."""
-        working, factors = to_working_size(self.backend, planes)
-        attempts = [Attempt(picture, View.reduced(factor)) for picture, factor in enumerate(factors)]
-        self.read_tiles(self.backend.fold(working), attempts)
+    def read_plainly(self, planes: Planes) -> None:
+        """Try pictures as the writer left them."""
+        self._working, self._factors = to_working_size(self._backend, planes)
+        self._plainly(self._backend.fold(self._working, 4))
 
-    def read_tiles(self, tiles: Array, attempts: Sequence[Attempt]) -> None:
-        chips = self.backend.download(self.tile.chips(tiles))
-        self._decode(attempts, Alignment(chips, tiles, np.zeros(len(chips), int), np.zeros((len(chips), 2))))
-        if rows := [row for row, attempt in enumerate(attempts) if self.readings[attempt.picture] is None]:
-            tiles = tiles.take(self.backend.upload(np.array(rows)), axis=0)
-            self._decode([attempts[row] for row in rows], align(self.backend, self.tile, tiles))
+    def read_turned(self, pictures: Sequence[int]) -> None:
+        """After that, try them with more care, and as cropped, turned, mirrored or inverted."""
+        if rows := [picture for picture in pictures if not self.progress[picture].readings]:
+            tiles = self._backend.fold_residuals(self._backend.residuals(self._working.subset(rows)))
+            alignments = self._read_aligned(self._unscaled(rows), tiles)
+            self._has_sign |= {row for row, each in zip(rows, alignments, strict=True) if each.strength >= _SURE_PILOT}
+
+    def read_tiles(self, tiles: Array) -> None:
+        """Do both with tiles that are folded already."""
+        if rows := self._plainly(tiles):
+            self._read_aligned(self._unscaled(rows), self._backend.taken(tiles, rows))
+
+    def _plainly(self, tiles: Array) -> list[int]:
+        rows = list(range(len(tiles)))
+        for keyed in (self._tile.keyed, self._tile.evenly_keyed):
+            if rows:
+                self._decoder.plainly(self._unscaled(rows), self._backend.taken(tiles, rows), keyed)
+                rows = [row for row in rows if not self.progress[row].readings]
+        return rows
+
+    def _unscaled(self, pictures: Sequence[int]) -> list[Attempt]:
+        return [Attempt(self.progress[picture], View.reduced(self._factors[picture])) for picture in pictures]
 
     def search(self, planes: Planes, pictures: Sequence[int]) -> None:
-        """Look for the tile at any scale and angle, through several reductions of each picture."""
-        plans = {picture: looks_at(planes.shapes[picture]) for picture in pictures}
-        misled: set[int] = set()
-        while pending := [picture for picture in self._pending(pictures) if plans[picture]]:
-            looks = [plans[picture].pop(0) for picture in pending]
-            windows = planes.parts([look.within(planes.layout[p]) for p, look in zip(pending, looks, strict=True)])
-            reduced = self.backend.reduce(windows, [look.factor for look in looks])
-            lattices = find_lattices(self.backend, reduced, [look.least_edge for look in looks])
-            for rank in range(_MOST_LATTICES):
-                unread = [row for row, picture in enumerate(pending) if self.readings[picture] is None]
-                if rows := [row for row in unread if _worth_trying(lattices[row], rank)]:
-                    self._read_straightened(
-                        windows.subset(rows), [(pending[row], looks[row], lattices[row][rank]) for row in rows]
-                    )
-            for picture, found in zip(pending, lattices, strict=True):
-                if found and found[0].score >= _MISLEADING_LATTICE and picture not in misled:
-                    misled.add(picture)
-                    plans[picture] += looks_at_parts(planes.shapes[picture])
+        """Look for the tile under any affine map or smooth warp, and then for more marks in parts of the picture."""
+        unread = [picture for picture in pictures if not self.progress[picture].readings]
+        self._go_through(planes, {picture: rounds_of(planes.shapes[picture]) for picture in unread}, whole=True)
+        pieced = [each for each in pictures if each in self._has_sign or self.progress[each].readings]
+        large = [
+            (each, shape)
+            for each in pieced
+            if not self.progress[each].is_settled
+            if np.prod(shape := planes.shapes[each]) >= _LEAST_PIECED
+        ]
+        self._go_through(planes, {picture: rounds_of_parts(shape) for picture, shape in large}, whole=False)
 
-    def _read_straightened(self, windows: Planes, leads: Sequence[tuple[int, Look, Lattice]]) -> None:
-        attempts, factors, warps, shapes = [], [], [], []
-        for source, (picture, look, lattice) in enumerate(leads):
-            basis = lattice.basis * look.factor
-            view, shape = View.straightened(basis, look.shape)
-            # Averaging first keeps the warp from aliasing.
-            factor = max(min(int(np.hypot(*basis.T).min() / (0.8 * TILE)), min(look.shape) // 8), 1)
-            in_picture = view._replace(origin=view.origin + np.array([look.left, look.top]))
-            attempts.append(Attempt(picture, in_picture, min(lattice.score, 10) / 8))
-            factors.append(factor)
-            warps.append([source, *view.warp(factor)])
-            shapes.append(shape)
-        sources = windows if max(factors) == 1 else self.backend.reduce(windows, factors)
-        tiles = self.backend.fold(self.backend.warp(sources, np.array(warps, np.int64), shapes))
-        self._decode(attempts, align(self.backend, self.tile, tiles))
+    def _go_through(self, planes: Planes, plans: dict[int, list[list[Look]]], whole: bool) -> None:
+        def is_open(picture: int, turn: int) -> bool:
+            found = len(self.progress[picture].readings)
+            return not found if whole else turn == 0 or found != 1
 
-    def _decode(self, attempts: Sequence[Attempt], alignment: Alignment) -> None:
-        def judge(row: int, soft: np.ndarray, words: np.ndarray) -> None:
-            picture, view, _ = attempts[row]
-            if match := self.scans[picture].first_match(words):
-                geometry = view.geometry(alignment.orientations[row], alignment.shifts[row])
-                bound = self.scans[picture].false_hit_bound
-                self.readings[picture] = IdReading(match[0], geometry, bound, _signal(soft, match[1]))
-
-        def judge_signs(rows: Sequence[int], soft: np.ndarray) -> None:
-            for row, each, word, errors in zip(rows, soft, *correct(CODE, (soft < 0).view(np.uint8)), strict=True):
-                if errors >= 0:
-                    judge(row, each, word[None])
-
-        def judge_near(rows: Sequence[int], doubtful: int, listed: int) -> None:
-            at_once = max(self.backend.batch_pixels() >> (doubtful + 4), 1)
-            for start in range(0, len(rows), at_once):
-                part = rows[start : start + at_once]
-                lists = chase(CODE, self.backend.upload(weighed[part]), doubtful, listed)
-                for row, words in zip(part, lists, strict=True):
-                    judge(row, weighed[row], words)
-
-        def unread(least_pilot: float) -> list[int]:
-            strong = np.flatnonzero(pilots >= max(least_pilot, self._floor)).tolist()
-            return [row for row in strong if self.readings[attempts[row].picture] is None]
-
-        sums = self.tile.plain_sums(alignment.chips)
-        if rows := np.flatnonzero(sums[:, PILOT] >= _PLAIN_PILOT).tolist():
-            judge_signs(rows, sums[rows, :PILOT])
-        if all(self.readings[attempt.picture] for attempt in attempts):
-            return
-        pilots = self.tile.pilot_strength(alignment.chips)
-        if not (rows := unread(_LEAST_PILOT)):
-            return
-        weighed = np.zeros((len(attempts), CODE.n), np.float32)
-        weighed[rows] = self.tile.soft_bits(alignment.chips[rows])
-        judge_signs(rows, weighed[rows])
-        judge_near(unread(_CHASED_PILOT), *_SHORT_CHASE)
-        if rows := [row for row in unread(_LEAST_PILOT) if pilots[row] + attempts[row].promise >= _WORTH_ALL]:
-            tiles = self.backend.download(alignment.tiles.take(self.backend.upload(np.array(rows)), axis=0))
-            weighed[rows] = [
-                equaliser_of(self.tile).soft_bits(*pair) for pair in zip(tiles, weighed[rows], strict=True)
+        for turn in range(max(map(len, plans.values()), default=0)):
+            looks = [
+                (p, look) for p, plan in plans.items() if turn < len(plan) and is_open(p, turn) for look in plan[turn]
             ]
-            for chase_size in (_SHORT_CHASE, _LONG_CHASE):
-                judge_near([row for row in unread(_LEAST_PILOT) if row in rows], *chase_size)
+            if not looks:
+                continue
+            windows = planes.parts([look.within(planes.layout[picture]) for picture, look in looks])
+            reduced = self._backend.reduce(windows, [look.factor for _, look in looks])
+            lattices = find_lattices(self._backend, reduced, [look.sought for _, look in looks])
+            waiting = [
+                [Lead(*pair, each) for each in found[:_MOST_LATTICES]]
+                for pair, found in zip(looks, lattices, strict=True)
+                if found
+            ]
+            waiting = _likeliest(waiting) if whole else waiting
+            self._has_sign |= {leads[0].picture for leads in waiting if leads[0].lattice.score >= _MISLEADING_LATTICE}
+            hopeful: list[tuple[Lead, Attempt, Alignment]] = []
+            for rank in range(_MOST_LATTICES):
+                waiting = [
+                    leads
+                    for leads in waiting
+                    if _worth_trying(leads, rank) and (not whole or is_open(leads[0].picture, turn))
+                ]
+                if tried := self._straighten(planes, [leads[rank] for leads in waiting], whole):
+                    hopeful += [each for each in tried if not each[1].is_read and _is_hopeful(each[0], each[2])]
+                    waiting = [
+                        leads for leads, (_, attempt, _) in zip(waiting, tried, strict=True) if not attempt.is_read
+                    ]
+            hopeful.sort(key=lambda each: -each[2].strength - each[0].lattice.score / 8)
+            while hopeful := [each for each in hopeful if whole and is_open(each[0].picture, turn)]:
+                best = list({each[0].picture: each for each in hopeful[::-1]}.values())
+                self._track(planes, best)
+                hopeful = [
+                    each
+                    for each in hopeful
+                    if each[2].strength >= _SURE_PILOT and not any(each is other for other in best)
+                ]
 
-    def _pending(self, pictures: Sequence[int]) -> list[int]:
-        return [picture for picture in pictures if self.readings[picture] is None]
+    def _straighten(self, planes: Planes, leads: Sequence[Lead], whole: bool) -> list[tuple[Lead, Attempt, Alignment]]:
+        """Undo each lead's affine map, and read what it then shows."""
+        if not leads:
+            return []
+        views = [View.straightened(lead.lattice.basis * lead.look.factor, lead.look.shape) for lead in leads]
+        windows = [lead.look.within(planes.layout[lead.picture]) for lead in leads]
+        sources, factors = self._sources(planes, windows, [view for view, _ in views])
+        meshes = stacked([view.mesh(factor, shape) for (view, shape), factor in zip(views, factors, strict=True)])
+        tiles = self._backend.fold_residuals(self._backend.warp(sources, meshes, [shape for _, shape in views]))
+        attempts = [
+            Attempt(self.progress[picture], view.moved(np.array([look.left, look.top])), whole and not look.spreads)
+            for (picture, look, _), (view, _) in zip(leads, views, strict=True)
+        ]
+        alignments = self._read_aligned(attempts, tiles, list(map(_is_trusted, leads)))
+        self._has_sign |= {
+            lead.picture for lead, each in zip(leads, alignments, strict=True) if each.strength >= _SURE_PILOT
+        }
+        return list(zip(leads, attempts, alignments, strict=True))
+
+    def _read_aligned(self, attempts: Sequence[Attempt], tiles: Array, trusted: Sequence[bool] = ()) -> list[Alignment]:
+        """Each attempt's view is turned upright on the way."""
+        alignments = align(self._backend, self._tile, tiles.sum(axis=1), [each.view for each in attempts])
+        rows = [
+            row for row, each in enumerate(alignments) if each.strength >= _LEAST_PILOT or (trusted and trusted[row])
+        ]
+        for row in rows:
+            attempts[row].view = attempts[row].view.upright(alignments[row].orientation, alignments[row].shift)
+        if rows:
+            turned = upright(self._backend, self._backend.taken(tiles, rows), [alignments[row] for row in rows])
+            chosen = [attempts[row] for row in rows]
+            is_sure = [alignments[row].strength >= _SURE_PILOT for row in rows]
+            is_tiny = [bool(trusted and trusted[row]) and attempts[row].view.period < _SMALL_TILE for row in rows]
+            self._last_try(chosen, self._decoder.carefully(chosen, turned), np.logical_or(is_sure, is_tiny))
+        return alignments
+
+    def _track(self, planes: Planes, hopeful: Sequence[tuple[Lead, Attempt, Alignment]]) -> None:
+        tracks, attempts = [], []
+        for (picture, look, _), attempt, alignment in hopeful:
+            middle = np.array([look.left + look.shape[1] / 2, look.top + look.shape[0] / 2])
+            view, shape, start = attempt.view.covering(planes.shapes[picture], middle)
+            tracks.append(Track(view, shape, start, _KNOWN_RADIUS if look.spreads else np.inf, alignment.polarity))
+            attempts.append(Attempt(attempt.progress, view))
+        sources, factors = self._sources(
+            planes, [planes.layout[lead.picture] for lead, _, _ in hopeful], [t.view for t in tracks]
+        )
+        rows, best = list(range(len(tracks))), np.zeros(len(tracks))
+        for turn in range(_TRACKING_ROUNDS):
+            chosen, open_tracks = [attempts[row] for row in rows], [tracks[row] for row in rows]
+            patches = Patches(self._backend, sources.subset(rows), [factors[row] for row in rows], open_tracks)
+            judged = self._decoder.carefully(chosen, patches.folded())
+            sureness = self._backend.download(self._backend.xp.abs(judged.equalised.soft[:, :PILOT]).mean(axis=1))
+            import os
+
+            if os.environ.get("DBG"):
+                print(
+                    "T",
+                    turn,
+                    sureness.round(1),
+                    [c.is_read for c in chosen],
+                    self._backend.download(judged.equalised.soft[:, PILOT]).round(0),
+                )
+            ends = ((sureness < 1.02 * best[rows]) & (turn > 1)) | (turn + 1 == _TRACKING_ROUNDS)
+            self._last_try(chosen, judged, ends)
+            best[rows] = sureness
+            if not (going_on := [at for at, attempt in enumerate(chosen) if not attempt.is_read and not ends[at]]):
+                return
+            matches = patches.matches(judged.equalised.matched)
+            for at in going_on:
+                open_tracks[at].learn(matches[at])
+            rows = [rows[at] for at in going_on]
+
+    def _last_try(self, attempts: Sequence[Attempt], judged: Judged, worth: np.ndarray) -> None:
+        self._decoder.stubbornly(
+            attempts, [row for row, each in enumerate(attempts) if worth[row] and each.is_of_all], judged
+        )
+
+    def _sources(self, planes: Planes, windows: Sequence[Plane], views: Sequence[View]) -> tuple[Planes, list[int]]:
+        """Return residuals at the picture's own resolution, or less where a warp would alias them."""
+        parts = planes.parts(windows)
+        factors = list(map(_averaging, views, parts.shapes))
+        return self._backend.residuals(self._backend.reduce(parts, factors)), factors
 
 
-def _signal(soft: np.ndarray, word: np.ndarray) -> float:
-    margins = soft * (1 - 2.0 * word)
-    mean = float(margins.sum()) / len(word)
-    return round(mean / (max(float(margins @ margins) / len(word) - mean**2, 0) ** 0.5 + 1e-9), 2)
+def _averaging(view: View, shape: Shape) -> int:
+    return max(min(int(np.ceil(np.hypot(*view.steps.T).min() / 1.25)), min(shape) // 8), 1)
 
 
-def _worth_trying(lattices: Sequence[Lattice], rank: int) -> bool:
-    return rank < len(lattices) and lattices[rank].score >= (_LEAST_LATTICE if rank == 0 else _STRONG_LATTICE)
+def _likeliest(waiting: list[list[Lead]]) -> list[list[Lead]]:
+    """Keep each picture's best few looks."""
+    counts: Counter[int] = Counter()
+    kept = []
+    for leads in sorted(waiting, key=lambda each: -each[0].lattice.score):
+        counts[leads[0].picture] += 1
+        kept += [leads] * (counts[leads[0].picture] <= _MOST_LOOKS)
+    return kept
+
+
+def _worth_trying(leads: Sequence[Lead], rank: int) -> bool:
+    return rank < len(leads) and (rank == 0 or leads[rank].lattice.score >= 1.2 * leads[0].look.sought.least_score)
+
+
+def _is_trusted(lead: Lead) -> bool:
+    is_tiny_square = (
+        np.abs(lead.lattice.basis - lead.lattice.basis[0, 0] * np.eye(2)).max() < 0.3
+        and lead.lattice.basis.max() * lead.look.factor < _SMALL_TILE
+    )
+    return bool(is_tiny_square) or lead.lattice.score >= _STRONG_LATTICE * lead.look.sought.least_score
+
+
+def _is_hopeful(lead: Lead, alignment: Alignment) -> bool:
+    return alignment.strength >= _LEAST_PILOT + (-0.4 if _is_trusted(lead) else 0.1)

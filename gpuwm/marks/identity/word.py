@@ -8,7 +8,6 @@ import numpy as np
 
 from gpuwm.bch.codes import bch
 from gpuwm.keys import FORMAT_VERSION, Key, tag
-from gpuwm.marks.keyed import from_bits
 
 CODE = bch(127, 3)
 TAG_BITS = 42
@@ -48,10 +47,11 @@ class Scan:
     def false_hit_bound(self) -> float:
         return self.words_tested / 2**self._tag_bits
 
-    def first_match(self, words: np.ndarray) -> tuple[int, np.ndarray] | None:
+    def first_match(self, words: Sequence[int]) -> tuple[int, int] | None:
+        """Words are numbers, and a match is an ID with its word."""
         for word in words[: MOST_WORDS - self.words_tested]:
             self.words_tested += 1
-            mark_id, claimed = divmod(from_bits(word[-CODE.k :]), 1 << TAG_BITS)
+            mark_id, claimed = divmod(word >> (CODE.n - CODE.k), 1 << TAG_BITS)
             difference = claimed ^ id_tag(self._key, mark_id)
             if difference >> (TAG_BITS - self._tag_bits) == 0:
                 return mark_id, word

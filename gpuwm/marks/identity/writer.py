@@ -3,53 +3,45 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import lru_cache
 from math import isqrt
 from typing import NamedTuple
 
 import numpy as np
 
-from gpuwm.backends.base import Backend, Survey
+from gpuwm.backends.base import Backend
 from gpuwm.backends.planes import Planes, Shape
-from gpuwm.backends.reference.identity import band
-from gpuwm.bch.arrays import Array, Table, namespace
+from gpuwm.backends.reference.fingerprint import between
+from gpuwm.backends.reference.tile import WHOLE
+from gpuwm.backends.tables import PILOT, PILOT_CHIPS, SLOTS, UNIT
+from gpuwm.bch.arrays import Array, Table
 from gpuwm.errors import PictureError
-from gpuwm.marks.identity.tile import (
-    AMPLITUDES,
-    BANDS,
-    BASIS,
-    CHIPS_A_BIT,
-    PILOT,
-    PILOT_CHIPS,
-    UNIT,
-    Tile,
-    in_units,
-    mean_size,
-)
+from gpuwm.marks.identity.tile import BANDS, CHIPS_A_BIT, Tile
 
 LEAST_SIDE, LEAST_BLOCKS = 48, 64
 WORKING_SIDE = 448  # of a square with the working area; 512x384 is near it
 _LEAST_WORKING_SIDE = 96
 
-# In 1/32 of a level, by activity in eighths: the root of the texture, from a floor that skies can bear.
-GAINS = Table([isqrt(950 + 170 * min(activity, 120)) for activity in range(256)], np.uint8)
-_FLAT_RMS = 52  # a picture whose gains are under this is flat, and recompression is hardest on it
+# Gains are in 1/32 of a level, by activity in eighths. They start from a floor that skies can bear, and past a point
+# texture drowns whatever the eye would allow.
+_ACTIVITIES, _LEVELS = (0, 4, 8, 16, 32, 64), (22, 26, 37, 56, 81, 102)
+_BY_TEXTURE = (np.interp(np.arange(256), _ACTIVITIES, _LEVELS) + 1e-6).astype(int)
+# By sixteenths of the brightness, in 1/256. On a screen, a level is a larger step in shadow than in light.
+_BY_BRIGHTNESS = np.array([200, 214, 228, 242, 250, 257, 263, 268, 272] + [274] * 7)
+GAINS = Table(_BY_BRIGHTNESS[:, None] * _BY_TEXTURE // WHOLE, np.uint8)
+_MOST_RMS = 76  # in 1/32 of a level: 40.6 dB
 
 # Factors, in 1/256.
-_BOOST_LOW, _BOOST_HIGH = 240, 340  # for the most and the fewest repeats
-_ENLARGED = 264  # makes up for the smoothing of an enlarged change
-_FLAT_MOST = 300
-_CANCEL = 150  # of what the picture holds against a bit
-_LOWEST = 110  # for a bit that the picture already favours; a crop may not
-_HIGHEST, _HIGHEST_CORRECTED = 640, 2048
-_PATTERNED = 76  # of a fresh mark's chips
-_FAINT_PILOT = PILOT_CHIPS * UNIT // 3
+_BOOST_LOW, _BOOST_HIGH = 256, 340  # for the most and the fewest repeats
+_TYPICAL_BLOCKS = 2560
+_ENLARGED = 240  # a large picture has room to spare, and an enlarged change is coarser to the eye
+_FINE_SHARE, _FINE_FROM = 96, 3  # from this reduction on, a crop of 512 pixels needs the tile at full size too
 
 _FINE_STEP = 6  # JPEG quality 88 or so; the tilt is complete at twice this, which is quality 75
-_TILT = np.array([28, 68, 44, -190])[BANDS]
+_TILT = np.array([4, 16, 10, -200])[BANDS]
+# Two tiles at the same frequencies would drown each other, so a second one keeps to those that the first spares.
 
-_MOST_RMS = 80  # in 1/32 of a level: 40.2 dB
-_TYPICAL_BLOCKS = 4096
-
+_MAKING_ROOM = np.array([120, 120, 370, 1000])[BANDS]
 
 # What a correction aims for, in UNITs of a mean chip: each bit on its right side, and a pilot that can be found.
 _GOALS = np.array([CHIPS_A_BIT * UNIT * 3 // 10] * PILOT + [PILOT_CHIPS * UNIT * 3 // 5])
@@ -60,24 +52,14 @@ class Push(NamedTuple):
 
     strength: float
     coarsest_step: int  # of the file's quantiser among the chips, or 0
-    extra: np.ndarray  # for each slot's level: the sum of the corrections that earlier attempts called for
+    is_crowded: bool  # it has another owner's tile, or the like; the same for all of a batch
+    extra: np.ndarray | None  # for each slot's level: the sum of the corrections that earlier attempts called for
 
 
 class Written(NamedTuple):
     planes: Planes
     tiles: Array  # folded, of the planes as they came
-    suspect: Array  # where those show the pilot, or are strong enough to hide a shifted mark
-    reach: Array  # (pictures, 128): how far a level of 1 moves each slot's plain sum
-
-
-def _band_responses() -> Table:
-    """What a chip of gain 1 at weight 1 adds to the folded chip, in 2^-23."""
-    pictures = BASIS.host.reshape(-1, 8, 8).astype(np.int64)
-    passed = np.array([(band(np.pad(picture, 2)) * picture).sum() for picture in pictures])  # 2^28 at full response
-    return Table(passed * AMPLITUDES >> 27, np.int64)
-
-
-_RESPONSES = _band_responses()
+    notes: Array  # see `Backend.plan_tiles`
 
 
 def check_size(shape: Shape) -> None:
@@ -87,6 +69,7 @@ def check_size(shape: Shape) -> None:
         )
 
 
+@lru_cache(1024)
 def reduction(shape: Shape) -> int:
     """Return the whole number by which a picture is shrunk to its working size."""
     by_area = (isqrt(shape[0] * shape[1]) + 180) // WORKING_SIDE
@@ -94,15 +77,13 @@ def reduction(shape: Shape) -> int:
 
 
 def to_working_size(backend: Backend, planes: Planes) -> tuple[Planes, list[int]]:
-    factors = [reduction(shape) for shape in planes.shapes]
+    factors = list(map(reduction, planes.shapes))
     return (planes if max(factors) == 1 else backend.reduce(planes, factors)), factors
 
 
 def gain_map(backend: Backend, working: Planes) -> np.ndarray:
     """Return the gain at each pixel of one plane."""
-    plane = working.layout[0]
-    gains = backend.download(backend.survey(working, GAINS).gains).reshape(plane.grid)
-    return gains.take(np.arange(plane.height) // 8, 0, mode="clip").take(np.arange(plane.width) // 8, 1, mode="clip")
+    return between(backend.unpack(backend.survey(working, GAINS).gains)[0], working.shapes[0]) / np.float32(16)
 
 
 def embed(
@@ -110,66 +91,38 @@ def embed(
 ) -> Written:
     working, factors = to_working_size(backend, planes)
     survey = backend.survey(working, GAINS)
-    rows = list(map(_limits, (plane.grid for plane in working.layout), factors, pushes))
-    symbols = backend.upload(symbols_of(words))
-    weights = backend.upload(np.array([_weights(push.coarsest_step) for push in pushes]))[:, None, :]
-    levels, suspect, reach = _levels(tile, survey, symbols, weights, backend.upload(np.array(rows, np.int64)))
-    levels = backend.xp.minimum(levels + backend.upload(np.array([push.extra for push in pushes])), _HIGHEST_CORRECTED)
-    tiles = tile.pixels(levels * symbols, weights)
-    marked = backend.add_tiles(planes, working, factors, tiles, backend.fingerprints(working, seeds), survey.gains)
-    return Written(marked, survey.tiles, suspect, reach)
+    limits = np.array([_limits(shape, *push[:3]) for shape, push in zip(planes.shapes, pushes, strict=True)])
+    for row, push in enumerate(pushes):
+        if push.extra is not None:
+            limits[row, -SLOTS:] = push.extra
+    tiles, notes = backend.plan_tiles(tile.evenly_keyed if pushes[0].is_crowded else tile.keyed, survey, limits, words)
+    sizings = np.array([factors, np.greater_equal(factors, _FINE_FROM) * _FINE_SHARE], np.int32).T.copy()
+    marked = backend.add_tiles(planes, sizings, tiles, backend.fingerprints(working, seeds), survey.gains)
+    return Written(marked, survey.tiles, notes)
 
 
 def corrections(margins: np.ndarray, reach: np.ndarray) -> np.ndarray:
     """Return the levels that would bring weak slots up, now that clipping and rounding have had their say."""
-    return 256 * np.maximum(_GOALS - margins, 0) // (reach + 1)
+    return WHOLE * np.maximum(_GOALS - margins, 0) // (reach + 1)
 
 
 def symbols_of(words: np.ndarray) -> np.ndarray:
     """Return the sign of each slot. The pilot's is positive."""
-    return np.concatenate([1 - 2 * words.astype(np.int64), np.ones((len(words), 1), np.int64)], axis=1)
+    return np.concatenate([1 - 2 * words.astype(np.int32), np.ones((len(words), 1), np.int32)], axis=1)
 
 
-def _limits(grid: Shape, factor: int, push: Push) -> tuple[int, int, int]:
-    """Return blocks, scale and greatest RMS."""
-    blocks = grid[0] * grid[1]
+@lru_cache(256)
+def _limits(shape: Shape, strength: float, coarsest_step: int, is_crowded: bool) -> np.ndarray:
+    """Return a row of `Limits`, with no corrections."""
+    factor = reduction(shape)
+    blocks = (shape[0] // factor // 8) * (shape[1] // factor // 8)
     # Fewer repeats need more of each: the fourth root of the shortfall, within bounds.
-    boost = min(max(isqrt(isqrt((_TYPICAL_BLOCKS << 32) // blocks)), _BOOST_LOW), _BOOST_HIGH)
-    enlarged = _ENLARGED if factor > 1 else 256
-    scale = round(push.strength * 256) * boost * enlarged >> 16
-    return blocks, scale, round(push.strength * _MOST_RMS) * max(boost, 256) * enlarged >> 16
-
-
-def _weights(coarsest_step: int) -> np.ndarray:
-    """Rounding to coarse steps adds noise to every chip that is used, so the highest band gives way to the others."""
-    coarseness = min(max(coarsest_step - _FINE_STEP, 0), _FINE_STEP)
-    return 256 + _TILT * coarseness // _FINE_STEP
-
-
-def _levels(tile: Tile, survey: Survey, symbols: Array, weights: Array, limits: Array) -> tuple[Array, Array, Array]:
-    """Return each slot's level in 1/256, `suspect` and `reach`. Bits that the picture opposes get more."""
-    xp = namespace(symbols)
-    blocks, scale, most_rms = (limits[:, i : i + 1] for i in range(3))
-    rms = _root(survey.sums[..., 0].sum(axis=1, keepdims=True) // blocks) + 1
-    scale = xp.minimum(scale * xp.clip(_root((_FLAT_RMS << 16) // rms), 256, _FLAT_MOST) >> 8, (most_rms << 8) // rms)
-
-    host = tile.chips(survey.tiles).astype(np.int64) >> 12
-    response = survey.sums[..., 1:] * _RESPONSES.on(xp) * weights >> 31  # of each folded chip, to a level of 1
-    host_size, response_size = mean_size(host), mean_size(response) * scale[..., None] >> 8
-    spread = host_size + response_size  # the reader evens out frequencies
-    help_given, reach = (
-        tile.sum_bits(in_units(host, spread)) * symbols[:, :-1],
-        tile.sum_slots(in_units(response, spread)),
+    boost = min(max(isqrt(isqrt(_TYPICAL_BLOCKS * WHOLE**4 // blocks)), _BOOST_LOW), _BOOST_HIGH)
+    enlarged = _ENLARGED if factor > 1 else WHOLE
+    scale = round(strength * WHOLE) * boost * enlarged // WHOLE**2
+    most_rms = round(strength * _MOST_RMS) * boost * enlarged // WHOLE**2
+    # Rounding to coarse steps adds noise to every chip that is used, so the highest band gives way to the others.
+    weights = WHOLE + _TILT * min(max(coarsest_step - _FINE_STEP, 0), _FINE_STEP) // _FINE_STEP
+    return np.concatenate(
+        [[blocks, scale, most_rms], _MAKING_ROOM if is_crowded else weights, np.zeros(SLOTS, np.int64)]
     )
-    levels = xp.clip(256 - _CANCEL * help_given // ((reach[:, :-1] * scale >> 8) + 1), _LOWEST, _HIGHEST)
-    levels = xp.concatenate([levels, xp.full((len(levels), 1), 256, np.int64)], axis=1)
-
-    excess = _root((levels * levels).sum(axis=1, keepdims=True) // levels.shape[1])
-    scale = xp.minimum(scale, (most_rms << 16) // (rms * excess))
-    patterned = 256 * host_size.sum(axis=(1, 2)) > _PATTERNED * response_size.sum(axis=(1, 2))
-    return levels * scale >> 8, patterned | (tile.pilot_sum(in_units(host, host_size)) >= _FAINT_PILOT), reach
-
-
-def _root(values: Array) -> Array:
-    """Integer square root; exact, because IEEE square roots are and the values are under 2^52."""
-    return namespace(values).sqrt(values.astype(np.float64)).astype(np.int64)

@@ -10,16 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuwm.backends.tables import HEADER_CARRIERS, HEADER_FLAG
-from gpuwm.bch.codes import pack, unpack
-from gpuwm.bch.decode import correct
+from gpuwm.backends.tables import HEADER_BLOCKS, HEADER_CARRIERS, HEADER_FLAG
+from gpuwm.bch.codes import pack
 from gpuwm.keys import Key, tag
 from gpuwm.marks.keyed import keyed_order, keyed_words
 from gpuwm.marks.message.header import OUTER, Header
 from gpuwm.marks.message.payload import Payload, body_size
 from gpuwm.marks.message.scheme import Scheme
 
-HEADER_BLOCKS = 16  # for one copy
 MOST_HEADER_COPIES = 7
 TAG_BYTES = 8
 
@@ -34,7 +32,7 @@ def capacity(blocks: int, scheme: Scheme) -> int:
 
 
 def symbol_count(header: Header) -> int:
-    return -(-_word_count(header) * OUTER.n // header.scheme.bits)
+    return -(-word_count(header) * OUTER.n // header.scheme.bits)
 
 
 class Slots(NamedTuple):
@@ -54,13 +52,11 @@ class Slots(NamedTuple):
         targets[self.blocks[split:]] = header.scheme.targets(masked)
         return targets
 
-    def vote(self, header: Header, block_symbols: np.ndarray) -> np.ndarray:
-        """Unmask the payload's copies, and return the majority of each bit."""
-        split, count = header_slots(len(self.blocks)), symbol_count(header)
-        bits = unpack(block_symbols[self.blocks[split:]] ^ self.masks[split:], header.scheme.bits)
-        votes = np.zeros((-(-len(bits) // count) * count, header.scheme.bits), np.int8)
-        votes[: len(bits)] = 2 * bits.view(np.int8) - 1
-        return (votes.reshape(-1, count * header.scheme.bits).sum(axis=0, dtype=np.int32) > 0).view(np.uint8)
+    def flags(self) -> np.ndarray:
+        """Return as much of the targets as a reader knows before it has the payload."""
+        flags = np.zeros(len(self.blocks), np.int32)
+        flags[self.blocks[: header_slots(len(flags))]] = HEADER_FLAG
+        return flags
 
 
 def frame_header(key: Key, header: Header) -> np.ndarray:
@@ -73,13 +69,10 @@ def frame_payload(key: Key, payload: Payload, header: Header) -> np.ndarray:
     return _symbols(OUTER.encode(data).T.ravel(), header.scheme.bits)  # transposed: a block's bits go to many words
 
 
-def unframe_payload(key: Key, header: Header, bits: np.ndarray) -> tuple[Payload, bool]:
-    """Return the best guess at the payload, and whether its tag matched."""
-    words, _ = correct(OUTER, bits[: _word_count(header) * OUTER.n].reshape(OUTER.n, -1).T)
-    content, size = (
-        np.packbits(words[:, -OUTER.k :], bitorder="little").tobytes(),
-        body_size(header.kind, header.length),
-    )
+def unframe_payload(key: Key, header: Header, words: bytes) -> tuple[Payload, bool]:
+    """Return the best guess at the payload in corrected words of 16 bytes each, and whether its tag matched."""
+    bits = np.unpackbits(np.frombuffer(words, np.uint8).reshape(-1, 16), axis=1, count=OUTER.n, bitorder="little")
+    content, size = np.packbits(bits[:, -OUTER.k :], bitorder="little").tobytes(), body_size(header.kind, header.length)
     payload = Payload(header.kind, header.length, content[:size])
     return payload, content[size : size + TAG_BYTES] == _tag(key, payload)
 
@@ -89,7 +82,7 @@ def _tag(key: Key, payload: Payload) -> bytes:
     return tag(key, "message/payload-tag", content).to_bytes(TAG_BYTES, "big")
 
 
-def _word_count(header: Header) -> int:
+def word_count(header: Header) -> int:
     return -(-8 * (body_size(header.kind, header.length) + TAG_BYTES) // OUTER.k)
 
 

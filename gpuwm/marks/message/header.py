@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 
 import numpy as np
 
+from gpuwm.backends.tables import HEADER_STEPS
 from gpuwm.bch.codes import PAPER_CODES, bch
 from gpuwm.keys import FORMAT_VERSION, Key, tag
 from gpuwm.marks.keyed import from_bits, to_bits
@@ -15,7 +17,6 @@ from gpuwm.marks.message.scheme import SCHEMES, Scheme
 OUTER = bch(127, 3)
 FIELD_BITS = (4, 1, 3, 2, 8, 24)  # version, scheme, code, kind, step, length; lowest first
 LEAST_STEP, MOST_STEP = 8, 255  # in quarter levels
-HEADER_STEPS = (24, 48, 72, 112, 176)  # the reader tries each
 
 
 class UnreadableHeader(Exception):
@@ -30,7 +31,7 @@ class Header:
     length: int
     version: int = FORMAT_VERSION
 
-    @property
+    @cached_property
     def steps(self) -> tuple[int, int]:
         """The payload's step and the header's, in sixteenths of a level."""
         return 4 * self.step, 4 * next((step for step in HEADER_STEPS if step >= self.step), HEADER_STEPS[-1])
@@ -39,19 +40,23 @@ class Header:
         scheme, code = SCHEMES.index(self.scheme.name), PAPER_CODES.index(self.scheme.parameters)
         values = (self.version, scheme, code, KINDS.index(self.kind), self.step, self.length)
         fields = np.concatenate([to_bits(value, bits) for value, bits in zip(values, FIELD_BITS, strict=True)])
-        return OUTER.encode(np.concatenate([fields, to_bits(header_tag(key, fields), 64)]))
+        return OUTER.encode(np.concatenate([fields, to_bits(header_tag(key, from_bits(fields)), 64)]))
 
 
-def header_tag(key: Key, fields: np.ndarray) -> int:
-    return tag(key, "message/header-tag", from_bits(fields).to_bytes(6, "big"))
+def header_tag(key: Key, fields: int) -> int:
+    return tag(key, "message/header-tag", fields.to_bytes(6, "big"))
 
 
-def parse_header(key: Key, word: np.ndarray) -> Header | None:
+def parse_header(key: Key, word: int) -> Header | None:
     """Return the header in a corrected word, or None unless its tag matches."""
-    fields, claimed = word[-OUTER.k : -64], word[-64:]
-    if header_tag(key, fields) != from_bits(claimed):
-        return None
-    version, scheme, code, kind, step, length = map(from_bits, np.split(fields, np.cumsum(FIELD_BITS)[:-1]))
+    claimed, fields = divmod(word >> (OUTER.n - OUTER.k), 1 << sum(FIELD_BITS))
+    return _parsed(fields) if header_tag(key, fields) == claimed else None
+
+
+@lru_cache(64)
+def _parsed(fields: int) -> Header:
+    parts = np.split(to_bits(fields, sum(FIELD_BITS)), np.cumsum(FIELD_BITS)[:-1])
+    version, scheme, code, kind, step, length = map(from_bits, parts)
     if version > FORMAT_VERSION:
         raise UnreadableHeader(f"a message mark of version {version}, newer than this gpuwm reads; upgrade gpuwm")
     if version < 1 or code >= len(PAPER_CODES) or kind >= len(KINDS) or step < LEAST_STEP:

@@ -5,19 +5,19 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
 from gpuwm.backends.base import Backend, Quantiser
 from gpuwm.backends.planes import Planes, Shape
-from gpuwm.backends.tables import DITHER_SHAPE, HEADER_FLAG
-from gpuwm.bch.arrays import Table
+from gpuwm.backends.tables import DITHER_SHAPE, HEADER_BLOCKS
+from gpuwm.bch.arrays import Array, Table, namespace
 from gpuwm.errors import PictureError
 from gpuwm.keys import Key
 from gpuwm.marks.keyed import keyed_bytes
 from gpuwm.marks.message import framing
-from gpuwm.marks.message.framing import HEADER_BLOCKS, Slots
+from gpuwm.marks.message.framing import Slots
 from gpuwm.marks.message.header import Header, UnreadableHeader, parse_header
 from gpuwm.marks.message.payload import Payload, body_size
 from gpuwm.marks.message.probe import header_words
@@ -35,6 +35,7 @@ class MessageReading:
     problem: str | None = None
 
 
+@lru_cache(256)
 def check_fit(shape: Shape, payload: Payload, scheme: Scheme) -> None:
     room = framing.capacity((shape[0] // 8) * (shape[1] // 8), scheme)
     if len(payload.body) > room:
@@ -54,16 +55,17 @@ class MessageMark:
         self._payload_symbols = lru_cache(8)(lambda payload, header: framing.frame_payload(key, payload, header))
 
     def embed(self, planes: Planes, payload: Payload, headers: Sequence[Header]) -> Planes:
-        targets = self.backend.upload(self._batch_targets(planes, payload, headers))
+        targets = self._batch_targets(planes, [payload] * len(planes), headers)
         return self.backend.write_blocks(planes, self.quantiser(headers), targets, headers[0].scheme.by_syndrome)
 
     def holds(self, planes: Planes, payload: Payload, headers: Sequence[Header]) -> list[bool]:
         """Tell for each plane whether a blind reader gets the payload."""
-        targets = self._batch_targets(planes, payload, headers)
-        words, syndromes = self._read_blocks(planes, headers, targets)
-        wrong = _disagree(headers[0].scheme, words, syndromes, targets)
-        pairs = zip(planes.layout, headers, strict=True)
-        held = [self._outvoted(wrong[plane.blocks], header) for plane, header in pairs]
+        targets = self._batch_targets(planes, [payload] * len(planes), headers)
+        results = self.backend.read_blocks(planes, self.quantiser(headers), targets)
+        wrong = self.backend.download(_disagree(headers[0].scheme, *results, targets))
+        held = [True] * len(planes)
+        for index in np.flatnonzero(np.logical_or.reduceat(wrong, planes.table[:, -1])).tolist():
+            held[index] = self._outvoted(wrong[planes.layout[index].blocks], headers[index])
         if doubtful := [index for index, sure in enumerate(held) if not sure]:
             for index, reading in zip(doubtful, self.read(planes.subset(doubtful), [0]), strict=True):
                 held[index] = reading is not None and reading.intact and reading.payload == payload
@@ -71,16 +73,23 @@ class MessageMark:
 
     def read(self, planes: Planes, orientations: Sequence[int]) -> list[MessageReading | None]:
         readings: list[MessageReading | None] = [None] * len(planes)
-        usable = [i for i, plane in enumerate(planes.layout) if plane.grid[0] * plane.grid[1] >= HEADER_BLOCKS]
-        views = [(index, orientation) for index in usable for orientation in orientations]
-        candidates = header_words(self.backend, planes, views, self._dither, self._slots) if views else []
+        usable = [i for i, (height, width) in enumerate(planes.shapes) if (height // 8) * (width // 8) >= HEADER_BLOCKS]
+        if not usable:
+            return readings
         groups: dict[tuple[Scheme, int], dict[int, Header]] = defaultdict(dict)
-        for (index, orientation), words in zip(views, candidates, strict=True):
+        for at, orientation, word in header_words(
+            self.backend, planes.subset(usable), orientations, self._dither, self._slots
+        ):
             try:
-                if header := next(filter(None, (parse_header(self.key, word) for word in words)), None):
-                    groups[header.scheme, orientation][index] = header
+                if header := parse_header(self.key, word):
+                    height, width = planes.shapes[usable[at]]
+                    if body_size(header.kind, header.length) > framing.capacity(
+                        (height // 8) * (width // 8), header.scheme
+                    ):
+                        raise UnreadableHeader("a message mark that claims more than the picture holds")
+                    groups[header.scheme, orientation].setdefault(usable[at], header)
             except UnreadableHeader as error:
-                readings[index] = MessageReading(None, problem=str(error))
+                readings[usable[at]] = MessageReading(None, problem=str(error))
         for (_, orientation), headers in groups.items():
             upright = self._oriented(planes.subset(list(headers)), orientation)
             for index, reading in zip(
@@ -94,29 +103,39 @@ class MessageMark:
         return Quantiser(headers[0].scheme.code, self._dither, steps)
 
     def _payloads(self, planes: Planes, headers: list[Header], orientation: int) -> list[MessageReading]:
-        backend, scheme = self.backend, headers[0].scheme
-        flags = np.zeros(planes.block_count, np.int32)
-        slots = [self._slots(plane.grid[0] * plane.grid[1]) for plane in planes.layout]
-        for plane, each in zip(planes.layout, slots, strict=True):
-            flags[plane.first_block + each.blocks[: framing.header_slots(len(each.blocks))]] = HEADER_FLAG
-        results = backend.read_blocks(planes, self.quantiser(headers), backend.upload(flags))
-        words, syndromes, symbols = backend.download(backend.xp.stack([*results, scheme.symbols(*results)]))
+        backend, scheme, counts = self.backend, headers[0].scheme, _counts(planes)
+        slots = {count: self._slots(count) for count in counts}
+        flags = {count: backend.upload(each.flags()) for count, each in slots.items()}
+        results = backend.read_blocks(
+            planes, self.quantiser(headers), backend.xp.concatenate([flags[c] for c in counts])
+        )
 
-        readings = []
-        for plane, header, each in zip(planes.layout, headers, slots, strict=True):
-            if body_size(header.kind, header.length) > framing.capacity(len(each.blocks), scheme):
-                readings.append(MessageReading(None, problem="a message mark that claims more than the picture holds"))
-                continue
-            payload, intact = framing.unframe_payload(self.key, header, each.vote(header, symbols[plane.blocks]))
-            targets = self._targets(payload, header, len(each.blocks))
-            changed = _disagree(scheme, words[plane.blocks], syndromes[plane.blocks], targets).reshape(plane.grid)
-            problem = None if intact else f"a message mark whose {header.kind} is damaged"
-            readings.append(MessageReading(payload, intact, restore(changed, orientation), problem))
-        return readings
+        tables = [np.stack(each, axis=1)[framing.header_slots(count) :] for count, each in slots.items()]
+        starts = dict(zip(slots, np.cumsum([0, *map(len, tables)]).tolist(), strict=False))
+        ballots, first_word = [], 0
+        for plane, header, count in zip(planes.layout, headers, counts, strict=True):
+            sizes = count - framing.header_slots(count), framing.symbol_count(header)
+            ballots.append((plane.first_block, starts[count], *sizes, first_word, words := framing.word_count(header)))
+            first_word += words
+        votes = backend.payload_votes(scheme.symbols(*results), scheme.bits, np.array(ballots), np.concatenate(tables))
+        corrected = backend.download(backend.correct_words(votes)).tobytes()
+        unframed = lru_cache(None)(partial(framing.unframe_payload, self.key))  # a batch mostly has one message
+        found = [
+            unframed(header, corrected[16 * at : 16 * (at + size)])
+            for header, (*_, at, size) in zip(headers, ballots, strict=True)
+        ]
 
-    def _read_blocks(self, planes: Planes, headers: Sequence[Header], targets: np.ndarray) -> np.ndarray:
-        results = self.backend.read_blocks(planes, self.quantiser(headers), self.backend.upload(targets))
-        return self.backend.download(self.backend.xp.stack(results))
+        targets = self._batch_targets(planes, [payload for payload, _ in found], headers)
+        changed = backend.download(_disagree(scheme, *results, targets))
+        return [
+            MessageReading(
+                payload,
+                intact,
+                restore(changed[plane.blocks].reshape(plane.grid).copy(), orientation),
+                None if intact else f"a message mark whose {payload.kind} is damaged",
+            )
+            for plane, (payload, intact) in zip(planes.layout, found, strict=True)
+        ]
 
     def _outvoted(self, wrong: np.ndarray, header: Header) -> bool:
         """Tell whether wrong blocks are so few among the copies of each symbol that no vote can be lost."""
@@ -137,11 +156,15 @@ class MessageMark:
             result[index][...] = plane
         return result
 
-    def _batch_targets(self, planes: Planes, payload: Payload, headers: Sequence[Header]) -> np.ndarray:
-        pairs = zip(planes.layout, headers, strict=True)
-        return np.concatenate(
-            [self._targets(payload, header, plane.grid[0] * plane.grid[1]) for plane, header in pairs]
-        )
+    def _batch_targets(self, planes: Planes, payloads: Sequence[Payload], headers: Sequence[Header]) -> Array:
+        """Equal pictures share their targets, which are joined on the device."""
+        uploaded: dict[tuple[int, int, int], Array] = {}
+        parts = []
+        for payload, header, count in zip(payloads, headers, _counts(planes), strict=True):
+            if (which := (id(payload), id(header), count)) not in uploaded:
+                uploaded[which] = self.backend.upload(self._targets(payload, header, count))
+            parts.append(uploaded[which])
+        return self.backend.xp.concatenate(parts)
 
     def _slots(self, count: int) -> Slots:
         return self._cached_slots(count) if count <= _MOST_CACHED_BLOCKS else Slots.of(self.key, count)
@@ -153,5 +176,10 @@ class MessageMark:
         return self._slots(count).targets(header, self._header_symbols(header), self._payload_symbols(payload, header))
 
 
-def _disagree(scheme: Scheme, words: np.ndarray, syndromes: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    return np.where(targets < 0, (words ^ targets) & 255, (syndromes if scheme.by_syndrome else words) ^ targets) != 0
+def _counts(planes: Planes) -> list[int]:
+    return [(height // 8) * (width // 8) for height, width in planes.shapes]
+
+
+def _disagree(scheme: Scheme, words: Array, syndromes: Array, targets: Array) -> Array:
+    differences = (words ^ targets) & 255, (syndromes if scheme.by_syndrome else words) ^ targets
+    return namespace(targets).where(targets < 0, *differences) != 0

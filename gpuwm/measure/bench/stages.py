@@ -55,7 +55,7 @@ def _stages(backend: Backend, lumas: np.ndarray) -> dict[str, Stage]:
     targets = backend.upload(_SCHEME.targets(np.arange(planes.block_count) * 40503 % (1 << _SCHEME.bits)))
     carriers = backend.carriers(planes)
     changes, syndromes = carriers >> 4, backend.carrier_syndromes(planes, quantiser, carriers)
-    gains, ones = backend.survey(planes, GAINS).gains, [1] * len(lumas)
+    gains, ones = backend.survey(planes, GAINS).gains, np.array([(1, 0)] * len(lumas), np.int32)
     tiles = backend.upload(np.resize(np.arange(-700, 700, 17, dtype=np.int16), (len(lumas), TILE, TILE)))
     nodes = backend.fingerprints(planes, np.full((len(lumas), 3), 30, np.uint64))
     coefficients, word = 2 * CARRIERS / 64, 4 / 64
@@ -68,7 +68,7 @@ def _stages(backend: Backend, lumas: np.ndarray) -> dict[str, Stage]:
         "fused message read": Stage(lambda: backend.read_blocks(planes, quantiser, targets)[1], 1 + 3 * word),
         "fused message write": Stage(lambda: backend.write_blocks(planes, quantiser, targets, True), 2 + word),
         "ID: whiten and fold": Stage(lambda: backend.fold(planes), 1),
-        "ID: add tiles": Stage(lambda: backend.add_tiles(planes, planes, ones, tiles, nodes, gains), 2),
+        "ID: add tiles": Stage(lambda: backend.add_tiles(planes, ones, tiles, nodes, gains), 2),
     }
     if backend.devices:
         staged = backend.staged(planes.shapes)

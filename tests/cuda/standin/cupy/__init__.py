@@ -14,7 +14,7 @@ _MOST_GRID_ROWS, _LAUNCH_BOUND = 65535, 128
 
 for _name in (
     *("abs", "arange", "argsort", "ascontiguousarray", "clip", "concatenate", "copyto", "exp", "full", "maximum"),
-    *("minimum", "ones", "roll", "sort", "sqrt", "stack", "where", "zeros"),
+    *("minimum", "nan_to_num", "ones", "sort", "sqrt", "stack", "tanh", "where", "zeros"),
 ):
     globals()[_name] = forwarded(f"cupy.{_name}", getattr(np, _name))
 
@@ -27,7 +27,6 @@ def _dirty(shape, dtype):
 
 
 empty = forwarded("cupy.empty", _dirty, launches=False)
-fft = SimpleNamespace(**{name: forwarded(f"cupy.fft.{name}", getattr(np.fft, name)) for name in ("rfft2", "irfft2")})
 
 
 def asarray(values, **keywords):
@@ -74,5 +73,6 @@ def _word(kind, argument):
         assert isinstance(argument, np.int64)
         return int(argument)
     values = unwrap(argument)
-    assert values.flags.c_contiguous and kind == f"{values.dtype.kind.replace('u', 'i')}{values.itemsize}"
+    assert values.flags.c_contiguous and kind[0] in f"s{values.dtype.kind.replace('u', 'i')}"
+    assert int(kind[1:]) == values.itemsize
     return values.ctypes.data

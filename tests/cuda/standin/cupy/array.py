@@ -1,5 +1,7 @@
 """A device array that refuses what CuPy would refuse or mishandle, and counts what would wait for a device."""
 
+from types import SimpleNamespace
+
 import numpy as np
 
 from cupy import state
@@ -9,9 +11,17 @@ class OutOfMemoryError(MemoryError):
     pass
 
 
-class Where:
-    def __init__(self, id):
-        self.id = id
+class Device:
+    def __init__(self, *number):
+        state.record("cupy.cuda.Device", number)
+        self.id = number[0] if number else state.device()
+        assert self.id < len(state.visible)
+
+    def __enter__(self):
+        self._outer, state.current.device = state.device(), self.id
+
+    def __exit__(self, *_):
+        state.current.device = self._outer
 
 
 def unwrap(value, nested=False):
@@ -34,6 +44,7 @@ def wrap(result):
 def forwarded(name, function, launches=True):
     def call(*arguments, **keywords):
         state.record(name, arguments, keywords)
+        state.need_library(name)
         state.counts["operations"] += launches
         return wrap(function(*unwrap(arguments), **{key: unwrap(value) for key, value in keywords.items()}))
 
@@ -54,7 +65,8 @@ class ndarray:
     def __init__(self, values):
         if values.base is None and state.largest_array[0] is not None and values.nbytes > state.largest_array[0]:
             raise OutOfMemoryError(f"Out of memory allocating {values.nbytes:,} bytes")
-        self.values, self.device = values, Where(state.device())
+        self.values, self.device = values, Device()
+        state.use_device()
 
     def __array__(self, *_, **__):
         raise TypeError("Implicit conversion to a NumPy array is not allowed")
@@ -71,6 +83,14 @@ class ndarray:
 
     def __dlpack_device__(self):
         return 2, self.device.id
+
+    @property
+    def data(self):
+        return SimpleNamespace(ptr=unwrap(self).ctypes.data)
+
+    @property
+    def real(self):
+        return wrap(self.values.real)
 
     @property
     def T(self):
@@ -101,9 +121,9 @@ for _name in ("shape", "dtype", "ndim", "size", "nbytes", "flags"):
     setattr(ndarray, _name, property(lambda array, name=_name: getattr(array.values, name)))
 for _name in ("reshape", "transpose", "view"):
     setattr(ndarray, _name, forwarded(f"cupy.ndarray.{_name}", getattr(np.ndarray, _name), launches=False))
-for _name in ("all", "any", "argmax", "astype", "copy", "max", "mean", "min", "repeat", "sum"):
+for _name in ("all", "any", "argmax", "astype", "clip", "conj", "copy", "max", "mean", "min", "repeat", "sum"):
     setattr(ndarray, _name, forwarded(f"cupy.ndarray.{_name}", getattr(np.ndarray, _name)))
-_BINARY = ("add", "sub", "mul", "truediv", "floordiv", "mod", "matmul", "and", "or", "xor", "lshift", "rshift")
+_BINARY = ("add", "sub", "mul", "truediv", "floordiv", "mod", "matmul", "pow", "and", "or", "xor", "lshift", "rshift")
 for _name in (
     *(side + each for each in _BINARY for side in ("", "r", "i")),
     "neg",

@@ -4,22 +4,10 @@ import time
 from types import SimpleNamespace
 
 from cupy import state
-from cupy.array import forwarded
+from cupy.array import Device, forwarded
 
+__all__ = ["Device"]
 MEMORY = 2 << 30
-
-
-class Device:
-    def __init__(self, *number):
-        state.record("cupy.cuda.Device", number)
-        self.id = number[0] if number else state.device()
-        assert self.id in (0, 1)
-
-    def __enter__(self):
-        self._outer, state.current.device = state.device(), self.id
-
-    def __exit__(self, *_):
-        state.current.device = self._outer
 
 
 class Stream:
@@ -56,7 +44,7 @@ get_current_stream = _call("get_current_stream", Stream)
 get_elapsed_time = _call("get_elapsed_time", lambda start, end: 1000 * (end.time - start.time))
 alloc_pinned_memory = _call("alloc_pinned_memory", lambda size: bytearray(b"\xa5") * size)
 runtime = SimpleNamespace(
-    getDeviceCount=_call("runtime.getDeviceCount", lambda: 2),
+    getDeviceCount=_call("runtime.getDeviceCount", lambda: len(state.visible)),
     getDeviceProperties=_call("runtime.getDeviceProperties", lambda number: {"name": b"CPU emulator"}),
     memGetInfo=_call("runtime.memGetInfo", lambda: (MEMORY, MEMORY)),
 )

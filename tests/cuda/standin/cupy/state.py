@@ -11,6 +11,29 @@ current = threading.local()
 _seen = set()
 
 
+# As the driver does, it reads this once.
+visible = os.environ.get("CUDA_VISIBLE_DEVICES", "0,1").split(",")
+missing_libraries = set(os.environ.get("STANDIN_MISSING", "").split())
+_used = set()
+
+# As CuPy does before it compiles.
+os.makedirs(os.environ.get("CUPY_CACHE_DIR") or os.path.expanduser("~/.cupy/kernel_cache"), exist_ok=True)
+
+
+def use_device():
+    """Log the first use of each GPU by this process, which is when it would get a context there."""
+    if (which := visible[device()]) not in _used and (path := os.environ.get("STANDIN_CONTEXTS")):
+        _used.add(which)
+        with open(path, "a") as log:
+            log.write(f"{os.getpid()} {which}\n")
+
+
+def need_library(call):
+    library = "cublas" if "matmul" in call else "cufft" if ".fft." in call else None
+    if library in missing_libraries:
+        raise ImportError(f"lib{library}.so.13: cannot open shared object file")
+
+
 def device():
     return getattr(current, "device", 0)
 

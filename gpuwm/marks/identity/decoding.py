@@ -1,0 +1,125 @@
+"""From upright tiles to IDs. Only the keyed tag decides what is found; all else only decides where time is spent."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuwm.backends.base import Backend
+from gpuwm.backends.tables import PILOT
+from gpuwm.bch.arrays import Array, Table
+from gpuwm.marks.identity.equaliser import Equalised, equaliser_of
+from gpuwm.marks.identity.geometry import Geometry, View
+from gpuwm.marks.identity.tile import Tile
+from gpuwm.marks.identity.word import Scan
+from gpuwm.marks.keyed import decoded_words
+
+_SHORT_CHASE, _FAIR_CHASE, _LONG_CHASE = (4, 10), (7, 15), (9, 19)  # bits of the list's length, and doubtful ones
+_SOFT_SCALE = 1024
+_FAIR_SHARE = 0.4  # of the best quarter's agreement; one with less may show something else
+
+
+@dataclass(frozen=True)
+class IdReading:
+    id: int
+    geometry: Geometry
+    false_hit_bound: float
+    signal: float  # the bits' mean over their spread; near 1.5 is the least that decodes
+
+
+@dataclass
+class Progress:
+    """How far one picture has got."""
+
+    scan: Scan
+    readings: dict[int, IdReading] = field(default_factory=dict)
+    is_settled: bool = False  # one ID accounts for all of it
+
+    @property
+    def ranked(self) -> list[IdReading]:
+        return sorted(self.readings.values(), key=lambda each: -each.signal)
+
+
+@dataclass
+class Attempt:
+    """One upright tile."""
+
+    progress: Progress
+    view: View
+    is_of_all: bool = True  # its quarters are those of the whole picture
+    is_read: bool = False
+
+
+class Judged(NamedTuple):
+    equalised: Equalised
+    sums: Array
+
+
+class Decoder:
+    def __init__(self, backend: Backend, tile: Tile) -> None:
+        self._backend, self._tile = backend, tile
+
+    def plainly(self, attempts: Sequence[Attempt], tiles: Array, keyed: Table) -> Array:
+        """Try the signs of plain sums over int32 tiles, as the writer did. Return those sums."""
+        sums = self._backend.slot_sums(keyed, tiles)
+        words = decoded_words(self._backend.download(self._backend.correct_words(sums))[:, 0])
+        self._judge(attempts, {row: [word] for row, word in enumerate(words) if word is not None}, None, sums)
+        return sums
+
+    def carefully(self, attempts: Sequence[Attempt], tiles: Array) -> Judged:
+        """Undo the smear of float tiles, and try the likeliest words."""
+        backend, xp = self._backend, self._backend.xp
+        scaled = tiles * (np.float32(1 << 16) / (xp.abs(tiles).max(axis=(1, 2, 3), keepdims=True) + np.float32(1e-9)))
+        sums = self.plainly(attempts, xp.ascontiguousarray(scaled.astype(np.int32)), self._tile.evenly_keyed)
+        equalised = equaliser_of(self._tile).equalised(backend, tiles.sum(axis=1))
+        self._chase(attempts, range(len(attempts)), equalised.soft, sums, _SHORT_CHASE)
+        return Judged(equalised, sums)
+
+    def stubbornly(self, attempts: Sequence[Attempt], rows: Sequence[int], judged: Judged) -> None:
+        """Try many more words for some. Plain sums do better where the noise is another owner's tile."""
+        self._chase(attempts, rows, judged.equalised.soft, judged.sums, _LONG_CHASE)
+        if rows:
+            self._chase(attempts, rows, judged.sums[:, 0], judged.sums, _FAIR_CHASE)
+
+    def _chase(
+        self, attempts: Sequence[Attempt], rows: Sequence[int], soft: Array, sums: Array, size: tuple[int, int]
+    ) -> None:
+        backend, xp = self._backend, self._backend.xp
+        if not (rows := [row for row in rows if not attempts[row].is_read and not attempts[row].progress.is_settled]):
+            return
+        chosen = backend.taken(soft, rows)
+        chosen = xp.ascontiguousarray((chosen * _SOFT_SCALE).astype(np.int32) if chosen.dtype.kind == "f" else chosen)
+        orders = xp.ascontiguousarray(xp.argsort(xp.abs(chosen[:, :PILOT]), axis=1))
+        found = backend.download(backend.chase_words(chosen, orders, *size))
+        found = np.take_along_axis(found, np.argsort(found[..., 2:], axis=1), axis=1)
+        lists = ([low | high << 64 for low, high, cost in each if not cost >> 63] for each in found.tolist())
+        self._judge(attempts, dict(zip(rows, lists, strict=True)), soft, sums)
+
+    def _judge(self, attempts: Sequence[Attempt], lists: dict[int, list[int]], soft: Array | None, sums: Array) -> None:
+        """Only for words that match do the soft bits come to the host, to say how strong and how even the mark is."""
+        found = {
+            row: match for row, words in lists.items() if (match := attempts[row].progress.scan.first_match(words))
+        }
+        if not (rows := list(found)):
+            return
+        sums = self._backend.download(self._backend.taken(sums, rows))[..., :PILOT]
+        soft = sums[:, 0] if soft is None else self._backend.download(self._backend.taken(soft, rows))[:, :PILOT]
+        octets = np.frombuffer(b"".join(word.to_bytes(16, "little") for _, word in found.values()), np.uint8)
+        signs = 1 - 2 * np.unpackbits(octets.reshape(-1, 16), axis=1, count=PILOT, bitorder="little").astype(np.float32)
+        margins, parts = soft * signs, sums.astype(np.float32) * signs[:, None]
+        signals = np.round(margins.mean(axis=1) / (margins.std(axis=1) + 1e-9), 2).tolist()
+        agreements = (parts.mean(axis=2) + 1e-9) / (
+            np.sqrt(np.square(parts).mean(axis=2)) + 1e-9
+        )  # 1 for an empty part
+        is_even = (agreements.min(axis=1) >= _FAIR_SHARE * agreements[:, 0]).tolist()
+        for (row, (mark_id, _)), signal, even in zip(found.items(), signals, is_even, strict=True):
+            attempt, progress = attempts[row], attempts[row].progress
+            attempt.is_read = True
+            progress.is_settled |= even and attempt.is_of_all
+            if mark_id not in progress.readings:
+                progress.readings[mark_id] = IdReading(
+                    mark_id, attempt.view.geometry, progress.scan.false_hit_bound, signal
+                )

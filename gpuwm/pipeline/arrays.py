@@ -1,0 +1,123 @@
+"""Arrays through the marks, in batches that fit the device. Those on a GPU stay there."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, NamedTuple, TypeVar
+
+from gpuwm.backends.base import Backend, Stack
+from gpuwm.bch.arrays import Array
+from gpuwm.errors import PictureError
+from gpuwm.images.tensors import Tensor
+from gpuwm.pipeline.batches import is_out_of_memory
+from gpuwm.pipeline.canvas import StackCanvas
+from gpuwm.pipeline.embedding import Embedder, Marked
+from gpuwm.pipeline.extraction import Extractor
+from gpuwm.pipeline.finding import Finding
+
+Result = TypeVar("Result")
+Outcomes = list[Marked | PictureError]
+
+
+class _Piece(NamedTuple):
+    number: int  # of its tensor
+    part: slice
+
+
+def embed_tensors(
+    embedder: Embedder, tensors: Sequence[Tensor], names: Sequence[Sequence[str]]
+) -> tuple[list[Any], list[Outcomes]]:
+    """Return for each tensor its marked copy, and an outcome for each of its pictures."""
+    backend = embedder.backend
+    levels: list[list[Array]] = [[] for _ in tensors]
+    outcomes: list[Outcomes] = [[] for _ in tensors]
+
+    def mark(pieces: list[_Piece], stacks: list[Stack]) -> list[tuple[Array, Outcomes]]:
+        canvas = StackCanvas(backend, stacks)
+        marked = embedder.mark(canvas, [name for number, part in pieces for name in names[number][part]])
+        for member, outcome in enumerate(marked):
+            if isinstance(outcome, PictureError):
+                canvas.restore(member)
+        on_host = tensors[pieces[0].number].device is None
+        return list(
+            zip(
+                map(backend.hand_over, canvas.results) if on_host else canvas.results, _cut(marked, pieces), strict=True
+            )
+        )
+
+    fit = []
+    for number, tensor in enumerate(tensors):
+        try:
+            embedder.check(tensor.shape)
+            fit.append(number)
+        except PictureError as error:
+            outcomes[number] = [error] * len(tensor)
+    for (number, _), (stack, marked) in _in_batches(backend, tensors, fit, Tensor.levels, mark):
+        levels[number].append(stack)
+        outcomes[number] += marked
+    return [tensor.with_levels(parts) for tensor, parts in zip(tensors, levels, strict=True)], outcomes
+
+
+def extract_tensors(extractor: Extractor, tensors: Sequence[Tensor]) -> list[list[Finding]]:
+    def read(pieces: list[_Piece], stacks: list[Stack]) -> list[list[Finding]]:
+        return _cut(extractor.read(extractor.backend.stack_luma(stacks)), pieces)
+
+    findings: list[list[Finding]] = [[] for _ in tensors]
+    for (number, _), part in _in_batches(extractor.backend, tensors, range(len(tensors)), Tensor.levels_to_read, read):
+        findings[number] += part
+    return findings
+
+
+def _in_batches(
+    backend: Backend,
+    tensors: Sequence[Tensor],
+    numbers: Sequence[int],
+    levels: Callable[[Tensor, slice], Array],
+    work: Callable[[list[_Piece], list[Stack]], list[Result]],
+) -> Iterator[tuple[_Piece, Result]]:
+    """A batch is of one device, and is halved if it does not fit there."""
+    for device in dict.fromkeys(tensors[number].device for number in numbers):
+        waiting = [
+            _Piece(n, slice(0, len(tensors[n]))) for n in numbers if tensors[n].device == device and len(tensors[n])
+        ]
+        with _on(backend, device):
+            most = backend.batch_pixels() if device is None else backend.resident_pixels()
+            while waiting:
+                pieces, rest, pixels = _first_batch(tensors, waiting, most)
+                try:
+                    arrays = [levels(tensors[number], part) for number, part in pieces]
+                    arrays = list(map(backend.upload, arrays)) if device is None else arrays
+                    results = work(
+                        pieces, [Stack(array, tensors[n].planar) for array, (n, _) in zip(arrays, pieces, strict=True)]
+                    )
+                except Exception as error:
+                    if sum(part.stop - part.start for _, part in pieces) == 1 or not is_out_of_memory(error):
+                        raise
+                    most = pixels // 2
+                    continue
+                yield from zip(pieces, results, strict=True)
+                waiting = rest
+
+
+def _first_batch(tensors: Sequence[Tensor], waiting: list[_Piece], most: int) -> tuple[list[_Piece], list[_Piece], int]:
+    """Return at least one picture, those that are left, and the pixels taken."""
+    pixels = 0
+    for at, (number, part) in enumerate(waiting):
+        size = max(math.prod(tensors[number].shape), 1)
+        if (room := max((most - pixels) // size, not at)) < part.stop - part.start:
+            cut = part.start + room
+            taken = waiting[:at] + [_Piece(number, slice(part.start, cut))] * (room > 0)
+            return taken, [_Piece(number, slice(cut, part.stop)), *waiting[at + 1 :]], pixels + room * size
+        pixels += size * (part.stop - part.start)
+    return waiting, [], pixels
+
+
+def _cut(items: list[Result], pieces: list[_Piece]) -> list[list[Result]]:
+    remaining = iter(items)
+    return [[next(remaining) for _ in range(part.start, part.stop)] for _, part in pieces]
+
+
+def _on(backend: Backend, device: int | None) -> AbstractContextManager[object]:
+    return nullcontext() if device is None else backend.xp.cuda.Device(device)

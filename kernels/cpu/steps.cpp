@@ -1,0 +1,12 @@
+// The steps on the CPU: a loop over rows and items.
+#include "lanes.h"
+
+#define KERNEL EXPORT void
+#define EACH(row, item, rows, items) \
+    for (u32 row = 0; row < rows; row++) \
+        for (u32 item = 0; item < items; item++)
+
+#include "../steps/lattice.h"
+#include "../steps/tile.h"
+#include "../steps/votes.h"
+#include "../steps/words.h"

@@ -1,0 +1,59 @@
+// Adding up the copies of a message's bits: of its header, in a picture that may have none, and of its payload.
+#pragma once
+#include "../message.h"
+
+constexpr int HEADER_BLOCKS = 16, HEADER_STEPS = 5;
+
+// One way to look at a picture. Its slots start at `first_slot` of the batch's.
+struct Walk {
+    i64 origin, down, right, columns, first_slot, slots;
+};
+
+struct Slot {
+    int block, mask;
+};
+
+// An item is one symbol of the header. `basis` is by pixel. Votes are by step, and positive for 0.
+KERNEL header_votes(i64 rows, i64 items, const u8* pixels, const Walk* walks, const Slot* slots, const u8* dither, const int* basis,
+                    const int* scales, int* votes) {
+    EACH(row, symbol, rows, items) {
+        const Walk walk = walks[row];
+        int sums[HEADER_STEPS][HEADER_CARRIERS] = {};
+        ROLLED for (int copy = symbol; copy < walk.slots; copy += HEADER_BLOCKS) {
+            const Slot slot = slots[walk.first_slot + copy];
+            const int y = slot.block / int(walk.columns), x = slot.block % int(walk.columns);
+            const u8 *corner = pixels + walk.origin + 8 * (y * walk.down + x * walk.right), *phases = dither + y % DITHER_PERIOD * DITHER_ROW + x % DITHER_PERIOD;
+            int carriers[HEADER_CARRIERS] = {};
+            ROLLED for (int i = 0; i < 64; i++) {
+                const int level = corner[i / 8 * walk.down + i % 8 * walk.right];
+                UNROLLED for (int j = 0; j < HEADER_CARRIERS; j++) carriers[j] += level * basis[HEADER_CARRIERS * i + j];
+            }
+            UNROLLED for (int step = 0; step < HEADER_STEPS; step++)
+                UNROLLED for (int j = 0; j < HEADER_CARRIERS; j++) {
+                    const int cell = ((carriers[j] >> 8) * scales[step] + (phases[j * DITHER_PERIOD] << 13)) >> 12;
+                    sums[step][j] += (128 - magnitude(((cell + 128) & 511) - 256)) * (1 - 2 * (slot.mask >> j & 1));
+                }
+        }
+        UNROLLED for (int step = 0; step < HEADER_STEPS; step++)
+            UNROLLED for (int j = 0; j < HEADER_CARRIERS; j++) votes[(i64(row) * HEADER_STEPS + step) * 128 + HEADER_CARRIERS * symbol + j] = sums[step][j];
+    }
+}
+
+// One picture's payload. It has `symbols` symbols, and `words` words that start at `first_word` of the batch's.
+struct Ballot {
+    i64 first_block, first_slot, slots, symbols, first_word, words;
+};
+
+// An item is one bit of the interleaved words.
+KERNEL payload_votes(i64 rows, i64 items, const int* symbols, i64 bits, const Ballot* ballots, const Slot* slots, int* votes) {
+    EACH(row, place, rows, items) {
+        const Ballot ballot = ballots[row];
+        if (place >= 127 * ballot.words) continue;
+        int sum = 0;
+        ROLLED for (i64 copy = place / u32(bits); copy < ballot.slots; copy += ballot.symbols) {
+            const Slot slot = slots[ballot.first_slot + copy];
+            sum += 1 - 2 * ((symbols[ballot.first_block + slot.block] ^ slot.mask) >> (place % u32(bits)) & 1);
+        }
+        votes[(ballot.first_word + place % u32(ballot.words)) * 128 + place / u32(ballot.words)] = sum;
+    }
+}
