@@ -8,10 +8,12 @@
 #define INLINE __device__ __forceinline__
 #define UNROLLED _Pragma("unroll")
 #define ROLLED _Pragma("unroll 1")
+#define SIDE_BY_SIDE UNROLLED
 #else
 #define INLINE inline __attribute__((always_inline))
 #define UNROLLED _Pragma("GCC unroll 64")
 #define ROLLED
+#define SIDE_BY_SIDE _Pragma("GCC unroll 1")  // left whole, the loop becomes vectors
 #endif
 
 typedef unsigned char u8;

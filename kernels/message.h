@@ -22,6 +22,8 @@ struct Coding {
 
 INLINE int reciprocal(int step) { return ((1 << 20) + step / 2) / step; }
 
+template <class V> INLINE V step_of(V target, Steps steps) { return target < 0 ? splat<V>(steps.header) : splat<V>(steps.payload); }
+
 template <class V> INLINE V phase_scale(V target, Steps steps) {
     return target < 0 ? splat<V>(reciprocal(steps.header)) : splat<V>(reciprocal(steps.payload));
 }
@@ -88,19 +90,21 @@ template <int N, class V> INLINE V cheapest(V difference, const V (&offsets)[N],
 
 // A block that clips is tried again with its extremes drawn in. A level of clipping moves a coefficient
 // by at most a quarter level, so clipping by less than one step in all leaves every carrier in its cell.
-template <int N, class V, class Dither> INLINE auto try_block(PackedBlock<V>& pixels, int attempt, V target, Steps steps, Coding coding, Dither dither) {
-    const V zero = splat<V>(0), step = target < 0 ? splat<V>(steps.header) : splat<V>(steps.payload);
-    const int headroom = attempt * most(steps.payload / 96, 1);
+INLINE int headroom_of(int attempt, Steps steps) { return attempt * most(steps.payload / 96, 1); }
+
+template <int N, class V, class Dither>
+INLINE void moves_for(const PackedBlock<V>& pixels, int headroom, V target, Steps steps, Coding coding, Dither dither, V (&moves)[N]) {
+    const V zero = splat<V>(0), step = step_of(target, steps);
     V offsets[N], word = host_bits<N>(pixels, headroom, phase_scale(target, steps), dither, offsets), flips = word ^ target;
     if (coding.choices) {
         V difference = target < 0 ? zero : syndrome<N>(word, coding.columns) ^ target;
         flips = target < 0 ? flips : cheapest<N>(difference, offsets, coding);
     }
-    V moves[N];
     UNROLLED for (int j = 0; j < N; j++) {
         V jump = (flips & (1 << j)) != 0 ? (offsets[j] < 0 ? splat<V>(-256) : splat<V>(256)) : zero;
         V move = rounded_shift((jump - offsets[j]) * step, 8);
         moves[j] = j < HEADER_CARRIERS ? move : (target < 0 ? zero : move);
     }
-    return add_to_carriers(pixels, headroom, moves) * 16 <= step;
 }
+
+template <class V> INLINE auto stays_in_cells(V clipped, V target, Steps steps) { return clipped * 16 <= step_of(target, steps); }

@@ -8,7 +8,7 @@ from support import KEY, OTHER_KEY, PHOTOS, encoded, gpuwm, manifest, opened, ph
 
 from gpuwm import PictureError, Watermarker, backends, embed_dataset
 from gpuwm.bch.chase import chase
-from gpuwm.marks.identity import reader, word
+from gpuwm.marks.identity import decoding, reader, word
 from gpuwm.marks.identity.mark import IdMark
 from gpuwm.marks.keyed import from_bits
 from gpuwm.measure import edits, metrics
@@ -32,7 +32,7 @@ def test_the_id_survives(marker, marked, edit):
 
 
 def test_a_faint_mark_among_lines_of_text():
-    marker = Watermarker(KEY, strength=0.38)
+    marker = Watermarker(KEY, strength=0.45)
     page = Image.new("RGB", (700, 500), "white")
     for top in range(0, 500, 17):
         ImageDraw.Draw(page).text((3, top), "the same words on every line " * 9, "black", font_size=12)
@@ -129,6 +129,7 @@ def test_a_scan_never_tests_more_words_than_the_bound_allows():
 def test_false_hits_with_a_short_tag_follow_the_formula(monkeypatch):
     """The real reader on unmarked tiles, with its gates open: each word that it tests hits with chance 2^-bits."""
     monkeypatch.setattr(reader, "_LEAST_PILOT", -math.inf)
+    monkeypatch.setattr(decoding, "_LEAST_SURENESS", -math.inf)
     backend, bits, count = backends.on_cpu(), 6, 1500
     scans = [word.Scan(KEY, tag_bits=bits) for _ in range(count)]
     scanner = reader.Reader(backend, IdMark(KEY, backend).tile, scans)

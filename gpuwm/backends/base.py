@@ -27,14 +27,6 @@ class Stack(NamedTuple):
     pixels: Array
     planar: bool  # NCHW, or else NHWC
 
-    @property
-    def shape(self) -> Shape:
-        return self.pixels.shape[2:] if self.planar else self.pixels.shape[1:3]
-
-    @property
-    def channels(self) -> int:
-        return self.pixels.shape[1 if self.planar else 3]
-
 
 class Survey(NamedTuple):
     tiles: Array  # (pictures, 64, 64) int32: what `fold` gives
@@ -236,7 +228,11 @@ def wall_clock(work: Callable[[], object]) -> float:
 
 
 def stack_shapes(stacks: Sequence[Stack]) -> list[Shape]:
-    return [shape for stack in stacks for shape in [stack.shape] * len(stack.pixels)]
+    shapes: list[Shape] = []
+    for pixels, planar in stacks:
+        count, *sides = pixels.shape
+        shapes += [(sides[planar], sides[planar + 1])] * count
+    return shapes
 
 
 def node_shapes(working: Planes) -> list[Shape]:

@@ -64,6 +64,7 @@ STEPS = {
     "climb_lattices": "f##ff##ff",
 }
 Threads = Callable[[Plane], Any]  # for each picture, given a Plane whose fields are columns
+_TYPES = {kind: np.dtype(kind) for kind in "BhHiqQfd"}
 _BY_FREQUENCY = Table(basis(FREQUENCIES), np.float64)
 _BY_PIXEL = Table(np.pad(basis(FREQUENCIES), ((0, 2), (0, 0))).T, np.float64)
 
@@ -105,40 +106,48 @@ class CompiledBackend(Backend):
     def _step(self, name: str, rows: int, items: int, *arguments: Any) -> None:
         self._launch_step(name, rows, items, self._checked(name, arguments))
 
-    def _checked(self, name: str, arguments: tuple[Any, ...], kinds: str = "") -> tuple[Any, ...]:
-        for kind, argument in zip(kinds or self.signatures[name], arguments, strict=True):
+    def _checked(self, name: str, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+        for kind, argument in zip(self.signatures[name], arguments, strict=True):
             if kind == "#":
                 fits = isinstance(argument, int)
             else:
-                fits = isinstance(argument, self.xp.ndarray) and argument.dtype == kind and argument.flags.c_contiguous
+                fits = (
+                    isinstance(argument, self.xp.ndarray)
+                    and argument.dtype == _TYPES[kind]
+                    and argument.flags.c_contiguous
+                )
             if not fits:
                 raise TypeError(f"kernel {name} was given a {type(argument).__name__} that is no contiguous {kind!r}")
         return arguments
 
     def stack_luma(self, stacks: Sequence[Stack]) -> Planes:
         planes = self.empty(stack_shapes(stacks))
-        self._on_pixels("stack_luma", planes, self._stored(stacks, [each.pixels for each in stacks]))
+        self._on_pixels("stack_luma", planes, self._stored(planes, stacks, ()))
         return planes
 
     def recolour(self, stacks: Sequence[Stack], wanted: Planes, exact: bool, outs: Sequence[Array]) -> Planes:
         _expect([out.shape for out in outs], [each.pixels.shape for each in stacks])
         _expect(wanted.shapes, stack_shapes(stacks))
         shown = self._like(wanted)
-        self._on_pixels("recolour", wanted, self._stored(stacks, outs), int(exact), shown.data)
+        self._on_pixels("recolour", wanted, self._stored(wanted, stacks, outs), int(exact), shown.data)
         return shown
 
     def _on_pixels(self, name: str, planes: Planes, stored: np.ndarray, *arguments: Any) -> None:
         self._run(name, planes, runs_of(4), planes.data, stored, *arguments)
 
-    def _stored(self, stacks: Sequence[Stack], outs: Sequence[Array]) -> np.ndarray:
+    def _stored(self, planes: Planes, stacks: Sequence[Stack], outs: Sequence[Array]) -> np.ndarray:
         """Return a row for each picture; see `Stored` in kernels/colour.h."""
-        rows = []
-        for stack, out in zip(stacks, outs, strict=True):
-            self._checked("stack_luma", (stack.pixels, out), "BB")
-            (height, width), channels = stack.shape, stack.channels
-            start, shift, size = self._address(stack.pixels), self._address(out), height * width * channels
-            steps = (channels, 1, height * width) if stack.planar else (channels, channels, 1)
-            rows += [(start + size * i, shift + size * i, *steps) for i in range(len(out))]
+        arrays = [*(stack.pixels for stack in stacks), *outs]
+        if not all(each.dtype == _TYPES["B"] and each.flags.c_contiguous for each in arrays):
+            raise TypeError("kernels stack_luma and recolour take contiguous uint8 pixels")
+        addresses, rows = list(map(self._address, arrays)), []
+        for (pixels, planar), start, target in zip(stacks, addresses, addresses[-len(stacks) :], strict=False):
+            shape, (_, width, height, _, _) = pixels.shape, planes.layout[len(rows)]
+            steps = (shape[1], 1, height * width) if planar else (shape[3], shape[3], 1)
+            rows += [
+                (start + at, target + at, *steps)
+                for at in (index * height * width * steps[0] for index in range(shape[0]))
+            ]
         return np.array(rows, np.int64)
 
     def squared_error(self, planes: Planes, others: Planes) -> Array:

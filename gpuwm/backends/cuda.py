@@ -40,6 +40,7 @@ OPTIONS = ("--std=c++17",)
 THREADS = 128  # the kernels' launch bound
 BYTES_A_PIXEL = 48  # the reader's FFTs are the peak
 _MOST_STAGED, _MOST_RESIDENT = 32_000_000, 256_000_000  # pixels. Past the first, only host memory would grow.
+_MOST_INLINE = 1 << 16  # bytes; the driver queues so few from ordinary memory, with no pinned buffer
 _ORDERS = ("", "_planar", "_any")  # see `Order` in kernels/cuda/colour.cu
 CUPY_HINT = f"{install_hint('cuda13')} (or '.[cuda12]' for a CUDA 12 driver, or a card older than sm_75)"
 
@@ -150,7 +151,11 @@ class CudaBackend(CompiledBackend):
     def upload(self, array: np.ndarray) -> Array:
         # The copy is asynchronous, so its source must live until the next wait.
         vars(self._local).setdefault("in_flight", []).append(array)
-        return self.xp.asarray(array)
+        if array.nbytes > _MOST_INLINE or not array.size or not array.flags.c_contiguous:
+            return self.xp.asarray(array)
+        uploaded = self.xp.empty(array.shape, array.dtype)
+        uploaded.data.copy_from_host_async(array.ctypes.data, array.nbytes)
+        return uploaded
 
     def download(self, array: Array) -> np.ndarray:
         out = self._staging(array.nbytes).view(array.dtype).reshape(array.shape)
@@ -168,8 +173,8 @@ class CudaBackend(CompiledBackend):
         return int(array.data.ptr)
 
     def _launch(self, name: str, planes: Planes, threads: Threads, arguments: tuple[Any, ...]) -> None:
-        blocks = -(-threads(planes.layout.columns) // THREADS)
-        ends = np.cumsum(blocks)
+        blocks = (threads(planes.layout.columns) + (THREADS - 1)) // THREADS
+        ends = blocks.cumsum()
         if ends[-1]:
             table = self.upload(np.concatenate([planes.table.ravel(), ends - blocks]))
             self._start(name, int(ends[-1]), (table, len(planes), *arguments))
@@ -183,14 +188,14 @@ class CudaBackend(CompiledBackend):
     def _start(self, name: str, blocks: int, arguments: tuple[Any, ...]) -> None:
         if (which := (self.xp.cuda.Device().id, name)) not in self._kernels:
             self._kernels[which] = self._module.get_function(name)
-        values = (np.int64(argument) if isinstance(argument, int) else argument for argument in arguments)
+        values = [np.int64(argument) if isinstance(argument, int) else argument for argument in arguments]
         self._kernels[which]((blocks, 1), (THREADS,), tuple(values))
 
     def _on_pixels(self, name: str, planes: Planes, stored: np.ndarray, *arguments: Any) -> None:
         source, target, channels, pixel_step, _ = stored.T
         is_wide = ((source | target | planes.layout.columns.width) % 8 == 0) & (channels == 3)
         orders, uploaded = np.where(is_wide, pixel_step == 1, 2), self.upload(stored)
-        for order in np.unique(orders).tolist():
+        for order in set(orders.tolist()):
             self._run(
                 name + _ORDERS[order], planes, _only(orders == order, runs_of(4)), planes.data, uploaded, *arguments
             )

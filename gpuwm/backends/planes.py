@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -41,7 +42,7 @@ class Plane(NamedTuple):
 class Layout(tuple[Plane, ...]):
     @cached_property
     def table(self) -> np.ndarray:
-        return np.array(self, np.int64)
+        return np.fromiter(itertools.chain.from_iterable(self), np.int64, 5 * len(self)).reshape(-1, 5)
 
     @cached_property
     def columns(self) -> Plane:

@@ -5,21 +5,22 @@ from __future__ import annotations
 import io
 import struct
 import zlib
-from collections.abc import Iterator
 
+import deflate
 import numpy as np
 from PIL import PngImagePlugin
 
 from gpuwm.errors import PictureError
-from gpuwm.images.picture import PixelPicture, saved, truncated
+from gpuwm.images.picture import PixelPicture, truncated
+from gpuwm.images.png_filters import filtered
 from gpuwm.images.raster import GREY, RGB, Raster, colour_key
 
 Chunk = tuple[bytes, bytes | memoryview]
 _SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _HEADER = struct.Struct(">IIBBBBB")
 _GREY, _RGB, _PALETTE, _GREY_ALPHA, _RGBA = 0, 2, 3, 4, 6
-_ADAM7 = ((0, 0, 8, 8), (0, 4, 8, 8), (4, 0, 8, 4), (0, 2, 4, 4), (2, 0, 4, 2), (0, 1, 2, 2), (1, 0, 2, 1))
-_LEVELS = (1, 3, 6, 6)  # for the effort that a zlib header admits to
+_LEVELS = (1, 1, 2, 6)  # of libdeflate, for the effort that a zlib header admits to
+_LONGEST_IDAT = 1 << 20
 
 
 class Png(PixelPicture):
@@ -64,11 +65,10 @@ class Png(PixelPicture):
         depth, colour_type = 8 * samples.itemsize, (_GREY, _GREY_ALPHA, _RGB, _RGBA)[samples.shape[2] - 1]
         start = self._chunk(b"IDAT") or b""
         level = _LEVELS[start[1] >> 6] if len(start) > 1 else 6
-        if depth == 8 and not self._interlaced:
-            fresh, _ = _split(saved(raster.image(), "PNG", compress_level=level))
-            pixels = [chunk for chunk in fresh if chunk[0] == b"IDAT"]
-        else:
-            pixels = [(b"IDAT", piece) for piece in _deflated(samples, self._interlaced, level) if piece]
+        stream = memoryview(deflate.zlib_compress(filtered(samples, bool(self._interlaced)), level))
+        pixels: list[Chunk] = [
+            (b"IDAT", stream[at : at + _LONGEST_IDAT]) for at in range(0, len(stream), _LONGEST_IDAT)
+        ]
         chunks = [self._header(depth, colour_type)]
         for name, body in self._chunks[1:]:
             if name == b"IDAT":
@@ -125,18 +125,3 @@ def _join(chunks: list[Chunk]) -> bytes:
     for name, body in chunks:
         parts += [len(body).to_bytes(4, "big"), name, body, zlib.crc32(body, zlib.crc32(name)).to_bytes(4, "big")]
     return b"".join(parts)
-
-
-def _deflated(samples: np.ndarray, interlaced: int, level: int) -> Iterator[bytes]:
-    """Encode what Pillow cannot: 16-bit colour, and interlacing. Every row takes the Average filter."""
-    compressor, pixel = zlib.compressobj(level), samples.shape[2] * samples.itemsize
-    for top, left, down, across in _ADAM7 if interlaced else ((0, 0, 1, 1),):
-        part = samples[top::down, left::across]
-        above = np.zeros(part.shape[1] * pixel, np.uint8)
-        for row in part if part.size else ():
-            octets = row.astype(row.dtype.newbyteorder(">")).reshape(-1).view(np.uint8)
-            around = above.astype(np.uint16)
-            around[pixel:] += octets[:-pixel]
-            yield compressor.compress(b"\3" + (octets - (around >> 1).astype(np.uint8)).tobytes())
-            above = octets
-    yield compressor.flush()

@@ -44,6 +44,7 @@ class Tensor:
         else:
             self._stack = array
         self.shape = self._stack.shape[2:] if self.planar else self._stack.shape[1:3]
+        self._is_plain = array.dtype == np.uint8 and array.flags.c_contiguous
 
     def __len__(self) -> int:
         return len(self._stack)
@@ -71,6 +72,8 @@ class Tensor:
 
     def levels(self, part: slice) -> Array:
         """Return some pictures as a contiguous uint8 stack, which may be the caller's own memory."""
+        if self._is_plain and part.start == 0 and part.stop == len(self):
+            return self._stack
         xp, stack = namespace(self._array), self._stack[part]
         if stack.dtype.kind == "f" and stack.size:
             if not (float(stack.min()) > -0.002 and float(stack.max()) < 1.002):
@@ -82,6 +85,8 @@ class Tensor:
 
     def with_levels(self, parts: list[Array]) -> Any:
         """Return what was given, in its own kind, shape and type, with these levels."""
+        if self._is_plain and len(parts) == 1 and self._given is self._array:
+            return parts[0].reshape(self._array.shape)
         with nullcontext() if self.device is None else self._array.device:
             return self._with_levels(parts)
 

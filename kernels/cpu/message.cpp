@@ -76,7 +76,10 @@ EXPORT int write_blocks(i64 count, const Plane* planes, const u8* pixels, i64 n,
             Lanes done = {};
             for (int attempt = 0; attempt < HEADROOM_ATTEMPTS && !every_lane(done); attempt++) {
                 PackedBlock<Lanes> changed = run.load(pixels);
-                const Lanes holds = try_block<N>(changed, attempt, run.get(targets), steps[i], coding, run.dither(dither));
+                const int headroom = headroom_of(attempt, steps[i]);
+                Lanes moves[N];
+                moves_for(changed, headroom, run.get(targets), steps[i], coding, run.dither(dither), moves);
+                const Lanes holds = stays_in_cells(add_to_carriers(changed, headroom, moves), run.get(targets), steps[i]);
                 UNROLLED for (int at = 0; at < 16; at++) result.words[at] = done ? result.words[at] : changed.words[at];
                 done |= holds;
             }

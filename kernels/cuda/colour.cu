@@ -35,14 +35,14 @@ template <Order ORDER> INLINE void luma_run(Share share, u8* out, const Stored* 
     }
 }
 
-INLINE int recolour_pixel(const Stored& stored, i64 at, int wanted, bool exact) {
-    const i64 step = stored.channel_step, alpha = at + (stored.channels - 1) * step;
-    if (stored.channels % 2 == 0) stored.to[alpha] = stored.from[alpha];
-    if (stored.channels <= 2) return stored.to[at] = u8(wanted);
-    int r = stored.from[at], g = stored.from[at + step], b = stored.from[at + 2 * step];
-    const int shown = reach_luma(r, g, b, wanted, exact);
-    stored.to[at] = u8(r), stored.to[at + step] = u8(g), stored.to[at + 2 * step] = u8(b);
-    return shown;
+// One round for all pixels of a run has no branches. The few that it leaves short of an exact luma are finished here.
+INLINE void finish_run(const Stored& stored, i64 at, int pixels, const u8* wanted, u8* shown) {
+    ROLLED for (int i = 0; i < pixels; i++, at += stored.pixel_step) {
+        u8 &red = stored.to[at], &green = stored.to[at + stored.channel_step], &blue = stored.to[at + 2 * stored.channel_step];
+        int r = red, g = green, b = blue;
+        shown[i] = u8(reach_luma(r, g, b, wanted[i], true));
+        red = u8(r), green = u8(g), blue = u8(b);
+    }
 }
 
 template <Order ORDER> INLINE void recolour_run(Share share, const u8* wanted, const Stored* pictures, bool exact, u8* shown) {
@@ -51,24 +51,44 @@ template <Order ORDER> INLINE void recolour_run(Share share, const u8* wanted, c
     if (!run.inside) return;
     const Stored stored = pictures[share.picture];
     const i64 step = ORDER == PACKED ? 8 : stored.channel_step, pitch = plane.width * stored.pixel_step;
+    const int pixels = ORDER == ANY ? least(int(plane.width) - 8 * run.x, 8) : 8;
     i64 at = RUN_ROWS * run.y * pitch + 8 * run.x * stored.pixel_step, index = plane.offset + RUN_ROWS * run.y * plane.stride + 8 * run.x;
     ROLLED for (int rows = least(int(plane.height) - RUN_ROWS * run.y, RUN_ROWS); rows--; at += pitch, index += plane.stride) {
         const Bytes goals = Bytes::at(wanted + index);
         Bytes levels = {};
         if constexpr (ORDER == ANY) {
-            UNROLLED for (int i = 0; i < 8; i++)
-                if (8 * run.x + i < int(plane.width)) levels.put(i, recolour_pixel(stored, at + i * stored.pixel_step, goals[i], exact));
+            // Grey is as three channels in one place.
+            const u32 next = stored.channels > 2 ? u32(step) : 0, along = u32(stored.pixel_step);
+            const i64 alpha = at + (stored.channels - 1) * step;
+            ROLLED for (int i = 0; stored.channels % 2 == 0 && i < pixels; i++) stored.to[alpha + i * along] = stored.from[alpha + i * along];
+            const u8* from = stored.from + at;
+            u8* to = stored.to + at;
+            const auto each = [&](u32 along, u32 next, int pixels) {
+                UNROLLED for (int i = 0; i < 8; i++) {
+                    if (i >= pixels) break;
+                    int r = from[i * along], g = (from + next)[i * along], b = (from + 2 * i64(next))[i * along];
+                    levels.put(i, reach_luma(r, g, b, goals[i], false));
+                    to[i * along] = u8(r), (to + next)[i * along] = u8(g), (to + 2 * i64(next))[i * along] = u8(b);
+                }
+            };
+            // With constant steps, addresses cost nothing.
+            if (pixels < 8 || along == 2) each(along, next, pixels);
+            else if (along == 1) each(1, next, 8);
+            else if (along == 3) each(3, 1, 8);
+            else each(4, 1, 8);
         } else {
             const Bytes in[3] = {Bytes::at(stored.from + at), Bytes::at(stored.from + at + step), Bytes::at(stored.from + at + 2 * step)};
             Bytes out[3] = {};
             UNROLLED for (int i = 0; i < 8; i++) {
                 int colour[3] = {byte_of<ORDER>(in, i, 0), byte_of<ORDER>(in, i, 1), byte_of<ORDER>(in, i, 2)};
-                levels.put(i, reach_luma(colour[0], colour[1], colour[2], goals[i], exact));
+                levels.put(i, reach_luma(colour[0], colour[1], colour[2], goals[i], false));
                 UNROLLED for (int c = 0; c < 3; c++) out[place_of<ORDER>(i, c) / 8].put(place_of<ORDER>(i, c) % 8, colour[c]);
             }
             UNROLLED for (int part = 0; part < 3; part++) out[part].store(stored.to + at + part * step);
         }
         levels.store(shown + index);
+        if (exact && stored.channels > 2 && (levels.words.x != goals.words.x || levels.words.y != goals.words.y))
+            finish_run(stored, at, pixels, wanted + index, shown + index);
     }
 }
 

@@ -15,9 +15,10 @@ KERNEL band_cells(const Plane* planes, i64 count, const u8* pixels, i16* bands, 
     const Item block = share.item(plane.columns(), plane.rows());
     if (!block.inside) return;
     const i64 corner = plane.offset + 8 * (block.y * plane.stride + block.x);
-    int centre[12][8], once[12][8], twice[12][8];  // each row, and it after one and two blurs across
-    UNROLLED for (int y = 0; y < 12; y++) {
-        const int row = y < 2 && block.y == 0 ? 0 : y > 9 && block.y + 1 == plane.rows() ? 7 : y - 2;
+    int centre[3][8], once[4][8], twice[5][8];  // the last few rows, and them after one and two blurs across
+    int values[2][8], energy[2] = {}, light[2] = {};
+    UNROLLED for (int in = 0; in < 12; in++) {
+        const int row = in < 2 && block.y == 0 ? 0 : in > 9 && block.y + 1 == plane.rows() ? 7 : in - 2, y = in - 4;
         const u8* at = pixels + corner + row * plane.stride;
         const Bytes own = Bytes::at(at);
         const int left = block.x ? *reinterpret_cast<const u16*>(at - 2) : own[0] * 257;
@@ -26,29 +27,28 @@ KERNEL band_cells(const Plane* planes, i64 count, const u8* pixels, i16* bands, 
         int sums[10];
         UNROLLED for (int x = 0; x < 10; x++) sums[x] = binomial3(p[x], p[x + 1], p[x + 2]);
         UNROLLED for (int x = 0; x < 8; x++)
-            centre[y][x] = p[x + 2], once[y][x] = sums[x + 1], twice[y][x] = binomial3(sums[x], sums[x + 1], sums[x + 2]);
-    }
-    UNROLLED for (int half = 0; half < 2; half++) {
-        int energy[2] = {}, light[2] = {};
-        UNROLLED for (int top = 4 * half; top < 4 * half + 4; top += 2) {
-            int values[2][8];
-            UNROLLED for (int y = top; y < top + 2; y++) {
-                Shorts out = {};
-                UNROLLED for (int x = 0; x < 8; x++) {
-                    const int sum5 = binomial5(twice[y][x], twice[y + 1][x], twice[y + 2][x], twice[y + 3][x], twice[y + 4][x]);
-                    out.put(x, values[y - top][x] = band(centre[y + 2][x], binomial3(once[y + 1][x], once[y + 2][x], once[y + 3][x]), sum5));
-                }
-                out.store(bands + corner + y * plane.stride);
-            }
-            u32 cells[4];
-            UNROLLED for (int x = 0; x < 4; x++) {
-                cells[x] = cell_energy(values[0][2 * x], values[0][2 * x + 1], values[1][2 * x], values[1][2 * x + 1]);
-                energy[x / 2] += cells[x], light[x / 2] += centre[top + 2][2 * x];
-            }
-            const int2 packed = {int(cells[0] | cells[1] << 16), int(cells[2] | cells[3] << 16)};
-            *reinterpret_cast<int2*>(energies + cell_at(plane, 4 * block.x, 4 * block.y + top / 2)) = packed;
+            centre[in % 3][x] = p[x + 2], once[in % 4][x] = sums[x + 1], twice[in % 5][x] = binomial3(sums[x], sums[x + 1], sums[x + 2]);
+        if (y < 0) continue;
+
+        Shorts out = {};
+        UNROLLED for (int x = 0; x < 8; x++) {
+            const int sum3 = binomial3(once[(y + 1) % 4][x], once[(y + 2) % 4][x], once[(y + 3) % 4][x]);
+            const int sum5 = binomial5(twice[y % 5][x], twice[(y + 1) % 5][x], twice[(y + 2) % 5][x], twice[(y + 3) % 5][x], twice[in % 5][x]);
+            out.put(x, values[y % 2][x] = band(centre[(y + 2) % 3][x], sum3, sum5));
+            light[x / 4] += (x | y) % 2 ? 0 : centre[(y + 2) % 3][x];
         }
-        *reinterpret_cast<u32*>(quads + quad_at(plane, 2 * block.x, 2 * block.y + half)) = quad(energy[0], light[0]) | u32(quad(energy[1], light[1])) << 16;
+        out.store(bands + corner + y * plane.stride);
+        if (y % 2 == 0) continue;
+
+        u32 cells[4];
+        UNROLLED for (int x = 0; x < 4; x++)
+            energy[x / 2] += cells[x] = cell_energy(values[0][2 * x], values[0][2 * x + 1], values[1][2 * x], values[1][2 * x + 1]);
+        const int2 packed = {int(cells[0] | cells[1] << 16), int(cells[2] | cells[3] << 16)};
+        *reinterpret_cast<int2*>(energies + cell_at(plane, 4 * block.x, 4 * block.y + y / 2)) = packed;
+        if (y % 4 == 1) continue;
+
+        *reinterpret_cast<u32*>(quads + quad_at(plane, 2 * block.x, 2 * block.y + y / 4)) = quad(energy[0], light[0]) | u32(quad(energy[1], light[1])) << 16;
+        energy[0] = energy[1] = light[0] = light[1] = 0;
     }
 }
 
@@ -224,10 +224,14 @@ KERNEL add_enlarged(const Plane* planes, i64 count, const u8* pixels, const Sizi
     const Sizing sizing = sizings[share.picture];
     Tap taps[8];
     UNROLLED for (int x = 0; x < 8; x++) taps[x] = enlarging_tap(least(8 * run.x + x, int(plane.width) - 1), sizing.factor);
-    int upper[8] = {}, lower[8] = {}, fine[8] = {}, ready = enlarging_tap(32 * run.y, sizing.factor).index;
+    int upper[8] = {}, lower[8] = {}, fine[8] = {}, position = 64 * run.y + 1 - sizing.factor;
+    int index = most(position, 0) / (2 * sizing.factor), ready = index;
+    position -= 2 * sizing.factor * index;
+    const int reciprocal = (1 << 22) / sizing.factor + 1;  // exact for factors under 128
     i64 at = plane.offset + 32 * run.y * plane.stride + 8 * run.x;
-    ROLLED for (int y = 32 * run.y; y < least(32 * run.y + 32, int(plane.height)); y++, at += plane.stride) {
-        const Tap tap = enlarging_tap(y, sizing.factor);
+    ROLLED for (int y = 32 * run.y; y < least(32 * run.y + 32, int(plane.height)); y++, position += 2, at += plane.stride) {
+        if (position >= 2 * sizing.factor) position -= 2 * sizing.factor, index++;
+        const Tap tap = {index, most(position, 0) * 128 * reciprocal >> 22};
         ROLLED for (; ready <= tap.index + 1; ready++) {
             const i16 *row = changes + working.offset + ready * working.stride, *nearest = gains + grid.offset + (ready + 1) / 4 * grid.stride;
             UNROLLED for (int x = 0; x < 8; x++) {

@@ -53,13 +53,17 @@ KERNEL read_blocks(const Plane* planes, i64 count, const u8* pixels, i64 n, cons
     else read_one<31>(block, pixels, steps[block.picture], dither, columns, targets, words, syndromes);
 }
 
-// A block that is tried again is loaded again, which spares the registers that would keep it.
+// The pixels are loaded anew for each half of each attempt, which spares the registers that would keep them.
 template <int N> INLINE void write_one(Block block, const u8* pixels, Steps steps, const u8* dither, Coding coding, const int* targets, u8* marked) {
     ROLLED for (int attempt = 0; attempt < HEADROOM_ATTEMPTS; attempt++) {
+        const int headroom = headroom_of(attempt, steps), target = targets[block.index];
+        int moves[N];
+        moves_for(block.load(pixels), headroom, target, steps, coding, block.dither(dither), moves);
+        asm volatile("" ::: "memory");
         PackedBlock<int> changed = block.load(pixels);
-        const bool holds = try_block<N>(changed, attempt, targets[block.index], steps, coding, block.dither(dither));
+        const int clipped = add_to_carriers(changed, headroom, moves);
         block.store(changed, marked);
-        if (holds) return;
+        if (stays_in_cells(clipped, target, steps)) return;
     }
 }
 

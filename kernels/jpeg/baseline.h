@@ -6,8 +6,8 @@
 #pragma once
 #include <initializer_list>
 
+#include "frame.h"
 #include "huffman.h"
-#include "pixels.h"
 
 // The bits of a luma block that follow its first symbol past the head. That symbol lands on `resume`, which
 // is 64 or more if it ends the block, and 0 if the bits cannot be copied.
@@ -15,29 +15,14 @@ struct Tail {
     u32 from, to, resume;
 };
 
-class Baseline {
+class Baseline : public Frame {
   public:
     static constexpr int HEAD = Heads::LENGTH;  // the ACs that the ID mark and the short codes change
 
-    Grid luma;
     i64 end;  // of the picture, from the start of its scan
 
     bool load(jpeg_decompress_struct* source) {
-        info = source;
-        return is_plain() && build_tables() && unstuff() && decode_scan();
-    }
-
-    void render(u8* out, i64 stride) const {
-        const int width = info->image_width, height = info->image_height;
-        for (int top = 0; top < height; top += 8) {
-            render_row(luma, top / 8, dequantisers[0], strip);
-            for (int y = top; y < least(top + 8, height); y++) {
-                const u8* levels = strip + (y - top) * 8 * luma.columns;
-                u8* spare = strip + 64 * luma.columns;
-                if (info->num_components == 1) std::memcpy(out + y * stride, levels, width);
-                else shown_luma(levels, chroma[0].row(y, blend, spare), chroma[1].row(y, blend, spare + 8 * columns), width, out + y * stride);
-            }
-        }
+        return fits(source) && is_plain() && build_tables() && unstuff() && decode_scan();
     }
 
     // `sink(bytes, count)` takes the file, without metadata. Only the first `changed` ACs differ from the source's.
@@ -57,22 +42,15 @@ class Baseline {
     static constexpr int MOST_BLOCK_BYTES = 224;  // 64 symbols of 27 bits
     static constexpr i64 MOST_SCAN_BYTES = 500'000'000;  // a bit position fits in 32 bits
 
-    jpeg_decompress_struct* info;
-    int luma_across, luma_down, in_mcu, mcus_across, mcus_down, columns, luma_slots[2];
+    int luma_slots[2];
     Decoders decoders[3];
     Encoder encoders[2];
-    Dequantiser dequantisers[3];
-    ChromaPlane chroma[2];
     u32* chroma_bits;  // for each MCU, where its chroma starts and ends in `bytes`
     u32* intervals;    // where each restart interval starts in `bytes`, and then where the last one ends
-    u8 *bytes, *strip, *staging;
-    u16* blend;
-
+    u8 *bytes, *staging;
     Tail* tails;
-    Grid chroma_rows[2];  // of one row of MCUs
-    Heads* heads;         // likewise
+    Heads* heads;  // of one row of MCUs
 
-    template <class T> T* allocate(i64 count) { return static_cast<T*>(info->mem->alloc_large(j_common_ptr(info), JPOOL_PERMANENT, count * sizeof(T))); }
     bool starts_interval(int mcu) const { return info->restart_interval && mcu && mcu % info->restart_interval == 0; }
 
     template <class Visit> INLINE void for_luma_blocks(int mcu_row, int mcu_column, Visit visit) const {
@@ -83,18 +61,14 @@ class Baseline {
     bool is_plain() {
         const int count = info->num_components;
         if (info->progressive_mode || info->arith_code || info->comps_in_scan != count || info->Ss != 0 || info->Se != 63) return false;
-        if (info->jpeg_color_space != (count == 1 ? JCS_GRAYSCALE : JCS_YCbCr) || info->src->bytes_in_buffer > MOST_SCAN_BYTES) return false;
-        luma_across = count == 1 ? 1 : info->comp_info[0].h_samp_factor, luma_down = count == 1 ? 1 : info->comp_info[0].v_samp_factor;
-        in_mcu = luma_across * luma_down;
+        if (info->src->bytes_in_buffer > MOST_SCAN_BYTES) return false;
+        int in_mcu = luma_across * luma_down;
         for (int i = 0; i < count; i++) {
             const jpeg_component_info& component = info->comp_info[i];
             if (info->cur_comp_info[i] != &component || u32(component.quant_tbl_no) >= NUM_QUANT_TBLS) return false;
             if (!info->quant_tbl_ptrs[component.quant_tbl_no]) return false;
-            if (i && (luma_across % component.h_samp_factor || luma_down % component.v_samp_factor)) return false;
             if (i) in_mcu += component.h_samp_factor * component.v_samp_factor;
         }
-        mcus_across = (info->image_width - 1) / (8 * luma_across) + 1, mcus_down = (info->image_height - 1) / (8 * luma_down) + 1;
-        columns = mcus_across * luma_across;
         return in_mcu <= D_MAX_BLOCKS_IN_MCU;
     }
 
@@ -139,24 +113,10 @@ class Baseline {
         }
     }
 
-    void allocate_planes() {
-        const i64 count = Grid::padded(columns) * mcus_down * luma_down;
-        luma = {allocate<JCOEF>(64 * count), Grid::padded(columns)};
-        tails = allocate<Tail>(count), chroma_bits = allocate<u32>(2 * i64(mcus_across) * mcus_down);
-        heads = allocate<Heads>(luma_down * luma.columns / LANES);
-        strip = allocate<u8>(80 * luma.columns), blend = allocate<u16>(8 * columns + 2);
-        for (int i = 1; i < info->num_components; i++) {
-            const jpeg_component_info& component = info->comp_info[i];
-            const int across = luma_across / component.h_samp_factor, down = luma_down / component.v_samp_factor;
-            const i64 padded = Grid::padded(columns / across);
-            chroma_rows[i - 1] = {allocate<JCOEF>(64 * padded * component.v_samp_factor), padded};
-            chroma[i - 1] = {allocate<u8>(64 * padded * mcus_down * component.v_samp_factor), 8 * padded,
-                             int(info->image_width - 1) / across + 1, int(info->image_height - 1) / down + 1, across, down};
-        }
-    }
-
     bool decode_scan() {
-        allocate_planes();
+        allocate_frame();
+        tails = allocate<Tail>(luma.columns * mcus_down * luma_down), chroma_bits = allocate<u32>(2 * i64(mcus_across) * mcus_down);
+        heads = allocate<Heads>(luma_down * luma.columns / LANES);
         const int chromas = info->num_components - 1;
         const jpeg_component_info* const components = info->comp_info + 1;
         const bool alike = chromas && slot(1, 0) == slot(2, 0) && slot(1, 1) == slot(2, 1);  // one set is kinder to the cache

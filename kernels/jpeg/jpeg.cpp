@@ -1,7 +1,7 @@
 // JPEG on its coefficients, through libjpeg-turbo.
 //
-// Plain baseline files take the short way of baseline.h. Any other file is entropy-decoded once, in
-// buffered-image mode, which lets libjpeg render its coefficients again after each change.
+// Plain baseline files take the short way of baseline.h. libjpeg entropy-decodes any other file once. If that
+// fits frame.h it goes on there, and else buffered-image mode lets libjpeg render it again after each change.
 // libjpeg reports errors by longjmp, so nothing here has a destructor: a Jpeg owns all memory.
 #include <csetjmp>
 #include <cstdio>
@@ -32,7 +32,7 @@ struct Jpeg {
     u8* output;
     size_t capacity;
     Baseline baseline;
-    bool strict, short_way;
+    bool strict, short_way, in_frame;
     int changed;  // how many AC coefficients, in zigzag order
     Status status;
     char message[JMSG_LENGTH_MAX];
@@ -42,6 +42,7 @@ struct Jpeg {
 namespace {
 
 constexpr int ROWS_AT_ONCE = 16;
+constexpr i64 MOST_TWICE_KEPT = 25'000'000;  // pixels; a frame beside libjpeg's own coefficients costs memory
 
 template <class Info> Jpeg* owner(Info info) { return static_cast<Jpeg*>(info->client_data); }
 
@@ -89,7 +90,7 @@ void read_header(Jpeg* jpeg, const u8* data, i64 size, i64 width, i64 height) {
     if (source->image_width != width || source->image_height != height) ERREXIT(source, JERR_SOF_DUPLICATE);
     if (source->data_precision != 8) ERREXIT1(source, JERR_BAD_PRECISION, source->data_precision);
     if (source->num_components == 2 || source->num_components > 4) ERREXIT(source, JERR_CONVERSION_NOTIMPL);
-    jpeg->short_way = jpeg->short_way && jpeg->baseline.load(source);
+    jpeg->short_way = jpeg->in_frame && jpeg->baseline.load(source);
 }
 
 void start_decoding(Jpeg* jpeg, bool buffered) {
@@ -143,13 +144,23 @@ bool can_be_coded(Jpeg* jpeg, int index) {
     return !beyond;
 }
 
+// Scans that refine coefficients bit by bit take twice the time to write, and save a few bytes in a hundred.
+void by_frequency_alone(j_compress_ptr target) {
+    const int count = target->num_components;
+    auto* scans = static_cast<jpeg_scan_info*>(target->mem->alloc_small(j_common_ptr(target), JPOOL_PERMANENT, (count + 2) * sizeof(jpeg_scan_info)));
+    scans[0] = {count, {0, 1, 2, 3}, 0, 0, 0, 0}, scans[1] = {1, {0}, 1, 5, 0, 0};
+    for (int i = 1; i < count; i++) scans[i + 1] = {1, {i}, 1, 63, 0, 0};
+    scans[count + 1] = {1, {0}, 6, 63, 0, 0};
+    target->scan_info = scans, target->num_scans = count + 2;
+}
+
 }  // namespace
 
 // Without `short_way`, libjpeg does all: the tests hold the two against each other.
 EXPORT Jpeg* jpeg_new(i64 short_way) {
     Jpeg* jpeg = static_cast<Jpeg*>(std::calloc(1, sizeof(Jpeg)));
     if (!jpeg) return nullptr;
-    jpeg->short_way = short_way;
+    jpeg->in_frame = short_way;
     jpeg->source.err = jpeg->target.err = jpeg_std_error(&jpeg->errors);
     jpeg->source.client_data = jpeg->target.client_data = jpeg;
     jpeg->errors.error_exit = on_error, jpeg->errors.emit_message = on_message;
@@ -193,12 +204,14 @@ EXPORT int jpeg_load(Jpeg* jpeg, const u8* data, i64 size, i64 width, i64 height
         if (i < luma_components(*source) && !whole) ERREXIT(source, JERR_BAD_SAMPLING);
         if (!can_be_coded(jpeg, i)) ERREXIT(source, JERR_BAD_DCT_COEF);
     }
+    const bool is_small = i64(source->image_width) * source->image_height <= MOST_TWICE_KEPT;
+    jpeg->in_frame = jpeg->in_frame && is_small && jpeg->baseline.take(source, jpeg->coefficients);
     return OK;
 }
 
 EXPORT int jpeg_render(Jpeg* jpeg, u8* out, i64 stride) {
     if (setjmp(jpeg->escape)) return jpeg->status;
-    if (jpeg->short_way) return jpeg->baseline.render(out, stride), OK;
+    if (jpeg->in_frame) return jpeg->baseline.render(out, stride), OK;
     jpeg_start_output(&jpeg->source, jpeg->source.input_scan_number);
     read_luma(jpeg, out, stride);
     jpeg_finish_output(&jpeg->source);
@@ -216,7 +229,7 @@ EXPORT int jpeg_requantise(Jpeg* jpeg, const u8* wanted, i64 wanted_stride, cons
         const JQUANT_TBL& table = jpeg->short_way ? *source->quant_tbl_ptrs[component.quant_tbl_no] : *component.quant_table;
         const auto apply = [=](int row, int column, const auto& moves) {
             constexpr int count = sizeof moves / sizeof moves[0];
-            if (jpeg->short_way) {
+            if (jpeg->in_frame) {
                 JCOEF* group = jpeg->baseline.luma.block(row, column);
                 UNROLLED for (int k = 0; k < count; k++) narrow(moved(widen(group + k * LANES), moves[k], k), group + k * LANES);
                 return;
@@ -253,7 +266,8 @@ EXPORT int jpeg_encode(Jpeg* jpeg, i64 optimise, const u8** output, i64* size) {
     target->restart_interval = jpeg->source.restart_interval;
     target->arith_code = jpeg->source.arith_code;
     target->optimize_coding = optimise && !target->arith_code;
-    if (jpeg->source.progressive_mode) jpeg_simple_progression(target);
+    if (jpeg->source.progressive_mode) optimise ? jpeg_simple_progression(target) : by_frequency_alone(target);
+    if (jpeg->in_frame) jpeg->baseline.give(jpeg->coefficients[0], jpeg->changed);
     jpeg_write_coefficients(target, jpeg->coefficients);
     jpeg_finish_compress(target);
     *output = jpeg->output, *size = jpeg->capacity - target->dest->free_in_buffer;

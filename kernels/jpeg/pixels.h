@@ -46,29 +46,34 @@ inline void render_row(const Grid& grid, int row, const Dequantiser& dequantiser
             inverse_line(line);
             UNROLLED for (int y = 0; y < 8; y++) lines[y][x] = line[y];
         }
-        PackedBlock<Lanes> pixels = {};
+        PackedBlock<Lanes> pixels;
         UNROLLED for (int y = 0; y < 8; y++) {
             inverse_line(lines[y]);
-            UNROLLED for (int x = 0; x < 8; x++)
-                pixels.words[2 * y + x / 4] |= clamp(__builtin_convertvector(lines[y][x], Lanes), 0, 255) << (8 * (x % 4));
+            Lanes levels[8];
+            UNROLLED for (int x = 0; x < 8; x++) levels[x] = __builtin_convertvector(lines[y][x], Lanes);
+            pixels.words[2 * y] = clamped_bytes(levels), pixels.words[2 * y + 1] = clamped_bytes(levels + 4);
         }
         store_blocks(pixels, out + 8 * column, 8 * grid.columns, LANES);
     }
 }
+
+INLINE int subsampled(int place, int factor) { return factor <= 2 ? place >> (factor - 1) : place / factor; }  // spares a division
 
 struct ChromaPlane {
     u8* pixels;
     i64 stride;
     int width, height, across, down;  // the last two are its subsampling
 
-    // Return row y at full size. A factor of 2 is interpolated 3:1 and others repeat, as libjpeg has it.
-    const u8* row(int y, u16* __restrict blend, u8* __restrict out) const {
-        const u8* near = pixels + y / down * stride;
+    // Return pixels `left` to `right` of row y at full size; `left` starts a sample. A factor of 2 is interpolated 3:1
+    // and others repeat, as libjpeg has it.
+    INLINE const u8* row(int y, int left, int right, u16* __restrict blend, u8* __restrict out) const {
+        const int first = subsampled(left, across), count = subsampled(right - 1, across) + 1 - first;
+        const u8* near = pixels + subsampled(y, down) * stride + first;
         if (across == 1 && down == 1) return near;
-        const u8* far = down == 2 && across <= 2 ? pixels + clamp(y / 2 + (y % 2 ? 1 : -1), 0, height - 1) * stride : near;
-        const int count = width;
+        const u8* far = down == 2 && across <= 2 ? pixels + clamp(y / 2 + (y % 2 ? 1 : -1), 0, height - 1) * stride + first : near;
+        const int before = first ? -1 : 0, after = first + count < width ? count : count - 1;
         for (int x = 0; x < count; x++) blend[x + 1] = u16(3 * near[x] + far[x]);
-        blend[0] = blend[1], blend[count + 1] = blend[count];
+        blend[0] = u16(3 * near[before] + far[before]), blend[count + 1] = u16(3 * near[after] + far[after]);
         if (across == 2 && down <= 2) {
             for (int x = 0; x < count; x++) {
                 out[2 * x] = u8(u16(3 * blend[x + 1] + blend[x] + 8) >> 4);
@@ -79,7 +84,44 @@ struct ChromaPlane {
         }
         return out;
     }
+
+    // The least and the greatest in each column of the samples that 8 rows from `top` are made from.
+    void extremes(int top, u8* __restrict lowest, u8* __restrict highest) const {
+        const int reach = down > 1, first = most(top / down - reach, 0), last = least((top + 7) / down + reach, height - 1), count = width;
+        std::memset(lowest, 255, count), std::memset(highest, 0, count);
+        for (const u8* line = pixels + first * stride; line <= pixels + last * stride; line += stride)
+            for (int x = 0; x < count; x++) lowest[x] = least(lowest[x], line[x]), highest[x] = most(highest[x], line[x]);
+    }
 };
+
+inline void extremes_of_strip(const u8* __restrict strip, i64 pitch, u8* __restrict lowest, u8* __restrict highest) {
+    typedef u8 Bytes __attribute__((vector_size(4 * LANES)));
+    for (i64 x = 0; x < pitch; x += sizeof(Bytes)) {
+        Bytes low = ~Bytes{}, high = {}, line;
+        UNROLLED for (int y = 0; y < 8; y++) std::memcpy(&line, strip + y * pitch + x, sizeof line), low = least(low, line), high = most(high, line);
+        std::memcpy(lowest + x, &low, sizeof low), std::memcpy(highest + x, &high, sizeof high);
+    }
+}
+
+struct Range {
+    int low, high;
+
+    static Range of(const u8* lowest, const u8* highest, int count) {
+        u8 low = 255, high = 0;
+        int x = 0;
+        for (; x + 16 <= count; x += 16)  // a fixed length becomes one vector
+            SIDE_BY_SIDE for (int i = x; i < x + 16; i++) low = least(low, lowest[i]), high = most(high, highest[i]);
+        for (; x < count; x++) low = least(low, lowest[x]), high = most(high, highest[x]);
+        return {low, high};
+    }
+};
+
+// The values of Y at which no channel clips, with a level to spare for rounding.
+inline Range unclipped(Range cb, Range cr) {
+    const int darkest = least(least(359 * (cr.low - 128), 454 * (cb.low - 128)), -88 * (cb.high - 128) - 183 * (cr.high - 128));
+    const int lightest = most(most(359 * (cr.high - 128), 454 * (cb.high - 128)), -88 * (cb.low - 128) - 183 * (cr.low - 128));
+    return {darkest ? 2 - (darkest >> 8) : 0, lightest ? 253 - (lightest >> 8) : 255};
+}
 
 // Add to Y what clipping takes from red, green and blue. Chroma is scaled by 2^6 and its factors by 2^13.
 inline void shown_luma(const u8* y, const u8* cb, const u8* cr, int width, u8* __restrict out) {

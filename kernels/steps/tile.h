@@ -49,9 +49,11 @@ KERNEL tile_chips(i64 rows, i64 items, const int* tiles, const double* basis, i6
     EACH(row, block, rows, items) {
         const int* corner = tiles + (i64(row) * TILE + block / 8 * 8) * TILE + block % 8 * 8;
         double sums[16] = {};
-        ROLLED for (int i = 0; i < 64; i++) {
-            const double value = corner[i / 8 * TILE + i % 8];
-            UNROLLED for (int j = 0; j < 16; j++) sums[j] += value * basis[16 * i + j];
+        ROLLED for (int y = 0; y < 8; y++) {
+            double values[8];
+            UNROLLED for (int x = 0; x < 8; x++) values[x] = corner[y * TILE + x];
+            SIDE_BY_SIDE for (int j = 0; j < 16; j++)
+                UNROLLED for (int x = 0; x < 8; x++) sums[j] += values[x] * basis[16 * (8 * y + x) + j];
         }
         UNROLLED for (int j = 0; j < FREQUENCIES; j++) chips[i64(row) * CHIPS + block * FREQUENCIES + j] = i64(sums[j]);
     }

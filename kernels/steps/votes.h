@@ -24,14 +24,18 @@ KERNEL header_votes(i64 rows, i64 items, const u8* pixels, const Walk* walks, co
             const int y = slot.block / int(walk.columns), x = slot.block % int(walk.columns);
             const u8 *corner = pixels + walk.origin + 8 * (y * walk.down + x * walk.right), *phases = dither + y % DITHER_PERIOD * DITHER_ROW + x % DITHER_PERIOD;
             int carriers[HEADER_CARRIERS] = {};
-            ROLLED for (int i = 0; i < 64; i++) {
-                const int level = corner[i / 8 * walk.down + i % 8 * walk.right];
-                UNROLLED for (int j = 0; j < HEADER_CARRIERS; j++) carriers[j] += level * basis[HEADER_CARRIERS * i + j];
+            ROLLED for (int line = 0; line < 8; line++, corner += walk.down) {
+                int levels[8];
+                UNROLLED for (int i = 0; i < 8; i++) levels[i] = corner[i * walk.right];
+                SIDE_BY_SIDE for (int j = 0; j < HEADER_CARRIERS; j++)
+                    UNROLLED for (int i = 0; i < 8; i++) carriers[j] += levels[i] * basis[HEADER_CARRIERS * (8 * line + i) + j];
             }
+            int offsets[HEADER_CARRIERS], signs[HEADER_CARRIERS];
+            UNROLLED for (int j = 0; j < HEADER_CARRIERS; j++) offsets[j] = phases[j * DITHER_PERIOD] << 13, signs[j] = 1 - 2 * (slot.mask >> j & 1);
             UNROLLED for (int step = 0; step < HEADER_STEPS; step++)
-                UNROLLED for (int j = 0; j < HEADER_CARRIERS; j++) {
-                    const int cell = ((carriers[j] >> 8) * scales[step] + (phases[j * DITHER_PERIOD] << 13)) >> 12;
-                    sums[step][j] += (128 - magnitude(((cell + 128) & 511) - 256)) * (1 - 2 * (slot.mask >> j & 1));
+                SIDE_BY_SIDE for (int j = 0; j < HEADER_CARRIERS; j++) {
+                    const int cell = ((carriers[j] >> 8) * scales[step] + offsets[j]) >> 12;
+                    sums[step][j] += (128 - magnitude(((cell + 128) & 511) - 256)) * signs[j];
                 }
         }
         UNROLLED for (int step = 0; step < HEADER_STEPS; step++)

@@ -18,7 +18,7 @@ from gpuwm.marks.identity.word import Scan
 from gpuwm.marks.keyed import decoded_words
 
 _SHORT_CHASE, _FAIR_CHASE, _LONG_CHASE = (4, 10), (7, 15), (9, 19)  # bits of the list's length, and doubtful ones
-_SOFT_SCALE = 1024
+_SOFT_SCALE, _LEAST_SURENESS = 1024, 1.2
 _FAIR_SHARE = 0.4  # of the best quarter's agreement; one with less may show something else
 
 
@@ -56,6 +56,7 @@ class Attempt:
 class Judged(NamedTuple):
     equalised: Equalised
     sums: Array
+    sureness: np.ndarray  # the mean size of each tile's soft bits
 
 
 class Decoder:
@@ -73,10 +74,11 @@ class Decoder:
         """Undo the smear of float tiles, and try the likeliest words."""
         backend, xp = self._backend, self._backend.xp
         scaled = tiles * (np.float32(1 << 16) / (xp.abs(tiles).max(axis=(1, 2, 3), keepdims=True) + np.float32(1e-9)))
-        sums = self.plainly(attempts, xp.ascontiguousarray(scaled.astype(np.int32)), self._tile.evenly_keyed)
+        sums = backend.slot_sums(self._tile.evenly_keyed, xp.ascontiguousarray(scaled.astype(np.int32)))
         equalised = equaliser_of(self._tile).equalised(backend, tiles.sum(axis=1))
-        self._chase(attempts, range(len(attempts)), equalised.soft, sums, _SHORT_CHASE)
-        return Judged(equalised, sums)
+        sureness = backend.download(xp.abs(equalised.soft[:, :PILOT]).mean(axis=1))
+        self._chase(attempts, np.flatnonzero(sureness >= _LEAST_SURENESS).tolist(), equalised.soft, sums, _SHORT_CHASE)
+        return Judged(equalised, sums, sureness)
 
     def stubbornly(self, attempts: Sequence[Attempt], rows: Sequence[int], judged: Judged) -> None:
         """Try many more words for some. Plain sums do better where the noise is another owner's tile."""

@@ -12,6 +12,7 @@ from gpuwm.backends.tables import MESH, TILE
 from gpuwm.marks.orientation import axes
 
 _LARGEST_VIEW = 1024  # pixels a side, after straightening
+_NODES = MESH * np.indices((_LARGEST_VIEW // MESH + 1,) * 2).T + 0.5  # pixels are sampled at their centres
 _FARTHEST = 130_000  # pixels, so that the kernel's products fit in 32 bits
 
 
@@ -74,7 +75,7 @@ class View:
     def mesh(self, factor: int, shape: Shape, moves: np.ndarray | float = 0.0) -> np.ndarray:
         """Return the kernel's mesh for a source that is the picture reduced by `factor`."""
         grid = -(-shape[0] // MESH) + 1, -(-shape[1] // MESH) + 1
-        points = MESH * np.indices(grid).reshape(2, -1)[::-1].T + 0.5 + moves  # pixels are sampled at their centres
+        points = _NODES[: grid[0], : grid[1]].reshape(-1, 2) + moves
         places = ((self.origin + points @ self.steps) / factor - 0.5).clip(-_FARTHEST, _FARTHEST)
         return np.rint(256 * places).reshape(*grid, 2)
 

@@ -49,20 +49,19 @@ class Sought(NamedTuple):
     most_stretch: float = 2.6
 
 
-def find_lattices(backend: Backend, planes: Planes, sought: Sequence[Sought]) -> list[list[Lattice]]:
-    """Return the likeliest lattices of each plane, best first."""
+def find_lattices(backend: Backend, planes: Planes, sought: Sequence[Sought]) -> dict[int, list[Lattice]]:
+    """Return the likeliest lattices of each plane that has any, best first."""
     groups = defaultdict(list)
     for index, shape in enumerate(planes.shapes):
         groups[_canvas(shape), sought[index].multiples].append(index)
-    found: list[list[Lattice]] = [[] for _ in range(len(planes))]
+    found: dict[int, list[Lattice]] = {}
     for (canvas, _), members in groups.items():
         at_once = max(backend.transform_pixels() // (canvas[0] * canvas[1]), 1)
         for start in range(0, len(members), at_once):
             indices = members[start : start + at_once]
             part = planes.subset(indices)
             lattices = _lattices(backend, part, _autocorrelations(backend, part, canvas), [sought[i] for i in indices])
-            for index, each in zip(indices, lattices, strict=True):
-                found[index] = each
+            found |= {indices[row]: each for row, each in lattices.items()}
     return found
 
 
@@ -115,7 +114,7 @@ def _local_mean(cells: Array) -> Array:
     return (sums[..., :-2] + sums[..., 1:-1] + sums[..., 2:]).repeat(8, axis=2)[:, :, None, :]
 
 
-def _lattices(backend: Backend, planes: Planes, lags: Array, sought: Sequence[Sought]) -> list[list[Lattice]]:
+def _lattices(backend: Backend, planes: Planes, lags: Array, sought: Sequence[Sought]) -> dict[int, list[Lattice]]:
     """Guess bases from pairs of peaks, from single ones, and upright squares of every size. Refine the best."""
     xp, count, multiples = backend.xp, len(lags), _MULTIPLES.on(backend.xp)[: sought[0].multiples]
     down, across = (min(side - 2, LONGEST_EDGE) // PEAK_CELL for side in (lags.shape[1], lags.shape[2] // 2))
@@ -130,9 +129,9 @@ def _lattices(backend: Backend, planes: Planes, lags: Array, sought: Sequence[So
     ]
     bounds = backend.upload(np.array(limits, np.float32))
     scores = backend.climb_lattices(lags, bounds, bases, multiples[:24], 0)
-    found: list[list[Lattice]] = [[] for _ in range(count)]
+    found: dict[int, list[Lattice]] = {}
     least = np.array([each.least_score for each in sought])
-    if not len(rows := np.flatnonzero(backend.download(scores.max(axis=1)) >= 0.85 * least)):
+    if not len(rows := np.flatnonzero(backend.download(scores.max(axis=1)) >= 0.88 * least)):
         return found
     chosen = backend.upload(rows)
     starts = backend.download(_best(bases.take(chosen, axis=0), scores.take(chosen, axis=0), _LISTED)).reshape(
@@ -145,7 +144,7 @@ def _lattices(backend: Backend, planes: Planes, lags: Array, sought: Sequence[So
     )
     ends = climbed[..., :4].reshape(len(rows), -1, 2, 2)
     for row, rank in np.argwhere(_distinct_first(ends)[1] & (climbed[..., 4] >= least[rows, None])):
-        found[rows[row]].append(Lattice(float(climbed[row, rank, 4]), ends[row, rank]))
+        found.setdefault(int(rows[row]), []).append(Lattice(float(climbed[row, rank, 4]), ends[row, rank]))
     return found
 
 

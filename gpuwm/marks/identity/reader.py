@@ -10,7 +10,7 @@ import numpy as np
 
 from gpuwm.backends.base import Backend
 from gpuwm.backends.planes import Plane, Planes, Shape
-from gpuwm.backends.tables import PILOT, TILE
+from gpuwm.backends.tables import TILE
 from gpuwm.bch.arrays import Array
 from gpuwm.marks.identity.align import Alignment, align, upright
 from gpuwm.marks.identity.decoding import Attempt, Decoder, Judged, Progress
@@ -27,6 +27,7 @@ _LEAST_PILOT, _SURE_PILOT = 4.8, 5.6  # for decoding, and for a sign of a mark
 _STRONG_LATTICE = 1.5  # times the least; with that, a fainter pilot will do
 _MISLEADING_LATTICE = 15  # if that reads as nothing, it may be a collage, or something else repeats, such as text
 _MOST_LOOKS, _MOST_LATTICES, _TRACKING_ROUNDS = 3, 3, 7
+_HOPELESS, _WORTH_CHASING = (0.3, 0.9, 1.3, 1.7), 1.7  # the bits' mean sureness: after each round
 _SMALL_TILE = 32  # pixels; little of its pilot is left
 _LEAST_PIECED = 150_000  # pixels
 _KNOWN_RADIUS = 1.7 * TILE
@@ -102,25 +103,17 @@ class Reader:
             windows = planes.parts([look.within(planes.layout[picture]) for picture, look in looks])
             reduced = self._backend.reduce(windows, [look.factor for _, look in looks])
             lattices = find_lattices(self._backend, reduced, [look.sought for _, look in looks])
-            waiting = [
-                [Lead(*pair, each) for each in found[:_MOST_LATTICES]]
-                for pair, found in zip(looks, lattices, strict=True)
-                if found
-            ]
+            waiting = [[Lead(*looks[row], each) for each in found] for row, found in lattices.items()]
             waiting = _likeliest(waiting) if whole else waiting
             self._has_sign |= {leads[0].picture for leads in waiting if leads[0].lattice.score >= _MISLEADING_LATTICE}
             hopeful: list[tuple[Lead, Attempt, Alignment]] = []
-            for rank in range(_MOST_LATTICES):
-                waiting = [
-                    leads
-                    for leads in waiting
-                    if _worth_trying(leads, rank) and (not whole or is_open(leads[0].picture, turn))
-                ]
-                if tried := self._straighten(planes, [leads[rank] for leads in waiting], whole):
-                    hopeful += [each for each in tried if not each[1].is_read and _is_hopeful(each[0], each[2])]
-                    waiting = [
-                        leads for leads, (_, attempt, _) in zip(waiting, tried, strict=True) if not attempt.is_read
-                    ]
+            for ranks in (slice(1), slice(1, _MOST_LATTICES)):
+                waiting = [leads for leads in waiting if not whole or is_open(leads[0].picture, turn)]
+                tried = self._straighten(
+                    planes, [each for leads in waiting for each in leads[ranks] if _worth_trying(each, leads)], whole
+                )
+                hopeful += [each for each in tried if not each[1].is_read and _is_hopeful(each[0], each[2])]
+                waiting = [leads for leads, (_, attempt, _) in zip(waiting, tried, strict=False) if not attempt.is_read]
             hopeful.sort(key=lambda each: -each[2].strength - each[0].lattice.score / 8)
             while hopeful := [each for each in hopeful if whole and is_open(each[0].picture, turn)]:
                 best = list({each[0].picture: each for each in hopeful[::-1]}.values())
@@ -162,8 +155,8 @@ class Reader:
             turned = upright(self._backend, self._backend.taken(tiles, rows), [alignments[row] for row in rows])
             chosen = [attempts[row] for row in rows]
             is_sure = [alignments[row].strength >= _SURE_PILOT for row in rows]
-            is_tiny = [bool(trusted and trusted[row]) and attempts[row].view.period < _SMALL_TILE for row in rows]
-            self._last_try(chosen, self._decoder.carefully(chosen, turned), np.logical_or(is_sure, is_tiny))
+            judged = self._decoder.carefully(chosen, turned)
+            self._last_try(chosen, judged, np.logical_or(is_sure, judged.sureness >= _WORTH_CHASING))
         return alignments
 
     def _track(self, planes: Planes, hopeful: Sequence[tuple[Lead, Attempt, Alignment]]) -> None:
@@ -181,19 +174,10 @@ class Reader:
             chosen, open_tracks = [attempts[row] for row in rows], [tracks[row] for row in rows]
             patches = Patches(self._backend, sources.subset(rows), [factors[row] for row in rows], open_tracks)
             judged = self._decoder.carefully(chosen, patches.folded())
-            sureness = self._backend.download(self._backend.xp.abs(judged.equalised.soft[:, :PILOT]).mean(axis=1))
-            import os
-
-            if os.environ.get("DBG"):
-                print(
-                    "T",
-                    turn,
-                    sureness.round(1),
-                    [c.is_read for c in chosen],
-                    self._backend.download(judged.equalised.soft[:, PILOT]).round(0),
-                )
-            ends = ((sureness < 1.02 * best[rows]) & (turn > 1)) | (turn + 1 == _TRACKING_ROUNDS)
-            self._last_try(chosen, judged, ends)
+            sureness = judged.sureness
+            is_hopeless = sureness < _HOPELESS[min(turn, 3)]
+            ends = ((sureness < 1.05 * best[rows]) & (turn > 1)) | is_hopeless | (turn + 1 == _TRACKING_ROUNDS)
+            self._last_try(chosen, judged, ends & (sureness >= _WORTH_CHASING))
             best[rows] = sureness
             if not (going_on := [at for at, attempt in enumerate(chosen) if not attempt.is_read and not ends[at]]):
                 return
@@ -228,17 +212,15 @@ def _likeliest(waiting: list[list[Lead]]) -> list[list[Lead]]:
     return kept
 
 
-def _worth_trying(leads: Sequence[Lead], rank: int) -> bool:
-    return rank < len(leads) and (rank == 0 or leads[rank].lattice.score >= 1.2 * leads[0].look.sought.least_score)
+def _worth_trying(lead: Lead, leads: Sequence[Lead]) -> bool:
+    return lead is leads[0] or lead.lattice.score >= 1.2 * lead.look.sought.least_score
 
 
 def _is_trusted(lead: Lead) -> bool:
-    is_tiny_square = (
-        np.abs(lead.lattice.basis - lead.lattice.basis[0, 0] * np.eye(2)).max() < 0.3
-        and lead.lattice.basis.max() * lead.look.factor < _SMALL_TILE
-    )
-    return bool(is_tiny_square) or lead.lattice.score >= _STRONG_LATTICE * lead.look.sought.least_score
+    (ax, ay), (bx, by) = lead.lattice.basis.tolist()
+    is_tiny_square = max(abs(ay), abs(bx), abs(ax - by)) < 0.3 and abs(ax) * lead.look.factor < _SMALL_TILE
+    return is_tiny_square or lead.lattice.score >= _STRONG_LATTICE * lead.look.sought.least_score
 
 
 def _is_hopeful(lead: Lead, alignment: Alignment) -> bool:
-    return alignment.strength >= _LEAST_PILOT + (-0.4 if _is_trusted(lead) else 0.1)
+    return alignment.strength >= _LEAST_PILOT + (-0.1 if _is_trusted(lead) else 0.2)

@@ -60,16 +60,14 @@ class Track:
             return
         moves, errors = (self._moves + matches.shifts)[used], (1.4 / matches.strengths[used]) ** 2 + 0.02
         points = self._centres[used]
-        for _ in range(2):
-            prior, inverse = max(
-                ((each, np.linalg.inv(_covariance(each, points, points) + np.diag(errors))) for each in _PRIORS),
-                key=lambda pair: np.linalg.slogdet(pair[1])[1] - (moves * (pair[1] @ moves)).sum() / 2,
-            )
-            surprises = ((inverse @ moves) ** 2).sum(axis=1) / inverse.diagonal()  # had that patch been left out
+        fits = [(prior, np.linalg.inv(_covariance(prior, points, points) + np.diag(errors))) for prior in _PRIORS]
+        prior, inverse = max(fits, key=lambda fit: np.linalg.slogdet(fit[1])[1] - (moves * (fit[1] @ moves)).sum() / 2)
+        surprises = ((inverse @ moves) ** 2).sum(axis=1) / inverse.diagonal()  # had that patch been left out
+        if (surprises > 12).any():
             errors = np.where(surprises > 12, 100, errors)
-        inverse = np.linalg.inv(_covariance(prior, points, points) + np.diag(errors))
-        before, self._moves = self._moves, _covariance(prior, self._centres, points) @ inverse @ moves
-        self._node_moves = _covariance(prior, self._nodes, points) @ inverse @ moves
+            inverse = np.linalg.inv(_covariance(prior, points, points) + np.diag(errors))
+        before, self._moves = self._moves, _covariance(prior, self._centres, points) @ (inverse @ moves)
+        self._node_moves = _covariance(prior, self._nodes, points) @ (inverse @ moves)
 
         loosest = _covariance(_PRIORS[1], self._centres, self._centres)
         explained = np.linalg.solve(loosest[used][:, used] + np.diag(errors), loosest[used]) * loosest[used]
@@ -79,7 +77,8 @@ class Track:
             (np.maximum(matches.strengths - 1, 0) * agrees * (self.doubts < _MOST_DOUBT)).reshape(self._grid), 1
         )
         around = held[:-2, 1:-1] + held[2:, 1:-1] + held[1:-1, :-2] + held[1:-1, 2:]
-        self.weights = self._polarity * (held[1:-1, 1:-1] + around / 4).ravel() / matches.spreads
+        spreads = np.maximum(matches.spreads, 0.8 * np.median(matches.spreads[used]))  # an empty patch has next to none
+        self.weights = self._polarity * (held[1:-1, 1:-1] + around / 4).ravel() / spreads
 
 
 class Patches:
@@ -146,6 +145,8 @@ def _points(shape: Shape, step: float) -> np.ndarray:
 def _covariance(prior: tuple[float, float, float], here: np.ndarray, there: np.ndarray) -> np.ndarray:
     slope, curvature, bend = prior
     dots = here @ there.T
-    gaps = (here**2).sum(axis=1)[:, None] + (there**2).sum(axis=1) - 2 * dots
     powers = 1 + dots * (slope**2 + dots * curvature**2 * (1 + dots / 200))
-    return powers + bend**2 * np.exp(gaps / (-2 * _BEND_TILES**2)) if bend else powers
+    if not bend:
+        return powers
+    gaps = (here**2).sum(axis=1)[:, None] + (there**2).sum(axis=1) - 2 * dots
+    return powers + bend**2 * np.exp(gaps / (-2 * _BEND_TILES**2))

@@ -16,7 +16,7 @@ _VERSION_BITS = 3  # the lowest bits of the tag are XORed with the version, less
 
 
 def derive_id(key: Key, label: str, name: str) -> int:
-    label_bytes, name_bytes = (text.encode(errors="surrogatepass") for text in (label, name))
+    label_bytes, name_bytes = label.encode(errors="surrogatepass"), name.encode(errors="surrogatepass")
     return tag(key, "id/derive", len(label_bytes).to_bytes(4, "big") + label_bytes + name_bytes)
 
 

@@ -1,5 +1,6 @@
 """A device array that refuses what CuPy would refuse or mishandle, and counts what would wait for a device."""
 
+import ctypes
 from types import SimpleNamespace
 
 import numpy as np
@@ -86,7 +87,14 @@ class ndarray:
 
     @property
     def data(self):
-        return SimpleNamespace(ptr=unwrap(self).ctypes.data)
+        def copy_from_host_async(source, size):
+            state.record("cupy.cuda.MemoryPointer.copy_from_host_async", [self, source, size])
+            assert size == self.nbytes and self.flags.c_contiguous
+            state.counts["operations"] += 1
+            ctypes.memmove(address, source, size)
+
+        address = unwrap(self).ctypes.data
+        return SimpleNamespace(ptr=address, copy_from_host_async=copy_from_host_async)
 
     @property
     def real(self):
