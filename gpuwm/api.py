@@ -5,29 +5,27 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
-from PIL import Image
 
 from gpuwm import backends
 from gpuwm.backends.base import Backend
 from gpuwm.errors import GpuwmError, PictureError
 from gpuwm.images.logo import logo_bits
-from gpuwm.images.pillow_images import PillowImage
 from gpuwm.images.tensors import Tensor, is_array
 from gpuwm.keys import Key
 from gpuwm.marks.message.payload import Payload
 from gpuwm.marks.message.scheme import DEFAULT_CODE, Scheme
 from gpuwm.pipeline.arrays import embed_tensors, extract_tensors
-from gpuwm.pipeline.canvas import FileCanvas
-from gpuwm.pipeline.embedding import Embedder, Marked
-from gpuwm.pipeline.extraction import Extractor
-from gpuwm.pipeline.finding import Finding
+from gpuwm.pipeline.embedding import Embedder
+from gpuwm.pipeline.mixed import embed_list, extract_list
 from gpuwm.pipeline.settings import AUTO, Recipe, Settings, parse_id
 
+if TYPE_CHECKING:
+    from gpuwm.pipeline.extraction import Extractor
+
 Pictures = TypeVar("Pictures")
-_ENCODED = (bytes, bytearray, memoryview)
 
 
 class Watermarker:
@@ -81,7 +79,7 @@ class Watermarker:
         given: Any = pictures
         result: Any
         if _is_list(given):
-            results, outcomes = self._embed_list(given, _one_each(names, len(given)))
+            results, outcomes = embed_list(self._embedder, given, _one_each(names, len(given)), self._single_tensor)
             if isinstance(given, np.ndarray):
                 result = np.fromiter(results, object, len(results))
             else:
@@ -90,7 +88,7 @@ class Watermarker:
             tensor = self._tensor(given)
             (result,), (outcomes,) = embed_tensors(self._embedder, [tensor], [_one_each(names, len(tensor))])
         else:
-            (result,), outcomes = self._embed_list([given], _one_each(names, 1))
+            (result,), outcomes = embed_list(self._embedder, [given], _one_each(names, 1), self._single_tensor)
         if unmarked == "raise":
             _raise_first(outcomes)
         return result
@@ -117,47 +115,12 @@ class Watermarker:
 
     @cached_property
     def _extractor(self) -> Extractor:
+        from gpuwm.pipeline.extraction import Extractor  # a job that only marks starts sooner without it
+
         return Extractor(self._key, self._backend)
 
-    def _embed_list(self, pictures: Sequence[Any], names: list[str]) -> tuple[list[Any], list[Marked | PictureError]]:
-        encoded, images, arrays = _by_kind(pictures)
-        tensors, done = (
-            [self._single_tensor(pictures[i]) for i in arrays],
-            dict[int, tuple[Any, Marked | PictureError]](),
-        )
-        marked = (
-            self._embedder.mark_files([bytes(pictures[i]) for i in encoded], [names[i] for i in encoded])
-            if encoded
-            else []
-        )
-        for index, outcome in zip(encoded, marked, strict=True):
-            done[index] = (
-                type(pictures[index])(outcome.data) if isinstance(outcome, Marked) else pictures[index],
-                outcome,
-            )
-        done |= {index: self._embed_image(pictures[index], names[index]) for index in images}
-        results, outcomes = embed_tensors(self._embedder, tensors, [[names[index]] for index in arrays])
-        done |= {index: (result, outcome) for index, result, (outcome,) in zip(arrays, results, outcomes, strict=True)}
-        return [done[index][0] for index in range(len(pictures))], [done[index][1] for index in range(len(pictures))]
-
-    def _embed_image(self, image: Image.Image, name: str) -> tuple[Image.Image, Marked | PictureError]:
-        try:
-            picture = PillowImage(image)
-            self._embedder.check(picture.shape)
-            (outcome,) = self._embedder.mark(FileCanvas(self._backend, [picture]), [name])
-        except PictureError as error:
-            outcome = error
-        return picture.result if isinstance(outcome, Marked) else image.copy(), outcome
-
-    def _extract_list(self, pictures: Sequence[Any]) -> list[Finding]:
-        encoded, images, arrays = _by_kind(pictures)
-        tensors = [self._single_tensor(pictures[index]) for index in arrays]
-        done: dict[int, Any] = dict(
-            zip(encoded, self._extractor.read_files([bytes(pictures[i]) for i in encoded]), strict=True)
-        )
-        done |= {index: self._extractor.read_picture(PillowImage(pictures[index])) for index in images}
-        done |= {index: each for index, (each,) in zip(arrays, extract_tensors(self._extractor, tensors), strict=True)}
-        _raise_first(findings := [done[index] for index in range(len(pictures))])
+    def _extract_list(self, pictures: Sequence[Any]) -> list[Any]:
+        _raise_first(findings := extract_list(self._extractor, pictures, self._single_tensor))
         return findings
 
     def _tensor(self, array: Any) -> Tensor:
@@ -206,14 +169,6 @@ def _one_each(names: str | Sequence[str], count: int) -> list[str]:
     if len(listed) != count:
         raise GpuwmError(f"{len(listed)} names were given for {count} pictures")
     return listed
-
-
-def _by_kind(pictures: Sequence[Any]) -> tuple[list[int], list[int], list[int]]:
-    """Return the places of encoded pictures, of Pillow images, and of all else."""
-    kinds: tuple[list[int], list[int], list[int]] = [], [], []
-    for index, picture in enumerate(pictures):
-        kinds[0 if isinstance(picture, _ENCODED) else 1 if isinstance(picture, Image.Image) else 2].append(index)
-    return kinds
 
 
 def _raise_first(outcomes: Sequence[object]) -> None:

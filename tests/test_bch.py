@@ -97,10 +97,12 @@ def test_cheapest_equals_brute_force(n, k, t):
 def test_chase_lists_distinct_codewords_and_corrects_past_t():
     code, random = bch(127, 3), np.random.default_rng(1)
     sent = code.encode(random.integers(0, 2, (4, code.k), np.uint8))
-    soft = (1 - 2.0 * sent) * random.uniform(0.8, 1.2, sent.shape)
+    soft = (1 - 2.0 * sent) * random.uniform(800, 1200, sent.shape)
     soft[:, :7] *= -0.1
     soft[:, 50:52] *= -1
-    for word, row, listed in zip(sent, soft, chase(code, soft, doubtful=10, listed=50), strict=True):
-        assert len(np.unique(listed, axis=0)) == 50 and not code.syndromes(listed).any()
-        assert (listed == word).all(axis=1).any()
-        assert (np.diff((listed != (row < 0)) @ abs(row)) > -1e-9).all()
+    for word, row in zip(sent, soft.astype(np.int32), strict=True):
+        words, costs = chase(code, row, np.argsort(abs(row)), listed=5, doubtful=10)
+        words, costs = words[costs >= 0], costs[costs >= 0]
+        assert len(np.unique(words, axis=0)) == len(words) > 16 and not code.syndromes(words).any()
+        assert (words == word).all(axis=1).any()
+        assert ((words != (row < 0)) @ abs(row) == costs).all()

@@ -67,3 +67,6 @@ def test_bench(tmp_path):
         ours = [row for row in report[part] if row["backend"] != "Pillow" and "transfer" not in row["work"]]
         assert {row["backend"] for row in ours} == set(report["machine"]["backends"])
         assert all(row["correct"] and row["runs"] >= 3 and row["seconds"] > 0 for row in ours)
+    assert {row["kind"] for row in report["encoded"]} == {"jpeg90", "jpeg75", "progressive", "png"}
+    assert len(report["resident"]) == 6 * (len(report["machine"]["backends"]) - 1)
+    assert all(row["launches"] >= len(row["kernels"]) > 0 < row["host_seconds"] for row in report["resident"])

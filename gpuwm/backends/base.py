@@ -46,6 +46,11 @@ class Backend(ABC):
 
         return scipy.fft
 
+    @property
+    def tile_fft(self) -> Any:
+        """For a few tiles, where SciPy's speed would not repay its import."""
+        return np.fft
+
     def lane(self, device: int = 0) -> AbstractContextManager[None]:
         """Give the calling thread a device and a stream of its own."""
         return nullcontext()

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 import gpuwm
-from gpuwm.backends.base import Backend, Quantiser, Stack, Survey, node_shapes, reduced_shapes, stack_shapes
+from gpuwm.backends.base import Backend, Quantiser, Stack, Survey, node_shapes, reduced_shapes, stack_shapes, wall_clock
+from gpuwm.backends.meter import Meter
 from gpuwm.backends.planes import Plane, Planes, Shape
 from gpuwm.backends.tables import (
     CARRIERS,
@@ -90,6 +91,20 @@ def package_file(name: str) -> Path | None:
 
 class CompiledBackend(Backend):
     signatures = SIGNATURES | STEPS
+    _meter: Meter | None = None
+
+    def metered(self, work: Callable[[], object]) -> Meter:
+        """Run some work and count its costs. No other thread may use the backend meanwhile."""
+        self._meter = meter = Meter()
+
+        def clocked() -> None:
+            meter.seconds = wall_clock(work)
+
+        try:
+            self.stopwatch(clocked)
+        finally:
+            self._meter = None
+        return meter
 
     @abstractmethod
     def _launch(self, name: str, planes: Planes, threads: Threads, arguments: tuple[Any, ...]) -> None: ...
@@ -140,7 +155,8 @@ class CompiledBackend(Backend):
         arrays = [*(stack.pixels for stack in stacks), *outs]
         if not all(each.dtype == _TYPES["B"] and each.flags.c_contiguous for each in arrays):
             raise TypeError("kernels stack_luma and recolour take contiguous uint8 pixels")
-        addresses, rows = list(map(self._address, arrays)), []
+        addresses = list(map(self._address, arrays))
+        rows: list[tuple[int, ...]] = []
         for (pixels, planar), start, target in zip(stacks, addresses, addresses[-len(stacks) :], strict=False):
             shape, (_, width, height, _, _) = pixels.shape, planes.layout[len(rows)]
             steps = (shape[1], 1, height * width) if planar else (shape[3], shape[3], 1)

@@ -13,13 +13,14 @@ import tempfile
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from gpuwm.backends import selftest
-from gpuwm.backends.base import Survey, node_shapes
+from gpuwm.backends.base import Survey, node_shapes, wall_clock
 from gpuwm.backends.compiled import (
     SIGNATURES,
     STEPS,
@@ -121,6 +122,8 @@ class CudaBackend(CompiledBackend):
     def fft(self) -> Any:
         return importlib.import_module("cupyx.scipy.fft")
 
+    tile_fft = fft
+
     @contextmanager
     def lane(self, device: int = 0) -> Iterator[None]:
         streams = vars(self._local).setdefault("streams", {})
@@ -146,11 +149,16 @@ class CudaBackend(CompiledBackend):
         end.record()
         end.synchronize()
         self._local.in_flight = []
+        return self._between(start, end)
+
+    def _between(self, start: Any, end: Any) -> float:
         return float(self.xp.cuda.get_elapsed_time(start, end)) / 1000
 
     def upload(self, array: np.ndarray) -> Array:
         # The copy is asynchronous, so its source must live until the next wait.
         vars(self._local).setdefault("in_flight", []).append(array)
+        if self._meter:
+            self._meter.bytes_up += array.nbytes
         if array.nbytes > _MOST_INLINE or not array.size or not array.flags.c_contiguous:
             return self.xp.asarray(array)
         uploaded = self.xp.empty(array.shape, array.dtype)
@@ -159,8 +167,11 @@ class CudaBackend(CompiledBackend):
 
     def download(self, array: Array) -> np.ndarray:
         out = self._staging(array.nbytes).view(array.dtype).reshape(array.shape)
-        array.get(out=out)
+        waited = wall_clock(lambda: array.get(out=out))
         self._local.in_flight = []
+        if self._meter:
+            self._meter.waited += waited
+            self._meter.bytes_down += array.nbytes
         return out
 
     def hand_over(self, array: Array) -> np.ndarray:
@@ -189,7 +200,13 @@ class CudaBackend(CompiledBackend):
         if (which := (self.xp.cuda.Device().id, name)) not in self._kernels:
             self._kernels[which] = self._module.get_function(name)
         values = [np.int64(argument) if isinstance(argument, int) else argument for argument in arguments]
+        if self._meter:
+            start, end = self.xp.cuda.Event(), self.xp.cuda.Event()
+            self._meter.launches.append((name, partial(self._between, start, end)))
+            start.record()
         self._kernels[which]((blocks, 1), (THREADS,), tuple(values))
+        if self._meter:
+            end.record()
 
     def _on_pixels(self, name: str, planes: Planes, stored: np.ndarray, *arguments: Any) -> None:
         source, target, channels, pixel_step, _ = stored.T

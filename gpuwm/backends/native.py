@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 from functools import cache
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -47,11 +48,20 @@ class NativeBackend(CompiledBackend):
             getattr(self._library, name).argtypes = [ctypes.c_int64 if k == "#" else ctypes.c_void_p for k in kinds]
 
     def _launch(self, name: str, planes: Planes, threads: Threads, arguments: tuple[Any, ...]) -> None:
-        if getattr(self._library, name)(len(planes), *_values((planes.table, *arguments))):
+        if self._call(name, len(planes), planes.table, *arguments):
             raise MemoryError
 
     def _launch_step(self, name: str, rows: int, items: int, arguments: tuple[Any, ...]) -> None:
-        getattr(self._library, name)(rows, items, *_values(arguments))
+        self._call(name, rows, items, *arguments)
+
+    def _call(self, name: str, *arguments: Any) -> int:
+        values, start = [each if isinstance(each, int) else each.ctypes.data for each in arguments], perf_counter()
+        status: int = getattr(self._library, name)(*values)
+        if self._meter:
+            seconds = perf_counter() - start
+            self._meter.launches.append((name, lambda: seconds))
+            self._meter.waited += seconds
+        return status
 
     def _address(self, array: np.ndarray) -> int:
         return array.ctypes.data
@@ -71,7 +81,3 @@ class NativeBackend(CompiledBackend):
         self, planes: Planes, sizings: np.ndarray, tiles: np.ndarray, nodes: Planes, gains: Planes, out: np.ndarray
     ) -> None:
         self._run("add_tiles", planes, blocks_of, planes.data, sizings, tiles, nodes.table, nodes.data, gains.data, out)
-
-
-def _values(arguments: tuple[Any, ...]) -> list[int]:
-    return [argument if isinstance(argument, int) else argument.ctypes.data for argument in arguments]

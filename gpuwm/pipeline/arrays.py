@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from gpuwm.backends.base import Backend, Stack
 from gpuwm.bch.arrays import Array
@@ -14,8 +14,10 @@ from gpuwm.images.tensors import Tensor
 from gpuwm.pipeline.batches import is_out_of_memory
 from gpuwm.pipeline.canvas import StackCanvas
 from gpuwm.pipeline.embedding import Embedder, Marked
-from gpuwm.pipeline.extraction import Extractor
-from gpuwm.pipeline.finding import Finding
+
+if TYPE_CHECKING:
+    from gpuwm.pipeline.extraction import Extractor
+    from gpuwm.pipeline.finding import Finding
 
 Result = TypeVar("Result")
 Outcomes = list[Marked | PictureError]

@@ -13,7 +13,9 @@ from gpuwm.images.formats import open_picture
 from gpuwm.images.picture import Picture, PixelPicture
 from gpuwm.keys import Key
 from gpuwm.marks.identity.decoding import Progress
-from gpuwm.marks.identity.mark import IdMark
+from gpuwm.marks.identity.reader import Reader
+from gpuwm.marks.identity.tile import Tile
+from gpuwm.marks.identity.word import Scan
 from gpuwm.marks.message.mark import MessageMark
 from gpuwm.marks.orientation import ORIENTATIONS
 from gpuwm.pipeline.batches import Gate, in_batches, no_gate
@@ -23,7 +25,7 @@ from gpuwm.pipeline.finding import Finding, after_keys, finding_of, with_message
 class Extractor:
     def __init__(self, key: Key, backend: Backend) -> None:
         self.backend = backend
-        self._id_mark, self._message_mark = IdMark(key, backend), MessageMark(key, backend)
+        self._key, self._tile, self._message_mark = key, Tile(key), MessageMark(key, backend)
 
     def read_files(self, sources: Sequence[bytes]) -> list[Finding | PictureError]:
         return read_files([self], sources)
@@ -47,7 +49,7 @@ class Extractor:
         return finding_of(None, self._message_mark.read(self.backend.to_device(staged), [0])[0])
 
     def read(self, planes: Planes) -> list[Finding]:
-        reader = self._id_mark.reader(len(planes))
+        reader = Reader(self.backend, self._tile, [Scan(self._key) for _ in range(len(planes))])
         reader.read_plainly(planes)
         messages = self._message_mark.read(planes, [0])
         reader.read_turned([index for index, found in enumerate(messages) if not (found and found.intact)])

@@ -18,7 +18,7 @@ from gpuwm.batch import cluster
 from gpuwm.batch.extract_worker import ExtractJob, ExtractWorker
 from gpuwm.batch.worker import Seat
 from gpuwm.bch.arrays import Table
-from gpuwm.measure.bench import stages
+from gpuwm.measure.bench import resident, stages
 from gpuwm.measure.bench.workload import Workload
 from gpuwm.measure.edits import EDITS, HARDER_EDITS
 from gpuwm.pipeline.batches import is_out_of_memory
@@ -110,6 +110,16 @@ def test_the_benchmark_times_kernels_and_transfers(cuda, monkeypatch):
         "transfer to the device": None,
         "transfer to the host": None,
     }
+
+
+def test_the_benchmark_counts_launches_and_bytes(cuda, monkeypatch):
+    load, original = Workload(None, quick=True), Workload.stack
+    monkeypatch.setattr(Workload, "stack", lambda self, side, count: original(self, side, 2))
+    monkeypatch.setattr(resident, "_SIDE", 192)
+    for name, (work, pixels) in resident._works(load, cuda, 2).items():
+        meter = cuda.metered(work)
+        assert 0 < meter.bytes_down < pixels and meter.bytes_up and 0 < meter.waited < meter.seconds, name
+        assert "stack_luma" in "".join(meter.by_kernel()) and len(meter.launches) > 3
 
 
 @pytest.mark.parametrize("mark", MARKS[:2])

@@ -16,7 +16,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import IO, Any, NamedTuple
 
-from gpuwm.datasets.blobs import CHUNK, Blob, Spool, Window, gathered
+import deflate
+
+from gpuwm.datasets.blobs import CHUNK, Blob, Held, Spool, Window, gathered
 from gpuwm.datasets.containers.base import Allowance, Container, Damaged, Member, Replacement, StaysShut, Transform
 from gpuwm.datasets.containers.compressed import Inflating, Unpacking, zstd
 
@@ -201,6 +203,8 @@ def _replaced(member: _ZipMember, replacement: Replacement) -> tuple[_Record, Bl
 
 
 def _deflated(blob: Blob) -> Blob:
+    if isinstance(blob, Held):  # libdeflate is faster, but cannot stream
+        return Held(bytes(deflate.deflate_compress(blob.data, 1)))
     packed, deflater = Spool(), zlib.compressobj(1, wbits=-15)
     for chunk in blob.chunks():
         packed.file.write(deflater.compress(chunk))

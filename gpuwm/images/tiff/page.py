@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import io
 
+import deflate
 import numpy as np
 from PIL import Image, TiffImagePlugin
 from PIL.TiffImagePlugin import BITSPERSAMPLE as BITS
@@ -43,6 +44,7 @@ _PHOTOMETRIC = {GREY: 1, RGB: 2, CMYK: 5}
 _LOSSLESS = {1: "raw", 5: "tiff_lzw", 8: "tiff_adobe_deflate", 32946: "tiff_adobe_deflate", 32773: "packbits"}
 _LOSSLESS |= {34925: "lzma", 50000: "zstd"}
 _MOST_SAMPLES = 16
+_STRIP_BYTES, _DEFLATE_LEVEL = 1 << 16, 3
 
 
 class Tiff(PixelPicture):
@@ -113,19 +115,20 @@ class Tiff(PixelPicture):
             fresh = Directory(saved(image, "TIFF", compression="jpeg", quality=quality))
             changes |= {tag: fresh.values(tag) or None for tag in (PHOTOMETRIC, _SUBSAMPLING, EXTRASAMPLES)}
             changes[JPEGTABLES] = bytes(fresh.values(JPEGTABLES))
+            compression, (rows, strips) = _JPEG, _strips_of(fresh)
         else:
             compression = self._compression if self._compression in _LOSSLESS else _DEFLATE
             samples = self._positive(samples)
             if self._tags.value(PREDICTOR) == 2 and compression not in (1, 32773):
                 samples, changes[PREDICTOR] = np.diff(samples, axis=1, prepend=samples.dtype.type(0)), [2]
             octets = samples.astype(samples.dtype.newbyteorder(self._tags.order)).reshape(len(samples), -1)  # type: ignore[arg-type]
-            fresh = Directory(saved(Image.fromarray(octets.view(np.uint8)), "TIFF", compression=_LOSSLESS[compression]))
+            rows, strips = _packed(octets.view(np.uint8), compression)
             if not self._plain:
                 changes |= {PHOTOMETRIC: [_PHOTOMETRIC[raster.colours]], SAMPLEFORMAT: None}
                 changes[EXTRASAMPLES] = [2] if raster.has_alpha else None
-        changes |= {tag: fresh.values(tag) for tag in (COMPRESSION, ROWSPERSTRIP)}
+        changes |= {COMPRESSION: [compression], ROWSPERSTRIP: [rows]}
         changes |= {BITS: [8 * samples.itemsize] * channels, SAMPLES: [channels], PLANAR: [1]}
-        return self._tags.with_strips(changes, [fresh.data[start : start + size] for start, size in fresh.extents()])
+        return self._tags.with_strips(changes, strips)
 
     def _as_grey(self, count: int, changes: dict[int, Value]) -> np.ndarray:
         tags, (height, width) = self._tags, self.shape
@@ -154,3 +157,16 @@ class Tiff(PixelPicture):
         if self._plain and self._tags.value(PHOTOMETRIC) == _WHITE_IS_ZERO:
             return np.dstack([~samples[..., :1], samples[..., 1:]])
         return samples
+
+
+def _packed(octets: np.ndarray, compression: int) -> tuple[int, list[bytes]]:
+    """Return the rows of a strip, and the strips."""
+    if _LOSSLESS[compression] != _LOSSLESS[_DEFLATE]:
+        return _strips_of(Directory(saved(Image.fromarray(octets), "TIFF", compression=_LOSSLESS[compression])))
+    rows = max(_STRIP_BYTES // octets.shape[1], 1)
+    strips = (octets[top : top + rows].tobytes() for top in range(0, len(octets), rows))
+    return rows, [bytes(deflate.zlib_compress(strip, _DEFLATE_LEVEL)) for strip in strips]
+
+
+def _strips_of(fresh: Directory) -> tuple[int, list[bytes]]:
+    return fresh.value(ROWSPERSTRIP), [fresh.data[start : start + size] for start, size in fresh.extents()]

@@ -10,11 +10,11 @@ import numpy as np
 
 from gpuwm.backends.base import Backend
 from gpuwm.backends.reference.lattice import vertex
-from gpuwm.backends.tables import PILOT, TILE
+from gpuwm.backends.tables import TILE
 from gpuwm.bch.arrays import Array, Table
 from gpuwm.marks.identity.geometry import View
 from gpuwm.marks.identity.tile import Tile
-from gpuwm.marks.orientation import ORIENTATIONS, orient, restore
+from gpuwm.marks.orientation import ORIENTATIONS, orient
 
 _ORIENTED = Table([orient(np.arange(TILE * TILE).reshape(TILE, TILE), each).ravel() for each in ORIENTATIONS])
 _DOWN, _ACROSS = np.meshgrid(np.fft.fftfreq(TILE), np.fft.rfftfreq(TILE), indexing="ij")
@@ -38,7 +38,7 @@ class Alignment(NamedTuple):
 
 
 def align(backend: Backend, tile: Tile, tiles: Array, views: Sequence[View]) -> list[Alignment]:
-    xp, fft, count = backend.xp, backend.fft, len(tiles)
+    xp, fft, count = backend.xp, backend.tile_fft, len(tiles)
     spectra = fft.rfft2(tiles.astype(np.float32))
     # Even out what edits did to each ring. A few strong lines, such as a JPEG's grid, would otherwise choose the peak.
     sizes = xp.abs(spectra)
@@ -79,7 +79,7 @@ def align(backend: Backend, tile: Tile, tiles: Array, views: Sequence[View]) -> 
 
 def upright(backend: Backend, tiles: Array, alignments: list[Alignment]) -> Array:
     """Return (tiles, parts, 64, 64) floats, as they were written."""
-    xp, fft = backend.xp, backend.fft
+    xp, fft = backend.xp, backend.tile_fft
     moves = backend.upload(np.array([(*each.shift, each.polarity) for each in alignments], np.float32))[..., None, None]
     ramps = (
         xp.exp(moves[:, 0] * _TURNS[0].on(xp) + moves[:, 1] * _TURNS[1].on(xp)) * moves[:, 2] * _BELOW_NYQUIST.on(xp)
@@ -91,13 +91,7 @@ def upright(backend: Backend, tiles: Array, alignments: list[Alignment]) -> Arra
 
 
 @lru_cache(4)
-def pilots_of(tile: Tile) -> Table:
-    """The pilot as a picture in each orientation shows it."""
-    return Table([restore(tile.patterns[PILOT], orientation) for orientation in ORIENTATIONS], np.float32)
-
-
-@lru_cache(4)
 def _pilot_spectra(tile: Tile) -> Table:
-    spectra = np.fft.rfft2(pilots_of(tile).host).conj() * _BELOW_NYQUIST.host
+    spectra = np.fft.rfft2(tile.pilots.host).conj() * _BELOW_NYQUIST.host
     usual = np.abs(spectra).mean(axis=0).ravel() @ _TO_RINGS.host @ _FROM_RINGS.host
     return Table(spectra / (usual + 0.5 * usual.max()).reshape(_DOWN.shape), np.complex64)

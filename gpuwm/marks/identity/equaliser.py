@@ -57,7 +57,7 @@ class Equaliser:
         xp, tiny = backend.xp, np.float32(1e-12)
         patterns, powers, is_pilot = self._patterns.on(xp), self._powers.on(xp), _IS_PILOT.on(xp)
         to_cells, from_cells = _TO_CELLS.on(xp), _FROM_CELLS.on(xp)
-        seen = backend.fft.rfft2(tiles).reshape(len(tiles), -1).take(_BINS.on(xp), axis=1)
+        seen = backend.tile_fft.rfft2(tiles).reshape(len(tiles), -1).take(_BINS.on(xp), axis=1)
         seen = xp.ascontiguousarray(seen).view(np.float32)
         seen = seen / (xp.sqrt((seen * seen).mean(axis=1, keepdims=True)) + tiny)
         soft = seen @ patterns.T * (1 - is_pilot)

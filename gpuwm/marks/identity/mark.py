@@ -13,8 +13,6 @@ from gpuwm.backends.tables import PILOT, PILOT_CHIPS, SLOTS, UNIT
 from gpuwm.bch.arrays import Array
 from gpuwm.keys import Key
 from gpuwm.marks.identity import writer
-from gpuwm.marks.identity.align import pilots_of
-from gpuwm.marks.identity.reader import Reader
 from gpuwm.marks.identity.tile import CHIPS_A_BIT, Tile
 from gpuwm.marks.identity.word import Scan, codewords
 from gpuwm.marks.keyed import keyed_bytes
@@ -46,8 +44,10 @@ class IdMark:
         The few that may have one are read on the CPU, so that all backends refuse the same pictures.
         """
         suspects = np.flatnonzero((notes[:, SLOTS] > _PATTERNED) | (notes[:, SLOTS + 1] >= _FAINT_PILOT)).tolist()
-        if not (suspects := suspects and self.backend.may_show(pilots_of(self.tile), tiles, suspects, _RIVAL_PILOT)):
+        if not (suspects := suspects and self.backend.may_show(self.tile.pilots, tiles, suspects, _RIVAL_PILOT)):
             return {}
+        from gpuwm.marks.identity.reader import Reader  # many jobs never need it
+
         reader = Reader(backends.on_cpu(), self.tile, [Scan(self.key) for _ in suspects])
         chosen = np.stack([self.backend.download(tiles[picture]) for picture in suspects])
         reader.read_tiles(chosen[:, None])
@@ -69,6 +69,3 @@ class IdMark:
         errors, clear = (margins[:, :PILOT] <= 0).sum(axis=1), margins[:, :PILOT].sum(axis=1) >= PILOT * _CLEAR
         held = (margins[:, PILOT] >= _LEAST_PILOT) & ((errors == 0) | clear & (errors <= 2))
         return {row: writer.corrections(margins[row], notes[row, :SLOTS]) for row in np.flatnonzero(~held).tolist()}
-
-    def reader(self, count: int) -> Reader:
-        return Reader(self.backend, self.tile, [Scan(self.key) for _ in range(count)])

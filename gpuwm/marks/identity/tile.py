@@ -16,6 +16,7 @@ from gpuwm.backends.tables import CHIPS, FREQUENCIES, PILOT, PILOT_CHIPS, SLOTS,
 from gpuwm.bch.arrays import Table
 from gpuwm.keys import Key
 from gpuwm.marks.keyed import keyed_bytes, keyed_order
+from gpuwm.marks.orientation import ORIENTATIONS, restore
 
 CHIPS_A_BIT = 6
 BANDS = ZIGZAG[:FREQUENCIES] // 8 + ZIGZAG[:FREQUENCIES] % 8 - 1  # u + v - 1
@@ -46,3 +47,8 @@ class Tile:
     def patterns(self) -> np.ndarray:
         """Each slot by itself as a picture, such that all together have an RMS of 1."""
         return tile_pixels(Keyed.of(self.keyed.host), WHOLE * np.eye(SLOTS, dtype=np.int64)) / np.float32(512)
+
+    @cached_property
+    def pilots(self) -> Table:
+        """The pilot as a picture in each orientation shows it."""
+        return Table([restore(self.patterns[PILOT], orientation) for orientation in ORIENTATIONS], np.float32)

@@ -18,7 +18,7 @@ def header_words(
     backend: Backend, planes: Planes, orientations: Sequence[int], dither: Table, slots_of: Callable[[int], Slots]
 ) -> list[tuple[int, int, int]]:
     """Return plane, orientation and word of all that decode: at most one for each header step."""
-    offset, width, height, stride, _ = planes.table.T[:, :, None]
+    offset, width, height, stride = (planes.table[:, column, None] for column in range(4))
     flip_x, flip_y, transposed = (np.array(orientations) >> bit & 1 for bit in range(3))
     right, down = 1 - 2 * flip_x + 0 * stride, (1 - 2 * flip_y) * stride
     counts, kinds = np.unique((width // 8 * (height // 8)).ravel(), return_inverse=True)

@@ -16,7 +16,7 @@ from gpuwm.backends.base import Backend
 from gpuwm.batch.pool import usable_cores
 from gpuwm.batch.process import keep_freed_memory
 from gpuwm.images.jpeg.coefficients import library
-from gpuwm.measure.bench import arrays, files, stages
+from gpuwm.measure.bench import arrays, files, resident, stages
 from gpuwm.measure.bench.workload import Workload
 
 
@@ -24,7 +24,13 @@ def run_benchmark(source: str | None, quick: bool, progress: bool) -> dict[str, 
     keep_freed_memory()  # as the workers of a real job do
     load = Workload(source, quick)
     present = [backend for backend in map(backends.probe, backends.NAMES) if isinstance(backend, Backend)]
-    parts = {"stages": stages.measure, "arrays": arrays.measure, "encoded": files.in_memory, "files": files.on_disk}
+    parts = {
+        "stages": stages.measure,
+        "arrays": arrays.measure,
+        "resident": resident.measure,
+        "encoded": files.in_memory,
+        "files": files.on_disk,
+    }
     report: dict[str, Any] = {"quick": quick, "machine": _machine(present), "pictures": load.describe()}
     with tqdm(unit=" measurements", disable=None if progress else True, leave=False) as bar:
         for name, measure in parts.items():

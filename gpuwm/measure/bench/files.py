@@ -1,4 +1,4 @@
-"""JPEGs beside Pillow: in memory on one core, and from disk to disk on all."""
+"""Each kind of file beside Pillow: in memory on one core, and from disk to disk on all."""
 
 from __future__ import annotations
 
@@ -10,16 +10,17 @@ import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from PIL import Image
 
+from gpuwm.api import Watermarker
 from gpuwm.backends.base import Backend, wall_clock
 from gpuwm.batch.embed import embed_dataset
 from gpuwm.batch.pool import usable_cores
 from gpuwm.errors import GpuwmError
 from gpuwm.measure.bench.workload import MARKS, Row, Workload, row
-from gpuwm.measure.timing import timed
+from gpuwm.measure.timing import Timing, in_turns, ratio
 
 PILLOW = "Pillow"
 _MOST_DISK = 1 << 30
@@ -30,65 +31,75 @@ from PIL import Image
 source, target, workers, index = sys.argv[1:]
 for name in sorted(os.listdir(source))[int(index) :: int(workers)]:
     with Image.open(os.path.join(source, name)) as image:
-        image.save(os.path.join(target, name), "JPEG", quality="keep" if image.format == "JPEG" else 95)
+        alike = {"quality": "keep", "progressive": "progressive" in image.info} if image.format == "JPEG" else {}
+        image.save(os.path.join(target, name), "JPEG" if image.format == "MPO" else image.format, **alike)
 """
 
 
-def in_memory(load: Workload, present: Sequence[Backend]) -> Iterator[Row]:
-    jpegs = load.jpegs
-    resave = timed(partial(_resave_all, jpegs), load.budget)
-    decode = timed(lambda: [Image.open(io.BytesIO(data)).load() for data in jpegs], load.budget)
-    yield row(PILLOW, "decode and encode", resave, load.pixels, None, time_over_pillow=1.0)
-    yield row(PILLOW, "decode", decode, load.pixels, None, time_over_pillow=1.0)
+class _Work(NamedTuple):
+    backend: str
+    name: str
+    run: Callable[[], Any]
+    expected: Any = None
 
-    expected = {mark: load.marker("numpy", mark).embed(jpegs, unmarked="copy") for mark in MARKS}
-    has_id = [after != before for before, after in zip(jpegs, expected["ID"], strict=True)]
-    for backend in present:
-        reader = load.marker(backend.name)
-        works: list[tuple[str, Callable[[], Any], Any]] = [
-            (f"embed {mark}", partial(load.marker(backend.name, mark).embed, jpegs, unmarked="copy"), expected[mark])
-            for mark in MARKS
-        ]
-        works.append(("read marked", partial(_found, reader, expected["ID"]), has_id))
-        works.append(("search unmarked", partial(_found, reader, jpegs), [False] * len(jpegs)))
-        for name, work, result in works:
-            correct, timing = work() == result, timed(work, load.budget, warm=True)
-            ratio = timing.seconds / (resave if name.startswith("embed") else decode).seconds
-            yield row(backend.name, name, timing, load.pixels, correct, time_over_pillow=round(ratio, 2))
+
+def in_memory(load: Workload, present: Sequence[Backend]) -> Iterator[Row]:
+    for kind, files in load.kinds.items():
+        marks = list(MARKS) if kind == load.main_kind else ["ID"]
+        expected = {mark: load.marker("numpy", mark).embed(files, unmarked="copy") for mark in marks}
+        has_id = [after != before for before, after in zip(files, expected["ID"], strict=True)]
+        writing = [_Work(PILLOW, "decode and encode", partial(_resave_all, files))]
+        reading = [_Work(PILLOW, "decode", partial(_decode_all, files))]
+        for name in _contenders(load, present, kind):
+            for mark in marks:
+                embed = partial(load.marker(name, mark).embed, files, unmarked="copy")
+                writing.append(_Work(name, f"embed {mark}", embed, expected[mark]))
+            found = partial(_found, load.marker(name))
+            reading.append(_Work(name, "read marked", partial(found, expected["ID"]), has_id))
+            reading.append(_Work(name, "search unmarked", partial(found, files), [False] * len(files)))
+        for works in (writing, reading):
+            verdicts = [work.run() == work.expected for work in works]
+            times = in_turns([partial(wall_clock, work.run) for work in works], load.budget)
+            for work, verdict, own in zip(works, verdicts, times, strict=True):
+                correct, more = None if work.backend == PILLOW else verdict, {"time_over_pillow": ratio(own, times[0])}
+                yield row(work.backend, work.name, Timing.of(own), load.pixels, correct, kind=kind, **more)
 
 
 def on_disk(load: Workload, present: Sequence[Backend]) -> Iterator[Row]:
     cores = usable_cores()
-    for name in (PILLOW, *(backend.name for backend in present)):
-        scaling = not load.quick and name in (PILLOW, present[0].name)
-        for workers in sorted({1, cores} if scaling else {cores}):
-            yield _job(load, name, workers)
+    for kind in [load.main_kind] if load.quick else load.kinds:
+        for name in _contenders(load, present, kind):
+            scaling = not load.quick and kind == load.main_kind and name == present[0].name
+            for workers in sorted({1, cores} if scaling else {cores}):
+                yield from _jobs(load, kind, name, workers)
 
 
-def _job(load: Workload, name: str, workers: int) -> Row:
+def _contenders(load: Workload, present: Sequence[Backend], kind: str) -> list[str]:
+    """The reference is slow, so one kind is enough for it."""
+    return [each.name for each in present if each.name != "numpy" or kind == load.main_kind or len(present) == 1]
+
+
+def _jobs(load: Workload, kind: str, name: str, workers: int) -> Iterator[Row]:
     """Each run starts its workers afresh, so it gets enough files to last a while."""
-    marker = None if name == PILLOW else load.marker(name)
-    pace = wall_clock(lambda: marker.embed(load.jpegs, unmarked="copy") if marker else _resave_all(load.jpegs))
-    seconds = 1.2 if load.quick else 10
-    rounds = max(min(round(seconds * workers / pace), _MOST_DISK // sum(map(len, load.jpegs))), 1)
+    marker, files, suffix = load.marker(name), load.kinds[kind], ".png" if kind == "png" else ".jpg"
+    pace = max(wall_clock(lambda: marker.embed(files, unmarked="copy")), wall_clock(lambda: _resave_all(files)))
+    seconds = 1.2 if load.quick else 8
+    repeats = max(min(round(seconds * workers / pace), _MOST_DISK // sum(map(len, files))), 1)
     with tempfile.TemporaryDirectory(prefix="gpuwm-bench-") as scratch:
         source, target = Path(scratch, "source"), Path(scratch, "target")
         source.mkdir()
-        for index, data in enumerate(load.jpegs * rounds):
-            (source / f"{index}.jpg").write_bytes(data)
-
-        def job() -> None:
-            if marker:
-                embed_dataset(source, target, marker, workers=workers)
-            else:
-                _pillow_job(source, target, workers)
-
-        timing = timed(job, 0, partial(_from_scratch, target), warm=True)
-        expected = load.marker("numpy").embed(load.jpegs[0], "0.jpg", unmarked="copy")
-        correct = (target / "0.jpg").read_bytes() == expected if marker else None
-    count = rounds * len(load.jpegs)
-    more = {"workers": workers, "files": count, "files_a_second": round(count / timing.seconds, 1)}
-    return row(name, "embed ID" if marker else "re-save", timing, rounds * load.pixels, correct, **more)
+        for index, data in enumerate(files * repeats):
+            (source / f"{index}{suffix}").write_bytes(data)
+        theirs = partial(_pillow_job, source, target, workers)
+        ours = partial(embed_dataset, source, target, marker, workers=workers)
+        times = in_turns([partial(_from_scratch, target, job) for job in (theirs, ours)], 0)
+        expected = load.marker("numpy").embed(files[0], f"0{suffix}", unmarked="copy")
+        correct = (target / f"0{suffix}").read_bytes() == expected
+    count = repeats * len(files)
+    for (who, work, verdict), own in zip([(PILLOW, "re-save", None), (name, "embed ID", correct)], times, strict=True):
+        timing = Timing.of(own)
+        speed = {"files_a_second": round(count / timing.seconds, 1), "speed_over_pillow": ratio(times[0], own)}
+        yield row(who, work, timing, repeats * load.pixels, verdict, kind=kind, workers=workers, files=count, **speed)
 
 
 def _pillow_job(source: Path, target: Path, workers: int) -> None:
@@ -104,11 +115,17 @@ def _from_scratch(target: Path, job: Callable[[], object]) -> float:
     return wall_clock(job)
 
 
-def _resave_all(jpegs: Sequence[bytes]) -> None:
-    for data in jpegs:
+def _resave_all(files: Sequence[bytes]) -> None:
+    for data in files:
         image = Image.open(io.BytesIO(data))
-        image.save(io.BytesIO(), "JPEG", quality="keep" if image.format == "JPEG" else 95)
+        alike = {"quality": "keep", "progressive": "progressive" in image.info} if image.format == "JPEG" else {}
+        image.save(io.BytesIO(), "JPEG" if image.format == "MPO" else image.format, **alike)
 
 
-def _found(reader: Any, jpegs: Sequence[bytes]) -> list[bool]:
-    return [finding.id == reader.id_for() for finding in reader.extract(jpegs)]
+def _decode_all(files: Sequence[bytes]) -> None:
+    for data in files:
+        Image.open(io.BytesIO(data)).load()
+
+
+def _found(reader: Watermarker, files: Sequence[bytes]) -> list[bool]:
+    return [finding.id == reader.id_for() for finding in reader.extract(files)]

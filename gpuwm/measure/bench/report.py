@@ -16,7 +16,8 @@ def bench_page(report: dict[str, Any]) -> Page:
     page.section(
         "Machine",
         "Each time is the median of repeated runs after a warm-up, and its spread is the distance between the "
-        "quartiles. A GPU is timed with CUDA events. The last column of each table compares the result with numpy's.",
+        "quartiles. Rivals take turns within each round, and a ratio is the median of the rounds' ratios. "
+        "A GPU is timed with CUDA events. The last column of each table compares the result with numpy's.",
     )
     facts = {
         "processor": f"{machine['processor']}, {machine['cores']} cores",
@@ -38,19 +39,19 @@ def bench_page(report: dict[str, Any]) -> Page:
     )
     page.chart(
         bars(
-            {f"{row['backend']} {row['work']}, workers: {row['workers']}": row["files_a_second"] for row in rows},
+            {f"{row['kind']}, {row['backend']}, workers: {row['workers']}": row["files_a_second"] for row in rows},
             "files/s",
         )
     )
-    _table(page, rows, {"workers": "workers", "files": "files", "files/s": "files_a_second"})
+    speeds = {"files/s": "files_a_second", "speed over Pillow's": "speed_over_pillow"}
+    _table(page, rows, {"kind": "kind", "workers": "workers", "files": "files", **speeds})
 
     rows = report["encoded"]
     page.section(
-        "JPEGs in memory, on one core",
+        "Files in memory, on one core",
         "Embedding is set against Pillow's decode and encode, and reading against its decode.",
     )
-    page.chart(bars({f"{row['backend']} {row['work']}": row["megapixels_a_second"] for row in rows}, "MP/s"))
-    _table(page, rows, {"time over Pillow's": "time_over_pillow"})
+    _table(page, rows, {"kind": "kind", "time over Pillow's": "time_over_pillow"})
 
     rows = report["arrays"]
     page.section(
@@ -70,6 +71,9 @@ def bench_page(report: dict[str, Any]) -> Page:
     )
     _table(page, rows, {"side": "side", "batch": "batch", "data on": "data"})
 
+    if report["resident"]:
+        _resident(page, report["resident"])
+
     rows = [
         row | {"share": round(100 * row["gigabytes_a_second"] / row["copy_gigabytes_a_second"], 1)}
         for row in report["stages"]
@@ -88,6 +92,28 @@ def bench_page(report: dict[str, Any]) -> Page:
         )
     _table(page, rows, {"GB/s": "gigabytes_a_second", "% of copy": "share"})
     return page
+
+
+def _resident(page: Page, rows: list[Row]) -> None:
+    page.section(
+        "Where the time goes, with pictures of 512×512 on the device",
+        "Host time is all but the waits for kernels. Launches and kernel time count gpuwm's own kernels, and not the "
+        "FFTs and array operations of its libraries. On a GPU the two times overlap.",
+    )
+    shown = [
+        row
+        | {"host": 1000 * row["host_seconds"], "in_kernels": 1000 * row["kernel_seconds"]}
+        | {"up": row["bytes_up"] / 1000, "down": row["bytes_down"] / 1000}
+        for row in rows
+    ]
+    times = {"host, ms": "host", "kernels, ms": "in_kernels"}
+    _table(page, shown, {**times, "launches": "launches", "kB up": "up", "kB down": "down"})
+    page.table(["backend", "work", "its longest kernels"], [[r["backend"], r["work"], _longest(r)] for r in rows])
+
+
+def _longest(row: Row) -> str:
+    kernels = list(row["kernels"].items())[:4]
+    return ", ".join(f"{name} {100 * seconds / max(row['kernel_seconds'], 1e-12):.0f} %" for name, seconds in kernels)
 
 
 def _table(page: Page, rows: list[Row], columns: dict[str, str]) -> None:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuwm import backends
-from gpuwm.backends.base import Backend
+from gpuwm.backends.base import Backend, Stack
 from gpuwm.backends.planes import Planes
 from gpuwm.backends.tables import CARRIERS, TILE
 from gpuwm.bch.decode import error_positions
@@ -57,7 +57,9 @@ def _stages(backend: Backend, lumas: np.ndarray) -> dict[str, Stage]:
     changes, syndromes = carriers >> 4, backend.carrier_syndromes(planes, quantiser, carriers)
     gains, ones = backend.survey(planes, GAINS).gains, np.array([(1, 0)] * len(lumas), np.int32)
     tiles = backend.upload(np.resize(np.arange(-700, 700, 17, dtype=np.int16), (len(lumas), TILE, TILE)))
-    nodes = backend.fingerprints(planes, np.full((len(lumas), 3), 30, np.uint64))
+    nodes = backend.fingerprints(planes, seeds := np.full((len(lumas), 3), 30, np.uint64))
+    stacks = [Stack(backend.upload(np.stack([lumas, lumas[:, ::-1], lumas[..., ::-1]], axis=-1)), False)]
+    outs, others = [backend.xp.empty(stacks[0].pixels.shape, np.uint8)], backend.stack_luma(stacks)
     coefficients, word = 2 * CARRIERS / 64, 4 / 64
     stages = {
         "DCT": Stage(lambda: backend.carriers(planes), 1 + coefficients),
@@ -67,6 +69,12 @@ def _stages(backend: Backend, lumas: np.ndarray) -> dict[str, Stage]:
         "inverse DCT": Stage(lambda: backend.add_carriers(planes, changes), 2 + coefficients),
         "fused message read": Stage(lambda: backend.read_blocks(planes, quantiser, targets)[1], 1 + 3 * word),
         "fused message write": Stage(lambda: backend.write_blocks(planes, quantiser, targets, True), 2 + word),
+        "luma of RGB": Stage(lambda: backend.stack_luma(stacks), 4),
+        "RGB to a new luma": Stage(lambda: backend.recolour(stacks, planes, False, outs), 8),
+        "squared error": Stage(lambda: backend.squared_error(planes, others), 2),
+        "ID: survey": Stage(lambda: backend.survey(planes, GAINS).tiles, 1 + 2 / 16),
+        "ID: fingerprint": Stage(lambda: backend.fingerprints(planes, seeds), 2 / 16),
+        "ID: residuals": Stage(lambda: backend.residuals(planes), 2),
         "ID: whiten and fold": Stage(lambda: backend.fold(planes), 1),
         "ID: add tiles": Stage(lambda: backend.add_tiles(planes, ones, tiles, nodes, gains), 2),
     }

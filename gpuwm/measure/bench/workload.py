@@ -20,7 +20,13 @@ from gpuwm.measure.timing import Timing
 
 Row = dict[str, Any]
 MARKS: dict[str, dict[str, Any]] = {"ID": {}, "message": {"message": "(c) Example Images"}}
-_QUALITY = 92
+_QUALITY = 90
+_ORDINARY: dict[str, dict[str, Any]] = {  # the JPEGs are 4:2:0, as most are
+    "jpeg90": {"format": "JPEG", "quality": _QUALITY},
+    "jpeg75": {"format": "JPEG", "quality": 75},
+    "progressive": {"format": "JPEG", "quality": 85, "progressive": True},
+    "png": {"format": "PNG"},
+}
 
 
 class Workload:
@@ -28,15 +34,21 @@ class Workload:
         self.quick, self._own = quick, source is not None
         self.budget = 0.1 if quick else 1.0  # seconds for one measurement
         count, most_pixels = (8, 2_500_000) if quick else (48, 30_000_000)
-        made = (saved(scene(seed), "JPEG", quality=_QUALITY) for seed in range(min(count, 16)))
         self.jpegs: list[bytes] = []
         self._images: list[Image.Image] = []
         self.pixels = 0
-        for data in made if source is None else (each.data for each in sample(source, count)):
-            if self.pixels < most_pixels:
-                self._add(data, 1600 if quick else 65_500)
+        if source is None:
+            self._images = [scene(seed) for seed in range(4 if quick else 16)]
+            self.kinds = {kind: [saved(each, **how) for each in self._images] for kind, how in _ORDINARY.items()}
+            self.jpegs, self.pixels = self.kinds["jpeg90"], sum(each.width * each.height for each in self._images)
+        else:
+            for each in sample(source, count):
+                if self.pixels < most_pixels:
+                    self._add(each.data, 1600 if quick else 65_500)
+            self.kinds = {"given": self.jpegs}
         if not self.jpegs:
             raise GpuwmError(f"{source}: none of its pictures can be opened and marked")
+        self.main_kind = next(iter(self.kinds))
 
     def describe(self) -> dict[str, Any]:
         count = len(self.jpegs)
