@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import time
+from functools import partial
 
 import pytest
 from support import COMMAND, KEY, OTHER_KEY, gpuwm, jpeg, manifest, photos, tree
@@ -21,7 +22,8 @@ def alive(group):
 def test_a_stopped_job_leaves_no_worker_and_is_finished_by_the_same_command(tmp_path, key_file, marker, ending):
     source, target = photos(tmp_path / "source", 600), tmp_path / "out"
     arguments = ["embed", source, target, "--key", key_file]
-    job = subprocess.Popen([*COMMAND, *arguments], stderr=subprocess.DEVNULL, start_new_session=True)
+    heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # a shell's background job ignores it
+    job = subprocess.Popen([*COMMAND, *arguments], stderr=subprocess.DEVNULL, start_new_session=True, preexec_fn=heed)
     while job.poll() is None and not list(target.glob(".gpuwm/parts/*/*.jsonl")):
         time.sleep(0.005)
     job.send_signal(ending)

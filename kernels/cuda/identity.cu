@@ -106,12 +106,13 @@ KERNEL residuals(const Plane* planes, i64 count, const u8* pixels, u8* out) {
     const Plane plane = share.plane;
     const Item block = share.item(plane.stride / 8, (plane.height + 7) / 8);
     if (!block.inside) return;
-    int columns[12], p[3][12] = {}, across[4][9] = {}, down[3][8] = {}, north[8] = {};
-    UNROLLED for (int x = 0; x < 12; x++) columns[x] = clamp(8 * block.x + x - 2, 0, int(plane.width) - 1);
+    int p[3][12] = {}, across[4][9] = {}, down[3][8] = {}, north[8] = {};
+    const int last = int(plane.width) - 1 - 8 * block.x;
     UNROLLED for (int y = 0; y < 12; y++) {
-        const u8* in = pixels + plane.offset + clamp(8 * block.y + y - 2, 0, int(plane.height) - 1) * plane.stride;
+        const u8* in = pixels + plane.offset + clamp(8 * block.y + y - 2, 0, int(plane.height) - 1) * plane.stride + 8 * block.x;
         int(&now)[12] = p[y % 3], (&above)[12] = p[(y + 2) % 3], (&own)[12] = p[(y + 1) % 3];
-        UNROLLED for (int x = 0; x < 12; x++) now[x] = in[columns[x]];
+        now[2] = in[0], now[1] = block.x ? in[-1] : now[2], now[0] = block.x ? in[-2] : now[2];
+        UNROLLED for (int x = 1; x < 10; x++) now[x + 2] = x <= last ? in[x] : now[x + 1];
         UNROLLED for (int x = 0; x < 9; x++)
             across[y % 4][x] = binomial3(magnitude(now[x + 1] - now[x]), magnitude(now[x + 2] - now[x + 1]), magnitude(now[x + 3] - now[x + 2]));
         int sideways[9];

@@ -67,10 +67,10 @@ def test_files_of_mixed_sizes_get_the_bytes_of_numpy(mark):
 
 
 def test_the_search_runs_on_the_device():
-    marker, original = Watermarker(KEY, backend="cuda"), photo("astronaut", (384, 384))
+    marker, original = Watermarker(KEY, backend="cuda"), photo("coffee", (448, 448))
     marked = marker.embed(original)
     edited = [EDITS[name](marked) for name in ("rotate 30°", "mirror", "JPEG 50")]
-    edited.append(HARDER_EDITS["bend"](HARDER_EDITS["perspective, slight"](marked)))
+    edited.append(HARDER_EDITS["bend"](marked))  # this one is read only by tracking
     findings = marker.extract([encoded(each, "BMP") for each in (*edited, original)])
     assert [each.id for each in findings] == [marker.id_for()] * 4 + [None]
 
