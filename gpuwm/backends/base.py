@@ -6,6 +6,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -112,11 +113,14 @@ class Backend(ABC):
         return [on_host[index] for index in range(len(planes))]
 
     def may_show(self, patterns: Table, tiles: Array, rows: list[int], least: float) -> list[int]:
-        """Of some folded tiles, leave out any that cannot match a pattern by `least` standard deviations at any shift.
-
-        That only pays where it spares downloads.
-        """
-        return rows
+        """Of some folded tiles, leave out any that match no pattern by `least` standard deviations at any shift."""
+        spectra, fft = _conjugate_spectra(patterns), self.tile_fft
+        matches = (fft.irfft2(fft.rfft2(tiles[row].astype(np.float32)) * spectra).ravel() for row in rows)
+        return [
+            row
+            for row, each in zip(rows, matches, strict=True)
+            if max(each.max(), -each.min()) >= least * np.sqrt(each @ each / each.size)
+        ]
 
     def _staging(self, size: int) -> np.ndarray:
         return np.empty(size, np.uint8)
@@ -224,6 +228,11 @@ class Backend(ABC):
     @abstractmethod
     def climb_lattices(self, lags: Array, bounds: Array, bases: Array, multiples: Array, steps: int) -> Array:
         """Move (planes, guesses, 2, 2) bases uphill, and return their scores; see kernels/steps/lattice.h."""
+
+
+@lru_cache(4)
+def _conjugate_spectra(patterns: Table) -> np.ndarray:
+    return np.fft.rfft2(patterns.host).conj().astype(np.complex64)
 
 
 def wall_clock(work: Callable[[], object]) -> float:

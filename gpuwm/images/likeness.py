@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from enum import IntEnum
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -25,29 +26,89 @@ class Likeness(NamedTuple):
     grey: bool = False
 
 
-class _Traits(NamedTuple):
-    grey: bool
-    deep: bool
-    values: int  # distinct ones
-    flat: float  # the share of neighbours that are equal
-    hard: float  # the share of changes that lead from one flat run straight into another
-    common: float  # the share of pixels that are near one of the eight commonest colours
-    ends: float  # the share that is near black or near the lightest value
-    black: float  # the share that is exactly zero
-    grain: float  # outside the background, the share of pixels that are a peak or a pit
-    relief: float  # there, the upper quartile of the second difference, in 256ths of the range
-    unit: float  # there, the share of colours that are unit vectors
+class _Traits:
+    """Each is worked out when a verdict asks for it, and a photo's asks for few."""
+
+    def __init__(self, lines: np.ndarray, deep: bool) -> None:
+        self.deep, self._lines = deep, lines
+        self.grey = all(np.abs(channel - lines[0]).max() <= 2 for channel in lines[1:])
+        self._level = lines[0] if self.grey else lines[1]
+        self._packed = _packed(lines, 16, np.int64) if deep else _packed(lines, 8, np.int32)
+        self._change = self._packed[:, 1:] != self._packed[:, :-1]
+        self.flat = 1 - np.count_nonzero(self._change) / self._change.size  # the share of neighbours that are equal
+        self._sorted = np.sort(self._packed, axis=None)
+        self.values = 1 + np.count_nonzero(self._sorted[1:] != self._sorted[:-1])  # distinct ones
+
+    @cached_property
+    def hard(self) -> float:
+        """The share of changes that lead from one flat run straight into another."""
+        change = self._change
+        return float((change[:, 1:-1] & ~change[:, :-2] & ~change[:, 2:]).sum() / max(change[:, 1:-1].sum(), 1))
+
+    @cached_property
+    def common(self) -> float:
+        """The share of pixels that are near one of the eight commonest colours."""
+        counts = np.bincount(_packed((self._lines * 30 + self._top) // (2 * self._top), 4, np.int32).ravel())
+        return float(np.sort(counts)[-(3 if self.grey else 8) :].sum() / self._packed.size)
+
+    @cached_property
+    def ends(self) -> float:
+        """The share that is near black or near the lightest value."""
+        return float(np.mean((self._level <= self._top // 16) | (self._level >= self._top - self._top // 16)))
+
+    @cached_property
+    def black(self) -> float:
+        return float(np.mean(self._lines.max(axis=0) <= (0 if self.deep else 2)))
+
+    @cached_property
+    def grain(self) -> float:
+        """Outside the background, the share of pixels that are a peak or a pit."""
+        signs = np.sign(np.diff(self._level, axis=1))
+        return self._inner_share(signs[:, 1:] * signs[:, :-1] < 0)
+
+    @cached_property
+    def relief(self) -> float:
+        """There, the upper quartile of the second difference, in 256ths of the range."""
+        bend = np.abs(np.diff(self._level, 2, axis=1))[self._inner]
+        return float(np.percentile(bend, 75)) * 256 / (max(int(np.ptp(self._level)), 255) + 1)
+
+    @cached_property
+    def unit(self) -> float:
+        """There, the share of colours that are unit vectors."""
+        if len(self._lines) != 3:
+            return 0.0
+        vectors = self._lines[..., 1:-1].astype(np.float32) * np.float32(2 / (65535 if self.deep else 255)) - 1
+        return self._inner_share(np.abs(np.square(vectors).sum(axis=0) - 1) < 0.06)
+
+    @cached_property
+    def narrowest(self) -> int:
+        """The least range of any channel."""
+        return int(np.ptp(self._lines, axis=(1, 2)).min())
+
+    @cached_property
+    def _top(self) -> int:
+        return max(int(self._lines.max()), 1)
+
+    @cached_property
+    def _inner(self) -> np.ndarray:
+        """Pixels other than the background: the commonest value, if over a tenth of them have it."""
+        tenth = self._sorted.size // 10
+        frequent = self._sorted[tenth:][self._sorted[tenth:] == self._sorted[: self._sorted.size - tenth]]
+        values, counts = np.unique(frequent, return_counts=True)
+        inner = self._packed[:, 1:-1] != (values[counts.argmax()] if len(values) else -1)
+        return inner if inner.any() else ~inner
+
+    def _inner_share(self, flags: np.ndarray) -> float:
+        return float(np.count_nonzero(flags & self._inner) / np.count_nonzero(self._inner))
 
 
 def likeness(samples: np.ndarray, lossy: bool) -> Likeness:
     """Judge (height, width, colours) integer samples."""
     lines = _lines(samples)
-    if lines.shape[1] < 3:
+    if lines.shape[2] < 3:
         return Likeness(Doubt.POSSIBLE, "too small to be a picture")
-    traits = _traits(lines, samples.itemsize > 1)
-    verdict = _of_regions(traits, lossy) or (
-        _of_grey(traits, lossy) if traits.grey else _of_colour(traits, lines, lossy)
-    )
+    traits = _Traits(lines, samples.itemsize > 1)
+    verdict = _of_regions(traits, lossy) or (_of_grey if traits.grey else _of_colour)(traits, lossy)
     return verdict._replace(grey=traits.grey)
 
 
@@ -79,17 +140,16 @@ def _of_grey(traits: _Traits, lossy: bool) -> Likeness:
     return Likeness(Doubt.POSSIBLE, "grey")
 
 
-def _of_colour(traits: _Traits, lines: np.ndarray, lossy: bool) -> Likeness:
+def _of_colour(traits: _Traits, lossy: bool) -> Likeness:
     if traits.unit > 0.8 and not lossy:
         return Likeness(Doubt.SURE, "unit vectors, as in a normal map")
     if traits.unit > 0.55:
         return Likeness(Doubt.LIKELY, "unit vectors, as in a normal map")
-    spans = np.ptp(lines, axis=(0, 1))
-    if not lossy and spans.min() <= 1 and (traits.deep or traits.grain < 0.15):
+    if not lossy and traits.narrowest <= 1 and (traits.deep or traits.grain < 0.15):
         return Likeness(Doubt.SURE, "a channel of flags, as in a flow map")
     if traits.flat > 0.7 and traits.common > 0.95 and (lossy or traits.values <= 512):
         return Likeness(Doubt.SURE if traits.black > 0.3 > traits.grain * 4 else Doubt.LIKELY, "a few flat colours")
-    if traits.relief <= 2 and traits.flat < 0.85 and traits.grain < (0.04 if lossy else 0.08):
+    if traits.flat < 0.85 and traits.grain < (0.04 if lossy else 0.08) and traits.relief <= 2:
         return Likeness(Doubt.LIKELY, "smooth, with no texture")
     if traits.values <= 256 and traits.grain < 0.15 and not lossy:
         return Likeness(Doubt.LIKELY, "a map in false colours")
@@ -99,7 +159,7 @@ def _of_colour(traits: _Traits, lines: np.ndarray, lossy: bool) -> Likeness:
 
 
 def _lines(samples: np.ndarray) -> np.ndarray:
-    """Return stretches of rows and of columns, all of one length, from all over the picture."""
+    """Return stretches of rows and of columns, all of one length, from all over the picture, by channel."""
     length = min(*samples.shape[:2], _LINE_LENGTH)
     stretches = []
     for view in (samples, samples.swapaxes(0, 1)):
@@ -107,48 +167,11 @@ def _lines(samples: np.ndarray) -> np.ndarray:
         rows = (np.arange(count) * 2 + 1) * len(view) // (2 * count)
         starts = np.arange(count) % 3 * (view.shape[1] - length) // 2
         stretches += [view[row, start : start + length] for row, start in zip(rows, starts, strict=True)]
-    return np.stack(stretches).astype(np.int32)
+    return np.ascontiguousarray(np.moveaxis(np.stack(stretches), 2, 0)).astype(np.int32)
 
 
-def _traits(lines: np.ndarray, deep: bool) -> _Traits:
-    channels = list(np.moveaxis(lines, 2, 0))
-    grey = all(np.abs(channel - channels[0]).max() <= 2 for channel in channels[1:])
-    packed = _packed(channels, 16)
-    values, counts = np.unique(packed, return_counts=True)
-    change = packed[:, 1:] != packed[:, :-1]
-    isolated = change[:, 1:-1] & ~change[:, :-2] & ~change[:, 2:]
-
-    top = max(int(lines.max()), 1)
-    coarse = np.sort(np.unique(_packed([(c * 30 + top) // (2 * top) for c in channels], 4), return_counts=True)[1])
-    level = channels[0] if grey else channels[1]
-    slope = np.diff(level, axis=1)
-    background = values[counts.argmax()] if counts.max() > 0.1 * packed.size else -1
-    inner = packed[:, 1:-1] != background
-    inner = inner if inner.any() else ~inner
-    turning = np.sign(slope[:, 1:]) * np.sign(slope[:, :-1]) < 0
-    bend = np.abs(np.diff(slope, axis=1))[inner]
-    return _Traits(
-        grey=grey,
-        deep=deep,
-        values=len(values),
-        flat=1 - float(change.mean()),
-        hard=float(isolated.sum() / max(change[:, 1:-1].sum(), 1)),
-        common=float(coarse[-(3 if grey else 8) :].sum() / packed.size),
-        ends=float(np.mean((level <= top // 16) | (level >= top - top // 16))),
-        black=float(np.mean(lines.max(axis=2) <= (0 if deep else 2))),
-        grain=float(turning[inner].mean()),
-        relief=float(np.percentile(bend, 75)) * 256 / (max(int(np.ptp(level)), 255) + 1),
-        unit=0.0 if grey or len(channels) != 3 else _unit_share(lines[:, 1:-1][inner], 65535 if deep else 255),
-    )
-
-
-def _packed(channels: list[np.ndarray], bits: int) -> np.ndarray:
-    packed = channels[0].astype(np.int64)
+def _packed(channels: np.ndarray, bits: int, dtype: type) -> np.ndarray:
+    packed: np.ndarray = channels[0].astype(dtype)
     for channel in channels[1:3]:
         packed = packed << bits | channel
     return packed
-
-
-def _unit_share(colours: np.ndarray, full: int) -> float:
-    lengths = np.square(colours * np.float32(2 / full) - 1).sum(axis=1)
-    return float(np.mean(np.abs(lengths - 1) < 0.06))

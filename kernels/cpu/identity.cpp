@@ -192,6 +192,31 @@ void survey_plane(Plane plane, const u8* pixels, const u8* table, int* tile, Pla
         }
 }
 
+// The nodes of `fill_nodes`, with each sign drawn once. A row of coarse ones is spread across for all that lie near it.
+void fill_grid(Plane grid, Seeds seeds, i16* nodes) {
+    const int width = int(grid.width);
+    std::vector<i16> spread(2 * width);
+    for (int row = 0, ready = 0; row < grid.height; row++, nodes += grid.stride) {
+        for (; ready <= row / 4 + 1; ready++)
+            for (int run = 0; run < width / NODE_RUN; run++) {
+                const u32 signs = coarse_signs(seeds.own, ready, run);
+                i16* out = &spread[ready % 2 * width + run * NODE_RUN];
+                UNROLLED for (int x = 0; x < NODE_RUN; x++) out[x] = i16(between_nodes(sign_at(signs, x / 4), sign_at(signs, x / 4 + 1), x % 4));
+            }
+        const i16 *upper = &spread[row / 4 % 2 * width], *lower = &spread[(row / 4 + 1) % 2 * width];
+        for (int block = 0; 128 * block < width; block++) {
+            const Signs own(seeds.own, FINE, row, block), common(seeds.common, FINE, row, block);
+            for (int x = 128 * block; x < least(128 * block + 128, width); x += 16) {
+                constexpr u16 bits[16] = {1, 2, 4, 8, 16, 32, 64, 128, 256, 512, 1024, 2048, 4096, 8192, 16384, 32768};
+                const u16 fine = u16(fine_signs(own.word(x / 32), common.word(x / 32), row) >> x % 32);
+                i16* __restrict out = nodes + x;
+                SIDE_BY_SIDE for (int i = 0; i < 16; i++)
+                    out[i] = node_value<i16>(fine & bits[i] ? -1 : 1, between_nodes(upper[x + i], lower[x + i], row % 4), i16(seeds.level));
+            }
+        }
+    }
+}
+
 // Two rows of nodes, each enlarged across. Ask for pixel rows 0, 1, 2...
 class NodeRows {
   public:
@@ -311,11 +336,7 @@ EXPORT int on_canvas(i64 count, const Plane* planes, const u8* pixels, i64 heigh
 }
 
 EXPORT int fingerprints(i64 count, const Plane* grids, const Seeds* seeds, i16* nodes) {
-    for (i64 i = 0; i < count; i++)
-        for (int row = 0; row < grids[i].height; row++)
-            for (int run = 0; run < grids[i].width / NODE_RUN; run++)
-                fill_nodes(seeds[i], row, run, nodes + grids[i].offset + row * grids[i].stride + run * NODE_RUN);
-    return 0;
+    return for_each(count, [=](i64 i) { fill_grid(grids[i], seeds[i], nodes + grids[i].offset); });
 }
 
 EXPORT int add_tiles(i64 count, const Plane* planes, const u8* pixels, const Sizing* sizings, const i16* tiles, const Plane* grids,

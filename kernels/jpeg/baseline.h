@@ -116,7 +116,7 @@ class Baseline : public Frame {
     bool decode_scan() {
         allocate_frame();
         tails = allocate<Tail>(luma.columns * mcus_down * luma_down), chroma_bits = allocate<u32>(2 * i64(mcus_across) * mcus_down);
-        heads = allocate<Heads>(luma_down * luma.columns / LANES);
+        heads = allocate<Heads>(luma_down * luma.columns / GROUP);
         const int chromas = info->num_components - 1;
         const jpeg_component_info* const components = info->comp_info + 1;
         const bool alike = chromas && slot(1, 0) == slot(2, 0) && slot(1, 1) == slot(2, 1);  // one set is kinder to the cache
@@ -141,7 +141,7 @@ class Baseline : public Frame {
             }
             for (int i = 0; i < chromas; i++)
                 for (int y = 0, down = components[i].v_samp_factor; y < down; y++)
-                    render_row(chroma_rows[i], y, dequantisers[i + 1], chroma[i].pixels + 8 * (mcu_row * down + y) * chroma[i].stride);
+                    chroma[i].render(chroma_rows[i], y, mcu_row * down + y, dequantisers[i + 1]);
         }
         return true;
     }
@@ -154,20 +154,20 @@ class Baseline : public Frame {
         Cursor at = {0, JCOEF(dc += first.value)};
         tables.ac.take_until<LUMA ? HEAD : 62>(reader, at, block, moved);
         if (LUMA) {
-            const u32 resume = u32(at.place / LANES), from = reader.position(bytes);
+            const u32 resume = u32(at.place / GROUP), from = reader.position(bytes);
             moved = resume < 64 && !at.value;  // a run of sixteen zeros leaves no value to resume from
             if (resume < 63) tables.ac.take_until<62>(reader, at, block, moved);
             *tail = {from, reader.position(bytes), moved ? 0 : resume};
         }
-        block[63 * LANES] = at.value, shared = reader;  // an end of block has the value 0
-        return (at.place == 63 * LANES || at.place >= ENDS * LANES) && first.place == LANES && u32(dc + 1024) < 2048;
+        block[63 * GROUP] = at.value, shared = reader;  // an end of block has the value 0
+        return (at.place == 63 * GROUP || at.place >= ENDS * GROUP) && first.place == GROUP && u32(dc + 1024) < 2048;
     }
 
     template <bool COUNT, class Sink> void write_scan(int changed, bool same_codes, Sink sink) {
         BitWriter writer = {staging};
         for (int mcu_row = 0, mcu = 0, dc = 0; mcu_row < mcus_down; mcu_row++) {
             const int top = mcu_row * luma_down;
-            for (int at = 0; at < luma_down * luma.columns; at += LANES) heads[at / LANES].take(luma.block(top, at));
+            for (int at = 0; at < luma_down * luma.columns; at += GROUP) luma.foresee(luma.block(top, at), 24), heads[at / GROUP].take(luma.block(top, at));
             for (int mcu_column = 0; mcu_column < mcus_across; mcu_column++, mcu++) {
                 if (starts_interval(mcu)) {
                     writer.finish(), drain(writer, sink), dc = 0;
@@ -188,16 +188,16 @@ class Baseline : public Frame {
     template <bool COUNT> INLINE void encode_block(BitWriter& shared, const JCOEF* block, u64 in_row, Tail tail, int& dc) {
         BitWriter writer = shared;
         encoders[0].put<COUNT>(writer, 0, block[0] - dc), dc = block[0];
-        encoders[1].put_head<COUNT>(writer, heads[in_row / LANES], in_row % LANES);
-        u64 last = heads[in_row / LANES].lasts[in_row % LANES], rest = u64(tail.resume - 1u < 63) << (tail.resume & 63);
+        encoders[1].put_head<COUNT>(writer, heads[in_row / GROUP], in_row % GROUP);
+        u64 last = heads[in_row / GROUP].lasts[in_row % GROUP], rest = u64(tail.resume - 1u < 63) << (tail.resume & 63);
         if (!tail.resume) {
-            UNROLLED for (int k = HEAD + 1; k < 64; k++) rest |= u64(block[k * LANES] != 0) << k;
+            UNROLLED for (int k = HEAD + 1; k < 64; k++) rest |= u64(block[k * GROUP] != 0) << k;
         }
         for (; rest; rest &= rest - 1) {
             const u64 k = __builtin_ctzll(rest);
             u64 run = k - last - 1;
             for (; __builtin_expect(run > 15, 0); run -= 16) encoders[1].put<COUNT>(writer, 15, 0);
-            encoders[1].put<COUNT>(writer, int(run), block[(last = k) * LANES]);
+            encoders[1].put<COUNT>(writer, int(run), block[(last = k) * GROUP]);
         }
         if (tail.resume - 1u < 63) writer.copy(bytes, tail.from, tail.to);
         else if (last < 63) encoders[1].put<COUNT>(writer, 0, 0);

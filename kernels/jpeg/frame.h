@@ -11,13 +11,12 @@ class Frame {
     void render(u8* out, i64 stride) {
         const int width = info->image_width, height = info->image_height, pitch = 8 * luma.columns;
         const int segments = info->num_components == 1 ? 0 : (width - 1) / SEGMENT + 1;
-        u8 *spare = strip + 8 * pitch, *__restrict lowest = spare + 2 * pitch, *__restrict highest = lowest + pitch;
+        u8 *const lowest = strip + 8 * pitch, *const highest = lowest + pitch;
         for (int top = 0; top < height; top += 8, out += 8 * stride) {
             const int rows = least(height - top, 8);
             Range* safe = safe_ranges + top / 8 * segments;
             if (segments && !knows_ranges) find_safe_ranges(top, safe, segments);
-            render_row(luma, top / 8, dequantisers[0], strip);
-            for (int y = 0; y < rows; y++) std::memcpy(out + y * stride, strip + y * pitch, width);
+            render_row(luma, top / 8, dequantisers[0], strip, pitch);
             extremes_of_strip(strip, pitch, lowest, highest);
             const auto may_clip = [&](int segment) {
                 const Range levels = Range::of(lowest + SEGMENT * segment, highest + SEGMENT * segment, SEGMENT);
@@ -25,11 +24,10 @@ class Frame {
             };
             for (int first = 0, end; first < segments; first = end + 1) {
                 for (end = first; end < segments && may_clip(end);) end++;
-                const int left = subsampled(SEGMENT * first, luma_across) * luma_across, right = least(SEGMENT * end, width);
                 for (int y = 0; y < rows && end > first; y++)
-                    shown_luma(strip + y * pitch + left, chroma[0].row(top + y, left, right, blend, spare),
-                               chroma[1].row(top + y, left, right, blend, spare + pitch), right - left, out + y * stride + left);
+                    show_run(strip + y * pitch, chroma[0].row(top + y), chroma[1].row(top + y), SEGMENT * first, SEGMENT * end);
             }
+            for (int y = 0; y < rows; y++) std::memcpy(out + y * stride, strip + y * pitch, width);
         }
         knows_ranges = true;
     }
@@ -47,9 +45,9 @@ class Frame {
                 grid.clear(i ? 0 : row, 1);
                 for (u32 column = 0; column < component.width_in_blocks; column++) {
                     JCOEF* block = grid.block(i ? 0 : row, column);
-                    UNROLLED for (int k = 0; k < 64; k++) block[k * LANES] = blocks[column][NATURAL.at[k]];
+                    UNROLLED for (int k = 0; k < 64; k++) block[k * GROUP] = blocks[column][NATURAL.at[k]];
                 }
-                if (i) render_row(grid, 0, dequantisers[i], chroma[i - 1].pixels + 8 * row * chroma[i - 1].stride);
+                if (i) chroma[i - 1].render(grid, 0, row, dequantisers[i]);
             }
         }
         return true;
@@ -60,7 +58,7 @@ class Frame {
         for (int row = 0; row < int(info->comp_info->height_in_blocks); row++) {
             const JBLOCKROW blocks = info->mem->access_virt_barray(j_common_ptr(info), coefficients, row, 1, TRUE)[0];
             for (u32 column = 0; column < info->comp_info->width_in_blocks; column++)
-                for (int k = 0; k <= changed; k++) blocks[column][NATURAL.at[k]] = luma.block(row, column)[k * LANES];
+                for (int k = 0; k <= changed; k++) blocks[column][NATURAL.at[k]] = luma.block(row, column)[k * GROUP];
         }
     }
 
@@ -73,7 +71,6 @@ class Frame {
     ChromaPlane chroma[2];
     Grid chroma_rows[2];  // of one row of MCUs
     u8* strip;
-    u16* blend;
     Range* safe_ranges;  // for each segment of each row of blocks
     bool knows_ranges;
 
@@ -105,14 +102,15 @@ class Frame {
 
     void allocate_frame() {
         luma = {allocate<JCOEF>(64 * Grid::padded(columns) * mcus_down * luma_down), Grid::padded(columns)};
-        strip = allocate<u8>(14 * 8 * luma.columns), blend = allocate<u16>(8 * columns + 2);
+        strip = allocate<u8>(14 * 8 * luma.columns);
         safe_ranges = allocate<Range>(8 * luma.columns / SEGMENT * mcus_down * luma_down), knows_ranges = false;
         for (int i = 1; i < info->num_components; i++) {
             const jpeg_component_info& component = info->comp_info[i];
             const int across = luma_across / component.h_samp_factor, down = luma_down / component.v_samp_factor;
             const i64 padded = Grid::padded(columns / across);
             chroma_rows[i - 1] = {allocate<JCOEF>(64 * padded * component.v_samp_factor), padded};
-            chroma[i - 1] = {allocate<u8>(64 * padded * mcus_down * component.v_samp_factor), 8 * padded,
+            const i64 stride = 8 * padded + 2 * ChromaPlane::MARGIN;
+            chroma[i - 1] = {allocate<u8>(8 * stride * mcus_down * component.v_samp_factor) + ChromaPlane::MARGIN, stride,
                              int(info->image_width - 1) / across + 1, int(info->image_height - 1) / down + 1, across, down};
         }
     }

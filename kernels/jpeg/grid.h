@@ -1,11 +1,12 @@
-// Coefficients laid out for vectors: each group of LANES neighbouring blocks keeps its k-th coefficients
+// Coefficients laid out for vectors: each group of GROUP neighbouring blocks keeps its k-th coefficients
 // (in zigzag order) side by side. So the inverse DCT and a change need no shuffles.
 #pragma once
+#include <algorithm>
 #include <cstdio>
 
 #include <jpeglib.h>
 
-#include "../cpu/lanes.h"
+#include "shorts.h"
 
 constexpr struct Order {
     u8 at[64];  // where each step of the zigzag scan lies in a block
@@ -19,11 +20,17 @@ constexpr struct Order {
 
 struct Grid {
     JCOEF* values;
-    i64 columns;  // a multiple of LANES
+    i64 columns;  // a multiple of GROUP
 
-    static i64 padded(int columns) { return (columns + LANES - 1) / LANES * LANES; }
+    static i64 padded(int columns) { return (columns + GROUP - 1) / GROUP * GROUP; }
 
-    // Coefficient k of the block is at [k * LANES].
-    INLINE JCOEF* block(int row, u32 column) const { return values + 64 * (row * columns + column / LANES * LANES) + column % LANES; }
+    // Coefficient k of the block is at [k * GROUP].
+    INLINE JCOEF* block(int row, u32 column) const { return values + 64 * (row * columns + column / GROUP * GROUP) + column % GROUP; }
+
+    // Ask for the first coefficients of a group that is soon needed. The processor foresees neither gaps nor the zigzag.
+    INLINE void foresee(const JCOEF* group, int count) const {
+        UNROLLED for (int at = 0; at < count * GROUP; at += 32) __builtin_prefetch(reinterpret_cast<void*>(u64(group + at) + 2 * 64 * GROUP * sizeof(JCOEF)));
+    }
+
     void clear(int first_row, int rows) const { std::memset(block(first_row, 0), 0, rows * columns * sizeof(JBLOCK)); }
 };

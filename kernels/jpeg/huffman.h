@@ -1,12 +1,7 @@
 // Huffman tables and bit streams of a sequential JPEG scan (ITU-T T.81, annexes C, F and K.2).
 // Streams here are free of stuffed bytes, and their buffers have room to spare at the end.
 #pragma once
-#include <algorithm>
-#include <cstdio>
-
-#include <jpeglib.h>
-
-#include "../cpu/lanes.h"
+#include "grid.h"
 
 constexpr int LONGEST_CODE = 16, END_OF_BLOCK = 0x00, SIXTEEN_ZEROS = 0xF0;
 
@@ -74,7 +69,7 @@ struct BitReader {
 // Steps along the zigzag. ENDS leaves the block, and INVALID stops where no whole block can.
 constexpr u32 INVALID = 64, ENDS = 128;
 
-// The last symbol of a block so far. Its place counts in LANES for each step, as a Grid has it.
+// The last symbol of a block so far. Its place counts in GROUP for each step, as a Grid has it.
 struct Cursor {
     u64 place;
     JCOEF value;
@@ -96,7 +91,7 @@ template <int QUICK_BITS> class Decoder {
             for (; filled < 256 && filled << 8 < int(codes[count].limit); filled++) first_code[filled] = u8(count);
             for (int sign = 0; count < kept && spare >= 0 && total <= LONGEST_QUICK && sign <= signs; sign++) {
                 const i16 offset = i16(-(code << size) - (sign ? 0 : (1 << size) - 1));
-                quick.fill((code << signs | sign) << spare, 1 << spare, total, offset, advance * LANES);
+                quick.fill((code << signs | sign) << spare, 1 << spare, total, offset, advance * GROUP);
             }
             count++;
         });
@@ -114,14 +109,14 @@ template <int QUICK_BITS> class Decoder {
             const Cursor before = at;
             at = {at.place + quick.advances[next], JCOEF((bits >> quick.rests[next]) + quick.offsets[next])};
             block[before.place] = before.value;
-            return __builtin_expect(at.place <= LAST * LANES, LAST > 0);
+            return __builtin_expect(at.place <= LAST * GROUP, LAST > 0);
         };
         for (;;) {
             do reader.refill();
             while (stays() && stays() && stays() && stays());
             if (__builtin_expect(at.place < SLOW, 1)) return;
             at.place -= SLOW, take_slowly(reader, at, moved);
-            if (at.place > LAST * LANES) return;
+            if (at.place > LAST * GROUP) return;
         }
     }
 
@@ -160,7 +155,7 @@ template <int QUICK_BITS> class Decoder {
         const int mask = (1 << code.size) - 1, raw = int(reader.bits >> (64 - code.length - code.size)) & mask;
         reader.skip(code.length + code.size);
         moved |= index >= kept_count;
-        at = {at.place + code.advance * LANES, JCOEF(raw - (mask & (2 * raw - mask) >> 31))};  // negative if its first bit is 0
+        at = {at.place + code.advance * GROUP, JCOEF(raw - (mask & (2 * raw - mask) >> 31))};  // negative if its first bit is 0
     }
 };
 
@@ -209,25 +204,29 @@ constexpr struct Amounts {
     }
 } AMOUNTS;
 
-// The first ACs of LANES blocks, ready to be coded without a branch. A zero has the symbol NOTHING.
+// The first ACs of GROUP blocks, ready to be coded without a branch. A zero has the symbol NOTHING, and a value under
+// zero has NEGATIVE added to its own.
 struct Heads {
-    static constexpr int LENGTH = 15, NOTHING = 0x0F;  // too short for a run of sixteen
+    static constexpr int LENGTH = 15, NOTHING = 0x0F, NEGATIVE = 0x100;  // too short for a run of sixteen
 
-    u8 symbols[LENGTH][LANES];
-    u16 bits[LENGTH][LANES];
-    u8 lasts[LANES];  // the last step that is not zero
+    u16 symbols[LENGTH][GROUP];
+    i16 values[LENGTH][GROUP];
+    u16 lasts[GROUP];  // the last step that is not zero
 
     INLINE void take(const JCOEF* group) {
-        Lanes last = {};
+        typedef int Ints __attribute__((vector_size(2 * GROUP)));
+        typedef float Reals __attribute__((vector_size(2 * GROUP)));
+        const auto exponents = [](Fours numbers) { return Fours(__builtin_convertvector(Ints(numbers), Reals)) >> 23; };
+        Shorts last = {};
         UNROLLED for (int k = 1; k <= LENGTH; k++) {
-            const Lanes value = widen(group + k * LANES);
-            const Lanes exponent = Lanes(__builtin_convertvector(2 * magnitude(value) + 1, Floats)) & 0xFF << 23;
-            const Lanes size = (exponent >> 23) - 127, mask = __builtin_convertvector(Floats(exponent), Lanes) - 1;
-            narrow(value == 0 ? splat<Lanes>(NOTHING) : (k - 1 - last) << 4 | size, symbols[k - 1]);
-            narrow((value + (value >> 31)) & mask, bits[k - 1]);
-            last = value == 0 ? last : splat<Lanes>(k);
+            const Signed value = loaded<Signed>(group + k * GROUP);
+            const Fours sizes = Fours(magnitude(value));
+            const Shorts size = Shorts(exponents(sizes & 0xFFFF) | exponents(sizes >> 16) << 16) - 126;
+            store(value == 0 ? all(NOTHING) : (u16(k - 1) - last) << 4 | size | (Shorts(value) & 0x8000) >> 7, symbols[k - 1]);
+            store(value, values[k - 1]);
+            last = value == 0 ? last : all(k);
         }
-        narrow(last, lasts);
+        store(last, lasts);
     }
 };
 
@@ -237,7 +236,10 @@ struct Encoder {
 
     void use_table() {
         codes[Heads::NOTHING] = {};
-        for_each_code(table, [&](int symbol, int code, int length) { codes[symbol] = {u32(code) << (symbol & 15), u32(length + (symbol & 15))}; });
+        for_each_code(table, [&](int symbol, int code, int length) {
+            const u32 size = symbol & 15;
+            codes[symbol] = {u32(code) << size, length + size}, codes[symbol + Heads::NEGATIVE] = {(u32(code + 1) << size) - 1, length + size};
+        });
     }
 
     // Fit a table to `counts`, and clear them.
@@ -284,8 +286,8 @@ struct Encoder {
             UNROLLED for (int k = first; k < first + 2; k++) {
                 if (k == Heads::LENGTH) break;
                 const u64 symbol = heads.symbols[k][lane];
-                if (COUNT) counts[symbol]++;
-                word = word << codes[symbol].total | codes[symbol].shifted | heads.bits[k][lane], length += codes[symbol].total;
+                if (COUNT) counts[symbol % Heads::NEGATIVE]++;
+                word = word << codes[symbol].total | (codes[symbol].shifted + heads.values[k][lane]), length += codes[symbol].total;
             }
             if (!COUNT) writer.put(word, length);
         }
@@ -293,8 +295,8 @@ struct Encoder {
 
   private:
     struct {
-        u32 shifted, total;  // the code, moved up to make room for its value; and the length of both
-    } codes[256];
+        u32 shifted, total;  // the code, moved up and ready for its value to be added; and the length of both
+    } codes[2 * Heads::NEGATIVE];
 
     // Annex K.3: move pairs of overlong codes up the tree, and then give up the forbidden code.
     static void limit(int* lengths) {

@@ -231,12 +231,13 @@ EXPORT int jpeg_requantise(Jpeg* jpeg, const u8* wanted, i64 wanted_stride, cons
             constexpr int count = sizeof moves / sizeof moves[0];
             if (jpeg->in_frame) {
                 JCOEF* group = jpeg->baseline.luma.block(row, column);
-                UNROLLED for (int k = 0; k < count; k++) narrow(moved(widen(group + k * LANES), moves[k], k), group + k * LANES);
+                jpeg->baseline.luma.foresee(group, count);
+                UNROLLED for (int k = 0; k < count; k++) store(moved(loaded<Shorts>(group + k * GROUP), moves[k], k), group + k * GROUP);
                 return;
             }
             JBLOCKROW blocks = source->mem->access_virt_barray(j_common_ptr(source), jpeg->coefficients[i], row, 1, TRUE)[0] + column;
-            for (int lane = 0; lane < LANES && 8 * (column + lane) < change.width; lane++)
-                for (int k = 0; k < count; k++) blocks[lane][NATURAL.at[k]] = JCOEF(moved<int>(blocks[lane][NATURAL.at[k]], moves[k][lane], k));
+            for (int lane = 0; lane < GROUP && 8 * (column + lane) < change.width; lane++)
+                for (int k = 0; k < count; k++) blocks[lane][NATURAL.at[k]] = JCOEF(moved(all(blocks[lane][NATURAL.at[k]]), moves[k], k)[lane]);
         };
         carriers <= 14 ? requantise<14>(change, table, apply) : carriers == 15 ? requantise<15>(change, table, apply) : requantise<31>(change, table, apply);
     }

@@ -1,28 +1,32 @@
 // From coefficients to the luma that a viewer shows, which differs from Y where a colour channel clips.
 //
-// The inverse DCT is Arai, Agui and Nakajima's, in floats. The build forbids fused multiply-adds, so every
-// CPU level rounds alike. Steps are cut at 2^15, which keeps any result within an int.
+// The inverse DCT is Arai, Agui and Nakajima's, in 1/32 of a level. Every CPU level rounds alike.
 #pragma once
 #include "grid.h"
 
 struct Dequantiser {
-    float factors[64];
+    u16 steps[64][GROUP];  // times 16
 
     void build(const JQUANT_TBL& table) {
-        constexpr float scales[8] = {1.f, 1.387039845f, 1.306562965f, 1.175875602f, 1.f, .785694958f, .541196100f, .275899379f};
-        for (int i = 0; i < 64; i++) factors[i] = least<int>(table.quantval[i], 1 << 15) * scales[i / 8] * scales[i % 8] / 8;
+        for (int i = 0; i < 64; i++) store(all(16 * table.quantval[i]), steps[i]);
+    }
+
+    INLINE Shorts operator()(Shorts coefficients, int y, int x) const {
+        constexpr double scales[8] = {1, 1.387039845, 1.306562965, 1.175875602, 1, .785694958, .541196100, .275899379};
+        return times(coefficients * loaded<Shorts>(steps[8 * y + x]), scales[y] * scales[x] / 4);
     }
 };
 
-INLINE void inverse_line(Floats (&x)[8]) {
-    const Floats sum = x[0] + x[4], difference = x[0] - x[4], outer = x[2] + x[6], inner = (x[2] - x[6]) * 1.414213562f - outer;
-    const Floats even[4] = {sum + outer, difference + inner, difference - inner, sum - outer};
-    const Floats s53 = x[5] + x[3], d53 = x[5] - x[3], s17 = x[1] + x[7], d17 = x[1] - x[7], turned = (d53 + d17) * 1.847759065f;
-    Floats odd[4];
+INLINE void inverse_line(Shorts (&x)[8]) {
+    const Shorts sum = x[0] + x[4], difference = x[0] - x[4], outer = x[2] + x[6], inner = times(x[2] - x[6], .414213562) - (x[6] + x[6]);
+    const Shorts even[4] = {sum + outer, difference + inner, difference - inner, sum - outer};
+    const Shorts s53 = x[5] + x[3], d53 = x[5] - x[3], s17 = x[1] + x[7], d17 = x[1] - x[7];
+    const Shorts turned = times(d53 + d17, -.152240935) + d17;
+    Shorts odd[4];
     odd[0] = s17 + s53;
-    odd[1] = turned - d53 * 2.613125930f - odd[0];
-    odd[2] = (s17 - s53) * 1.414213562f - odd[1];
-    odd[3] = turned - d17 * 1.082392200f - odd[2];
+    odd[1] = turned + d17 - times(d53, .613125930) - odd[0];
+    odd[2] = (s17 - s53) + times(s17 - s53, .414213562) - odd[1];
+    odd[3] = turned + (d53 + d53) - times(d17, .082392200) - odd[2];
     UNROLLED for (int i = 0; i < 4; i++) x[i] = even[i] + odd[i], x[7 - i] = even[i] - odd[i];
 }
 
@@ -35,54 +39,71 @@ constexpr struct Steps {
 } SCAN;
 
 // Render one row of blocks into eight rows of 8 * grid.columns pixels.
-inline void render_row(const Grid& grid, int row, const Dequantiser& dequantiser, u8* out) {
-    for (int column = 0; column < grid.columns; column += LANES) {
+inline void render_row(const Grid& grid, int row, const Dequantiser& dequantised, u8* out, i64 stride) {
+    for (int column = 0; column < grid.columns; column += GROUP) {
         const JCOEF* group = grid.block(row, column);
-        Floats lines[8][8], line[8];
+        grid.foresee(group, 64);
+        Shorts lines[8][8], line[8];
         UNROLLED for (int x = 0; x < 8; x++) {
-            UNROLLED for (int y = 0; y < 8; y++)
-                line[y] = __builtin_convertvector(widen(group + SCAN.of[8 * y + x] * LANES), Floats) * dequantiser.factors[8 * y + x];
-            if (x == 0) line[0] += 128.5f;
+            UNROLLED for (int y = 0; y < 8; y++) line[y] = dequantised(loaded<Shorts>(group + SCAN.of[8 * y + x] * GROUP), y, x);
+            if (x == 0) line[0] += 128 * 32 + 16;
             inverse_line(line);
             UNROLLED for (int y = 0; y < 8; y++) lines[y][x] = line[y];
         }
-        PackedBlock<Lanes> pixels;
         UNROLLED for (int y = 0; y < 8; y++) {
             inverse_line(lines[y]);
-            Lanes levels[8];
-            UNROLLED for (int x = 0; x < 8; x++) levels[x] = __builtin_convertvector(lines[y][x], Lanes);
-            pixels.words[2 * y] = clamped_bytes(levels), pixels.words[2 * y + 1] = clamped_bytes(levels + 4);
+            UNROLLED for (int x = 0; x < 8; x++) lines[y][x] = shifted_down(lines[y][x], 5);
+            store_row(lines[y], out + y * stride + 8 * column);
         }
-        store_blocks(pixels, out + 8 * column, 8 * grid.columns, LANES);
     }
 }
 
+// Of 2 * GROUP pixels in a row, in 1/64 of a level.
+struct Pairs {
+    Shorts even, odd;
+
+    INLINE static Pairs at(const u8* pixels) { return {(loaded<Shorts>(pixels) & 255) << 6, loaded<Shorts>(pixels) >> 8 << 6}; }
+};
+
 INLINE int subsampled(int place, int factor) { return factor <= 2 ? place >> (factor - 1) : place / factor; }  // spares a division
 
+// Each row has MARGIN spare samples before it and after it.
 struct ChromaPlane {
+    static constexpr int MARGIN = 16;
+
     u8* pixels;
     i64 stride;
     int width, height, across, down;  // the last two are its subsampling
 
-    // Return pixels `left` to `right` of row y at full size; `left` starts a sample. A factor of 2 is interpolated 3:1
-    // and others repeat, as libjpeg has it.
-    INLINE const u8* row(int y, int left, int right, u16* __restrict blend, u8* __restrict out) const {
-        const int first = subsampled(left, across), count = subsampled(right - 1, across) + 1 - first;
-        const u8* near = pixels + subsampled(y, down) * stride + first;
-        if (across == 1 && down == 1) return near;
-        const u8* far = down == 2 && across <= 2 ? pixels + clamp(y / 2 + (y % 2 ? 1 : -1), 0, height - 1) * stride + first : near;
-        const int before = first ? -1 : 0, after = first + count < width ? count : count - 1;
-        for (int x = 0; x < count; x++) blend[x + 1] = u16(3 * near[x] + far[x]);
-        blend[0] = u16(3 * near[before] + far[before]), blend[count + 1] = u16(3 * near[after] + far[after]);
-        if (across == 2 && down <= 2) {
-            for (int x = 0; x < count; x++) {
-                out[2 * x] = u8(u16(3 * blend[x + 1] + blend[x] + 8) >> 4);
-                out[2 * x + 1] = u8(u16(3 * blend[x + 1] + blend[x + 2] + 7) >> 4);
+    void render(const Grid& grid, int from, int row, const Dequantiser& dequantiser) const {
+        u8* line = pixels + 8 * row * stride;
+        render_row(grid, from, dequantiser, line, stride);
+        for (int y = 0; y < 8; y++, line += stride) line[-1] = line[0], line[width] = line[width - 1];
+    }
+
+    // One row at full size. A factor of 2 is interpolated 3:1 and others repeat, as libjpeg has it.
+    struct Row {
+        const u8 *near, *far;
+        int across, width;
+        bool is_smooth;
+
+        INLINE Pairs at(int left) const {
+            if (across == 2 && is_smooth) {
+                const auto blend = [&](int x) { return 3 * widened(near + x) + widened(far + x); };
+                const Shorts own = 3 * blend(left / 2);
+                return {(own + blend(left / 2 - 1)) << 2, (own + blend(left / 2 + 1)) << 2};
             }
-        } else {
-            for (int x = 0; x < count; x++) std::memset(out + x * across, (blend[x + 1] + 2) >> 2, across);
+            if (across == 1 && near == far) return Pairs::at(near + left);
+            u8 repeated[2 * GROUP];
+            for (int i = 0, x; i < 2 * GROUP; i++) x = least((left + i) / across, width - 1), repeated[i] = u8((3 * near[x] + far[x] + 2) >> 2);
+            return Pairs::at(repeated);
         }
-        return out;
+    };
+
+    INLINE Row row(int y) const {
+        const u8* near = pixels + subsampled(y, down) * stride;
+        const u8* far = down == 2 && across <= 2 ? pixels + clamp(y / 2 + (y % 2 ? 1 : -1), 0, height - 1) * stride : near;
+        return {near, far, across, width, down <= 2};
     }
 
     // The least and the greatest in each column of the samples that 8 rows from `top` are made from.
@@ -94,12 +115,11 @@ struct ChromaPlane {
     }
 };
 
-inline void extremes_of_strip(const u8* __restrict strip, i64 pitch, u8* __restrict lowest, u8* __restrict highest) {
-    typedef u8 Bytes __attribute__((vector_size(4 * LANES)));
-    for (i64 x = 0; x < pitch; x += sizeof(Bytes)) {
-        Bytes low = ~Bytes{}, high = {}, line;
-        UNROLLED for (int y = 0; y < 8; y++) std::memcpy(&line, strip + y * pitch + x, sizeof line), low = least(low, line), high = most(high, line);
-        std::memcpy(lowest + x, &low, sizeof low), std::memcpy(highest + x, &high, sizeof high);
+inline void extremes_of_strip(const u8* strip, i64 pitch, u8* lowest, u8* highest) {
+    for (i64 x = 0; x < pitch; x += sizeof(Octets)) {
+        Octets low = ~Octets{}, high = {};
+        UNROLLED for (int y = 0; y < 8; y++) low = least(low, loaded<Octets>(strip + y * pitch + x)), high = most(high, loaded<Octets>(strip + y * pitch + x));
+        store(low, lowest + x), store(high, highest + x);
     }
 }
 
@@ -123,18 +143,17 @@ inline Range unclipped(Range cb, Range cr) {
     return {darkest ? 2 - (darkest >> 8) : 0, lightest ? 253 - (lightest >> 8) : 255};
 }
 
-// Add to Y what clipping takes from red, green and blue. Chroma is scaled by 2^6 and its factors by 2^13.
-inline void shown_luma(const u8* y, const u8* cb, const u8* cr, int width, u8* __restrict out) {
-    const auto scaled = [](i16 chroma, i16 factor) { return i16((int(chroma) * factor) >> 16); };
-    for (int x = 0; x < width; x++) {
-        const i16 level = y[x], blue = i16((cb[x] - 128) * 64), red = i16((cr[x] - 128) * 64);
-        const auto excess = [level](i16 eighths) {
-            const i16 channel = i16(level + i16(i16(eighths + 4) >> 3));
-            return i16(clamp<i16>(channel, 0, 255) - channel);
-        };
-        const i16 r = excess(scaled(red, 11485)), b = excess(scaled(blue, 14516));
-        const i16 g = excess(i16(scaled(blue, -2819) + scaled(red, -5850) + 1));
-        const i16 sixteenths = i16(scaled(i16(32 * r), 9798) + scaled(i16(32 * g), 19235) + scaled(i16(32 * b), 3736));
-        out[x] = u8(clamp<i16>(i16(level + i16(i16(sixteenths + 8) >> 4)), 0, 255));
+// Add to Y what clipping takes from red, green and blue. All is in 1/64 of a level, but the result in whole ones.
+INLINE Shorts shown_luma(Shorts y, Shorts cb, Shorts cr) {
+    const Shorts blue = cb - 128 * 64, red = cr - 128 * 64;
+    const auto lost = [](Shorts channel, double weight) { return times(within(channel, 0, 255 * 64) - channel, weight); };
+    const Shorts green = y + times(blue, -.344136) + times(red, -.714136);
+    return (y + 32 + lost(y + red + times(red, .402), .299) + lost(green, .587) + lost(y + blue + times(blue, .772), .114)) >> 6;
+}
+
+inline void show_run(u8* luma, ChromaPlane::Row cb, ChromaPlane::Row cr, int left, int right) {
+    for (int x = left; x < right; x += 2 * GROUP) {
+        const Pairs y = Pairs::at(luma + x), blue = cb.at(x), red = cr.at(x);
+        store(shown_luma(y.even, blue.even, red.even) | shown_luma(y.odd, blue.odd, red.odd) << 8, luma + x);
     }
 }

@@ -16,7 +16,7 @@ from gpuwm.images.jpeg.pixels import PillowJpeg
 from gpuwm.images.picture import LAST_RESORT, Picture, Stroke
 
 _DAMAGED, _UNSUPPORTED, _NO_MEMORY = 1, 2, 3
-_MOST_GROWTH = 1.1  # past this, the slower optimised Huffman tables are worth their time
+_MOST_GROWTH = 1.12  # past this, the slower optimised Huffman tables are worth their time
 _PLANE = [c_void_p, c_int64]
 _ARGUMENTS = {
     "jpeg_free": [],
