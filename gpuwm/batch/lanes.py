@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Generic, TypeVar
+from typing import TYPE_CHECKING, Generic, TypeVar
 
 from gpuwm.backends.base import Backend
+
+if TYPE_CHECKING:
+    from concurrent.futures import Future
 
 Subject = TypeVar("Subject")
 Request = TypeVar("Request")
@@ -30,7 +32,11 @@ class Lanes:
 
     def __init__(self, backend: Backend, count: int) -> None:
         self._backend, self.count = backend, count
-        self._threads = ThreadPoolExecutor(count) if count > 1 else None
+        self._threads = None
+        if count > 1:
+            from concurrent.futures import ThreadPoolExecutor
+
+            self._threads = ThreadPoolExecutor(count)
 
     def map(
         self, work: Callable[[list[Request]], list[Answer]], items: Iterable[Item[Subject, Request]]

@@ -10,7 +10,7 @@ from typing import Any
 
 from gpuwm import backends
 from gpuwm.batch.plan import Unit
-from gpuwm.batch.process import Crashed, Process, next_process
+from gpuwm.batch.process import Crashed, Process
 from gpuwm.batch.worker import Job, Progress, Result, Seat, Worker
 from gpuwm.errors import GpuwmError
 from gpuwm.pipeline.race import for_files
@@ -63,7 +63,7 @@ class LocalPool:
         places = seats(self.backend, self._devices, self.workers, files) if files else []
 
         def start(seat: Seat) -> Process:
-            self._processes.append(process := next_process())
+            self._processes.append(process := Process())
             process.become(factory, job, seat)
             return process
 

@@ -1,13 +1,15 @@
 """A child process that answers calls on an object. It cannot outlive its parent, and its crash is an exception.
 
-It is a fresh interpreter: CUDA does not survive a fork, and `multiprocessing` would import the user's
-main module again.
+It is a fresh interpreter, since CUDA and threads do not survive a fork, and `multiprocessing` would import the user's
+main module again. Only the command forks, where it has neither: that spares each worker its imports.
 """
 
 from __future__ import annotations
 
 import ctypes
-import importlib
+import fcntl
+import gc
+import mmap
 import os
 import signal
 import socket
@@ -19,7 +21,7 @@ import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from multiprocessing.connection import Connection
-from typing import Any
+from typing import IO, Any, NoReturn
 
 from gpuwm.errors import GpuwmError, describe
 
@@ -27,27 +29,51 @@ _START = "import sys; sys.path[:] = sys.argv[2:]; from gpuwm.batch.process impor
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 Notify = Callable[[Any], None]
 
-
-_early: list[Process] = []
+_HEAP_PIECE = 31 << 20  # glibc takes no more from its heap at once
+_may_fork = False
 
 
 class Crashed(Exception):
     """Its text says how the process ended."""
 
 
+class _Fork:
+    """As much of `subprocess.Popen` as a Process needs."""
+
+    def __init__(self, descriptor: int, lifeline: int, log: IO[bytes]) -> None:
+        self._code: int | None = None
+        gc.freeze()  # the child must finalise nothing of ours
+        self._id = os.fork()
+        if not self._id:
+            _serve_as_fork(descriptor, lifeline, log.fileno())
+
+    def wait(self) -> int:
+        if self._code is None:
+            self._code = os.waitstatus_to_exitcode(os.waitpid(self._id, 0)[1])
+        return self._code
+
+    def kill(self) -> None:
+        if self._code is None:
+            os.kill(self._id, signal.SIGKILL)
+
+
 class Process:
     def __init__(self) -> None:
-        ours, theirs = socket.socketpair()
-        self._log = tempfile.TemporaryFile()  # noqa: SIM115 (what decoders print is not for the terminal)
-        with theirs:
-            self._process = subprocess.Popen(
-                [sys.executable, "-c", _START, str(theirs.fileno()), *sys.path],
-                stdin=subprocess.PIPE,
-                stdout=self._log,
-                stderr=self._log,
-                pass_fds=[theirs.fileno()],
-                env=os.environ | _ONE_THREAD,
-            )
+        (ours, theirs), (lifeline, held) = socket.socketpair(), socket.socketpair()
+        self._held, self._log = held, tempfile.TemporaryFile()  # noqa: SIM115 (what decoders print is not for the terminal)
+        self._process: _Fork | subprocess.Popen[bytes]
+        with theirs, lifeline:
+            if _may_fork and _is_safe_to_fork():
+                self._process = _Fork(theirs.fileno(), lifeline.fileno(), self._log)
+            else:
+                self._process = subprocess.Popen(
+                    [sys.executable, "-c", _START, str(theirs.fileno()), *sys.path],
+                    stdin=lifeline.fileno(),
+                    stdout=self._log,
+                    stderr=self._log,
+                    pass_fds=[theirs.fileno()],
+                    env=os.environ | _ONE_THREAD,
+                )
         self.connection = Connection(ours.detach())
         self._ready = False
 
@@ -85,20 +111,36 @@ class Process:
 
     def stop(self) -> None:
         self._process.kill()
-        self._process.communicate()
-        self.connection.close()
-        self._log.close()
+        self._process.wait()
+        for each in (self.connection, self._held, self._log):
+            each.close()
 
 
-def start_early(module: str, count: int) -> None:
-    """Let a few workers import their module while the command is still importing its own."""
-    for _ in range(count):
-        _early.append(process := Process())
-        process.send(module)
+def allow_forks() -> None:
+    """For a program that is all ours."""
+    global _may_fork
+    _may_fork = sys.platform == "linux" and signal.getsignal(signal.SIGCHLD) != signal.SIG_IGN
 
 
-def next_process() -> Process:
-    return _early.pop() if _early else Process()
+def _is_safe_to_fork() -> bool:
+    try:
+        return "cupy" not in sys.modules and len(os.listdir("/proc/self/task")) == 1
+    except OSError:
+        return False
+
+
+def _serve_as_fork(descriptor: int, lifeline: int, log: int) -> NoReturn:
+    """The parent's locks and files are let go, as if this were a new program."""
+    try:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        descriptor, lifeline, log = (fcntl.fcntl(each, fcntl.F_DUPFD, 4) for each in (descriptor, lifeline, log))
+        for target, source in enumerate((lifeline, log, log, descriptor)):
+            os.dup2(source, target)
+        os.closerange(4, max(map(int, os.listdir("/proc/self/fd"))) + 1)
+        os.environ.update(_ONE_THREAD)
+        serve(3)
+    finally:
+        os._exit(0)
 
 
 def serve(descriptor: int) -> None:
@@ -108,9 +150,7 @@ def serve(descriptor: int) -> None:
     keep_freed_memory()
     connection = Connection(descriptor)
     try:
-        while isinstance((call := connection.recv())[0], str):
-            importlib.import_module(call[0])
-        factory, *arguments = call
+        factory, *arguments = connection.recv()
         served = factory(*arguments, lambda note: connection.send(("note", note)))
         connection.send(("ready", None))
         while True:
@@ -128,8 +168,14 @@ def _exit_with_parent() -> None:
 
 
 def keep_freed_memory() -> None:
-    """By default glibc returns each plane to the kernel, and the next one pays for fresh pages."""
+    """By default glibc returns each plane to the kernel, and the next one pays for fresh pages, and small ones."""
     with suppress(AttributeError):
-        mallopt, trim_threshold, mmap_threshold = ctypes.CDLL(None).mallopt, -1, -3
-        mallopt(mmap_threshold, 32 << 20)
-        mallopt(trim_threshold, 64 << 20)
+        libc, trim_threshold, mmap_threshold = ctypes.CDLL(None), -1, -3
+        libc.mallopt(mmap_threshold, _HEAP_PIECE + (1 << 20))
+        libc.mallopt(trim_threshold, 3 * _HEAP_PIECE)
+        libc.malloc.restype = ctypes.c_void_p
+        for piece in [libc.malloc(_HEAP_PIECE) or 0 for _ in range(2)]:
+            libc.madvise(
+                ctypes.c_void_p(piece - piece % mmap.PAGESIZE), ctypes.c_size_t(_HEAP_PIECE), mmap.MADV_HUGEPAGE
+            )
+            libc.free(ctypes.c_void_p(piece))

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-import zlib
 from typing import NamedTuple
+
+import deflate
 
 from gpuwm.batch.scopes import Scope
 from gpuwm.batch.tally import COPIED, HISTORY, KEY, LEFT_OUT, MARKED, MOST_EXAMPLES, OTHER, REWRITTEN, Group, Tally
@@ -85,7 +86,7 @@ class Records:
             id=None if marked.id is None else f"{marked.id:016x}",
             fingerprint=marked.fingerprint,
             psnr=marked.psnr,
-            crc32=f"{zlib.crc32(replacement.blob.read()):08x}",
+            crc32=f"{deflate.crc32(replacement.blob.read()):08x}",
             unmarked_inside=outcome.inside,
             alpha_changed=marked.alpha_changed,
         )

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import importlib.util
 import sqlite3
+import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
-
-from tqdm import tqdm
 
 from gpuwm.batch.plan import Plan
 from gpuwm.batch.pool import LocalPool
@@ -40,9 +39,22 @@ def run_plan(
     files, size = plan.remaining
     if isinstance(pool, LocalPool) and not _has("pyarrow") and (names := plan.named(".parquet")):
         require("pyarrow", "parquet", f"{names[0]}: Parquet")
+    with _progress(size, show and files > 0) as advance:
+        yield from pool.run(factory, job, plan.units(pool.workers), files, advance, ordered)
+
+
+@contextmanager
+def _progress(size: int, show: bool) -> Iterator[Callable[[Progress], None]]:
+    if not (show and sys.stderr and sys.stderr.isatty()):
+        yield lambda step: None
+        return
+    from tqdm import tqdm
+
+    class Bar(tqdm):
+        monitor_interval = 0  # its thread would keep workers from being forked
+
     pictures = 0
-    hidden = None if show and files else True  # None shows it on a terminal only
-    with tqdm(total=size, unit="B", unit_scale=True, disable=hidden, leave=False, dynamic_ncols=True) as bar:
+    with Bar(total=size, unit="B", unit_scale=True, leave=False, dynamic_ncols=True, miniters=1) as bar:
 
         def advance(step: Progress) -> None:
             nonlocal pictures
@@ -50,7 +62,7 @@ def run_plan(
             bar.set_postfix_str(f"{pictures:,} pictures", refresh=False)
             bar.update(min(step.size, size - bar.n))
 
-        yield from pool.run(factory, job, plan.units(pool.workers), files, advance, ordered)
+        yield advance
 
 
 @contextmanager

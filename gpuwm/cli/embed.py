@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from gpuwm.cli.options import key_option, make_marker, mark_options, run_options, start_workers, tell_backend
+from gpuwm.cli.options import fork_workers, key_option, make_marker, mark_options, run_options, tell_backend
 from gpuwm.errors import GpuwmError, printable
 
 _OF_THE_JOB = ("unmarked", "only", "skip", "exclude", "dry_run", "manifest", "workers", "shard", "ray")
@@ -41,7 +41,7 @@ def embed(src: str, dst: str, **options: Any) -> int:
       gpuwm embed photos signed --key my.key --message "(c) Example Images"
     """
     job = {name: options.pop(name) for name in _OF_THE_JOB}
-    start_workers("gpuwm.batch.embed_worker", src, job["workers"], job["ray"])
+    fork_workers()
     from gpuwm.batch.embed import embed_dataset
     from gpuwm.cli.summary import dry_run_lines, notices
 

@@ -1,5 +1,6 @@
 from __future__ import annotations
 
+import importlib
 import json
 import sys
 from collections import Counter
@@ -8,7 +9,7 @@ from typing import Any
 
 import click
 
-from gpuwm.cli.options import counted, keys_option, make_marker, notice, run_options, start_workers, tell_backend
+from gpuwm.cli.options import counted, fork_workers, keys_option, make_marker, notice, run_options, tell_backend
 from gpuwm.errors import GpuwmError, printable
 
 
@@ -33,16 +34,14 @@ def extract(src: tuple[str, ...], keys: tuple[str | None, ...], as_json: bool, b
       gpuwm extract found.jpg --key my.key --manifest marked
       gpuwm extract signed --key my.key --json --out messages
     """
-    start_workers("gpuwm.batch.extract_worker", src[0], options["workers"], options["ray"])
-    from tqdm import tqdm
-
+    fork_workers()
     from gpuwm.batch.extract import extract_dataset
 
     tell_backend(backend, options["ray"])
     found = total = 0
     labels: Counter[str] = Counter()
     output = sys.stdout
-    write = tqdm.write if output.isatty() else print
+    write = importlib.import_module("tqdm").tqdm.write if output.isatty() else print
     # Ray prints news of its nodes, which must stay out of rows that a program reads.
     with redirect_stdout(output if output.isatty() else sys.stderr):
         for row in extract_dataset(src, [make_marker(key, backend) for key in keys], progress=True, **options):

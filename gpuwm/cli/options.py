@@ -94,11 +94,10 @@ def counted(number: int, noun: str = "picture") -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def start_workers(module: str, source: str, workers: int | None, ray: str | None) -> None:
-    from gpuwm.batch.process import start_early
+def fork_workers() -> None:
+    from gpuwm.batch.process import allow_forks
 
-    if ray is None:
-        start_early(module, 1 if workers == 1 or os.path.isfile(source) else 2)
+    allow_forks()
 
 
 def make_marker(key: str | None, backend: str, **settings: Any) -> Watermarker:

@@ -2,10 +2,9 @@
 #include <new>
 #include <vector>
 
-#include "lanes.h"
+#include "whitener.h"
 
 #include "../fingerprint.h"
-#include "../identity.h"
 
 namespace {
 
@@ -16,85 +15,6 @@ template <class Work> int for_each(i64 count, Work work) {
         return 0;
     } catch (const std::bad_alloc&) {
         return 1;
-    }
-}
-
-// Whitens a plane one row of cells at a time, and keeps just the three rows that the next one needs.
-class Whitener {
-  public:
-    const int width, height, cells;
-
-    Whitener(Plane plane, const u8* pixels)
-        : width(8 * plane.columns()), height(8 * plane.rows()), cells(width / 2), stride(plane.stride),
-          pixels(pixels + plane.offset), sums(2 * (width + 4)), energies(3 * cells), smooth(2 * cells + 2),
-          bands(4 * width), weights(width) {
-        if (width && height) load(0);
-    }
-
-    // Call for cell rows 0, 1, 2...; afterwards band_row(), energy_row() and weight_row() hold for that row.
-    void advance(int row) {
-        if (row + 1 < height / 2) load(row + 1);
-        const u16 *above = energy_row(most(row - 1, 0)), *here = energy_row(row), *below = energy_row(least(row + 1, height / 2 - 1));
-        u16 *__restrict vertical = smooth.data() + 1, *__restrict level = vertical + cells + 1;
-        for (int x = 0; x < cells; x++) vertical[x] = binomial3(above[x], here[x], below[x]);
-        vertical[-1] = vertical[0], vertical[cells] = vertical[cells - 1];
-        for (int x = 0; x < cells; x++) level[x] = binomial3(vertical[x - 1], vertical[x], vertical[x + 1]) >> 4;
-        i16* __restrict weight = weights.data();
-        for (int x = 0; x < cells; x++) {
-            const u32 pair = u32(weight_of(level[x])) * 0x10001;
-            std::memcpy(weight + 2 * x, &pair, sizeof pair);
-        }
-    }
-
-    i16* band_row(int y) { return bands.data() + y % 4 * width; }
-    u16* energy_row(int row) { return energies.data() + row % 3 * cells; }
-    const i16* weight_row() const { return weights.data(); }
-
-    const u8* pixel_row(int y) const { return pixels + clamp(y, 0, height - 1) * stride; }
-
-  private:
-    const i64 stride;
-    const u8* const pixels;
-    std::vector<u16> sums, energies, smooth;
-    std::vector<i16> bands, weights;
-
-    void load(int row) {
-        filter(2 * row), filter(2 * row + 1);
-        const i16 *upper = band_row(2 * row), *lower = band_row(2 * row + 1);
-        u16* __restrict energy = energy_row(row);
-        for (int x = 0; x < cells; x++) energy[x] = cell_energy(upper[2 * x], upper[2 * x + 1], lower[2 * x], lower[2 * x + 1]);
-    }
-
-    void filter(int y) {
-        const u8 *a = pixel_row(y - 2), *b = pixel_row(y - 1), *c = pixel_row(y), *d = pixel_row(y + 1), *e = pixel_row(y + 2);
-        vertical_sums(width, a, b, c, d, e, sums.data() + 2, sums.data() + width + 6);
-        const u16 *v3 = sums.data() + 2, *v5 = v3 + width + 4;
-        i16* __restrict out = band_row(y);
-        for (int x = 0; x < width; x++)
-            out[x] = band<i16>(c[x], binomial3(v3[x - 1], v3[x], v3[x + 1]), binomial5(v5[x - 2], v5[x - 1], v5[x], v5[x + 1], v5[x + 2]));
-    }
-
-    static void vertical_sums(int width, const u8* a, const u8* b, const u8* c, const u8* d, const u8* e,
-                              u16* __restrict v3, u16* __restrict v5) {
-        for (int x = 0; x < width; x++) {
-            v3[x] = binomial3<u16>(b[x], c[x], d[x]);
-            v5[x] = binomial5<u16>(a[x], b[x], c[x], d[x], e[x]);
-        }
-        v3[-1] = v3[0], v3[width] = v3[width - 1];
-        v5[-2] = v5[-1] = v5[0], v5[width] = v5[width + 1] = v5[width - 1];
-    }
-};
-
-void fold_rows(Whitener& whitener, int row, bool quartered, int* tiles) {
-    const int middle_x = quartered ? middle_of(whitener.width) : whitener.width;
-    if (quartered && 2 * row >= middle_of(whitener.height)) tiles += 2 * TILE * TILE;
-    for (int y = 2 * row; y < 2 * row + 2; y++) {
-        const i16 *values = whitener.band_row(y), *weights = whitener.weight_row();
-        for (int start = 0; start < whitener.width; start += TILE) {
-            int* __restrict sums = tiles + ((start >= middle_x) * TILE + y % TILE) * TILE;
-            if (start + TILE <= whitener.width) for (int x = 0; x < TILE; x++) sums[x] += whitened(values[start + x], weights[start + x]);
-            else for (int x = 0; x < whitener.width - start; x++) sums[x] += whitened(values[start + x], weights[start + x]);
-        }
     }
 }
 
@@ -161,10 +81,10 @@ void survey_plane(Plane plane, const u8* pixels, const u8* table, int* tile, Pla
     std::vector<u16> halves(8 * columns);
     for (int cell_row = 0; cell_row < 4 * rows; cell_row++) {
         whitener.advance(cell_row);
-        fold_rows(whitener, cell_row, false, tile);
+        whitener.fold(cell_row, 0, whitener.width, tile);
         const i16* weights = whitener.weight_row();
         int* __restrict summed = weight.data();
-        for (int x = 0; x < 4 * columns; x++) summed[x] = (cell_row % 4 ? summed[x] : 0) + weights[2 * x];
+        for (int x = 0; x < 4 * columns; x++) summed[x] = (cell_row % 4 ? summed[x] : 0) + weights[x];
         if (cell_row % 2 == 0) {
             std::memcpy(halves.data(), whitener.energy_row(cell_row), 8 * columns);
             continue;
@@ -220,25 +140,25 @@ void fill_grid(Plane grid, Seeds seeds, i16* nodes) {
 // Two rows of nodes, each enlarged across. Ask for pixel rows 0, 1, 2...
 class NodeRows {
   public:
-    NodeRows(Plane grid, const i16* nodes, int width) : stride(grid.stride), width(width), nodes(nodes + grid.offset), along(2 * width) {}
+    NodeRows(Plane grid, const i16* nodes, int width) : stride(grid.stride), width(width), nodes(nodes + grid.offset), along(2, width) {}
 
     std::pair<const i16*, const i16*> around(int y) {
         for (; ready <= y / 4 + 1; ready++) {
             const i16* row = nodes + ready * stride;
-            i16* __restrict out = along.data() + ready % 2 * width;
+            i16* __restrict out = along.at<i16>(ready % 2);
             for (int x = 0; x < width / 4; x++) {  // four steps as one word; the bias keeps them from borrowing
                 const u64 steps = u64(row[x] + 4096) * 0x0001000200030004 + u64(row[x + 1] + 4096) * 0x0003000200010000;
                 std::memcpy(out + 4 * x, &steps, sizeof steps);
             }
         }
-        return {&along[y / 4 % 2 * width], &along[(y / 4 + 1) % 2 * width]};
+        return {along.at<i16>(y / 4 % 2), along.at<i16>((y / 4 + 1) % 2)};
     }
 
   private:
     const i64 stride;
     const int width;
     const i16* const nodes;
-    std::vector<i16> along;
+    Rows along;
     int ready = 0;
 };
 
@@ -246,15 +166,15 @@ class NodeRows {
 class Change {
   public:
     Change(int width, const i16* tile, Plane grid, const i16* nodes, const i16* gains)
-        : padded((width + TILE - 1) / TILE * TILE), tile(tile), nodes(grid, nodes, padded), gains(grid, gains, padded), values(padded) {}
+        : length(padded(width)), tile(tile), nodes(grid, nodes, length), gains(grid, gains, length), values(1, length) {}
 
     const i16* row(int y) {
         const auto [upper, lower] = nodes.around(y);
         const auto [upper_gain, lower_gain] = gains.around(y);
         const i16* pattern = tile + y % TILE * TILE;
-        i16* __restrict out = values.data();
+        i16* __restrict out = values.at<i16>(0);
         // Both times four, the bias is 2^16 and wraps away.
-        for (int start = 0; start < padded; start += TILE)
+        for (int start = 0; start < length; start += TILE)
             for (int x = 0; x < TILE; x++) {
                 const i16 fingerprint = between_nodes(upper[start + x], lower[start + x], y % 4) >> 4;
                 const i16 gain = between_nodes(upper_gain[start + x], lower_gain[start + x], y % 4) >> 4;
@@ -264,10 +184,10 @@ class Change {
     }
 
   private:
-    const int padded;
+    const int length;
     const i16* const tile;
     NodeRows nodes, gains;
-    std::vector<i16> values;
+    Rows values;
 };
 
 void add_enlarged(Plane plane, const u8* pixels, Sizing sizing, Change& change, const i16* tile, Plane grid, const i16* gains, u8* marked) {
@@ -299,9 +219,11 @@ void add_enlarged(Plane plane, const u8* pixels, Sizing sizing, Change& change, 
 EXPORT int fold(i64 count, const Plane* planes, const u8* pixels, i64 parts, int* tiles) {
     return for_each(count, [=](i64 i) {
         Whitener whitener(planes[i], pixels);
-        for (int row = 0; whitener.width && row < whitener.height / 2; row++) {
-            whitener.advance(row);
-            fold_rows(whitener, row, parts > 1, tiles + i * parts * TILE * TILE);
+        const int width = whitener.width, middle = parts > 1 ? least(middle_of(width), width) : width;
+        for (int row = 0; width && row < whitener.height / 2; row++) {
+            int* tile = tiles + (i * parts + 2 * (parts > 1 && 2 * row >= middle_of(whitener.height))) * TILE * TILE;
+            whitener.advance(row), whitener.fold(row, 0, middle, tile);
+            if (middle < width) whitener.fold(row, middle, width, tile + TILE * TILE);
         }
     });
 }

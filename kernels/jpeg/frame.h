@@ -1,7 +1,7 @@
 // A grey or YCbCr picture with full-size luma, kept so that luma can change and be rendered again quickly.
 // libjpeg has read its headers, and owns the memory.
 #pragma once
-#include "pixels.h"
+#include "clipping.h"
 
 class Frame {
   public:
@@ -11,25 +11,16 @@ class Frame {
     void render(u8* out, i64 stride) {
         const int width = info->image_width, height = info->image_height, pitch = 8 * luma.columns;
         const int segments = info->num_components == 1 ? 0 : (width - 1) / SEGMENT + 1;
-        u8 *const lowest = strip + 8 * pitch, *const highest = lowest + pitch;
         for (int top = 0; top < height; top += 8, out += 8 * stride) {
-            const int rows = least(height - top, 8);
-            Range* safe = safe_ranges + top / 8 * segments;
-            if (segments && !knows_ranges) find_safe_ranges(top, safe, segments);
+            Bounds* safe = bounds + top / 8 * segments;
+            for (int at = 0; at < segments && !knows_bounds; at++) safe[at].find(chroma[0].range(top, SEGMENT * at), chroma[1].range(top, SEGMENT * at));
             render_row(luma, top / 8, dequantisers[0], strip, pitch);
-            extremes_of_strip(strip, pitch, lowest, highest);
-            const auto may_clip = [&](int segment) {
-                const Range levels = Range::of(lowest + SEGMENT * segment, highest + SEGMENT * segment, SEGMENT);
-                return levels.low < safe[segment].low || levels.high > safe[segment].high;
-            };
-            for (int first = 0, end; first < segments; first = end + 1) {
-                for (end = first; end < segments && may_clip(end);) end++;
-                for (int y = 0; y < rows && end > first; y++)
-                    show_run(strip + y * pitch, chroma[0].row(top + y), chroma[1].row(top + y), SEGMENT * first, SEGMENT * end);
-            }
-            for (int y = 0; y < rows; y++) std::memcpy(out + y * stride, strip + y * pitch, width);
+            int count = 0;
+            for (int at = 0; at < segments; at++) clipping[count] = SEGMENT * at, count += !safe[at].hold(strip + SEGMENT * at, pitch);
+            for (int i = 0; i < count; i++) show_segment(strip + clipping[i], pitch, chroma, top, clipping[i]);
+            for (int y = 0; y < least(height - top, 8); y++) std::memcpy(out + y * stride, strip + y * pitch, width);
         }
-        knows_ranges = true;
+        knows_bounds = true;
     }
 
     // Take what libjpeg has decoded, as from a progressive file. Return false if it is of another kind.
@@ -63,16 +54,15 @@ class Frame {
     }
 
   protected:
-    static constexpr int SEGMENT = 32;
-
     jpeg_decompress_struct* info;
     int luma_across, luma_down, mcus_across, mcus_down, columns;
     Dequantiser dequantisers[3];
     ChromaPlane chroma[2];
     Grid chroma_rows[2];  // of one row of MCUs
     u8* strip;
-    Range* safe_ranges;  // for each segment of each row of blocks
-    bool knows_ranges;
+    Bounds* bounds;  // for each segment
+    int* clipping;   // where those start in a strip that may clip
+    bool knows_bounds;
 
     template <class T> T* allocate(i64 count) { return static_cast<T*>(info->mem->alloc_large(j_common_ptr(info), JPOOL_PERMANENT, count * sizeof(T))); }
 
@@ -88,29 +78,18 @@ class Frame {
         return true;
     }
 
-    void find_safe_ranges(int top, Range* ranges, int segments) {
-        const i64 pitch = 8 * luma.columns;
-        u8* extremes = strip + 10 * pitch;
-        for (int i = 0; i < 2; i++) chroma[i].extremes(top, extremes + 2 * i * pitch, extremes + (2 * i + 1) * pitch);
-        const auto range_of = [&](int i, int segment) {
-            const int across = chroma[i].across, reach = across > 1, first = most(subsampled(SEGMENT * segment, across) - reach, 0);
-            const int end = least(subsampled(SEGMENT * segment + SEGMENT - 1, across) + 1 + reach, chroma[i].width);
-            return Range::of(extremes + 2 * i * pitch + first, extremes + (2 * i + 1) * pitch + first, end - first);
-        };
-        for (int segment = 0; segment < segments; segment++) ranges[segment] = unclipped(range_of(0, segment), range_of(1, segment));
-    }
-
     void allocate_frame() {
         luma = {allocate<JCOEF>(64 * Grid::padded(columns) * mcus_down * luma_down), Grid::padded(columns)};
-        strip = allocate<u8>(14 * 8 * luma.columns);
-        safe_ranges = allocate<Range>(8 * luma.columns / SEGMENT * mcus_down * luma_down), knows_ranges = false;
+        const i64 segments = 8 * luma.columns / SEGMENT;
+        strip = allocate<u8>(64 * luma.columns), clipping = allocate<int>(segments);
+        bounds = allocate<Bounds>(segments * mcus_down * luma_down), knows_bounds = false;
         for (int i = 1; i < info->num_components; i++) {
             const jpeg_component_info& component = info->comp_info[i];
             const int across = luma_across / component.h_samp_factor, down = luma_down / component.v_samp_factor;
             const i64 padded = Grid::padded(columns / across);
             chroma_rows[i - 1] = {allocate<JCOEF>(64 * padded * component.v_samp_factor), padded};
             const i64 stride = 8 * padded + 2 * ChromaPlane::MARGIN;
-            chroma[i - 1] = {allocate<u8>(8 * stride * mcus_down * component.v_samp_factor) + ChromaPlane::MARGIN, stride,
+            chroma[i - 1] = {allocate<u8>(8 * stride * mcus_down * component.v_samp_factor + SEGMENT) + ChromaPlane::MARGIN, stride,
                              int(info->image_width - 1) / across + 1, int(info->image_height - 1) / down + 1, across, down};
         }
     }

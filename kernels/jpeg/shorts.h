@@ -42,6 +42,14 @@ INLINE Shorts all(int value) { return Shorts{} + u16(value); }
 INLINE Shorts shifted_down(Shorts values, int bits) { return Shorts(Signed(values) >> bits); }
 INLINE Shorts within(Shorts values, int low, int high) { return Shorts(least(most(Signed(values), Signed(all(low))), Signed(all(high)))); }
 
+INLINE bool is_zero(Octets values) {
+#ifdef __AVX2__
+    return _mm256_testz_si256(__m256i(values), __m256i(values));
+#else
+    return !(Eights(values)[0] | Eights(values)[1]);
+#endif
+}
+
 // A rounded product, with factors in 2^-15 that are over -1.
 INLINE Shorts times(Shorts values, Shorts factors) {
 #if defined(__AVX2__)

@@ -46,9 +46,13 @@ class Tile:
     @cached_property
     def patterns(self) -> np.ndarray:
         """Each slot by itself as a picture, such that all together have an RMS of 1."""
-        return tile_pixels(Keyed.of(self.keyed.host), WHOLE * np.eye(SLOTS, dtype=np.int64)) / np.float32(512)
+        return self._alone(slice(None))
+
+    def _alone(self, slots: slice) -> np.ndarray:
+        return tile_pixels(Keyed.of(self.keyed.host), WHOLE * np.eye(SLOTS, dtype=np.int64)[slots]) / np.float32(512)
 
     @cached_property
     def pilots(self) -> Table:
         """The pilot as a picture in each orientation shows it."""
-        return Table([restore(self.patterns[PILOT], orientation) for orientation in ORIENTATIONS], np.float32)
+        (pilot,) = self._alone(slice(PILOT, None))
+        return Table([restore(pilot, orientation) for orientation in ORIENTATIONS], np.float32)
