@@ -54,6 +54,38 @@ def test_the_short_way_writes_the_coefficients_that_libjpeg_writes(kind, mode, s
 
 
 @needs_library
+@pytest.mark.parametrize("mode", ["RGB", "L"])
+@pytest.mark.parametrize("size", [(307, 203), (65, 73), (1600, 1400)])
+@pytest.mark.parametrize("options", [{"subsampling": 0, "quality": 100}, {"subsampling": 1}, {"quality": 30}])
+def test_our_progressive_scans_hold_what_libjpegs_hold(mode, size, options):
+    image = Image.new("RGB", size, "grey")  # the largest has more empty blocks in a row than one symbol can count
+    image.paste(photo("astronaut", (307, 203)).crop((0, 0, 307, 40 if size[0] > 1000 else 203)))
+    data = encoded(image.convert(mode), "JPEG", progressive=True, **options)
+    files = []
+    for short_way in (True, False):
+        picture = CoefficientJpeg(data, library())
+        picture.short_way = short_way
+        picture.load(np.empty(picture.shape, np.uint8), 0)
+        files.append(picture._encode(False))
+    assert files[0] != files[1] and opened(files[0]).info["progressive"]
+    assert np.array_equal(pixels(files[0]), pixels(data))
+    CoefficientJpeg(files[0], library()).load(np.empty(picture.shape, np.uint8), 0)  # it is strict about lost data
+
+
+@needs_library
+@pytest.mark.parametrize("subsampling", [0, 1, 2])
+def test_luma_is_rendered_as_libjpeg_shows_it_where_colours_clip(subsampling):
+    patches = np.random.default_rng(0).choice(np.uint8([0, 4, 128, 250, 255]), (19, 27, 3))
+    data = encoded(
+        Image.fromarray(patches).resize((161, 115), Image.Resampling.NEAREST), "JPEG", subsampling=subsampling
+    )
+    for level in cpu_levels():
+        CoefficientJpeg(data, library(level)).read(luma := np.empty((115, 161), np.uint8))
+        errors = luma.astype(int) - np.asarray(opened(data).convert("L"))
+        assert np.abs(errors).max() <= 2 and abs(errors.mean()) < 0.05
+
+
+@needs_library
 def test_tables_that_lack_symbols_are_widened():
     flat = encoded(Image.new("RGB", (200, 120), (90, 120, 150)), "JPEG", optimize=True)
     ours, theirs = (painted(flat, Stroke(31), short_way=way)[2] for way in (True, False))

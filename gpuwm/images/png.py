@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import io
 import struct
-import zlib
 
 import deflate
 import numpy as np
@@ -20,7 +19,8 @@ _SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _HEADER = struct.Struct(">IIBBBBB")
 _GREY, _RGB, _PALETTE, _GREY_ALPHA, _RGBA = 0, 2, 3, 4, 6
 _LEVELS = (1, 1, 2, 6)  # of libdeflate, for the effort that a zlib header admits to
-_LONGEST_IDAT = 1 << 20
+_CHANNELS = {_RGB: 3, _GREY_ALPHA: 2, _RGBA: 4}
+_LONGEST_IDAT, _MOST_INFLATED = 1 << 20, 1 << 24  # a larger copy would cost more memory than it saves time
 
 
 class Png(PixelPicture):
@@ -95,9 +95,21 @@ class Png(PixelPicture):
 
     def _bare(self, depth: int, colour_type: int) -> PngImagePlugin.PngImageFile:
         """Open the pixels alone, so that no oddity in the metadata can stop the decoder."""
-        needed = (b"PLTE", b"tRNS", b"IDAT", b"IEND") if colour_type == _PALETTE else (b"IDAT", b"IEND")
-        chunks = [self._header(depth, colour_type), *(chunk for chunk in self._chunks if chunk[0] in needed)]
+        palette = [chunk for chunk in self._chunks if chunk[0] in (b"PLTE", b"tRNS") and colour_type == _PALETTE]
+        chunks = [self._header(depth, colour_type), *palette, (b"IDAT", self._stream()), (b"IEND", b"")]
         return PngImagePlugin.PngImageFile(io.BytesIO(_join(chunks)))
+
+    def _stream(self) -> bytes:
+        """libdeflate inflates in a third of zlib's time, so Pillow gets a stored stream. It judges any odd one."""
+        stream = b"".join(body for name, body in self._chunks if name == b"IDAT")
+        height, width = self.shape
+        size = height * (1 + (width * _CHANNELS.get(self._type, 1) * self._depth + 7) // 8)
+        if self._interlaced or size > _MOST_INFLATED:
+            return stream
+        try:
+            return deflate.zlib_compress(deflate.zlib_decompress(stream, size), 0)
+        except deflate.DeflateError:
+            return stream
 
     def _header(self, depth: int, colour_type: int) -> Chunk:
         return b"IHDR", _HEADER.pack(self.shape[1], self.shape[0], depth, colour_type, 0, 0, self._interlaced)
@@ -123,5 +135,5 @@ def _split(data: bytes) -> tuple[list[Chunk], bytes]:
 def _join(chunks: list[Chunk]) -> bytes:
     parts: list[bytes | memoryview] = [_SIGNATURE]
     for name, body in chunks:
-        parts += [len(body).to_bytes(4, "big"), name, body, zlib.crc32(body, zlib.crc32(name)).to_bytes(4, "big")]
+        parts += [len(body).to_bytes(4, "big"), name, body, deflate.crc32(body, deflate.crc32(name)).to_bytes(4, "big")]
     return b"".join(parts)

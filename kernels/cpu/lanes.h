@@ -20,7 +20,6 @@ constexpr int LANES = 4;
 #endif
 
 typedef int Lanes __attribute__((vector_size(4 * LANES)));
-typedef float Floats __attribute__((vector_size(4 * LANES)));
 
 // GCC takes several instructions over these unless it is told the one.
 template <class T> INLINE Lanes widen(const T* narrow) {
@@ -88,25 +87,6 @@ template <int (*SOURCE)(int), class V, int... LANE> INLINE V shuffle(V a, V b, s
 
 template <int (*SOURCE)(int), class V> INLINE V shuffle(V a, V b) {
     return shuffle<SOURCE>(a, b, std::make_integer_sequence<int, sizeof a / sizeof a[0]>{});
-}
-
-// Four values of each lane, each brought within 0 to 255, as its four bytes.
-constexpr int across_sixteen(int byte) { return byte / 16 * 16 + byte % 4 * 4 + byte % 16 / 4; }
-
-INLINE Lanes clamped_bytes(const Lanes* four) {
-#ifdef __AVX2__
-    typedef u8 Octets __attribute__((vector_size(4 * LANES)));
-#ifdef __AVX512F__
-    const auto pair = [&](int i) { return _mm512_packs_epi32(__m512i(four[i]), __m512i(four[i + 1])); };
-    const Octets packed = Octets(_mm512_packus_epi16(pair(0), pair(2)));
-#else
-    const auto pair = [&](int i) { return _mm256_packs_epi32(__m256i(four[i]), __m256i(four[i + 1])); };
-    const Octets packed = Octets(_mm256_packus_epi16(pair(0), pair(2)));
-#endif
-    return Lanes(shuffle<across_sixteen>(packed, packed));
-#else
-    return clamp(four[0], 0, 255) | clamp(four[1], 0, 255) << 8 | clamp(four[2], 0, 255) << 16 | clamp(four[3], 0, 255) << 24;
-#endif
 }
 
 template <int HALF> constexpr int alternate(int lane) { return 2 * lane + HALF; }

@@ -4,10 +4,8 @@
 // tail and all chroma are copied bit for bit. At anything unusual or damaged, `load` declines and leaves
 // the file to libjpeg.
 #pragma once
-#include <initializer_list>
-
 #include "frame.h"
-#include "huffman.h"
+#include "segments.h"
 
 // The bits of a luma block that follow its first symbol past the head. That symbol lands on `resume`, which
 // is 64 or more if it ends the block, and 0 if the bits cannot be copied.
@@ -39,7 +37,6 @@ class Baseline : public Frame {
     }
 
   private:
-    static constexpr int MOST_BLOCK_BYTES = 224;  // 64 symbols of 27 bits
     static constexpr i64 MOST_SCAN_BYTES = 500'000'000;  // a bit position fits in 32 bits
 
     int luma_slots[2];
@@ -170,7 +167,7 @@ class Baseline : public Frame {
             for (int at = 0; at < luma_down * luma.columns; at += GROUP) luma.foresee(luma.block(top, at), 24), heads[at / GROUP].take(luma.block(top, at));
             for (int mcu_column = 0; mcu_column < mcus_across; mcu_column++, mcu++) {
                 if (starts_interval(mcu)) {
-                    writer.finish(), drain(writer, sink), dc = 0;
+                    writer.finish(), drain(writer, staging, sink), dc = 0;
                     put_bytes(sink, {0xFF, JPEG_RST0 + (mcu / int(info->restart_interval) - 1) % 8});
                 }
                 for_luma_blocks(mcu_row, mcu_column, [&](int y, int x) __attribute__((always_inline)) {
@@ -180,9 +177,9 @@ class Baseline : public Frame {
                 });
                 if (!COUNT) writer.copy(bytes, chroma_bits[2 * mcu], chroma_bits[2 * mcu + 1]);
             }
-            drain(writer, sink);
+            drain(writer, staging, sink);
         }
-        writer.finish(), drain(writer, sink);
+        writer.finish(), drain(writer, staging, sink);
     }
 
     template <bool COUNT> INLINE void encode_block(BitWriter& shared, const JCOEF* block, u64 in_row, Tail tail, int& dc) {
@@ -204,47 +201,11 @@ class Baseline : public Frame {
         shared = writer;
     }
 
-    // Pass on the writer's whole bytes, with a zero after each 0xFF.
-    template <class Sink> INLINE void drain(BitWriter& writer, Sink sink) {
-        const u8 *from = staging, *const stop = writer.next;
-        while (const u8* mark = static_cast<const u8*>(std::memchr(from, 0xFF, stop - from))) {
-            sink(from, mark + 1 - from), put_bytes(sink, {0});
-            from = mark + 1;
-        }
-        sink(from, stop - from);
-        writer.next = staging;
-    }
-
-    template <class Sink> static void put_bytes(Sink sink, std::initializer_list<int> values) {
-        for (const int value : values) {
-            const u8 byte = u8(value);
-            sink(&byte, 1);
-        }
-    }
-
-    template <class Sink> static void put_table(Sink sink, int ac, int slot, const JHUFF_TBL& table) {
-        int count = 0;
-        for (int length = 1; length <= LONGEST_CODE; length++) count += table.bits[length];
-        put_bytes(sink, {0xFF, 0xC4, (19 + count) >> 8, 19 + count, ac << 4 | slot});
-        sink(table.bits + 1, LONGEST_CODE), sink(table.huffval, count);
-    }
-
     template <class Sink> void write_headers(Sink sink) const {
-        const int count = info->num_components, width = info->image_width, height = info->image_height, interval = info->restart_interval;
+        const int count = info->num_components, interval = info->restart_interval;
         bool extended = false;
-        put_bytes(sink, {0xFF, 0xD8});
-        for (int number = 0; number < NUM_QUANT_TBLS; number++) {
-            if (!info->quant_tbl_ptrs[number]) continue;
-            const UINT16* steps = info->quant_tbl_ptrs[number]->quantval;
-            const bool wide = *std::max_element(steps, steps + 64) > 255;
-            put_bytes(sink, {0xFF, 0xDB, 0, wide ? 131 : 67, wide << 4 | number});
-            for (int k = 0; k < 64; k++) wide ? put_bytes(sink, {steps[NATURAL.at[k]] >> 8, steps[NATURAL.at[k]]}) : put_bytes(sink, {steps[NATURAL.at[k]]});
-            extended |= wide;
-        }
         for (int i = 1; i < count; i++) extended |= slot(i, 0) > 1 || slot(i, 1) > 1;
-        put_bytes(sink, {0xFF, 0xC0 + extended, 0, 8 + 3 * count, 8, height >> 8, height, width >> 8, width, count});
-        for (const jpeg_component_info* each = info->comp_info; each < info->comp_info + count; each++)
-            put_bytes(sink, {each->component_id, each->h_samp_factor << 4 | each->v_samp_factor, each->quant_tbl_no});
+        put_frame(sink, *info, extended);
         for (int i = 0; i < count; i++)
             for (int ac = 0; ac < 2; ac++)
                 if (i == 0) put_table(sink, ac, luma_slots[ac], encoders[ac].table);

@@ -64,7 +64,7 @@ class Frame {
     int* clipping;   // where those start in a strip that may clip
     bool knows_bounds;
 
-    template <class T> T* allocate(i64 count) { return static_cast<T*>(info->mem->alloc_large(j_common_ptr(info), JPOOL_PERMANENT, count * sizeof(T))); }
+    template <class T> T* allocate(i64 count) { return allocated<T>(info, count); }
 
     bool fits(jpeg_decompress_struct* source) {
         info = source;

@@ -18,6 +18,11 @@ constexpr struct Order {
     }
 } NATURAL;
 
+// libjpeg owns the memory.
+template <class T> T* allocated(jpeg_decompress_struct* info, i64 count) {
+    return static_cast<T*>(info->mem->alloc_large(j_common_ptr(info), JPOOL_PERMANENT, count * sizeof(T)));
+}
+
 struct Grid {
     JCOEF* values;
     i64 columns;  // a multiple of GROUP

@@ -12,6 +12,7 @@
 #include <jerror.h>
 
 #include "baseline.h"
+#include "progressive.h"
 #include "requantise.h"
 
 #include "../colour.h"
@@ -144,16 +145,6 @@ bool can_be_coded(Jpeg* jpeg, int index) {
     return !beyond;
 }
 
-// Scans that refine coefficients bit by bit take twice the time to write, and save a few bytes in a hundred.
-void by_frequency_alone(j_compress_ptr target) {
-    const int count = target->num_components;
-    auto* scans = static_cast<jpeg_scan_info*>(target->mem->alloc_small(j_common_ptr(target), JPOOL_PERMANENT, (count + 2) * sizeof(jpeg_scan_info)));
-    scans[0] = {count, {0, 1, 2, 3}, 0, 0, 0, 0}, scans[1] = {1, {0}, 1, 5, 0, 0};
-    for (int i = 1; i < count; i++) scans[i + 1] = {1, {i}, 1, 63, 0, 0};
-    scans[count + 1] = {1, {0}, 6, 63, 0, 0};
-    target->scan_info = scans, target->num_scans = count + 2;
-}
-
 }  // namespace
 
 // Without `short_way`, libjpeg does all: the tests hold the two against each other.
@@ -248,15 +239,16 @@ EXPORT int jpeg_requantise(Jpeg* jpeg, const u8* wanted, i64 wanted_stride, cons
 // Encode tables and scans, and no other marker. The output lasts until the next call.
 EXPORT int jpeg_encode(Jpeg* jpeg, i64 optimise, const u8** output, i64* size) {
     if (setjmp(jpeg->escape)) return jpeg->status;
-    if (jpeg->short_way) {
-        *size = 0;
-        jpeg->baseline.encode(jpeg->changed, optimise, [=](const u8* bytes, i64 count) {
-            while (!jpeg->output || size_t(*size + count) > jpeg->capacity) enlarge_output(jpeg);
-            std::memcpy(jpeg->output + *size, bytes, count);
-            *size += count;
-        });
-        return *output = jpeg->output, OK;
-    }
+    const auto sink = [=](const u8* bytes, i64 count) {
+        while (!jpeg->output || size_t(*size + count) > jpeg->capacity) enlarge_output(jpeg);
+        std::memcpy(jpeg->output + *size, bytes, count);
+        *size += count;
+    };
+    *size = 0;
+    if (jpeg->short_way) return jpeg->baseline.encode(jpeg->changed, optimise, sink), *output = jpeg->output, OK;
+    if (jpeg->in_frame) jpeg->baseline.give(jpeg->coefficients[0], jpeg->changed);
+    if (Progressive progressive(&jpeg->source, jpeg->coefficients); jpeg->in_frame && !optimise && progressive.fits())
+        return progressive.encode(sink), *output = jpeg->output, OK;
     jpeg_compress_struct* target = &jpeg->target;
     jpeg_destroy_compress(target);
     jpeg_create_compress(target);
@@ -267,8 +259,7 @@ EXPORT int jpeg_encode(Jpeg* jpeg, i64 optimise, const u8** output, i64* size) {
     target->restart_interval = jpeg->source.restart_interval;
     target->arith_code = jpeg->source.arith_code;
     target->optimize_coding = optimise && !target->arith_code;
-    if (jpeg->source.progressive_mode) optimise ? jpeg_simple_progression(target) : by_frequency_alone(target);
-    if (jpeg->in_frame) jpeg->baseline.give(jpeg->coefficients[0], jpeg->changed);
+    if (jpeg->source.progressive_mode) jpeg_simple_progression(target);
     jpeg_write_coefficients(target, jpeg->coefficients);
     jpeg_finish_compress(target);
     *output = jpeg->output, *size = jpeg->capacity - target->dest->free_in_buffer;

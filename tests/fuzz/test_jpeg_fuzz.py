@@ -17,6 +17,7 @@ KINDS = [
     ("RGB", {"subsampling": 1, "restart_marker_blocks": 2, "optimize": True}),
     ("RGB", {"progressive": True}),
     ("L", {"optimize": True, "quality": 40}),
+    ("L", {"progressive": True, "quality": 100}),
     ("CMYK", {}),
 ]
 
@@ -31,7 +32,8 @@ def test_mutated_files_give_no_crash_hang_or_leak(tmp_path):
         [*SANITIZE, *flags, Path(__file__).with_name("jpeg.cpp"), "-ljpeg", "-o", tmp_path / "fuzz"], check=True
     )
     for index, (mode, options) in enumerate(KINDS):
-        (tmp_path / f"{index}.jpg").write_bytes(encoded(photo("coffee", (75, 43)).convert(mode), "JPEG", **options))
+        image = photo("coffee", (139, 27) if index % 2 else (75, 43))  # over and under one vector of blocks
+        (tmp_path / f"{index}.jpg").write_bytes(encoded(image.convert(mode), "JPEG", **options))
     rounds = int(os.environ.get("GPUWM_FUZZ_ROUNDS", 1000))
     command = [tmp_path / "fuzz", str(rounds), *sorted(tmp_path.glob("*.jpg"))]
     run = subprocess.run(command, capture_output=True, text=True, timeout=300 + rounds)
