@@ -244,8 +244,8 @@ def wall_clock(work: Callable[[], object]) -> float:
 def stack_shapes(stacks: Sequence[Stack]) -> list[Shape]:
     shapes: list[Shape] = []
     for pixels, planar in stacks:
-        count, *sides = pixels.shape
-        shapes += [(sides[planar], sides[planar + 1])] * count
+        shape = pixels.shape
+        shapes += [shape[2:] if planar else shape[1:3]] * shape[0]
     return shapes
 
 

@@ -74,11 +74,23 @@ def blocks_of(plane: Plane) -> int:
     return plane.grid[0] * plane.grid[1]
 
 
+@cache
 def runs_of(rows: int) -> Threads:
     """A thread for 8 columns of so many rows."""
     return lambda plane: plane.stride // 8 * -(-plane.height // rows)
 
 
+@cache
+def spans_of(columns: int) -> Threads:
+    """A thread for so many columns of one row."""
+    return lambda plane: plane.width // columns * plane.height
+
+
+def quarter_runs(plane: Plane) -> int:
+    return plane.stride // 4 * plane.height
+
+
+@cache
 def tile_runs(parts: int) -> Threads:
     return lambda plane: np.full_like(plane.width, parts * TILE * TILE // 8)
 
@@ -152,19 +164,18 @@ class CompiledBackend(Backend):
 
     def _stored(self, planes: Planes, stacks: Sequence[Stack], outs: Sequence[Array]) -> np.ndarray:
         """Return a row for each picture; see `Stored` in kernels/colour.h."""
-        arrays = [*(stack.pixels for stack in stacks), *outs]
+        arrays = [stack.pixels for stack in stacks] + list(outs)
         if not all(each.dtype == _TYPES["B"] and each.flags.c_contiguous for each in arrays):
             raise TypeError("kernels stack_luma and recolour take contiguous uint8 pixels")
-        addresses = list(map(self._address, arrays))
-        rows: list[tuple[int, ...]] = []
+        addresses, layout = list(map(self._address, arrays)), planes.layout
+        rows: list[int] = []
         for (pixels, planar), start, target in zip(stacks, addresses, addresses[-len(stacks) :], strict=False):
-            shape, (_, width, height, _, _) = pixels.shape, planes.layout[len(rows)]
+            shape, (_, width, height, _, _) = pixels.shape, layout[len(rows) // 5]
             steps = (shape[1], 1, height * width) if planar else (shape[3], shape[3], 1)
-            rows += [
-                (start + at, target + at, *steps)
-                for at in (index * height * width * steps[0] for index in range(shape[0]))
-            ]
-        return np.array(rows, np.int64)
+            size = height * width * steps[0]
+            for index in range(shape[0]):
+                rows += start + index * size, target + index * size, *steps
+        return np.fromiter(rows, np.int64, len(rows)).reshape(-1, 5)
 
     def squared_error(self, planes: Planes, others: Planes) -> Array:
         _expect(planes.shapes, others.shapes)
@@ -230,7 +241,7 @@ class CompiledBackend(Backend):
     def reduce(self, planes: Planes, factors: Sequence[int]) -> Planes:
         reduced = self.empty(reduced_shapes(planes, factors))
         arguments = self.upload(planes.table), planes.data, self.upload(np.array(factors, np.int32))
-        self._run("reduce", reduced, lambda plane: plane.stride // 4 * plane.height, reduced.data, *arguments)
+        self._run("reduce", reduced, quarter_runs, reduced.data, *arguments)
         return reduced
 
     def warp(self, planes: Planes, meshes: np.ndarray, shapes: Sequence[Shape]) -> Planes:
@@ -253,13 +264,13 @@ class CompiledBackend(Backend):
     def on_canvas(self, planes: Planes, canvas: Shape) -> Array:
         _expect(bool((planes.table[:, 2:0:-1] <= canvas).all()), True)
         canvases = self.xp.zeros((len(planes), *canvas), np.float32)
-        self._run("on_canvas", planes, lambda plane: plane.width // 8 * plane.height, planes.data, *canvas, canvases)
+        self._run("on_canvas", planes, spans_of(8), planes.data, *canvas, canvases)
         return canvases
 
     def fingerprints(self, working: Planes, seeds: np.ndarray) -> Planes:
         _expect(seeds.shape, (len(working), 3))
         nodes = self.empty(node_shapes(working), np.int16)
-        self._run("fingerprints", nodes, lambda grid: grid.width // 32 * grid.height, self.upload(seeds), nodes.data)
+        self._run("fingerprints", nodes, spans_of(32), self.upload(seeds), nodes.data)
         return nodes
 
     def add_tiles(self, planes: Planes, sizings: np.ndarray, tiles: Array, nodes: Planes, gains: Planes) -> Planes:

@@ -13,7 +13,7 @@ import tempfile
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -29,9 +29,10 @@ from gpuwm.backends.compiled import (
     blocks_of,
     package_file,
     runs_of,
+    spans_of,
     tile_runs,
 )
-from gpuwm.backends.planes import Planes
+from gpuwm.backends.planes import Layout, Planes
 from gpuwm.backends.tables import TILE
 from gpuwm.bch.arrays import Array, Table
 from gpuwm.errors import GpuwmError, describe, install_hint
@@ -42,6 +43,7 @@ THREADS = 128  # the kernels' launch bound
 BYTES_A_PIXEL = 48  # the reader's FFTs are the peak
 _MOST_STAGED, _MOST_RESIDENT = 32_000_000, 256_000_000  # pixels. Past the first, only host memory would grow.
 _MOST_INLINE = 1 << 16  # bytes; the driver queues so few from ordinary memory, with no pinned buffer
+_MOST_GRIDS = 128
 _ORDERS = ("", "_planar", "_any")  # see `Order` in kernels/cuda/colour.cu
 CUPY_HINT = f"{install_hint('cuda13')} (or '.[cuda12]' for a CUDA 12 driver, or a card older than sm_75)"
 
@@ -159,7 +161,7 @@ class CudaBackend(CompiledBackend):
         vars(self._local).setdefault("in_flight", []).append(array)
         if self._meter:
             self._meter.bytes_up += array.nbytes
-        if array.nbytes > _MOST_INLINE or not array.size or not array.flags.c_contiguous:
+        if not 0 < array.nbytes <= _MOST_INLINE or not array.flags.c_contiguous:
             return self.xp.asarray(array)
         uploaded = self.xp.empty(array.shape, array.dtype)
         uploaded.data.copy_from_host_async(array.ctypes.data, array.nbytes)
@@ -169,6 +171,8 @@ class CudaBackend(CompiledBackend):
         out = self._staging(array.nbytes).view(array.dtype).reshape(array.shape)
         waited = wall_clock(lambda: array.get(out=out))
         self._local.in_flight = []
+        if len(getattr(self._local, "grids", ())) > _MOST_GRIDS:
+            self._local.grids = {}
         if self._meter:
             self._meter.waited += waited
             self._meter.bytes_down += array.nbytes
@@ -184,11 +188,21 @@ class CudaBackend(CompiledBackend):
         return int(array.data.ptr)
 
     def _launch(self, name: str, planes: Planes, threads: Threads, arguments: tuple[Any, ...]) -> None:
-        blocks = (threads(planes.layout.columns) + (THREADS - 1)) // THREADS
-        ends = blocks.cumsum()
-        if ends[-1]:
-            table = self.upload(np.concatenate([planes.table.ravel(), ends - blocks]))
-            self._start(name, int(ends[-1]), (table, len(planes), *arguments))
+        table, blocks = self._grid(planes.layout, threads)
+        if blocks:
+            self._start(name, blocks, (table, len(planes), *arguments))
+
+    def _grid(self, layout: Layout, threads: Threads) -> tuple[Array, int]:
+        """Return the table that `Share` reads in kernels/cuda/thread.cuh, and the count of thread blocks.
+
+        Many kernels go over the same grid, and so do all batches of one shape. Grids are dropped only after a wait.
+        """
+        grids, which = vars(self._local).setdefault("grids", {}), (id(layout), threads, self.xp.cuda.Device().id)
+        if which not in grids:
+            blocks = (threads(layout.columns) + (THREADS - 1)) // THREADS
+            ends = blocks.cumsum()
+            grids[which] = self.upload(np.concatenate([layout.table.ravel(), ends - blocks])), int(ends[-1]), layout
+        return grids[which][:2]  # the layout is kept so that its id stays its own
 
     def _launch_step(self, name: str, rows: int, items: int, arguments: tuple[Any, ...]) -> None:
         if rows * items >= 2**31:
@@ -224,7 +238,7 @@ class CudaBackend(CompiledBackend):
         whites, quads, weights = self._whitened(planes)
         gains, sums = self.empty(node_shapes(planes), np.int16), self.xp.zeros((len(planes), 64, 2), np.int64)
         arguments = self.upload(planes.table), quads, weights, gain_table.on(self.xp), gains.data, sums
-        self._run("node_gains", gains, lambda grid: grid.width * grid.height, *arguments)
+        self._run("node_gains", gains, spans_of(1), *arguments)
         return Survey(self._fold(planes, whites, 1).reshape(-1, TILE, TILE), gains, sums)
 
     def may_show(self, patterns: Table, tiles: Array, rows: list[int], least: float) -> list[int]:
@@ -268,4 +282,9 @@ class CudaBackend(CompiledBackend):
 
 
 def _only(chosen: np.ndarray, threads: Threads) -> Threads:
-    return lambda plane: threads(plane) * chosen
+    return threads if chosen.all() else _masked(chosen.tobytes(), threads)
+
+
+@lru_cache(32)
+def _masked(chosen: bytes, threads: Threads) -> Threads:
+    return lambda plane: threads(plane) * np.frombuffer(chosen, bool)

@@ -28,26 +28,23 @@ class Tensor:
     def __init__(self, given: Any) -> None:
         self._given = given
         self._array = array = _adopt(given)
-        xp = namespace(array)
-        if array.ndim not in (2, 3, 4) or (array.ndim == 4 and min(array.shape[1::2]) > _MOST_CHANNELS):
-            raise GpuwmError(f"an array of shape {array.shape} is none of HW, HWC, CHW, NHW, NHWC and NCHW")
-        if array.dtype not in (np.uint8, np.uint16) and array.dtype.kind != "f":
+        shape, kind = array.shape, array.dtype.char
+        if len(shape) not in (2, 3, 4) or (len(shape) == 4 and min(shape[1::2]) > _MOST_CHANNELS):
+            raise GpuwmError(f"an array of shape {shape} is none of HW, HWC, CHW, NHW, NHWC and NCHW")
+        if kind not in "BHefdg" or (kind == "H" and not array.dtype.isnative):
             raise GpuwmError(f"an array of {array.dtype} is not supported; use uint8, uint16, or floats from 0 to 1")
-        self.device = None if xp is np else array.device.id
+        self.device = None if isinstance(array, np.ndarray) else array.device.id
 
-        self.planar = array.ndim == 2 or array.shape[-1] > _MOST_CHANNELS
-        self.single = array.ndim == 2 or (array.ndim == 3 and (not self.planar or 0 < len(array) <= _MOST_CHANNELS))
-        if array.ndim == 2:
-            self._stack = array[None, None]
-        elif array.ndim == 3:
-            self._stack = array[None] if self.single else array[:, None]
-        else:
-            self._stack = array
-        self.shape = self._stack.shape[2:] if self.planar else self._stack.shape[1:3]
-        self._is_plain = array.dtype == np.uint8 and array.flags.c_contiguous
+        self.planar = len(shape) == 2 or shape[-1] > _MOST_CHANNELS
+        self.single = len(shape) == 2 or (len(shape) == 3 and (not self.planar or 0 < shape[0] <= _MOST_CHANNELS))
+        if len(shape) < 4:
+            shape = (1, 1, *shape) if len(shape) == 2 else (1, *shape) if self.single else (shape[0], 1, *shape[1:])
+        self._stack, self._count = array.reshape(shape), shape[0]
+        self.shape = shape[2:] if self.planar else shape[1:3]
+        self._is_plain = kind == "B" and array.flags.c_contiguous
 
     def __len__(self) -> int:
-        return len(self._stack)
+        return self._count
 
     @cached_property
     def _windows(self) -> list[Window]:
@@ -72,7 +69,7 @@ class Tensor:
 
     def levels(self, part: slice) -> Array:
         """Return some pictures as a contiguous uint8 stack, which may be the caller's own memory."""
-        if self._is_plain and part.start == 0 and part.stop == len(self):
+        if self._is_plain and part.start == 0 and part.stop == self._count:
             return self._stack
         xp, stack = namespace(self._array), self._stack[part]
         if stack.dtype.kind == "f" and stack.size:

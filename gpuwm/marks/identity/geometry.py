@@ -43,7 +43,7 @@ class View:
     def straightened(basis: np.ndarray, shape: Shape) -> tuple[View, Shape]:
         """Return the view in which the tile is square and 64 pixels again, and the size that it needs."""
         steps, extent = basis.astype(float) / TILE, np.array(shape[::-1])
-        size = np.clip(extent @ np.abs(np.linalg.inv(steps)), 8, _LARGEST_VIEW) // 8 * 8
+        size = np.minimum(np.maximum(extent @ np.abs(_inverse(steps)), 8), _LARGEST_VIEW) // 8 * 8
         return View(steps, extent / 2 - size / 2 @ steps), (int(size[1]), int(size[0]))
 
     @cached_property
@@ -54,7 +54,7 @@ class View:
     @cached_property
     def corner(self) -> np.ndarray:
         """Where the picture's top left corner lies in the view."""
-        return -self.origin @ np.linalg.inv(self.steps)
+        return -self.origin @ _inverse(self.steps)
 
     def moved(self, by: np.ndarray) -> View:
         return View(self.steps, self.origin + by)
@@ -66,7 +66,7 @@ class View:
     def covering(self, shape: Shape, middle: np.ndarray) -> tuple[View, Shape, np.ndarray]:
         """Move by whole tiles, to show all of a picture or the most around `middle`. Also say where that then lies."""
         corners = np.array([(0, 0), (shape[1], 0), (0, shape[0]), shape[::-1], middle])
-        *points, start = (corners - self.origin) @ np.linalg.inv(self.steps) / TILE
+        *points, start = (corners - self.origin) @ _inverse(self.steps) / TILE
         reach = _LARGEST_VIEW / TILE / 2 - 1
         first = np.floor(np.maximum(np.min(points, axis=0) + 0.2, start - reach))
         across, down = TILE * np.maximum(np.ceil(np.minimum(np.max(points, axis=0) - 0.2, start + reach)) - first, 1)
@@ -91,3 +91,8 @@ class View:
             mirrored=bool(right[0] * down[1] < right[1] * down[0]),
             offset=(round(x, 1), round(y, 1)),
         )
+
+
+def _inverse(steps: np.ndarray) -> np.ndarray:
+    (a, b), (c, d) = steps.tolist()
+    return np.array(((d, -b), (-c, a))) / (a * d - b * c)

@@ -158,7 +158,11 @@ def _best(values: Array, scores: Array, count: int) -> Array:
 def _distinct_first(bases: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Tell which bases are new, up to the order and the sign of their edges. Also give an order with those first."""
     squares = (bases[..., 0] + 1j * bases[..., 1]) ** 2
-    ours, theirs, reach = squares[:, :, None], squares[:, None], 0.025 * np.abs(squares)[:, :, None]
-    alike = (np.abs(ours - theirs) < reach).all(axis=3) | (np.abs(ours - theirs[..., ::-1]) < reach).all(axis=3)
+    edges = [np.ascontiguousarray(squares[..., edge]) for edge in (0, 1)]
+
+    def near(ours: int, theirs: int) -> np.ndarray:
+        return np.abs(edges[ours][:, :, None] - edges[theirs][:, None]) < 0.025 * np.abs(edges[ours])[:, :, None]
+
+    alike = near(0, 0) & near(1, 1) | near(0, 1) & near(1, 0)
     is_new = ~np.tril(alike, -1).any(axis=2)
     return np.argsort(~is_new, axis=1, kind="stable"), is_new
