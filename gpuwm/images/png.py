@@ -99,7 +99,7 @@ class Png(PixelPicture):
         chunks = [self._header(depth, colour_type), *palette, (b"IDAT", self._stream()), (b"IEND", b"")]
         return PngImagePlugin.PngImageFile(io.BytesIO(_join(chunks)))
 
-    def _stream(self) -> bytes:
+    def _stream(self) -> bytes | memoryview:
         """libdeflate inflates in a third of zlib's time, so Pillow gets a stored stream. It judges any odd one."""
         stream = b"".join(body for name, body in self._chunks if name == b"IDAT")
         height, width = self.shape
@@ -107,7 +107,7 @@ class Png(PixelPicture):
         if self._interlaced or size > _MOST_INFLATED:
             return stream
         try:
-            return deflate.zlib_compress(deflate.zlib_decompress(stream, size), 0)
+            return memoryview(deflate.zlib_compress(deflate.zlib_decompress(stream, size), 0))
         except deflate.DeflateError:
             return stream
 
