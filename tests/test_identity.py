@@ -3,7 +3,7 @@ import math
 
 import numpy as np
 import pytest
-from PIL import Image, ImageDraw
+from PIL import Image, ImageDraw, ImageFilter
 from support import KEY, OTHER_KEY, PHOTOS, encoded, gpuwm, manifest, opened, photo, pixels, put
 
 from gpuwm import PictureError, Watermarker, backends, embed_dataset
@@ -192,6 +192,17 @@ def test_art_on_transparency_reads_as_it_is_shown(marker, tmp_path, ink, paper, 
     assert marker.extract(shown).id == marker.extract(copy).id == marker.id_for("a.png")
     moved = np.abs(np.asarray(copy, int) - np.asarray(art))[..., 3].max()
     assert manifest(tmp_path / "out")["a.png"]["alpha_changed"] == (moved > 0) == (width == 1) and moved <= 6
+
+
+@pytest.mark.parametrize("format", ["PNG", "WEBP"])
+def test_a_cut_out_keeps_its_alpha_and_reads_with_or_without_it(marker, format):
+    cut_out, alpha = photo("astronaut").resize((256, 256)), Image.new("L", (256, 256))
+    ImageDraw.Draw(alpha).circle((128, 128), 90, fill=255)
+    cut_out.putalpha(alpha.filter(ImageFilter.GaussianBlur(4)))
+    copy = opened(marker.embed(encoded(cut_out, format), "a"))
+    shown = Image.alpha_composite(Image.new("RGBA", copy.size, "white"), copy)
+    assert copy.getchannel("A").tobytes() == cut_out.getchannel("A").tobytes()
+    assert marker.extract(shown.convert("RGB")).id == marker.extract(copy.convert("RGB")).id == marker.id_for("a")
 
 
 @pytest.mark.parametrize(("scale", "shift"), [(1.06, -0.03), (2, -1), (2.1, -1.05), (4.4, -2.1), (255, 0)])

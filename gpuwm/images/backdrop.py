@@ -10,6 +10,7 @@ from gpuwm.images.raster import CMYK, Raster
 
 _MOSTLY_OPAQUE, _NEARLY_WHITE = 250, 215  # mean levels
 _MOST_ALPHA_CHANGE = 6
+_HALF, _FAR = 128, 200  # alpha from which only the viewer counts; levels from the backdrop
 
 
 class Backdrop(NamedTuple):
@@ -36,9 +37,16 @@ class Backdrop(NamedTuple):
         mixed = np.multiply(self.alpha, luma, dtype=np.uint16) + (255 - self.alpha) * np.uint16(self.level)
         return ((mixed + 127) // 255).astype(np.uint8)
 
-    def behind(self, wanted: np.ndarray, luma: np.ndarray) -> np.ndarray:
-        """Return the luma with the change that takes its seen form to `wanted`."""
-        return (luma + (wanted.astype(np.int16) - self.seen(luma))).clip(0, 255).astype(np.uint8)
+    def behind(self, wanted: np.ndarray, bare: np.ndarray, luma: np.ndarray) -> np.ndarray:
+        """Return luma that moves toward being seen as `wanted` where it shows, and toward `bare` where it is hidden."""
+        share = np.minimum(self.alpha, _HALF).astype(np.int32)
+        shown, hidden = wanted.astype(np.int16) - self.seen(luma), bare.astype(np.int16) - luma
+        return (luma + (share * shown + (_HALF - share) * hidden + _HALF // 2) // _HALF).clip(0, 255).astype(np.uint8)
+
+    def is_all_alpha(self, luma: np.ndarray) -> bool:
+        """Tell whether nearly all that shows is black, or white: then colour has no room for a mark."""
+        at_the_end = np.abs(luma.astype(np.int16) - self.level) >= _FAR
+        return bool(self.alpha.sum(where=at_the_end, dtype=np.int64) >= 0.9 * self.alpha.sum(dtype=np.int64))
 
     def lend_alpha(self, raster: Raster, wanted: np.ndarray, luma: np.ndarray) -> None:
         """Make up with a few levels of 8-bit alpha what colour could not give. Opaque pixels stay so."""

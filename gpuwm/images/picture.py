@@ -69,9 +69,11 @@ class Picture(ABC):
     def paint(self, wanted: np.ndarray, shown: np.ndarray, stroke: Stroke, out: np.ndarray) -> None:
         """Move from the shown luma toward the wanted."""
 
-    def paint_as_seen(self, wanted: np.ndarray, shown: np.ndarray, stroke: Stroke, out: np.ndarray) -> None:
-        """The same, but `wanted` is what a viewer should see."""
-        self.paint(self.backdrop.behind(wanted, shown) if self.backdrop else wanted, shown, stroke, out)
+    def paint_as_seen(
+        self, wanted: np.ndarray, bare: np.ndarray, shown: np.ndarray, stroke: Stroke, out: np.ndarray
+    ) -> None:
+        """The same, but `wanted` is what a viewer should see, and `bare` what a loader that drops alpha should get."""
+        self.paint(self.backdrop.behind(wanted, bare, shown) if self.backdrop else bare, shown, stroke, out)
 
     @property
     def has_last_resort(self) -> bool:
@@ -134,7 +136,8 @@ class PixelPicture(Picture):
         self._raster.render(out)
         self._effort, self._encoded, self.alpha_changed = effort, None, False
         self.backdrop = Backdrop.of(self._raster, out) if self._extra_is_alpha else None
-        self._may_lend_alpha = bool(self.backdrop) and self._raster.samples.itemsize == 1 and self.format in _FREE_ALPHA
+        is_free = self._raster.samples.itemsize == 1 and self.format in _FREE_ALPHA and not self.lossy
+        self._may_lend_alpha = is_free and self.backdrop is not None and self.backdrop.is_all_alpha(out)
         if self.lossy:
             self._before = self.origin or self._raster.copy()
             self._allowance = self.origin.squared_error(self.decode()) if self.origin else 0.0
@@ -142,9 +145,11 @@ class PixelPicture(Picture):
     def paint(self, wanted: np.ndarray, shown: np.ndarray, stroke: Stroke, out: np.ndarray) -> None:
         self._raster.paint(wanted, stroke.exact, out)
 
-    def paint_as_seen(self, wanted: np.ndarray, shown: np.ndarray, stroke: Stroke, out: np.ndarray) -> None:
-        super().paint_as_seen(wanted, shown, stroke, out)
-        if self.backdrop and self._effort == LAST_RESORT and self._may_lend_alpha and not self.lossy:
+    def paint_as_seen(
+        self, wanted: np.ndarray, bare: np.ndarray, shown: np.ndarray, stroke: Stroke, out: np.ndarray
+    ) -> None:
+        super().paint_as_seen(wanted, bare, shown, stroke, out)
+        if self.backdrop and self._effort == LAST_RESORT and self._may_lend_alpha:
             self.backdrop.lend_alpha(self._raster, wanted, out)
             self.alpha_changed = True
 

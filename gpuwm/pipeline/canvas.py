@@ -29,9 +29,13 @@ class Canvas(ABC):
     def keep(self, positions: Sequence[int]) -> None:
         """Accept some of the loaded pictures as they now are."""
 
-    def seen(self, shown: Planes) -> Planes:
-        """Return what a viewer makes of the latest planes, with transparency. Inexact strokes aim at that."""
-        return shown
+    def seen(self) -> Planes | None:
+        """Return what a viewer makes of the latest planes, if any has transparency."""
+        return None
+
+    def paint_as_seen(self, wanted: Planes, bare: Planes, stroke: Stroke) -> Planes:
+        """After `seen` gave planes; see `Picture.paint_as_seen`."""
+        return self.paint(bare, stroke)
 
     def has_last_resort(self, member: int) -> bool:
         return False
@@ -70,13 +74,19 @@ class FileCanvas(Canvas):
     def paint(self, wanted: Planes, stroke: Stroke) -> Planes:
         before, self._shown = self._shown, self._backend.staged(wanted.shapes)
         for position, (member, goal) in enumerate(zip(self._members, self._backend.unpack(wanted), strict=True)):
-            paint = self._pictures[member].paint if stroke.exact else self._pictures[member].paint_as_seen
-            paint(goal, before[position], stroke, self._shown[position])
+            self._pictures[member].paint(goal, before[position], stroke, self._shown[position])
         return self._backend.to_device(self._shown)
 
-    def seen(self, shown: Planes) -> Planes:
+    def paint_as_seen(self, wanted: Planes, bare: Planes, stroke: Stroke) -> Planes:
+        before, self._shown = self._shown, self._backend.staged(wanted.shapes)
+        goals = zip(self._members, self._backend.unpack(wanted), self._backend.unpack(bare), strict=True)
+        for position, (member, as_seen, as_stored) in enumerate(goals):
+            self._pictures[member].paint_as_seen(as_seen, as_stored, before[position], stroke, self._shown[position])
+        return self._backend.to_device(self._shown)
+
+    def seen(self) -> Planes | None:
         if not any(backdrops := [self._pictures[member].backdrop for member in self._members]):
-            return shown
+            return None
         return self._backend.pack(
             [each.seen(self._shown[at]) if each else self._shown[at] for at, each in enumerate(backdrops)]
         )

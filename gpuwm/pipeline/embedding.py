@@ -126,9 +126,15 @@ class Embedder:
             ids, names = zip(*named_ids, strict=True)
             words, pushes = self._id_mark.words(ids), [ladder.push for ladder in ladders]
             seeds = fingerprint.seeds(self.key, ids, names, [ladder.fingerprint_strength for ladder in ladders])
-            wanted, tiles, notes = self._id_mark.embed(canvas.seen(shown), words, seeds, pushes)
-            shown = canvas.paint(wanted, Stroke(FREQUENCIES, self._id_mark.dither))
-            del wanted
+            wanted, tiles, notes = self._id_mark.embed(shown, words, seeds, pushes)
+            stroke = Stroke(FREQUENCIES, self._id_mark.dither)
+            if (seen := canvas.seen()) is None:
+                shown = canvas.paint(wanted, stroke)
+            else:
+                as_seen, tiles, notes = self._id_mark.embed(seen, words, seeds, pushes)
+                shown = canvas.paint_as_seen(as_seen, wanted, stroke)
+                del as_seen
+            del wanted, seen
         if self._message_mark and payload:
             header_of = cache(lambda step: Header(self.settings.scheme, payload.kind, step, payload.length))
             headers = [header_of(ladder.step) for ladder in ladders]
@@ -141,11 +147,11 @@ class Embedder:
         for trial, luma, colour, (height, width) in zip(trials, luma_errors, colour_errors, shown.shapes, strict=True):
             trial.psnr = 10 * math.log10(255**2 / max(luma / (height * width) if colour is None else colour, 1e-3))
         if self._id_mark:
-            notes = self.backend.download(notes)
-            for row, shortfall in self._id_mark.shortfalls(
-                canvas.seen(shown), words, notes, ladders[0].is_crowded
-            ).items():
-                trials[row].id_shortfall = shortfall
+            notes, may_settle = self.backend.download(notes), [ladder.may_settle for ladder in ladders]
+            for view in filter(None, (shown, canvas.seen())):  # a viewer's needs come last, and so count first
+                shortfalls = self._id_mark.shortfalls(view, words, notes, ladders[0].is_crowded, may_settle)
+                for row, shortfall in shortfalls.items():
+                    trials[row].id_shortfall = shortfall
             for row, earlier_id in self._id_mark.earlier_ids(tiles, notes).items() if first else ():
                 trials[row].earlier_id = earlier_id
             for row in self._id_mark.crowded(notes) if first else ():

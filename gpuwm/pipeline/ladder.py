@@ -15,7 +15,7 @@ PSNR_FLOOR = 33.5  # at strength 1 or less; a user who asks for more has accepte
 _ID_RUNGS = (1.0, 0.7, 0.4, 0.0)  # at the last, only the corrections are left
 _STEP_RUNGS = {-3: 0.5, -2: 0.6, -1: 0.8, 0: 1.0, 1: 1.15, 2: 1.45, 3: 1.8, 4: 2.3}
 _FAINTEST_FINGERPRINT = 0.7
-_MOST_ATTEMPTS = 20
+_MANY_ATTEMPTS, _MOST_ATTEMPTS = 8, 20
 
 
 class Ladder:
@@ -51,6 +51,11 @@ class Ladder:
         """For `Picture.load`."""
         return LAST_RESORT if self._at_last_resort else max(self._step_rung, self._attempts // 3)
 
+    @property
+    def may_settle(self) -> bool:
+        """A bit that is still wrong after so many corrections lies where the picture cannot be changed."""
+        return self._attempts >= _MANY_ATTEMPTS
+
     def climb(self, id_shortfall: np.ndarray | None, message_holds: bool, too_much: bool) -> bool:
         """Move to the next attempt. Return False if none is worth making."""
         if self._adjust(id_shortfall, message_holds, too_much):
@@ -73,7 +78,8 @@ class Ladder:
     def _adjust(self, id_shortfall: np.ndarray | None, message_holds: bool, too_much: bool) -> bool:
         self._attempts += 1
         if id_shortfall is not None:
-            self._extra = id_shortfall if self._extra is None else self._extra + id_shortfall
+            # Where corrections keep falling short, most of each is being lost, as to transparency.
+            self._extra = id_shortfall * max(self._attempts - 2, 1) + (0 if self._extra is None else self._extra)
         if too_much:
             if not message_holds or self._step_rung > 0:
                 return False

@@ -14,7 +14,7 @@ from gpuwm.bch.arrays import Array
 from gpuwm.keys import Key
 from gpuwm.marks.identity import writer
 from gpuwm.marks.identity.tile import CHIPS_A_BIT, Tile
-from gpuwm.marks.identity.word import Scan, codewords
+from gpuwm.marks.identity.word import CODE, Scan, codewords
 from gpuwm.marks.keyed import keyed_bytes
 
 _LEAST_PILOT = PILOT_CHIPS * UNIT // 2  # near five standard deviations, which a turned copy needs
@@ -59,13 +59,16 @@ class IdMark:
         return np.flatnonzero(notes[:, SLOTS] > _CROWDED).tolist()
 
     def shortfalls(
-        self, planes: Planes, words: np.ndarray, notes: np.ndarray, is_crowded: bool
+        self, planes: Planes, words: np.ndarray, notes: np.ndarray, is_crowded: bool, may_settle: Sequence[bool]
     ) -> dict[int, np.ndarray]:
-        """Return a correction for each picture whose word the reader's first attempts would not get."""
+        """Return a correction for each picture whose word the reader's first attempts would not get.
+
+        A picture that `may_settle` is let off as many wrong bits as the code corrects.
+        """
         working, _ = writer.to_working_size(self.backend, planes)
         keyed = self.tile.evenly_keyed if is_crowded else self.tile.keyed
         sums = self.backend.download(self.backend.slot_sums(keyed, self.backend.fold(working)))
         margins = sums[:, 0] * writer.symbols_of(words)
         errors, clear = (margins[:, :PILOT] <= 0).sum(axis=1), margins[:, :PILOT].sum(axis=1) >= PILOT * _CLEAR
-        held = (margins[:, PILOT] >= _LEAST_PILOT) & ((errors == 0) | clear & (errors <= 2))
+        held = (margins[:, PILOT] >= _LEAST_PILOT) & (errors <= np.where(may_settle, CODE.t, 2 * clear))
         return {row: writer.corrections(margins[row], notes[row, :SLOTS]) for row in np.flatnonzero(~held).tolist()}
