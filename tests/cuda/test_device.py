@@ -126,7 +126,7 @@ def test_the_benchmark_counts_launches_and_bytes(cuda, monkeypatch):
 def test_launches_and_waits_do_not_grow_with_the_batch(standin, mark):
     marker, counted = Watermarker(KEY, backend="cuda", **mark), []
     files = [encoded(photo("coffee", (256 + 8 * size, 200)), "PNG") for size in range(3)]
-    for copies in (1, 1, 4):  # the first run uploads the tables
+    for copies in (2, 1, 4):  # the first run uploads the key's tables, and none meets launch tables that are kept
         standin.counts.clear()
         assert all(marker.extract(marker.embed(files * copies)))
         counted.append(dict(standin.counts))
