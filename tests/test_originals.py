@@ -193,6 +193,33 @@ def test_converting_keeps_names_right_or_says_that_it_cannot(tmp_path, encoding)
     assert [name for name, cause in causes(tmp_path / "out").items() if cause == "stale"] == ["coco.json"]
 
 
+@pytest.mark.parametrize(
+    ("name", "text", "expected"),
+    [
+        ("metadata.jsonl", '{"text": "a", "file_name": "x/é.png"}\n', '{"text": "a", "file_name": "x/é.jpg"}\n'),
+        ("metadata.jsonl", r'{"file_name":"x\/\u00e9.png","n":1.50}', r'{"file_name":"x\/\u00e9.jpg","n":1.50}'),
+        ("metadata.jsonl", r'{"file_names":["x/\u00E9.png","b.png"]}', r'{"file_names":["x/\u00e9.jpg","b.jpg"]}'),
+        ("metadata.csv", "file_name|text\nb.png|a, b\n", "file_name|text\nb.jpg|a, b\n"),
+        (
+            "metadata.csv",
+            "url,file_name\nhttp://a.example/b.png?,b.png",
+            "url,file_name\nhttp://a.example/b.png?,b.jpg",
+        ),
+    ],
+)
+def test_names_are_corrected_however_the_table_is_spelt(tmp_path, name, text, expected):
+    files = {"x/é.png": PNG, "b.png": PNG, name: text.encode()}
+    report = embed_dataset(put(tmp_path / "source", files), tmp_path / "out", Watermarker(KEY, format="jpeg"))
+    assert tree(tmp_path / "out")[name].decode() == expected and not report.unmarked
+
+
+def test_a_name_within_a_longer_value_is_reported(tmp_path):
+    files = {"a.png": PNG, "b.png": PNG, "metadata.csv": b"file_name,pair\na.png,['b.png']\n"}
+    embed_dataset(put(tmp_path / "source", files), tmp_path / "out", Watermarker(KEY, format="jpeg"))
+    assert tree(tmp_path / "out")["metadata.csv"] == b"file_name,pair\na.jpg,['b.png']\n"
+    assert causes(tmp_path / "out")["metadata.csv"] == "stale"
+
+
 def test_converting_keeps_roles_and_links_in_a_shard(tmp_path):
     with tarfile.open(tmp_path / "a.tar", "w") as archive:
         for name, content in {

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import io
+import itertools
 import json
 import posixpath
 import re
@@ -37,6 +38,7 @@ _CHECKSUM_LINES = tuple(
 _STATES_DIGESTS = re.compile(r"(?i)(md5|sha-?\d+|checksum|hash)[^\0]{0,4000}?\b[0-9a-f]{32,}")
 _FILE_NAME = re.compile(r"(?<![^\s\"'<>,;:=()\[\]|/\\])[^\s\"'<>,;:=()\[\]|/\\]{1,255}\.[A-Za-z]\w{1,8}(?![\w.])")
 _URL = re.compile(r"\w+:\\?/\\?/[^\s\"'<>]*")
+_JSON_STRING = re.compile(r'"(?:[^"\\]|\\.)*"')
 _SAMPLED = 1 << 16
 
 
@@ -93,7 +95,7 @@ def rule(role: Role, name: str, blob: Blob, listing: Listing, read: Reader | Non
     if role is Role.CHECKSUMS:
         return _afresh(blob, _checksums(name, blob, listing, read), keep=False)
     if role is Role.NAMES:
-        return _afresh(blob, _names(name, blob, listing, read is not None), keep=True)
+        return _names(name, blob, listing, read is not None)
     if role is Role.LOG:
         changed = listing.changed_within((_TABLE_LOG.match(name) or ["", ""])[1] or "")
     elif role is Role.SEAL:
@@ -107,7 +109,7 @@ def rule(role: Role, name: str, blob: Blob, listing: Listing, read: Reader | Non
     if changed is None:
         return Ruling(blob)
     if role is Role.MENTIONS:
-        return Ruling(blob, f"it names {changed.name}, whose suffix changes with --format; correct the names in it")
+        return Ruling(blob, _names_the_renamed(changed))
     if role is Role.DIGESTS:  # it may hold labels too
         return Ruling(blob, f"it has checksums and names {changed.name}, whose bytes change; correct them")
     return Ruling(None, f"it describes the bytes of {changed.name}, which change; make it again from the copy")
@@ -163,30 +165,40 @@ def _digest_like(old: str, chunks: Iterator[bytes]) -> str:
     return fresh.upper() if old.isupper() else fresh
 
 
-def _names(name: str, blob: Blob, listing: Listing, certain: bool) -> Iterator[str]:
+def _names(name: str, blob: Blob, listing: Listing, certain: bool) -> Ruling:
     """Correct the names of converted pictures, and drop the rows of those that are left out."""
+    rows, replaced = (_json_rows, _replaced_in_json) if name.endswith(".jsonl") else (_csv_rows, _replaced_in_csv)
+    missed: Listed | None = None  # named within a longer value
 
-    def corrected(text: str, values: list[str], spelt: Callable[[str], list[str]]) -> str:
-        for value in values:
-            file = _meant(name, value, listing) if sniff.has_picture_name(value) else None
-            if file is None or file.written == file.name:
+    def corrected(text: str, values: list[str]) -> str:
+        nonlocal missed
+        settled: set[str] = set()
+        for value in filter(sniff.has_picture_name, dict.fromkeys(values)):
+            if (file := _meant(name, value, listing)) is None:
                 continue
-            if not certain:
-                raise _CannotSay(file.name)
-            if file.written is None:
-                return ""
-            before = text
-            for old, new in zip(spelt(value), spelt(_renamed(value, file)), strict=True):
-                text = re.sub(rf"(?<![^\s\",;\[]){re.escape(old)}(?![^\s\",;\]])", lambda _, new=new: new, text)  # type: ignore[misc]
-            if text == before:
-                raise _CannotSay(file.name)
+            if file.written != file.name:
+                if not certain:
+                    raise _CannotSay(file.name)
+                if file.written is None:
+                    return ""
+                before, text = text, replaced(text, value, _renamed(value, file))
+                if text == before:
+                    raise _CannotSay(file.name)
+            settled.update(_named(file.written or ""))
+        for other in filter(sniff.has_picture_name, sorted(set(_named(text)) - settled)):
+            missed = missed or listing.changed_with_base(other, renamed=True)
         return text
 
-    if name.endswith(".jsonl"):
-        for line in _lines(blob):
-            strings = [_unquoted(each) for each in re.findall(r'"(?:[^"\\]|\\.)*"', line)]
-            yield corrected(line, list(dict.fromkeys(strings)), _json_spellings)
-        return
+    ruling = _afresh(blob, itertools.starmap(corrected, rows(blob)), keep=True)
+    return ruling._replace(stale=_names_the_renamed(missed)) if missed and not ruling.stale else ruling
+
+
+def _names_the_renamed(file: Listed) -> str:
+    return f"it names {file.name}, whose suffix changes with --format; correct the names in it"
+
+
+def _csv_rows(blob: Blob) -> Iterator[tuple[str, list[str]]]:
+    """Yield each row as it is written, with its values."""
     taken: list[str] = []
 
     def noted() -> Iterator[str]:
@@ -195,14 +207,28 @@ def _names(name: str, blob: Blob, listing: Listing, certain: bool) -> Iterator[s
             yield line
 
     csv.field_size_limit(1 << 30)
-    for row in csv.reader(noted(), delimiter=max(",;\t", key=_text(blob.head).partition("\n")[0].count)):
-        yield corrected("".join(taken), list(dict.fromkeys(map(str.strip, row))), lambda v: [v.replace('"', '""')])
+    for row in csv.reader(noted(), delimiter=max(",;\t|", key=_text(blob.head).partition("\n")[0].count)):
+        yield "".join(taken), [value.strip() for value in row]
         taken.clear()
 
 
-def _json_spellings(value: str) -> list[str]:
-    spellings = [json.dumps(value, ensure_ascii=False), json.dumps(value)]
-    return [*spellings, *(each.replace("/", "\\/") for each in spellings)]
+def _replaced_in_csv(row: str, old: str, new: str) -> str:
+    old, new = old.replace('"', '""'), new.replace('"', '""')
+    return re.sub(rf"(?<![^\s\",;|\[]){re.escape(old)}(?![^\s\",;|\]])", lambda _: new, row)
+
+
+def _json_rows(blob: Blob) -> Iterator[tuple[str, list[str]]]:
+    return ((line, [_unquoted(each) for each in _JSON_STRING.findall(line)]) for line in _lines(blob))
+
+
+def _replaced_in_json(row: str, old: str, new: str) -> str:
+    def respelt(match: re.Match[str]) -> str:
+        if _unquoted(literal := match[0]) != old:
+            return literal
+        fresh = json.dumps(new, ensure_ascii=literal.isascii())
+        return fresh.replace("/", "\\/") if "\\/" in literal else fresh
+
+    return _JSON_STRING.sub(respelt, row)
 
 
 def _unquoted(literal: str) -> str:
