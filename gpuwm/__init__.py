@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from gpuwm.api import Watermarker
-    from gpuwm.batch.embed import Summary, embed_dataset
-    from gpuwm.batch.extract import extract_dataset
-    from gpuwm.batch.trace import trace_leaks
     from gpuwm.errors import GpuwmError, GpuwmWarning, PictureError
+    from gpuwm.jobs.embed.job import Summary, embed_dataset
+    from gpuwm.jobs.extract.job import extract_dataset
+    from gpuwm.jobs.trace.job import trace_leaks
     from gpuwm.keys import Key
     from gpuwm.pipeline.finding import Finding
     from gpuwm.tracing.verdict import Verdict
@@ -37,12 +37,12 @@ _HOMES = {
     "GpuwmWarning": "errors",
     "Key": "keys",
     "PictureError": "errors",
-    "Summary": "batch.embed",
+    "Summary": "jobs.embed.job",
     "Verdict": "tracing.verdict",
     "Watermarker": "api",
-    "embed_dataset": "batch.embed",
-    "extract_dataset": "batch.extract",
-    "trace_leaks": "batch.trace",
+    "embed_dataset": "jobs.embed.job",
+    "extract_dataset": "jobs.extract.job",
+    "trace_leaks": "jobs.trace.job",
 }
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, overload
 
 import numpy as np
 
@@ -23,7 +23,10 @@ from gpuwm.pipeline.mixed import embed_list, extract_list
 from gpuwm.pipeline.settings import AUTO, Recipe, Settings, parse_id
 
 if TYPE_CHECKING:
+    from PIL import Image
+
     from gpuwm.pipeline.extraction import Extractor
+    from gpuwm.pipeline.finding import Finding
 
 Pictures = TypeVar("Pictures")
 
@@ -32,9 +35,25 @@ class Watermarker:
     """Embeds and extracts with one key. It pickles, and threads may share it.
 
     With no `id`, `message`, `message_file` or `logo`, or with a `label`, each picture gets an ID of its own,
-    from the key, the label and the picture's name. `message` is text, or bytes to carry as a file.
-    `format` and `quality` apply to encoded pictures. Extracting needs only the key.
-    Beside each ID goes the faint pattern that `trace` looks for, unless `fingerprint` is false.
+    from the key, the label and the picture's name. Extracting needs only the key.
+
+    Args:
+        key: From `Key.load`, `Key.generate` or `Key.public`.
+        id: One ID for all pictures, as a number or up to 16 hex digits; or "auto" for one each.
+        label: The recipient of the marked pictures.
+        message: Text to carry, or bytes to carry as a file.
+        message_file: A file to carry, with its name.
+        logo: A path, image or array to carry, in black and white.
+        scheme: "syndrome" or "codeword", for a message.
+        code: The BCH code (n, k, t), for a message.
+        strength: From 0.25 to 4. More survives more, and shows more.
+        format: "keep", "png", "jpeg" or "webp", for encoded pictures.
+        quality: From 1 to 100, to encode lossy pictures again.
+        backend: "auto", "cuda", "native" or "numpy". All write the same bytes.
+        fingerprint: Whether each ID gets the faint pattern that `trace_leaks` looks for.
+
+    Raises:
+        GpuwmError: A setting is out of range, or a file cannot be read.
     """
 
     def __init__(
@@ -69,10 +88,19 @@ class Watermarker:
         return None if mark_id is None else f"{mark_id:016x}"
 
     def embed(self, pictures: Pictures, names: str | Sequence[str] = "", *, unmarked: str = "raise") -> Pictures:
-        """Return marked copies, of the same kind: encoded bytes, a Pillow image, an array, or a list of those.
+        """Return marked copies. Every mark is read back first.
 
-        `names` has one name for each picture, or one for all. Every mark is read back first. A picture that
-        cannot hold it raises PictureError, or with `unmarked="copy"` comes back as it was.
+        Args:
+            pictures: Encoded bytes, a Pillow image, an array of one picture or of a batch, or a list of single ones.
+            names: One for each picture, or one for all. A picture's ID and fingerprint come from its name.
+            unmarked: "raise", or "copy" to get back as it was a picture that cannot be marked.
+
+        Returns:
+            The same kind of thing as `pictures`, which is not changed. An array on a GPU stays there.
+
+        Raises:
+            PictureError: A picture is damaged, too small, marked already, or cannot hold the mark.
+            GpuwmError: The arguments are of the wrong kind, or the backend cannot run.
         """
         if unmarked not in ("raise", "copy"):
             raise GpuwmError(f"unmarked must be 'raise' or 'copy', not {unmarked!r}")
@@ -93,8 +121,28 @@ class Watermarker:
             _raise_first(outcomes)
         return result
 
-    def extract(self, pictures: Any) -> Any:
-        """Return a Finding for one picture, or a list of them for a list or a batch."""
+    @overload
+    def extract(self, pictures: bytes | bytearray | memoryview | Image.Image) -> Finding: ...
+
+    @overload
+    def extract(self, pictures: list[Any] | tuple[Any, ...]) -> list[Finding]: ...
+
+    @overload
+    def extract(self, pictures: object) -> Any: ...  # an array's rank says whether it is one picture or a batch
+
+    def extract(self, pictures: Any) -> Finding | list[Finding]:
+        """Look for marks, with the key alone.
+
+        Args:
+            pictures: Anything that `embed` takes.
+
+        Returns:
+            A Finding for one picture, or a list of them for a list or a batch. Each is true if a mark was found.
+
+        Raises:
+            PictureError: A picture cannot be decoded.
+            GpuwmError: The argument is of the wrong kind, or the backend cannot run.
+        """
         if _is_list(pictures):
             return self._extract_list(pictures)
         if is_array(pictures):

@@ -5,6 +5,8 @@ from __future__ import annotations
 import importlib
 from types import ModuleType
 
+from gpuwm import causes
+
 
 class GpuwmError(Exception):
     """The job cannot be done as asked."""
@@ -13,7 +15,7 @@ class GpuwmError(Exception):
 class PictureError(GpuwmError):
     """One picture cannot be opened or marked. The others are not affected."""
 
-    def __init__(self, reason: str, temporary: bool = False, cause: str = "unmarkable") -> None:
+    def __init__(self, reason: str, temporary: bool = False, cause: str = causes.UNMARKABLE) -> None:
         super().__init__(reason)
         self.temporary = temporary  # the fault is not in the file, so a later run should try again
         self.cause = cause  # one word for programs, as in the manifest

@@ -3,7 +3,8 @@ import os
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from support import KEY, jpeg, photos, write_tar
+from archives import write_tar
+from support import KEY, jpeg, photos
 
 from gpuwm import Watermarker, embed_dataset
 

@@ -6,14 +6,13 @@ import os
 import shutil
 import subprocess
 import sys
-import tarfile
-import zipfile
 from functools import cache
 from pathlib import Path
 
 import numpy as np
 import pytest
 import skimage.data
+import tifffile
 from PIL import Image
 
 from gpuwm import Key
@@ -90,10 +89,6 @@ def gpuwm(*arguments, code=0, **options):
     return run
 
 
-def write_tar(path, members):
-    put(path.parent, {path.name: tarred(members, "gz" if path.name.endswith("gz") else "")})
-
-
 def mask(number=0, size=(176, 144), format="PNG"):
     classes = np.zeros(size[::-1], np.uint8)
     classes[20:80, 10 + number : 100], classes[90:130, 60:150] = 7, 12
@@ -107,31 +102,19 @@ def put(folder, files):
     return folder
 
 
-def tarred(members, compression=""):
-    with tarfile.open(fileobj=(buffer := io.BytesIO()), mode=f"w:{compression}") as archive:
-        for name, data in members.items():
-            member = tarfile.TarInfo(name)
-            member.size = len(data)
-            archive.addfile(member, io.BytesIO(data))
-    return buffer.getvalue()
-
-
-def untarred(data):
-    with tarfile.open(fileobj=io.BytesIO(data)) as archive:
-        return {member.name: archive.extractfile(member).read() for member in archive if not member.isdir()}
-
-
-def zipped(members, method=zipfile.ZIP_DEFLATED):
-    with zipfile.ZipFile(buffer := io.BytesIO(), "w", method) as archive:
-        for name, data in members.items():
-            archive.writestr(name, data)
-    return buffer.getvalue()
-
-
-def unzipped(data):
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        return {name: archive.read(name) for name in archive.namelist()}
-
-
 def causes(folder):
     return {name: row["cause"] for name, row in manifest(folder).items()}
+
+
+def saved(save, *arguments, **options):
+    """Return what a library's writer puts into the file that is its first argument."""
+    save(buffer := io.BytesIO(), *arguments, **options)
+    return buffer.getvalue()
+
+
+def png(array):
+    return encoded(Image.fromarray(array), "PNG")
+
+
+def tiff(array, **options):
+    return saved(tifffile.imwrite, array, **options)

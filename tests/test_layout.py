@@ -1,7 +1,10 @@
 """Imports point one way."""
 
 import ast
+import re
+from collections import Counter
 
+import pytest
 from support import ROOT
 
 # From the top down.
@@ -9,7 +12,8 @@ LAYERS = [
     "__main__",
     "cli",
     "measure",
-    "batch",
+    "jobs",
+    "execution",
     "tracing",
     "datasets",
     "api",
@@ -19,19 +23,25 @@ LAYERS = [
     "backends",
     "bch",
     "keys",
+    "arrays",
     "errors",
+    "causes",
 ]
-STRANGERS = {"images": {"marks"}, "datasets": {"api", "pipeline", "marks", "backends"}}
+STRANGERS = {"images": {"marks"}, "datasets": {"api", "pipeline", "marks", "backends"}, "execution": {"tracing", "api"}}
+INNER_LAYERS = {
+    "datasets": ["contents", "containers", "references", "records", "blobs", "stores"],
+    "jobs": ["trace", "extract", "embed"],
+}
 HOMES = {
     "Watermarker": "api",
     "Key": "keys",
-    "embed_dataset": "batch",
-    "extract_dataset": "batch",
-    "trace_leaks": "batch",
+    "embed_dataset": "jobs",
+    "extract_dataset": "jobs",
+    "trace_leaks": "jobs",
 }
 
 
-def forbidden_imports(layer, source):
+def imports_of(source):
     modules = []
     for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.ImportFrom):
@@ -39,6 +49,11 @@ def forbidden_imports(layer, source):
             modules += [f"{node.module}.{alias.name}" for alias in node.names]
         elif isinstance(node, ast.Import):
             modules += [alias.name for alias in node.names]
+    return modules
+
+
+def forbidden_imports(layer, source):
+    modules = imports_of(source)
     used = {
         HOMES.get(part, part) for module in modules if module.startswith("gpuwm.") for part in module.split(".")[1:2]
     }
@@ -50,6 +65,28 @@ def test_no_import_points_up():
     for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
         layer = path.relative_to(package).parts[0].removesuffix(".py")
         assert not forbidden_imports(layer, path.read_text()), path
+
+
+@pytest.mark.parametrize("package", INNER_LAYERS)
+def test_no_import_points_up_within_a_package(package):
+    layers, folder = INNER_LAYERS[package], ROOT / "gpuwm" / package
+    for path in folder.rglob("*.py"):
+        own = path.relative_to(folder).parts[0].removesuffix(".py")
+        above = layers[: layers.index(own)] if own in layers else layers
+        used = {name.split(".")[2] for name in imports_of(path.read_text()) if name.startswith(f"gpuwm.{package}.")}
+        assert used.isdisjoint(above), path
+
+
+def test_no_two_public_classes_share_a_name():
+    sources = "".join(path.read_text() for path in (ROOT / "gpuwm").rglob("*.py"))
+    counts = Counter(re.findall(r"^class ([A-Z]\w*)", sources, re.MULTILINE))
+    assert [name for name, count in counts.items() if count > 1] == []
+
+
+def test_the_architecture_lists_the_layers_in_order():
+    table = (ROOT / "docs/architecture.md").read_text().partition("\n## ")[0]
+    cells = "".join(re.findall(r"^\| (`.*?) \|", table, re.MULTILINE))
+    assert re.findall(r"`(\w+)(?:/|\.py)`", cells) == LAYERS[1:]
 
 
 def test_the_check_can_fail():

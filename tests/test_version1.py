@@ -1,12 +1,13 @@
 """What release 1 stored must open in every later one. The files in version1/ never change."""
 
 import json
+import pickle
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
-from support import manifest
+from support import manifest, photo
 
 from gpuwm import GpuwmError, Key, Watermarker, embed_dataset, extract_dataset
 from gpuwm.bch.codes import PAPER_CODES
@@ -48,6 +49,12 @@ def test_a_stored_job_goes_on(tmp_path):
         shutil.copy(STORED / "logo.png", tmp_path / "source" / name)
     embed_dataset(tmp_path / "source", tmp_path / "out", Watermarker(KEY, label="alice"))
     assert set(manifest(tmp_path / "out")) == {*IDS, "new.png"}
+
+
+def test_a_pickled_marker():
+    marker = pickle.loads((STORED.parent / "pickles" / "marker1.pickle").read_bytes())
+    finding = marker.extract(marker.embed(photo(), "small.png"))
+    assert (finding.id, finding.message) == (IDS["small.png"], "pickled")
 
 
 def test_a_newer_manifest_is_named(tmp_path):

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpuwm.arrays import Array, Table
 from gpuwm.backends.planes import Planes, Shape, lay_out
-from gpuwm.bch.arrays import Array, Table
 from gpuwm.bch.codes import Code
 
 
@@ -52,12 +52,12 @@ class Backend(ABC):
         """For a few tiles, where SciPy's speed would not repay its import."""
         return np.fft
 
-    def lane(self, device: int = 0) -> AbstractContextManager[None]:
+    def stream(self, device: int = 0) -> AbstractContextManager[None]:
         """Give the calling thread a device and a stream of its own."""
         return nullcontext()
 
-    def batch_pixels(self, lanes: int = 1) -> int:
-        """How many pixels a batch should have when `lanes` batches share the device."""
+    def batch_pixels(self, streams: int = 1) -> int:
+        """How many pixels a batch should have when `streams` batches share the device."""
         return 4_000_000
 
     def transform_pixels(self) -> int:

@@ -5,13 +5,13 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-import gpuwm
+from gpuwm.arrays import Array, Table
 from gpuwm.backends.base import Backend, Quantiser, Stack, Survey, node_shapes, reduced_shapes, stack_shapes, wall_clock
+from gpuwm.backends.declarations import Parameter
 from gpuwm.backends.meter import Meter
 from gpuwm.backends.planes import Plane, Planes, Shape
 from gpuwm.backends.tables import (
@@ -29,43 +29,10 @@ from gpuwm.backends.tables import (
     TILE,
     basis,
 )
-from gpuwm.bch.arrays import Array, Table
 from gpuwm.bch.codes import bch
 from gpuwm.bch.flips import solution_table
 
-# "#" is a 64-bit integer, and a letter is NumPy's code for an array's elements. Neither ctypes nor CuPy checks any
-# of it. These arguments follow a table of planes...
-SIGNATURES = {
-    "stack_luma": "Bq",
-    "recolour": "Bq#B",
-    "squared_error": "BqBq",
-    "read_blocks": "B#iBiiii",
-    "write_blocks": "B#iBii#iB",
-    "carriers": "B#h",
-    "carrier_syndromes": "h##iBii",
-    "add_carriers": "B#h",
-    "reduce": "BqBi",
-    "warp": "BqB#i",
-    "residuals": "BB",
-    "fold_residuals": "Bi",
-    "on_canvas": "B##f",
-    "fingerprints": "Qh",
-}
-# ...and these, of kernels/steps/, a count of rows and of items in each.
-STEPS = {
-    "tile_chips": "idq",
-    "slot_sums": "q#ii",
-    "slot_levels": "qqiqBqq",
-    "tile_pixels": "qiqdh",
-    "correct_words": "iiQ",
-    "chase_words": "iq##iQ",
-    "header_votes": "BqiBiii",
-    "payload_votes": "i#qii",
-    "lag_peaks": "f###f",
-    "climb_lattices": "f##ff##ff",
-}
 Threads = Callable[[Plane], Any]  # for each picture, given a Plane whose fields are columns
-_TYPES = {kind: np.dtype(kind) for kind in "BhHiqQfd"}
 _BY_FREQUENCY = Table(basis(FREQUENCIES), np.float64)
 _BY_PIXEL = Table(np.pad(basis(FREQUENCIES), ((0, 2), (0, 0))).T, np.float64)
 
@@ -95,14 +62,8 @@ def tile_runs(parts: int) -> Threads:
     return lambda plane: np.full_like(plane.width, parts * TILE * TILE // 8)
 
 
-def package_file(name: str) -> Path | None:
-    """Find a file that the build adds to the package. An editable install keeps it in another folder."""
-    folders = [*gpuwm.__path__, str(Path(gpuwm.__file__).parents[1])]
-    return next((path for folder in folders if (path := Path(folder, name)).exists()), None)
-
-
 class CompiledBackend(Backend):
-    signatures = SIGNATURES | STEPS
+    kernels: dict[str, list[Parameter]]
     _meter: Meter | None = None
 
     def metered(self, work: Callable[[], object]) -> Meter:
@@ -134,17 +95,11 @@ class CompiledBackend(Backend):
         self._launch_step(name, rows, items, self._checked(name, arguments))
 
     def _checked(self, name: str, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
-        for kind, argument in zip(self.signatures[name], arguments, strict=True):
-            if kind == "#":
-                fits = isinstance(argument, int)
-            else:
-                fits = (
-                    isinstance(argument, self.xp.ndarray)
-                    and argument.dtype == _TYPES[kind]
-                    and argument.flags.c_contiguous
-                )
-            if not fits:
-                raise TypeError(f"kernel {name} was given a {type(argument).__name__} that is no contiguous {kind!r}")
+        """A kernel's first two arguments say what it goes over, and come from the launch."""
+        for parameter, argument in zip(self.kernels[name][2:], arguments, strict=True):
+            if not parameter.accepts(argument, self.xp.ndarray):
+                expected = "an int" if parameter.elements is None else f"a contiguous array of {parameter.elements}"
+                raise TypeError(f"kernel {name} takes {expected} as {parameter.name}")
         return arguments
 
     def stack_luma(self, stacks: Sequence[Stack]) -> Planes:
@@ -165,7 +120,7 @@ class CompiledBackend(Backend):
     def _stored(self, planes: Planes, stacks: Sequence[Stack], outs: Sequence[Array]) -> np.ndarray:
         """Return a row for each picture; see `Stored` in kernels/colour.h."""
         arrays = [stack.pixels for stack in stacks] + list(outs)
-        if not all(each.dtype == _TYPES["B"] and each.flags.c_contiguous for each in arrays):
+        if not all(each.dtype == np.uint8 and each.flags.c_contiguous for each in arrays):
             raise TypeError("kernels stack_luma and recolour take contiguous uint8 pixels")
         addresses, layout = list(map(self._address, arrays)), planes.layout
         rows: list[int] = []

@@ -6,7 +6,6 @@ import atexit
 import ctypes
 import importlib
 import os
-import re
 import shutil
 import sys
 import tempfile
@@ -14,27 +13,24 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import lru_cache, partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from gpuwm.arrays import Array, Table
 from gpuwm.backends import selftest
 from gpuwm.backends.base import Survey, node_shapes, wall_clock
 from gpuwm.backends.compiled import (
-    SIGNATURES,
-    STEPS,
     CompiledBackend,
     Threads,
     blocks_of,
-    package_file,
     runs_of,
     spans_of,
     tile_runs,
 )
+from gpuwm.backends.declarations import declared_kernels, inlined_source
 from gpuwm.backends.planes import Layout, Planes
 from gpuwm.backends.tables import TILE
-from gpuwm.bch.arrays import Array, Table
 from gpuwm.errors import GpuwmError, describe, install_hint
 
 SOURCES = ("cuda/message.cu", "cuda/identity.cu", "cuda/colour.cu", "cuda/steps.cu")
@@ -50,18 +46,7 @@ CUPY_HINT = f"{install_hint('cuda13')} (or '.[cuda12]' for a CUDA 12 driver, or 
 
 def kernel_source() -> str:
     """Return all kernels as one text. CuPy's cache would not notice a change in an included header."""
-    folder, seen = package_file("kernels"), set()
-    if folder is None:
-        raise GpuwmError("its kernel sources are missing; install gpuwm again")
-
-    def inline(path: Path) -> str:
-        if path.resolve() in seen:
-            return ""
-        seen.add(path.resolve())
-        text = path.read_text("utf-8").replace("#pragma once\n", "")
-        return re.sub(r'#include "(.+)"', lambda match: inline(path.parent / match[1]), text)
-
-    return "".join(inline(folder / name) for name in SOURCES)
+    return inlined_source(SOURCES)
 
 
 def _import_cupy() -> Any:
@@ -90,30 +75,17 @@ def _find_a_kernel_cache() -> None:
 
 class CudaBackend(CompiledBackend):
     name = "cuda"
-    signatures = (
-        SIGNATURES
-        | STEPS
-        | {
-            **{name + order: SIGNATURES[name] for name in ("stack_luma", "recolour") for order in _ORDERS},
-            "band_cells": "BhHH",
-            "weigh_cells": "hHi",
-            "fold": "h#i",
-            "node_gains": "qHiBhq",
-            "add_tiles": "BhqhhB",
-            "working_changes": "hqhhh",
-            "add_enlarged": "BihqhqhB",
-            "pattern_matches": "iqfQ",
-        }
-    )
 
     def __init__(self) -> None:
         self.xp = cupy = _import_cupy()
-        self._local, self._kernels = threading.local(), dict[tuple[int, str], Any]()
+        self._local, self._functions = threading.local(), dict[tuple[int, str], Any]()
+        source = kernel_source()
+        self.kernels = declared_kernels(source)
         try:
             self.devices = cupy.cuda.runtime.getDeviceCount()
             model = cupy.cuda.runtime.getDeviceProperties(cupy.cuda.Device().id)["name"].decode()
             self.detail = f"{self.devices} × {model}, CuPy {cupy.__version__}"
-            self._module = cupy.RawModule(code=kernel_source(), options=OPTIONS)
+            self._module = cupy.RawModule(code=source, options=OPTIONS)
             wrong = selftest.differences(self, thorough=False)
         except Exception as error:  # CuPy's driver, compiler and memory errors share no base class
             raise GpuwmError(f"{describe(error)}; check the driver, and {CUPY_HINT}") from error
@@ -127,7 +99,7 @@ class CudaBackend(CompiledBackend):
     tile_fft = fft
 
     @contextmanager
-    def lane(self, device: int = 0) -> Iterator[None]:
+    def stream(self, device: int = 0) -> Iterator[None]:
         streams = vars(self._local).setdefault("streams", {})
         with self.xp.cuda.Device(device):
             if device not in streams:  # kept, because CuPy pools memory by stream
@@ -135,8 +107,8 @@ class CudaBackend(CompiledBackend):
             with streams[device]:
                 yield
 
-    def batch_pixels(self, lanes: int = 1) -> int:
-        return min(self.resident_pixels() // lanes, _MOST_STAGED)
+    def batch_pixels(self, streams: int = 1) -> int:
+        return min(self.resident_pixels() // streams, _MOST_STAGED)
 
     def resident_pixels(self) -> int:
         free = self.xp.cuda.runtime.memGetInfo()[0] + self.xp.get_default_memory_pool().free_bytes()
@@ -211,14 +183,14 @@ class CudaBackend(CompiledBackend):
             self._start(name, -(-rows * items // THREADS), (rows, items, *arguments))
 
     def _start(self, name: str, blocks: int, arguments: tuple[Any, ...]) -> None:
-        if (which := (self.xp.cuda.Device().id, name)) not in self._kernels:
-            self._kernels[which] = self._module.get_function(name)
+        if (which := (self.xp.cuda.Device().id, name)) not in self._functions:
+            self._functions[which] = self._module.get_function(name)
         values = [np.int64(argument) if isinstance(argument, int) else argument for argument in arguments]
         if self._meter:
             start, end = self.xp.cuda.Event(), self.xp.cuda.Event()
             self._meter.launches.append((name, partial(self._between, start, end)))
             start.record()
-        self._kernels[which]((blocks, 1), (THREADS,), tuple(values))
+        self._functions[which]((blocks, 1), (THREADS,), tuple(values))
         if self._meter:
             end.record()
 

@@ -9,13 +9,15 @@ from typing import Any
 
 import numpy as np
 
+from gpuwm.arrays import Table
 from gpuwm.backends.base import Survey, node_shapes
-from gpuwm.backends.compiled import SIGNATURES, STEPS, CompiledBackend, Threads, blocks_of, package_file
+from gpuwm.backends.compiled import CompiledBackend, Threads, blocks_of
+from gpuwm.backends.declarations import declared_kernels, inlined_source, package_file
 from gpuwm.backends.planes import Planes
 from gpuwm.backends.tables import TILE
-from gpuwm.bch.arrays import Table
 from gpuwm.errors import GpuwmError
 
+SOURCES = ("cpu/message.cpp", "cpu/identity.cpp", "cpu/colour.cpp", "cpu/steps.cpp")
 LEVELS = ("baseline", "avx2", "avx512")
 
 
@@ -38,14 +40,14 @@ def cpu_levels() -> tuple[str, ...]:
 
 class NativeBackend(CompiledBackend):
     name = "native"
-    signatures = SIGNATURES | STEPS | {"fold": "B#i", "survey": "BBqihq", "add_tiles": "BihqhhB"}
 
     def __init__(self, level: str | None = None) -> None:
         self.detail = level or cpu_levels()[-1]
         self._library = load_library("kernels", self.detail)
-        for name, signature in self.signatures.items():
-            kinds = ("##" if name in STEPS else "#q") + signature
-            getattr(self._library, name).argtypes = [ctypes.c_int64 if k == "#" else ctypes.c_void_p for k in kinds]
+        self.kernels = declared_kernels(inlined_source(SOURCES))
+        for name, parameters in self.kernels.items():
+            types = [ctypes.c_int64 if each.elements is None else ctypes.c_void_p for each in parameters]
+            getattr(self._library, name).argtypes = types
 
     def _launch(self, name: str, planes: Planes, threads: Threads, arguments: tuple[Any, ...]) -> None:
         if self._call(name, len(planes), planes.table, *arguments):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuwm.bch.arrays import Array
+from gpuwm.arrays import Array
 
 Shape = tuple[int, int]  # height, width
 

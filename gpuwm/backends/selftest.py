@@ -7,11 +7,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from gpuwm.arrays import Array, Table
 from gpuwm.backends.base import Backend, Quantiser, Stack, stack_shapes
 from gpuwm.backends.planes import Planes
 from gpuwm.backends.reference import NumpyBackend
 from gpuwm.backends.tables import CHIPS, DITHER_SHAPE, FREQUENCIES, HEADER_FLAG, PILOT, SLOTS
-from gpuwm.bch.arrays import Array, Table
 from gpuwm.bch.codes import PAPER_CODES, bch
 from gpuwm.bch.decode import error_positions
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpuwm.bch.arrays import Table
+from gpuwm.arrays import Table
 
 TILE, FREQUENCIES = 64, 14
 CHIPS, PILOT_CHIPS = 64 * FREQUENCIES, 134

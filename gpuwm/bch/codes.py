@@ -10,7 +10,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from gpuwm.bch.arrays import Array, Table, namespace
+from gpuwm.arrays import Array, Table, namespace
 from gpuwm.bch.field import galois_field
 
 PAPER_CODES = ((15, 11, 1), (15, 7, 2), (15, 5, 3), (31, 26, 1), (31, 21, 2), (31, 16, 3))

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gpuwm.bch.arrays import Array, namespace
+from gpuwm.arrays import Array, namespace
 from gpuwm.bch.codes import Code
 from gpuwm.bch.field import Field
 from gpuwm.bch.roots import table_roots

@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from gpuwm.bch.arrays import Array, Table
+from gpuwm.arrays import Array, Table
 
 PRIMITIVE_POLYNOMIALS = {4: 0b10011, 5: 0b100101, 6: 0b1000011, 7: 0b10001001}
 NO_ROOT = -1

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuwm.bch.arrays import Array, namespace
+from gpuwm.arrays import Array, namespace
 from gpuwm.bch.codes import Code, unpack
 from gpuwm.bch.decode import error_positions, position_masks
 from gpuwm.bch.field import NO_ROOT

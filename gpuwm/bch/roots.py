@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpuwm.bch.arrays import Array, namespace
+from gpuwm.arrays import Array, namespace
 from gpuwm.bch.field import NO_ROOT, Field
 
 

@@ -26,7 +26,7 @@ def demo(out: str, backend: str) -> int:
       gpuwm demo
     """
     from gpuwm import Key, Watermarker, embed_dataset, extract_dataset
-    from gpuwm.datasets.locations import open_store
+    from gpuwm.datasets.stores.locations import open_store
     from gpuwm.images.convert import as_shown
     from gpuwm.images.picture import saved
     from gpuwm.measure.demo import side_by_side
@@ -64,7 +64,7 @@ def demo(out: str, backend: str) -> int:
 
 def _traced(leaks: list[bytes], scratch: str, marker: Watermarker) -> list[str]:
     from gpuwm import trace_leaks
-    from gpuwm.datasets.locations import open_store
+    from gpuwm.datasets.stores.locations import open_store
     from gpuwm.measure.trace_page import in_words
 
     folder = open_store(os.path.join(scratch, "leak"))

@@ -27,9 +27,9 @@ def doctor() -> int:
     """
     from gpuwm import backends
     from gpuwm.backends import selftest
-    from gpuwm.batch.pool import usable_cores
+    from gpuwm.execution.pool import usable_cores
     from gpuwm.images.jpeg.coefficients import library
-    from gpuwm.pipeline.race import for_files
+    from gpuwm.pipeline.backend_choice import for_files
 
     click.echo(f"gpuwm {__version__}, Python {platform.python_version()}, {platform.machine()}, {usable_cores()} cores")
     sound = True
@@ -40,7 +40,7 @@ def doctor() -> int:
             continue
         wrong = []
         for device in range(max(backend.devices, 1)) if name != "numpy" else ():
-            with backend.lane(device):
+            with backend.stream(device):
                 wrong += selftest.differences(backend)
         verdict = f"DIFFERS from numpy in {', '.join(wrong)}" if wrong else "same bytes as numpy"
         _line(name, f"{backend.detail}; {'the reference' if name == 'numpy' else verdict}")

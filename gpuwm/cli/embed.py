@@ -42,8 +42,8 @@ def embed(src: str, dst: str, **options: Any) -> int:
     """
     job = {name: options.pop(name) for name in _OF_THE_JOB}
     fork_workers()
-    from gpuwm.batch.embed import embed_dataset
     from gpuwm.cli.summary import dry_run_lines, notices
+    from gpuwm.jobs.embed.job import embed_dataset
 
     tell_backend(options["backend"], job["ray"])
     done = embed_dataset(src, dst, make_marker(**options), progress=True, **job)

@@ -35,7 +35,7 @@ def extract(src: tuple[str, ...], keys: tuple[str | None, ...], as_json: bool, b
       gpuwm extract signed --key my.key --json --out messages
     """
     fork_workers()
-    from gpuwm.batch.extract import extract_dataset
+    from gpuwm.jobs.extract.job import extract_dataset
 
     tell_backend(backend, options["ray"])
     found = total = 0

@@ -57,7 +57,9 @@ ray_option = click.option("--ray", metavar="ADDRESS", help="Run on this Ray clus
 out_option = click.option("--out", required=True, metavar="DIR", help="The folder for report.html and report.json.")
 mark_options = _all(
     click.option("--id", metavar="HEX|auto", help="One ID for all pictures, or auto for one each."),
-    click.option("--label", default="", metavar="TEXT", help="Who gets this copy. It goes into IDs and the manifest."),
+    click.option(
+        "--label", default="", metavar="TEXT", help="The recipient of this copy. It goes into IDs and the manifest."
+    ),
     click.option("--fingerprint/--no-fingerprint", default=True, help="Add the faint pattern that 'trace' looks for."),
     click.option("--message", metavar="TEXT", help="Carry this text."),
     click.option("--message-file", metavar="FILE", help="Carry this file."),
@@ -95,7 +97,7 @@ def counted(number: int, noun: str = "picture") -> str:
 
 
 def fork_workers() -> None:
-    from gpuwm.batch.process import allow_forks
+    from gpuwm.execution.process import allow_forks
 
     allow_forks()
 
@@ -114,7 +116,7 @@ def make_marker(key: str | None, backend: str, **settings: Any) -> Watermarker:
 
 
 def tell_backend(backend: str, ray: str | None) -> None:
-    from gpuwm.pipeline.race import for_files
+    from gpuwm.pipeline.backend_choice import for_files
 
     if backend == "auto" and ray is None and (reason := for_files().reason):
         notice(reason)

@@ -6,47 +6,54 @@ import shlex
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from gpuwm.batch import tally
-from gpuwm.batch.tally import Group
+from gpuwm import causes
 from gpuwm.cli.options import counted
 from gpuwm.datasets import names
+from gpuwm.jobs.embed import tally
+from gpuwm.jobs.embed.tally import Group
 
 if TYPE_CHECKING:
-    from gpuwm.batch.embed import Summary
+    from gpuwm.jobs.embed.job import Summary
 
 _MOST_LINES = 12
 _ADVICE = {
-    "data": "{skip} confirms that; --only '*' overrules every guess that no --skip confirms",
-    "container": "{skip} hands them over as they are; {exclude} leaves them out",
-    "stale": "{exclude} leaves them out; {skip} copies them all the same",
-    tally.INSIDE: "--unmarked omit takes those out",
+    causes.ANNOTATION: "{skip} confirms that; --only '*' overrules every guess that no --skip confirms",
+    causes.CONTAINER: "{skip} hands them over as they are; {exclude} leaves them out",
+    causes.STALE: "{exclude} leaves them out; {skip} copies them all the same",
+    causes.INSIDE: "--unmarked omit takes those out",
 }
-_BY_NAME = ("unmarkable", "unreadable", "damaged", "limit", "secret")  # each has a reason of its own
+_BY_NAME = (
+    causes.UNMARKABLE,
+    causes.UNREADABLE,
+    causes.DAMAGED,
+    causes.LIMIT,
+    causes.SECRET,
+)  # each has a reason of its own
 
 
 def dry_run_lines(done: Summary) -> Iterator[str]:
     width = min(max((len(group.pattern) for group in done.groups), default=0), 50)
     verbs = {tally.MARKED: "mark", tally.COPIED: "copy", tally.LEFT_OUT: "leave out", tally.REWRITTEN: "rewrite"}
     for group in done.groups:
-        why = group.reason or {tally.COPIED: "no picture", tally.REWRITTEN: "so that it stays true"}.get(group.fate, "")
+        why = group.reason or {tally.COPIED: "no picture", tally.REWRITTEN: "to update it"}.get(group.fate, "")
         yield f"{verbs[group.fate]:9} {group.files:>9,}  {group.pattern:{width}}  {why}".rstrip()
         if advice := _advice(group, done):
             yield f"{'':21}{advice}"
-    yield f"Would mark {done.marked:,} of {counted(done.marked + done.unmarked)}{_let_off(done)}. Nothing was written."
+    yield f"Would mark {done.marked:,} of {counted(done.marked + done.unmarked)}{_skipped(done)}. Nothing was written."
 
 
 def notices(done: Summary) -> Iterator[str]:
-    told = [group for group in done.groups if group.cause in (*_ADVICE, tally.HISTORY, tally.STRIPPED)]
+    told = [group for group in done.groups if group.cause in (*_ADVICE, causes.HISTORY, causes.STRIPPED)]
     for group in sorted(told, key=lambda group: -group.files)[:_MOST_LINES]:
         subject = group.names[0] if group.files == 1 else f"{group.pattern} ({group.files:,}, such as {group.names[0]})"
         fate = {tally.MARKED: "marked, but", tally.COPIED: "copied exactly:", tally.LEFT_OUT: "left out:"}[group.fate]
-        yield f"{subject}: {fate} {group.reason}" + (", which were taken out" if group.cause == tally.STRIPPED else "")
+        yield f"{subject}: {fate} {group.reason}" + (", which were taken out" if group.cause == causes.STRIPPED else "")
         if advice := _advice(group, done):
             yield f"  {advice}"
     if len(told) > _MOST_LINES:
         yield f"There are {len(told) - _MOST_LINES:,} more such groups; --dry-run lists them all."
     for group in done.groups:
-        if group.cause == tally.KEY:
+        if group.cause == causes.KEY:
             yield from (f"{name}: a key file, so it was not copied" for name in group.names)
     failed = [group for group in done.groups if group.cause in _BY_NAME]
     reasons = {group.names[0]: group.reason for group in failed} | dict(done.examples)
@@ -65,7 +72,7 @@ def notices(done: Summary) -> Iterator[str]:
 
 
 def _totals(done: Summary) -> str:
-    text = f"Marked {done.marked:,} of {counted(done.marked + done.unmarked)}{_let_off(done)}"
+    text = f"Marked {done.marked:,} of {counted(done.marked + done.unmarked)}{_skipped(done)}"
     text += f" ({done.skipped:,} were done before)" if done.skipped else ""
     if done.mean_psnr is not None:
         speed = done.pixels / done.seconds / 1e6
@@ -73,8 +80,8 @@ def _totals(done: Summary) -> str:
     return f"{text}."
 
 
-def _let_off(done: Summary) -> str:
-    return f", with {done.let_off:,} more let off" if done.let_off else ""
+def _skipped(done: Summary) -> str:
+    return f", with {done.let_off:,} more skipped" if done.let_off else ""
 
 
 def _advice(group: Group, done: Summary) -> str:

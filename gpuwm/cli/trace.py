@@ -36,7 +36,7 @@ def trace(
       gpuwm trace found --source photos --key my.key --label alice --label bob
       gpuwm trace found.zip --source photos --key my.key --manifest copies --out report
     """
-    from gpuwm.batch.trace import trace_leaks
+    from gpuwm.jobs.trace.job import trace_leaks
     from gpuwm.measure.page import ReportFolder
     from gpuwm.measure.trace_page import in_words, page_of
 

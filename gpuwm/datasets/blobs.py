@@ -13,7 +13,7 @@ from contextlib import contextmanager
 from functools import cached_property
 from typing import IO, Any, cast
 
-from gpuwm.datasets.store import Entry, ReadError, Store
+from gpuwm.datasets.stores.store import Entry, ReadError, Store
 from gpuwm.errors import GpuwmError, describe
 
 HEAD_BYTES = 4096
@@ -79,7 +79,7 @@ class Spool(Blob):
         return self._overflow.tell()
 
     def open(self) -> IO[bytes]:
-        return io.BufferedReader(Window(self._overflow.read_at, self.size), 1 << 16)
+        return io.BufferedReader(RangeFile(self._overflow.read_at, self.size), 1 << 16)
 
 
 class _Overflow(io.RawIOBase):
@@ -118,7 +118,7 @@ class _Overflow(io.RawIOBase):
                 del self._pending[:written]
 
 
-class Window(io.RawIOBase):
+class RangeFile(io.RawIOBase):
     """A seekable file over a function that reads at a position."""
 
     def __init__(self, read_at: Callable[[int, int], bytes], size: int, start: int = 0) -> None:

@@ -13,10 +13,19 @@ _OF_COLOUR = "normal nrm"  # among grey pictures, `normal` is a class
 _PICTURES = "image img photo picture rgb color colour frame texture original input"
 _NOT_PIXELS = "embedding embed emb feature feat latent hash id token size shape digest logit score vector bbox box"
 _WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
-DATA_WORDS, COLOUR_DATA_WORDS, PICTURE_WORDS, NOT_PIXEL_WORDS = (
+ANNOTATION_WORDS, COLOUR_ANNOTATION_WORDS, PICTURE_WORDS, NOT_PIXEL_WORDS = (
     frozenset(text.split()) for text in (_DATA, _OF_COLOUR, _PICTURES, _NOT_PIXELS)
 )
-_ROLE_WORDS = DATA_WORDS | COLOUR_DATA_WORDS | PICTURE_WORDS | {"left", "bit", "id", "map", "fine", "coarse"}
+_ROLE_WORDS = (
+    ANNOTATION_WORDS | COLOUR_ANNOTATION_WORDS | PICTURE_WORDS | {"left", "bit", "id", "map", "fine", "coarse"}
+)
+_PLAIN = (".tar", ".tgz", ".txz", ".tbz2", ".tzst", ".zip", ".parquet", ".arrow", ".feather", ".tfrecord", ".tfrecords")
+CONTAINER_SUFFIXES = (*_PLAIN, *(f".tar.{codec}" for codec in ("gz", "xz", "bz2", "zst")))
+_NUMBERED = re.compile(r"-\d{5}-of-\d{5}$")
+
+
+def has_container_name(name: str) -> bool:
+    return name.lower().endswith(CONTAINER_SUFFIXES) or bool(_NUMBERED.search(name))
 
 
 @lru_cache(1024)
@@ -25,10 +34,10 @@ def words(text: str) -> frozenset[str]:
     return frozenset(_singular(word.lower()) for word in _WORD.findall(text))
 
 
-def data_word(source: str) -> str | None:
-    """Return the word by which a path suggests data. The nearest part that suggests anything decides."""
+def annotation_word(source: str) -> str | None:
+    """Return the word by which a path suggests an annotation. The nearest part that suggests anything decides."""
     for part in reversed(source.split("/")):
-        if found := (said := words(part)) & (DATA_WORDS | COLOUR_DATA_WORDS):
+        if found := (said := words(part)) & (ANNOTATION_WORDS | COLOUR_ANNOTATION_WORDS):
             return min(found)
         if said & PICTURE_WORDS:
             return None
@@ -55,7 +64,9 @@ def group_of(source: str, row: int | None = None) -> str:
         return f"{_general(folder)}/{_general(base)}"
     if stem.isdigit():
         return f"{_general(folder)}/*.{_escaped(suffix)}"
-    telling = [m[0] for m in _WORD.finditer(stem) if _singular(m[0].lower()) in DATA_WORDS | COLOUR_DATA_WORDS]
+    telling = [
+        m[0] for m in _WORD.finditer(stem) if _singular(m[0].lower()) in ANNOTATION_WORDS | COLOUR_ANNOTATION_WORDS
+    ]
     return f"{_general(folder)}/{f'*{telling[-1]}' if telling else ''}*{dot}{_escaped(suffix)}"
 
 

@@ -12,7 +12,7 @@ from PIL import GifImagePlugin, Image
 from gpuwm.errors import PictureError
 from gpuwm.images import limits
 from gpuwm.images.palette import Indexed
-from gpuwm.images.picture import Picture, Stroke, saved, truncated
+from gpuwm.images.picture import Picture, Rounding, saved, truncated
 
 _HAS_PALETTE, _INTERLACED = 0x80, 0x40
 _RAMP = np.arange(256, dtype=np.uint8).repeat(3).tobytes()
@@ -52,8 +52,8 @@ class Gif(Picture):
         self._indexed.add_shades()
         self._indexed.render(out)
 
-    def paint(self, wanted: np.ndarray, shown: np.ndarray, stroke: Stroke, out: np.ndarray) -> None:
-        self._indexed.paint(wanted)
+    def apply(self, wanted: np.ndarray, shown: np.ndarray, rounding: Rounding, out: np.ndarray) -> None:
+        self._indexed.apply(wanted)
         self._indexed.render(out)
 
     def settle(self, out: np.ndarray) -> float:

@@ -1,4 +1,4 @@
-"""Further copies that ride in a picture's file, which marking its first frame does not reach."""
+"""Further copies that lie in a picture's file, which marking its first frame does not reach."""
 
 from __future__ import annotations
 
@@ -18,15 +18,15 @@ _POINTERS = (b"MotionPhoto", b"MicroVideo", b"Container:Directory", b"HasExtende
 def unmarked_inside(picture: Picture) -> int:
     """Count further frames, pictures and videos. Thumbnails and gain maps are no copies."""
     count = picture.frames - 1
-    for rider in picture.riders():
-        raw = () if picture.format == "tiff" else embedded.raw_starts(rider)  # a TIFF's own tiles may be JPEGs
-        count += sum(_is_copy(head, max(picture.shape)) for head in itertools.chain(raw, embedded.text_starts(rider)))
+    for extra in picture.extras():
+        raw = () if picture.format == "tiff" else embedded.raw_starts(extra)  # a TIFF's own tiles may be JPEGs
+        count += sum(_is_copy(head, max(picture.shape)) for head in itertools.chain(raw, embedded.text_starts(extra)))
     return count
 
 
 def is_end_to_end(picture: Picture, has_picture_name: bool) -> bool:
     """Tell whether this is only the first of many pictures in one file, and not a camera's file with its extras."""
-    *metadata, trailer = picture.riders() or [b""]
+    *metadata, trailer = picture.extras() or [b""]
     if not picture.has_trailer or not any(embedded.raw_starts(trailer[:256])):
         return False
     if any(b"MPF\0" in part[:32] for part in metadata):
@@ -45,13 +45,13 @@ def without_copies(data: bytes) -> bytes | None:
         for segment in markers.segments:
             body = data[segment.start + 4 : segment.end] if segment.marker in (APP1, APP2) else b""
             extended, xmp = body.startswith(b"http://ns.adobe.com/xmp/extension/"), body.startswith(b"http://ns.adobe.")
-            untrue = xmp and (any(sign in body for sign in _POINTERS) or any(True for _ in embedded.text_starts(body)))
-            if extended or untrue or body.startswith((b"MPF\0", b"FPXR\0")):
+            stale = xmp and (any(sign in body for sign in _POINTERS) or any(True for _ in embedded.text_starts(body)))
+            if extended or stale or body.startswith((b"MPF\0", b"FPXR\0")):
                 parts.append(data[position : segment.start])
                 position = segment.end
         data = b"".join([*parts, data[position:end]])
     elif picture.has_trailer:
-        data = data[: len(data) - len(picture.riders()[-1])]
+        data = data[: len(data) - len(picture.extras()[-1])]
     return None if unmarked_inside(open_picture(data)) else data
 
 

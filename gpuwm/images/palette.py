@@ -37,7 +37,7 @@ class Indexed:
         free = np.flatnonzero((counts == 0) & self._usable)
         self.palette[free[: len(fresh)]] = np.reshape(fresh[: len(free)], (-1, 3))
 
-    def paint(self, wanted: np.ndarray) -> None:
+    def apply(self, wanted: np.ndarray) -> None:
         """Step to lighter or darker neighbours. A step longer than the need is taken by a matching share of pixels."""
         levels = luma(self.palette).astype(np.int32)
         neighbours = np.stack([self._neighbours(levels), self._neighbours(-levels)])

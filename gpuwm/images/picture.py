@@ -20,7 +20,7 @@ _FREE_ALPHA = ("png", "webp", "tiff", "memory")  # where they are lossless, thes
 FINE_STEP = 16  # what a quantiser step is then split down to
 
 
-class Stroke(NamedTuple):
+class Rounding(NamedTuple):
     """How a change is to be made."""
 
     carriers: int  # it lies in the DC and so many AC coefficients of the zigzag scan
@@ -34,7 +34,7 @@ class Stroke(NamedTuple):
 class Picture(ABC):
     """One encoded picture. Opening it reads the headers and checks the limits, and decodes nothing.
 
-    Marking goes `load`, `paint` once for each mark, `settle`, `encode`. Each `out` receives the luma that
+    Marking goes `load`, `apply` once for each mark, `settle`, `encode`. Each `out` receives the luma that
     a decoder would show at that point.
     """
 
@@ -42,7 +42,7 @@ class Picture(ABC):
     lossy = False
     backdrop: Backdrop | None = None  # after `load` or `read`, if a viewer shows much of it through transparency
     alpha_changed = False
-    has_trailer = False  # whether the last of its riders is what follows its end
+    has_trailer = False  # whether the last of its extras is what follows its end
 
     def __init__(self, data: bytes, shape: Shape, frames: int = 1) -> None:
         limits.check_shape(shape)
@@ -53,7 +53,7 @@ class Picture(ABC):
         """Decode for reading alone, which may be quicker and more forgiving."""
         self.load(out, 0)
 
-    def riders(self) -> list[bytes]:
+    def extras(self) -> list[bytes]:
         """Return the parts of the file in which something else could lie."""
         return [self.data[16:]]
 
@@ -63,17 +63,17 @@ class Picture(ABC):
 
     @abstractmethod
     def load(self, out: np.ndarray, effort: int) -> None:
-        """Start afresh from the source. More effort spends bytes or time on keeping a change."""
+        """Start again from the source. More effort spends bytes or time on keeping a change."""
 
     @abstractmethod
-    def paint(self, wanted: np.ndarray, shown: np.ndarray, stroke: Stroke, out: np.ndarray) -> None:
+    def apply(self, wanted: np.ndarray, shown: np.ndarray, rounding: Rounding, out: np.ndarray) -> None:
         """Move from the shown luma toward the wanted."""
 
-    def paint_as_seen(
-        self, wanted: np.ndarray, bare: np.ndarray, shown: np.ndarray, stroke: Stroke, out: np.ndarray
+    def apply_as_seen(
+        self, wanted: np.ndarray, bare: np.ndarray, shown: np.ndarray, rounding: Rounding, out: np.ndarray
     ) -> None:
         """The same, but `wanted` is what a viewer should see, and `bare` what a loader that drops alpha should get."""
-        self.paint(self.backdrop.behind(wanted, bare, shown) if self.backdrop else bare, shown, stroke, out)
+        self.apply(self.backdrop.behind(wanted, bare, shown) if self.backdrop else bare, shown, rounding, out)
 
     @property
     def has_last_resort(self) -> bool:
@@ -142,13 +142,13 @@ class PixelPicture(Picture):
             self._before = self.origin or self._raster.copy()
             self._allowance = self.origin.squared_error(self.decode()) if self.origin else 0.0
 
-    def paint(self, wanted: np.ndarray, shown: np.ndarray, stroke: Stroke, out: np.ndarray) -> None:
-        self._raster.paint(wanted, stroke.exact, out)
+    def apply(self, wanted: np.ndarray, shown: np.ndarray, rounding: Rounding, out: np.ndarray) -> None:
+        self._raster.apply(wanted, rounding.exact, out)
 
-    def paint_as_seen(
-        self, wanted: np.ndarray, bare: np.ndarray, shown: np.ndarray, stroke: Stroke, out: np.ndarray
+    def apply_as_seen(
+        self, wanted: np.ndarray, bare: np.ndarray, shown: np.ndarray, rounding: Rounding, out: np.ndarray
     ) -> None:
-        super().paint_as_seen(wanted, bare, shown, stroke, out)
+        super().apply_as_seen(wanted, bare, shown, rounding, out)
         if self.backdrop and self._effort == LAST_RESORT and self._may_lend_alpha:
             self.backdrop.lend_alpha(self._raster, wanted, out)
             self.alpha_changed = True

@@ -50,7 +50,7 @@ class Png(PixelPicture):
             raster.constrain = colour_key(raster.samples, self._widened(key).astype(raster.samples.dtype))
         return raster
 
-    def riders(self) -> list[bytes]:
+    def extras(self) -> list[bytes]:
         return [*(bytes(body) for name, body in self._chunks if name not in (b"IDAT", b"fdAT")), self._trailer]
 
     def load(self, out: np.ndarray, effort: int) -> None:

@@ -73,7 +73,7 @@ class Raster:
         else:
             out[...] = backends.on_cpu().stack_luma([Stack(levels[None], planar=False)])[0]
 
-    def paint(self, wanted: np.ndarray, exact: bool, out: np.ndarray) -> None:
+    def apply(self, wanted: np.ndarray, exact: bool, out: np.ndarray) -> None:
         """Move toward the wanted luma, and give the luma that results."""
         levels, cpu, colours = self._levels(), backends.on_cpu(), self.samples[..., : self.colours]
         before = None if self._no_data is None else colours.copy()

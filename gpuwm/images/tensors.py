@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuwm.bch.arrays import Array, namespace
+from gpuwm.arrays import Array, namespace
 from gpuwm.errors import GpuwmError, require
 from gpuwm.images.window import Window
 

@@ -40,7 +40,7 @@ class WebP(PixelPicture):
     def decode(self) -> Raster:
         return Raster.of(WebPImagePlugin.WebPImageFile(io.BytesIO(self.data)))
 
-    def riders(self) -> list[bytes]:
+    def extras(self) -> list[bytes]:
         return [
             *(body for name, body in self._chunks if name not in (_LOSSY, _LOSSLESS, b"ANMF")),
             self.data[self._end :],

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpuwm.bch.arrays import Array
+from gpuwm.arrays import Array
 
 ORIENTATIONS = range(8)
 

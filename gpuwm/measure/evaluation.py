@@ -13,8 +13,8 @@ from PIL import Image
 from tqdm import tqdm
 
 from gpuwm.api import Watermarker
-from gpuwm.batch.gate import large_picture_gate
 from gpuwm.errors import PictureError
+from gpuwm.execution.memory_limit import limit_large_pictures
 from gpuwm.images.convert import as_shown
 from gpuwm.measure import metrics
 from gpuwm.measure.edits import EDITS, HARDER_EDITS, fitted
@@ -109,7 +109,7 @@ class Evaluation:
         if isinstance(outcome, PictureError):
             advance(len(_ALL_EDITS))
             return dataclasses.replace(trial, reason=str(outcome))
-        with large_picture_gate(_MEMORY_FACTOR * outcome.pixels):
+        with limit_large_pictures(_MEMORY_FACTOR * outcome.pixels):
             original, marked = as_shown(sample.data), as_shown(outcome.data)
             before, after = np.asarray(original), np.asarray(marked)
             trial.psnr, trial.ssim = round(metrics.psnr(before, after), 2), round(metrics.ssim(before, after), 4)

@@ -12,7 +12,7 @@ from typing import Any
 from PIL import Image
 
 from gpuwm import __version__
-from gpuwm.datasets.locations import open_store
+from gpuwm.datasets.stores.locations import open_store
 from gpuwm.errors import printable
 from gpuwm.images.picture import saved
 

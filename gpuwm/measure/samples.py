@@ -9,10 +9,10 @@ import os
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from gpuwm.datasets.containers import has_container_name
-from gpuwm.datasets.locations import open_source
-from gpuwm.datasets.sorting import pictures_in
-from gpuwm.datasets.store import Entry, Store
+from gpuwm.datasets.contents.classify import pictures_in
+from gpuwm.datasets.names import has_container_name
+from gpuwm.datasets.stores.locations import open_source
+from gpuwm.datasets.stores.store import Entry, Store
 from gpuwm.errors import GpuwmError
 from gpuwm.images import sniff
 

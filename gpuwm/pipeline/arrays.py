@@ -7,13 +7,13 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
+from gpuwm.arrays import Array
 from gpuwm.backends.base import Backend, Stack
-from gpuwm.bch.arrays import Array
 from gpuwm.errors import PictureError
 from gpuwm.images.tensors import Tensor
 from gpuwm.pipeline.batches import is_out_of_memory
-from gpuwm.pipeline.canvas import StackCanvas
 from gpuwm.pipeline.embedding import Embedder, Marked
+from gpuwm.pipeline.picture_batch import StackBatch
 
 if TYPE_CHECKING:
     from gpuwm.pipeline.extraction import Extractor
@@ -37,16 +37,14 @@ def embed_tensors(
     outcomes: list[Outcomes] = [[] for _ in tensors]
 
     def mark(pieces: list[_Piece], stacks: list[Stack]) -> list[tuple[Array, Outcomes]]:
-        canvas = StackCanvas(backend, stacks)
-        marked = embedder.mark(canvas, [name for number, part in pieces for name in names[number][part]])
+        batch = StackBatch(backend, stacks)
+        marked = embedder.mark(batch, [name for number, part in pieces for name in names[number][part]])
         for member, outcome in enumerate(marked):
             if isinstance(outcome, PictureError):
-                canvas.restore(member)
+                batch.restore(member)
         on_host = tensors[pieces[0].number].device is None
         return list(
-            zip(
-                map(backend.hand_over, canvas.results) if on_host else canvas.results, _cut(marked, pieces), strict=True
-            )
+            zip(map(backend.hand_over, batch.results) if on_host else batch.results, _cut(marked, pieces), strict=True)
         )
 
     fit = []

@@ -13,10 +13,10 @@ from gpuwm.images.picture import Picture
 _OUT_OF_MEMORY = ("MemoryAllocation", "ALLOC_FAILED", "CUDA_ERROR_OUT_OF_MEMORY")
 _DEVICE_CODE = ("cupy", "cuda.", "gpuwm.backends.cuda")
 Result = TypeVar("Result")
-Gate = Callable[[int], AbstractContextManager[object]]  # is entered with a batch's count of pixels
+MemoryLimit = Callable[[int], AbstractContextManager[object]]  # is entered with a batch's count of pixels
 
 
-def no_gate(pixels: int) -> AbstractContextManager[object]:
+def no_memory_limit(pixels: int) -> AbstractContextManager[object]:
     return nullcontext()
 
 
@@ -25,7 +25,7 @@ def in_batches(
     opener: Callable[[bytes], Picture],
     work: Callable[[list[int], list[Picture]], list[Result]],
     most_pixels: int,
-    gate: Gate,
+    memory_limit: MemoryLimit,
 ) -> list[Result | PictureError]:
     results: dict[int, Result | PictureError] = {}
     pictures: dict[int, Picture] = {}
@@ -39,7 +39,7 @@ def in_batches(
     while pending:
         batch = pending.pop()
         try:
-            with gate(sum(_pixels(pictures[index]) for index in batch)):
+            with memory_limit(sum(_pixels(pictures[index]) for index in batch)):
                 results.update(zip(batch, work(batch, [pictures[index] for index in batch]), strict=True))
         except Exception as error:  # decoders raise all manner of things at a damaged file
             if is_device_fault(error):

@@ -12,13 +12,13 @@ from gpuwm.errors import PictureError
 from gpuwm.images.formats import open_picture
 from gpuwm.images.picture import Picture, PixelPicture
 from gpuwm.keys import Key
-from gpuwm.marks.identity.decoding import Progress
+from gpuwm.marks.identity.decoding import ReadState
 from gpuwm.marks.identity.reader import Reader
 from gpuwm.marks.identity.tile import Tile
 from gpuwm.marks.identity.word import Scan
 from gpuwm.marks.message.mark import MessageMark
 from gpuwm.marks.orientation import ORIENTATIONS
-from gpuwm.pipeline.batches import Gate, in_batches, no_gate
+from gpuwm.pipeline.batches import MemoryLimit, in_batches, no_memory_limit
 from gpuwm.pipeline.finding import Finding, after_keys, finding_of, with_message
 
 
@@ -53,17 +53,20 @@ class Extractor:
         reader.read_plainly(planes)
         messages = self._message_mark.read(planes, [0])
         reader.read_turned([index for index, found in enumerate(messages) if not (found and found.intact)])
-        if maybe_turned := [i for i, found in enumerate(messages) if not found and not _upright(reader.progress[i])]:
+        if maybe_turned := [i for i, found in enumerate(messages) if not found and not _upright(reader.states[i])]:
             turned = self._message_mark.read(planes.subset(maybe_turned), ORIENTATIONS[1:])
             for index, reading in zip(maybe_turned, turned, strict=True):
                 messages[index] = reading
         # A message that reads shows that the picture was neither scaled nor cropped, so there is nothing to search for.
         reader.search(planes, [index for index, found in enumerate(messages) if not found])
-        return list(map(finding_of, reader.progress, messages))
+        return list(map(finding_of, reader.states, messages))
 
 
 def read_files(
-    extractors: Sequence[Extractor], sources: Sequence[bytes], lanes: int = 1, gate: Gate = no_gate
+    extractors: Sequence[Extractor],
+    sources: Sequence[bytes],
+    streams: int = 1,
+    memory_limit: MemoryLimit = no_memory_limit,
 ) -> list[Finding | PictureError]:
     """Decode once, and try each key on what the ones before it did not find."""
     backend = extractors[0].backend
@@ -81,8 +84,8 @@ def read_files(
                     findings[index] = after_keys(finding, tried)
         return findings
 
-    return in_batches(sources, open_picture, work, backend.batch_pixels(lanes), gate)
+    return in_batches(sources, open_picture, work, backend.batch_pixels(streams), memory_limit)
 
 
-def _upright(progress: Progress) -> bool:
-    return any(each.geometry.rotation == 0 and not each.geometry.mirrored for each in progress.readings.values())
+def _upright(state: ReadState) -> bool:
+    return any(each.geometry.rotation == 0 and not each.geometry.mirrored for each in state.readings.values())

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from gpuwm.marks.identity.decoding import Progress
+from gpuwm.marks.identity.decoding import ReadState
 from gpuwm.marks.identity.geometry import Geometry
 from gpuwm.marks.identity.word import MOST_WORDS, TAG_BITS
 from gpuwm.marks.message.mark import MessageReading
@@ -49,15 +49,15 @@ def with_message(finding: Finding, other: Finding) -> Finding:
     return replace(finding, found=finding.found or other.found, **carried)
 
 
-def finding_of(progress: Progress | None, message: MessageReading | None) -> Finding:
-    identities = progress.ranked if progress else []
+def finding_of(state: ReadState | None, message: MessageReading | None) -> Finding:
+    identities = state.ranked if state else []
     fields: dict = {"found": bool(identities or (message and message.intact))}
     if identities:
         best, *others = identities
         fields |= {"id": f"{best.id:016x}", "geometry": best.geometry, "signal": best.signal}
         fields["other_ids"] = tuple(f"{each.id:016x}" for each in others)
         fields["confidence"] = 1 - max(each.false_hit_bound for each in identities)
-    elif progress and (newer_version := progress.scan.newer_version):
+    elif state and (newer_version := state.scan.newer_version):
         fields["note"] = f"an ID mark of version {newer_version}, newer than this gpuwm reads; upgrade gpuwm"
     if message and message.problem:
         fields["note"] = message.problem

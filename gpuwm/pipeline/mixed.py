@@ -11,8 +11,8 @@ from gpuwm.errors import PictureError
 from gpuwm.images.pillow_images import PillowImage
 from gpuwm.images.tensors import Tensor
 from gpuwm.pipeline.arrays import embed_tensors, extract_tensors
-from gpuwm.pipeline.canvas import FileCanvas
 from gpuwm.pipeline.embedding import Embedder, Marked
+from gpuwm.pipeline.picture_batch import FileBatch
 
 if TYPE_CHECKING:
     from gpuwm.pipeline.extraction import Extractor
@@ -55,7 +55,7 @@ def _embed_image(embedder: Embedder, image: Image.Image, name: str) -> tuple[Ima
     try:
         picture = PillowImage(image)
         embedder.check(picture.shape)
-        (outcome,) = embedder.mark(FileCanvas(embedder.backend, [picture]), [name])
+        (outcome,) = embedder.mark(FileBatch(embedder.backend, [picture]), [name])
     except PictureError as error:
         outcome = error
     return picture.result if isinstance(outcome, Marked) else image.copy(), outcome

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuwm.datasets.listing import as_blob, as_text
+from gpuwm.datasets.database import as_blob, as_text
 from gpuwm.keys import Key
 from gpuwm.tracing.evidence import Evidence
 from gpuwm.tracing.scoring import RISK, Scores, Showing
@@ -33,7 +33,9 @@ class Case:
         self.pictures: list[TracedPicture] = []
         self.id_sources: dict[str, set[str]] = {}  # the originals whose copies got each ID that was read
         self._db = sqlite3.connect("")
-        self._db.executescript("CREATE TABLE matches (source, leak, evidence); CREATE INDEX kin ON matches (source)")
+        self._db.executescript(
+            "CREATE TABLE matches (source, leak, evidence); CREATE INDEX by_source ON matches (source)"
+        )
 
     def close(self) -> None:
         self._db.close()
@@ -75,10 +77,10 @@ class Case:
         picture.source = max(showings, key=lambda name: (bool(showings[name].by_tile), showings[name].strongest))
         by_fingerprint = [number for each in showings.values() for number in each.by_fingerprint]
         by_tile = [number for each in showings.values() for number in each.by_tile]
-        disowned = [number for each in showings.values() for number in each.disowned]
+        id_without_fingerprint = [number for each in showings.values() for number in each.id_without_fingerprint]
         picture.labels = labels(by_fingerprint + by_tile * tiles_count)
         rightful = self.id_sources.get(picture.id or "")
-        if suspicious := set(labels(disowned + by_tile * (not tiles_count))) - set(picture.labels):
+        if suspicious := set(labels(id_without_fingerprint + by_tile * (not tiles_count))) - set(picture.labels):
             theirs = f"the fingerprint of {' and '.join(picture.labels)}" if by_fingerprint else "not their fingerprint"
             picture.disagreement = f"it has the ID of {' and '.join(sorted(suspicious))}, but {theirs}"
         elif rightful and rightful.isdisjoint(showings):

@@ -36,7 +36,7 @@ class Evidence(NamedTuple):
     box: np.ndarray  # left, top, right and bottom of the part of the leak that shows this original
 
 
-class Witness:
+class Comparer:
     """One original, ready to be held against leaks."""
 
     def __init__(self, backend: Backend, tile: Tile, luma: np.ndarray) -> None:

@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 import faiss
 import numpy as np
 
-from gpuwm.datasets.listing import as_blob, as_text
-from gpuwm.datasets.store import Entry
+from gpuwm.datasets.database import as_blob, as_text
+from gpuwm.datasets.stores.store import Entry
 from gpuwm.errors import GpuwmError
 from gpuwm.tracing.likeness import CODE_BYTES, Likeness
 

@@ -28,7 +28,7 @@ class Showing(NamedTuple):
 
     by_fingerprint: list[int]
     by_tile: list[int]
-    disowned: list[int]  # their ID is there, but their fingerprint is not, where one should be
+    id_without_fingerprint: list[int]  # their ID is there, but their fingerprint is not, where one should be
     strongest: float
 
 
@@ -71,9 +71,9 @@ class Scores:
         self._pool.add(own[:, -1], weight := norms[:-1].max())
         self._mixture.add(own[:, -1])
 
-        is_bare = (common < _SEEN) & (own.max(axis=0) < _SEEN + math.sqrt(2 * math.log(len(ids))))
+        lacks_fingerprint = (common < _SEEN) & (own.max(axis=0) < _SEEN + math.sqrt(2 * math.log(len(ids))))
         signs, soft = 1 - 2.0 * data_bits(self._key, ids), np.stack([each.bits[-CODE.k :] for each in evidence])
-        if is_bare.all():
+        if lacks_fingerprint.all():
             self._common.add(common[-1:], weight)
             pooled = soft.sum(axis=0).clip(-1, 1)
             self._tile_sums += signs @ pooled
@@ -85,17 +85,18 @@ class Scores:
         for index, (bits, read_id) in enumerate(zip(soft, read_ids, strict=True)):
             by_fingerprint = bounds.hoeffding(own[:, index]) + self._singles
             by_tile = self._tile_bound(signs @ bits, bounds.cumulants(bits), bits[:TAG_BITS]) + self._singles
-            counts = ~self._needs_fingerprint & is_bare[index] & is_bare[-1]
+            tile_counts = ~self._needs_fingerprint & lacks_fingerprint[index] & lacks_fingerprint[-1]
             np.minimum(self._best_fingerprint, by_fingerprint, out=self._best_fingerprint)
-            np.minimum(self._best_tile, by_tile * counts, out=self._best_tile)
+            np.minimum(self._best_tile, by_tile * tile_counts, out=self._best_tile)
             has_id = (by_tile < self._limit) | np.array([each == read_id for each in ids])
-            chosen = (
-                by_fingerprint < self._limit,
-                counts & (by_tile < self._limit),
-                has_id & ~counts & (own[:, index] < _SEEN),
+            showings.append(
+                Showing(
+                    by_fingerprint=_holders_where(by_fingerprint < self._limit),
+                    by_tile=_holders_where(tile_counts & (by_tile < self._limit)),
+                    id_without_fingerprint=_holders_where(has_id & ~tile_counts & (own[:, index] < _SEEN)),
+                    strongest=float(own[:, index].max()),
+                )
             )
-            first, second, third = (np.flatnonzero(each).tolist() for each in chosen)
-            showings.append(Showing(first, second, third, float(own[:, index].max())))
         return showings
 
     def standings(self) -> list[Standing]:
@@ -129,6 +130,10 @@ class _Pool:
 
     def scores(self) -> np.ndarray:
         return self._sums / math.sqrt(self._power)
+
+
+def _holders_where(flags: np.ndarray) -> list[int]:
+    return np.flatnonzero(flags).tolist()
 
 
 def _scores(seeds: Sequence[int], layers: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from gpuwm.backends.reference.fingerprint import VERSION
-from gpuwm.datasets.lookup import Lookup
+from gpuwm.datasets.records.lookup import Lookup
 from gpuwm.errors import GpuwmError
 from gpuwm.keys import Key
 from gpuwm.marks.identity.word import derive_id

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from gpuwm.arrays import Array, Table
 from gpuwm.backends.base import Backend, Quantiser, Stack, Survey, node_shapes
 from gpuwm.backends.planes import Planes, Shape
 from gpuwm.backends.reference import colour, fingerprint, identity, lattice, message, tile, votes
 from gpuwm.backends.reference.dct import to_blocks
 from gpuwm.backends.tables import OUTSIDE
-from gpuwm.bch.arrays import Array, Table
 from gpuwm.bch.chase import chase
 from gpuwm.bch.codes import bch
 from gpuwm.bch.decode import correct

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuwm.arrays import Table
 from gpuwm.backends.planes import Shape
 from gpuwm.backends.reference.fingerprint import between
 from gpuwm.backends.tables import MESH, OUTSIDE, SLOPE_WEIGHTS, TILE, WEIGHTS
-from gpuwm.bch.arrays import Table
 
 _ROWS_AT_ONCE = 256
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from gpuwm.arrays import Array
 from gpuwm.backends.tables import PEAK_CELL
-from gpuwm.bch.arrays import Array
 
 _NUDGES = np.array([(a, b) for a in (0, -1, 1) for b in (0, -1, 1)], np.float32)
 

@@ -7,22 +7,16 @@ import re
 from typing import Any
 
 from gpuwm.datasets.blobs import Blob
-from gpuwm.datasets.containers.base import DEEPEST, Allowance, Container, PastLimit, StaysShut
+from gpuwm.datasets.containers.base import DEEPEST, Allowance, Container, NotOpened, PastLimit
+from gpuwm.datasets.names import has_container_name
 from gpuwm.errors import GpuwmError, require
 
-_PLAIN = (".tar", ".tgz", ".txz", ".tbz2", ".tzst", ".zip", ".parquet", ".arrow", ".feather", ".tfrecord", ".tfrecords")
-SUFFIXES = (*_PLAIN, *(f".tar.{codec}" for codec in ("gz", "xz", "bz2", "zst")))
-_NUMBERED = re.compile(r"-\d{5}-of-\d{5}$")
 _SIGNATURES = {  # the module, and its class
     ("zip", "Zip"): re.compile(rb"PK(\x03\x04|\x05\x06)"),
     ("parquet", "Parquet"): re.compile(rb"PAR1"),
     ("arrow", "Arrow"): re.compile(rb"ARROW1\0\0|\xff{4}...\0[\x10\x14\x04]\0\0\0", re.DOTALL),
 }
 _NEED_SEEKING = (b"PK", b"PAR1", b"ARROW1")
-
-
-def has_container_name(name: str) -> bool:
-    return name.lower().endswith(SUFFIXES) or bool(_NUMBERED.search(name))
 
 
 def open_container(name: str, blob: Blob, allowance: Allowance, depth: int) -> Container | None:
@@ -60,5 +54,5 @@ def _module(name: str) -> Any:
         try:
             require("pyarrow", "parquet", name.title())
         except GpuwmError as error:
-            raise StaysShut(str(error), temporary=True) from None
+            raise NotOpened(str(error), temporary=True) from None
     return importlib.import_module(f"gpuwm.datasets.containers.{name}")

@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import IO, NamedTuple, Protocol, TypeVar
 
+from gpuwm import causes
 from gpuwm.datasets.blobs import Blob
 from gpuwm.errors import GpuwmError, describe
 
@@ -21,14 +22,14 @@ FREE_BYTES, MOST_EXPANSION = 256 << 20, 250  # a file may unpack to so many byte
 class Damaged(GpuwmError):
     """A container cannot be read to its end. The text is the cause alone."""
 
-    cause = "damaged"
+    cause = causes.DAMAGED
 
 
 class PastLimit(Damaged):
-    cause = "limit"
+    cause = causes.LIMIT
 
 
-class StaysShut(GpuwmError):
+class NotOpened(GpuwmError):
     """A container is sound, but cannot be opened here. It is raised before any member is given."""
 
     def __init__(self, reason: str, temporary: bool = False) -> None:
@@ -43,7 +44,7 @@ class Member:
     link: str | None = None  # the member that it stands for
     row: int | None = None  # in a table
     file_name: str | None = None  # that a table gives for this value
-    shut: str = ""  # what it is, if the container knows that it may hold pictures and cannot hand them over
+    unopened: str = ""  # what it is, if the container knows that it may hold pictures and cannot hand them over
 
     @property
     def claimed(self) -> str:

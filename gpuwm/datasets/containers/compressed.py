@@ -16,7 +16,7 @@ from types import ModuleType
 from typing import IO, Any, NamedTuple
 
 from gpuwm.datasets.blobs import Blob, gathered
-from gpuwm.datasets.containers.base import Allowance, Container, Member, StaysShut, Transform, damage_explained
+from gpuwm.datasets.containers.base import Allowance, Container, Member, NotOpened, Transform, damage_explained
 from gpuwm.errors import GpuwmError, require
 
 
@@ -30,7 +30,7 @@ def zstd() -> ModuleType:
     try:
         return require("compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd", "formats", "Zstandard")
     except GpuwmError as error:
-        raise StaysShut(str(error), temporary=True) from None
+        raise NotOpened(str(error), temporary=True) from None
 
 
 _CODECS = (

@@ -11,10 +11,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gpuwm.datasets.arrays import holds_pixels, is_shaped_like_pictures
 from gpuwm.datasets.blobs import Held
 from gpuwm.datasets.containers.base import Member, Replacement, Transform
-from gpuwm.datasets.digests import HEX_LENGTHS, refreshed
+from gpuwm.datasets.references.digests import HEX_LENGTHS, with_new_digests
+from gpuwm.datasets.shapes import holds_pixels, is_shaped_like_pictures
 from gpuwm.images.embedded import TEXT_SIGNS
 
 _SHORTEST = 24  # bytes; no picture, archive or key is shorter
@@ -70,7 +70,7 @@ def rewritten(batch: Any, first_row: int, transform: Transform) -> Any:
     columns = [old if (new := node.rebuilt()) is None else new for old, node in zip(batch.columns, nodes, strict=True)]
     for index in stated if exchanged else ():
         texts = enumerate(columns[index].to_pylist())
-        fresh = [text and refreshed(text.encode(), exchanged.get(row, ())).decode() for row, text in texts]
+        fresh = [text and with_new_digests(text.encode(), exchanged.get(row, ())).decode() for row, text in texts]
         columns[index] = pa.array(fresh, columns[index].type)
     return pa.RecordBatch.from_arrays(columns, schema=batch.schema) if columns else batch
 
@@ -121,14 +121,14 @@ def _leaf(array: Any, places: _Places, nullable: bool, file_names: list[str | No
             worth = pc.greater_equal(pc.binary_length(octets), 1 if file_names else _SHORTEST)
         for index in pc.indices_nonzero(worth.fill_null(False)).to_pylist():
             blob, file_name = Held(octets[index].as_py()), file_names and file_names[index]
-            shut = "binary values of a fixed size" if fixed and blob.size >= 256 else ""
+            unopened = "binary values of a fixed size" if fixed and blob.size >= 256 else ""
             yield _Cell(
                 places.name(index),
                 blob,
                 None,
                 places.rows[index],
                 file_name or None,
-                shut,
+                unopened,
                 changes=changes,
                 index=index,
             )
@@ -144,9 +144,9 @@ def _leaf(array: Any, places: _Places, nullable: bool, file_names: list[str | No
 
 
 def _whole(array: Any, places: _Places, nullable: bool, what: str) -> _Node:
-    """All of an array as one member that stays shut."""
+    """All of an array as one member that is not opened."""
     changes: dict[int, Replacement | None] = {}
-    cell = _Cell(places.name(0), Held(b""), row=places.rows[0], shut=what, changes=changes, index=0)
+    cell = _Cell(places.name(0), Held(b""), row=places.rows[0], unopened=what, changes=changes, index=0)
     return _Node(lambda: iter([cell]), lambda: _blank(array, nullable) if changes else None)
 
 

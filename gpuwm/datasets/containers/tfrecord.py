@@ -10,10 +10,10 @@ from typing import IO, NamedTuple
 
 import google_crc32c
 
-from gpuwm.datasets.arrays import holds_pixels
 from gpuwm.datasets.blobs import Held
 from gpuwm.datasets.containers.base import Container, Damaged, Member, Replacement, Transform
-from gpuwm.datasets.digests import refreshed
+from gpuwm.datasets.references.digests import with_new_digests
+from gpuwm.datasets.shapes import holds_pixels
 from gpuwm.images import sniff
 
 _LONGEST_RECORD = 2**31 - 1
@@ -64,7 +64,7 @@ class TfRecord(Container):
                         yield _RecordMember(name, Held(content), row=row, record=record, value=value)
                     elif holds_pixels(feature, len(content) // (4 if value.kind == _FLOATS else 1)):
                         yield _RecordMember(
-                            name, Held(content), row=row, shut="an array of pixels", record=record, value=value
+                            name, Held(content), row=row, unopened="an array of pixels", record=record, value=value
                         )
 
     def rewrite(self, target: IO[bytes], transform: Transform) -> None:
@@ -106,7 +106,7 @@ def _described(feature: str, text: bytes, exchanged: list[tuple[bytes, bytes]]) 
     before, after = (sniff.format_of(each[: sniff.HEAD_BYTES]) for each in exchanged[0])
     if feature == "image/format" and after and before != after:
         return after.upper().encode() if text.isupper() else after.encode()
-    return refreshed(text, exchanged) if len(text) <= 128 else text
+    return with_new_digests(text, exchanged) if len(text) <= 128 else text
 
 
 def _spliced(record: bytes, edits: list[tuple[_Value, bytes]]) -> bytes:

@@ -18,8 +18,8 @@ from typing import IO, Any, NamedTuple
 
 import deflate
 
-from gpuwm.datasets.blobs import CHUNK, Blob, Held, Spool, Window, gathered
-from gpuwm.datasets.containers.base import Allowance, Container, Damaged, Member, Replacement, StaysShut, Transform
+from gpuwm.datasets.blobs import CHUNK, Blob, Held, RangeFile, Spool, gathered
+from gpuwm.datasets.containers.base import Allowance, Container, Damaged, Member, NotOpened, Replacement, Transform
 from gpuwm.datasets.containers.compressed import Inflating, Unpacking, zstd
 
 _LOCAL, _CENTRAL, _END = struct.Struct("<4s5H3I2H"), struct.Struct("<4s6H3I5H2I"), struct.Struct("<4s4H2IH")
@@ -65,9 +65,9 @@ class Zip(Container):
         suffixes: set[str] = set()
         for record in self._records():
             if record.flags & _ENCRYPTED:
-                raise StaysShut("it is an encrypted zip")
+                raise NotOpened("it is an encrypted zip")
             if record.method not in (_STORED, _DEFLATE, _BZIP2, _LZMA, _ZSTD):
-                raise StaysShut(f"it is a zip with compression method {record.method}, which cannot be read")
+                raise NotOpened(f"it is a zip with compression method {record.method}, which cannot be read")
             packed, unpacked = packed + record.packed_size, unpacked + record.size
             if len(suffixes) < 8:
                 suffixes.add(posixpath.splitext(_name(record))[1].lower())
@@ -84,7 +84,7 @@ class Zip(Container):
                     raise _damaged("a member's header is missing")
                 start = record.offset + _LOCAL.size + name_size
                 local_extra = _fields(_exactly(file, start, extra_size))
-                window = Window(lambda at, count: _exactly(file, at, count), record.packed_size, start + extra_size)
+                window = RangeFile(lambda at, count: _exactly(file, at, count), record.packed_size, start + extra_size)
                 packed = gathered(window, record.packed_size)  # type: ignore[arg-type]
                 name, blob, link = _name(record), _unpacked(record, packed), None
                 if record.made_by >> 8 == _UNIX and stat.S_ISLNK(record.external >> 16):
@@ -156,7 +156,7 @@ def _find_directory(file: IO[bytes], size: int) -> tuple[int, int, bytes]:
         end = _LOCATOR.unpack(locator)[2]
         _, _, _, _, disk, _, _, _, length, start = _END64.unpack(_exactly(file, end, _END64.size))
     if disk or start + length != end:
-        raise StaysShut("it is part of a split zip, or its directory is not where it says")
+        raise NotOpened("it is part of a split zip, or its directory is not where it says")
     return start, length, tail[at + _END.size :][:comment_size]
 
 

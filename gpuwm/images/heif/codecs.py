@@ -11,7 +11,7 @@ import numpy as np
 from PIL import AvifImagePlugin
 
 from gpuwm.errors import PictureError, require
-from gpuwm.images.heif.container import Container
+from gpuwm.images.heif.container import HeifFile
 from gpuwm.images.picture import PixelPicture, saved
 from gpuwm.images.raster import GREY, RGB, Raster
 
@@ -23,7 +23,7 @@ class _Heif(PixelPicture):
     shows_transformed: bool  # whether the decoder applies crop, rotation and mirroring
 
     def __init__(self, data: bytes) -> None:
-        self._container = container = Container(data)
+        self._container = container = HeifFile(data)
         size, configuration = container.primary.get(b"ispe"), container.coded.get(self.configuration)
         if size is None or configuration is None or container.primary.type in (b"iden", b"iovl"):
             raise PictureError("its primary picture is derived, or coded in a way that is not supported")
@@ -54,10 +54,10 @@ class _Heif(PixelPicture):
 
     def _encode(self, raster: Raster, quality: int) -> bytes:
         colours = raster.samples[..., : GREY if self._chroma == _MONOCHROME else RGB]
-        fresh = Container(self._coded(colours, quality)).primary
+        fresh = HeifFile(self._coded(colours, quality)).primary
         if fresh.get(self.configuration) is None:
             raise PictureError("the encoder split the picture into tiles, which is not supported; try --format png")
-        container = Container(self.data)
+        container = HeifFile(self.data)
         container.exchange_primary(fresh, cropped=self.shows_transformed)
         return container.encode()
 

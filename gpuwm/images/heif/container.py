@@ -15,7 +15,7 @@ _OF_THE_BITSTREAM = (b"av1C", b"hvcC", b"ispe", b"pixi", b"lsel", b"a1op", b"a1l
 
 
 @dataclass
-class Item:
+class HeifItem:
     entry: bytes  # the body of its infe box
     content: bytes = b""
     in_idat: bool = False
@@ -44,7 +44,7 @@ class _Cursor:
         return int.from_bytes(self.body[self.position - size : self.position], "big")
 
 
-class Container:
+class HeifFile:
     def __init__(self, data: bytes) -> None:
         self._top = [box for box in _split(data) if box[0] != b"mdat"]
         self.is_sequence = any(name == b"moov" for name, _ in self._top)
@@ -56,22 +56,22 @@ class Container:
             )
         entries = [body for _, body in _split(meta[b"iinf"][8 if meta[b"iinf"][0] else 6 :])]
         limits.check_frames(len(entries))
-        self.items = {int.from_bytes(body[4 : 6 if body[0] == 2 else 8], "big"): Item(body) for body in entries}
+        self.items = {int.from_bytes(body[4 : 6 if body[0] == 2 else 8], "big"): HeifItem(body) for body in entries}
         self._primary = int.from_bytes(meta[b"pitm"][4:], "big")
         self._references = _read_references(meta.get(b"iref", bytes(4)))
         self._read_contents(_Cursor(meta[b"iloc"]), data, meta.get(b"idat", b""))
         self._read_properties(_split(meta[b"iprp"]))
 
     @property
-    def primary(self) -> Item:
+    def primary(self) -> HeifItem:
         return self.items[self._primary]
 
     @property
-    def coded(self) -> Item:
+    def coded(self) -> HeifItem:
         """The item whose properties tell how the primary is coded: itself, or its first tile."""
         return self.items[self._tiles()[0]] if self._tiles() else self.primary
 
-    def exchange_primary(self, fresh: Item, cropped: bool) -> None:
+    def exchange_primary(self, fresh: HeifItem, cropped: bool) -> None:
         """Put a coded item in the primary's place. If `cropped`, its pixels have had the old crop already."""
         old, tiles = self.primary, self._tiles()
         colour, fresh_colour = (item.get(b"colr", b"nclx") for item in (old, fresh))
@@ -86,7 +86,7 @@ class Container:
             properties.append(((b"colr", (colour or fresh_colour)[:8] + fresh_colour[8:]), False))
         properties.sort(key=lambda each: _TRANSFORMS.index(each[0][0]) if each[0][0] in _TRANSFORMS else -1)
         entry = old.entry[: old.type_at] + fresh.type + old.entry[old.type_at + 4 :]
-        self.items[self._primary] = Item(entry, fresh.content, False, properties)
+        self.items[self._primary] = HeifItem(entry, fresh.content, False, properties)
 
         self._references = [each for each in self._references if each[:2] != (b"dimg", self._primary)]
         unused = set(tiles) - {target for kind, _, targets in self._references if kind == b"dimg" for target in targets}
@@ -111,7 +111,7 @@ class Container:
         offset_size, length_size, base_size = sizes >> 12, sizes >> 8 & 15, sizes >> 4 & 15
         index_size, id_size, total = sizes & 15 if version else 0, 4 if version == 2 else 2, 0
         for _ in range(cursor.take(id_size)):
-            item = self.items.get(cursor.take(id_size), Item(b""))
+            item = self.items.get(cursor.take(id_size), HeifItem(b""))
             method, external, base = cursor.take(2) & 15 if version else 0, cursor.take(2), cursor.take(base_size)
             if method > 1 or external:
                 raise PictureError("its items are stored in a way that is not supported")
@@ -130,7 +130,7 @@ class Container:
             header = cursor.take(4)
             size = 2 if header & 1 else 1
             for _ in range(cursor.take(4)):
-                item = self.items.get(cursor.take(4 if header >> 24 else 2), Item(b""))
+                item = self.items.get(cursor.take(4 if header >> 24 else 2), HeifItem(b""))
                 for _ in range(cursor.take(1)):
                     essential, index = divmod(cursor.take(size), 1 << (8 * size - 1))
                     if index:

@@ -13,7 +13,7 @@ from gpuwm.backends.native import cpu_levels, load_library
 from gpuwm.errors import GpuwmError, PictureError
 from gpuwm.images.jpeg.markers import Markers
 from gpuwm.images.jpeg.pixels import PillowJpeg
-from gpuwm.images.picture import LAST_RESORT, Picture, Stroke
+from gpuwm.images.picture import LAST_RESORT, Picture, Rounding
 
 _DAMAGED, _UNSUPPORTED, _NO_MEMORY = 1, 2, 3
 _MOST_GROWTH = 1.12  # past this, the slower optimised Huffman tables are worth their time
@@ -71,8 +71,8 @@ class CoefficientJpeg(Picture):
         finally:
             self.close()
 
-    def riders(self) -> list[bytes]:
-        return self.markers.riders()
+    def extras(self) -> list[bytes]:
+        return self.markers.extras()
 
     def peek(self) -> np.ndarray:
         return PillowJpeg(self.data).peek()
@@ -89,13 +89,13 @@ class CoefficientJpeg(Picture):
         except _Unsupported:
             self._fall_back(out, effort)
 
-    def paint(self, wanted: np.ndarray, shown: np.ndarray, stroke: Stroke, out: np.ndarray) -> None:
+    def apply(self, wanted: np.ndarray, shown: np.ndarray, rounding: Rounding, out: np.ndarray) -> None:
         if self._fallback:
-            return self._fallback.paint(wanted, shown, stroke, out)
+            return self._fallback.apply(wanted, shown, rounding, out)
         # In saturated colours some channels clip, so luma follows only part of the way in each pass.
-        for _ in range(4 if stroke.exact and self._effort else 1):
-            thresholds = None if stroke.dither is None else stroke.dither.ctypes.data
-            self._call("jpeg_requantise", *self._plane(wanted), *self._plane(shown), thresholds, stroke.carriers)
+        for _ in range(4 if rounding.exact and self._effort else 1):
+            thresholds = None if rounding.dither is None else rounding.dither.ctypes.data
+            self._call("jpeg_requantise", *self._plane(wanted), *self._plane(shown), thresholds, rounding.carriers)
             self._call("jpeg_render", *self._plane(out))
             shown = out
 

@@ -62,7 +62,7 @@ class Markers:
                 body = body[129 if wide else 65 :]
         raise PictureError("the JPEG has no quantisation table")
 
-    def riders(self) -> list[bytes]:
+    def extras(self) -> list[bytes]:
         """Return the metadata that is long enough to hold a picture or to point at one, and then the trailer."""
         end = self.end
         long = (each for each in self.segments if _is_metadata(each.marker) and each.end - each.start > 32)

@@ -10,7 +10,7 @@ from PIL import JpegImagePlugin
 from gpuwm.backends.reference.dct import forward_dct, inverse_dct, to_blocks
 from gpuwm.backends.tables import ZIGZAG
 from gpuwm.images.jpeg.markers import ADOBE, Markers
-from gpuwm.images.picture import FINE_STEP, LAST_RESORT, PixelPicture, Stroke, saved
+from gpuwm.images.picture import FINE_STEP, LAST_RESORT, PixelPicture, Rounding, saved
 from gpuwm.images.raster import Raster
 
 _DITHERED = np.r_[0, ZIGZAG[:14]]
@@ -31,19 +31,19 @@ class PillowJpeg(PixelPicture):
     def decode(self) -> Raster:
         return Raster.of(self._open())
 
-    def riders(self) -> list[bytes]:
-        return self.markers.riders()
+    def extras(self) -> list[bytes]:
+        return self.markers.extras()
 
     def peek(self) -> np.ndarray:
         (image := self._open()).draft(None, (_PEEKED_SIDE, _PEEKED_SIDE))
         return Raster.of(image).samples
 
-    def paint(self, wanted: np.ndarray, shown: np.ndarray, stroke: Stroke, out: np.ndarray) -> None:
-        self._carriers = max(self._carriers, stroke.carriers)
-        if stroke.dither is not None:
+    def apply(self, wanted: np.ndarray, shown: np.ndarray, rounding: Rounding, out: np.ndarray) -> None:
+        self._carriers = max(self._carriers, rounding.carriers)
+        if rounding.dither is not None:
             steps = [self._refined(step) for step in self.markers.luma_steps[: len(_DITHERED)]]
-            wanted = _in_whole_steps(wanted, shown, 16 * np.array(steps).clip(1), stroke.dither)
-        super().paint(wanted, shown, stroke, out)
+            wanted = _in_whole_steps(wanted, shown, 16 * np.array(steps).clip(1), rounding.dither)
+        super().apply(wanted, shown, rounding, out)
 
     def coarsest_step(self, carriers: int) -> int:
         return max(self.markers.luma_steps[1 : carriers + 1])

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuwm.arrays import Array, Table
 from gpuwm.backends.base import Backend
 from gpuwm.backends.reference.lattice import vertex
 from gpuwm.backends.tables import TILE
-from gpuwm.bch.arrays import Array, Table
 from gpuwm.marks.identity.geometry import View
 from gpuwm.marks.identity.tile import Tile
 from gpuwm.marks.orientation import ORIENTATIONS, orient

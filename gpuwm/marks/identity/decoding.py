@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuwm.arrays import Array, Table
 from gpuwm.backends.base import Backend
 from gpuwm.backends.tables import PILOT
-from gpuwm.bch.arrays import Array, Table
 from gpuwm.marks.identity.equaliser import Equalised, equaliser_of
 from gpuwm.marks.identity.geometry import Geometry, View
 from gpuwm.marks.identity.tile import Tile
@@ -31,7 +31,7 @@ class IdReading:
 
 
 @dataclass
-class Progress:
+class ReadState:
     """How far one picture has got."""
 
     scan: Scan
@@ -47,7 +47,7 @@ class Progress:
 class Attempt:
     """One upright tile."""
 
-    progress: Progress
+    state: ReadState
     view: View
     is_of_all: bool = True  # its quarters are those of the whole picture
     is_read: bool = False
@@ -63,14 +63,14 @@ class Decoder:
     def __init__(self, backend: Backend, tile: Tile) -> None:
         self._backend, self._tile = backend, tile
 
-    def plainly(self, attempts: Sequence[Attempt], tiles: Array, keyed: Table) -> Array:
+    def by_signs(self, attempts: Sequence[Attempt], tiles: Array, keyed: Table) -> Array:
         """Try the signs of plain sums over int32 tiles, as the writer did. Return those sums."""
         sums = self._backend.slot_sums(keyed, tiles)
         words = decoded_words(self._backend.download(self._backend.correct_words(sums))[:, 0])
         self._judge(attempts, {row: [word] for row, word in enumerate(words) if word is not None}, None, sums)
         return sums
 
-    def carefully(self, attempts: Sequence[Attempt], tiles: Array) -> Judged:
+    def equalised(self, attempts: Sequence[Attempt], tiles: Array) -> Judged:
         """Undo the smear of float tiles, and try the likeliest words."""
         backend, xp = self._backend, self._backend.xp
         scaled = tiles * (np.float32(1 << 16) / (xp.abs(tiles).max(axis=(1, 2, 3), keepdims=True) + np.float32(1e-9)))
@@ -80,7 +80,7 @@ class Decoder:
         self._chase(attempts, np.flatnonzero(sureness >= _LEAST_SURENESS).tolist(), equalised.soft, sums, _SHORT_CHASE)
         return Judged(equalised, sums, sureness)
 
-    def stubbornly(self, attempts: Sequence[Attempt], rows: Sequence[int], judged: Judged) -> None:
+    def by_long_lists(self, attempts: Sequence[Attempt], rows: Sequence[int], judged: Judged) -> None:
         """Try many more words for some. Plain sums do better where the noise is another owner's tile."""
         self._chase(attempts, rows, judged.equalised.soft, judged.sums, _LONG_CHASE)
         if rows:
@@ -90,7 +90,7 @@ class Decoder:
         self, attempts: Sequence[Attempt], rows: Sequence[int], soft: Array, sums: Array, size: tuple[int, int]
     ) -> None:
         backend, xp = self._backend, self._backend.xp
-        if not (rows := [row for row in rows if not attempts[row].is_read and not attempts[row].progress.is_settled]):
+        if not (rows := [row for row in rows if not attempts[row].is_read and not attempts[row].state.is_settled]):
             return
         chosen = backend.taken(soft, rows)
         chosen = xp.ascontiguousarray((chosen * _SOFT_SCALE).astype(np.int32) if chosen.dtype.kind == "f" else chosen)
@@ -102,9 +102,7 @@ class Decoder:
 
     def _judge(self, attempts: Sequence[Attempt], lists: dict[int, list[int]], soft: Array | None, sums: Array) -> None:
         """Only for words that match do the soft bits come to the host, to say how strong and how even the mark is."""
-        found = {
-            row: match for row, words in lists.items() if (match := attempts[row].progress.scan.first_match(words))
-        }
+        found = {row: match for row, words in lists.items() if (match := attempts[row].state.scan.first_match(words))}
         if not (rows := list(found)):
             return
         sums = self._backend.download(self._backend.taken(sums, rows))[..., :PILOT]
@@ -118,10 +116,8 @@ class Decoder:
         )  # 1 for an empty part
         is_even = (agreements.min(axis=1) >= _FAIR_SHARE * agreements[:, 0]).tolist()
         for (row, (mark_id, _)), signal, even in zip(found.items(), signals, is_even, strict=True):
-            attempt, progress = attempts[row], attempts[row].progress
+            attempt, state = attempts[row], attempts[row].state
             attempt.is_read = True
-            progress.is_settled |= even and attempt.is_of_all
-            if mark_id not in progress.readings:
-                progress.readings[mark_id] = IdReading(
-                    mark_id, attempt.view.geometry, progress.scan.false_hit_bound, signal
-                )
+            state.is_settled |= even and attempt.is_of_all
+            if mark_id not in state.readings:
+                state.readings[mark_id] = IdReading(mark_id, attempt.view.geometry, state.scan.false_hit_bound, signal)

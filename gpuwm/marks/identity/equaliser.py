@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuwm.arrays import Array, Table
 from gpuwm.backends.base import Backend
 from gpuwm.backends.tables import PILOT, SLOTS, TILE
-from gpuwm.bch.arrays import Array, Table
 from gpuwm.marks.identity.tile import Tile
 
 _ROUNDS, _TRUST = 3, 1.1

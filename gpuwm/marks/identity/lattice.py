@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuwm.arrays import Array, Table, namespace
 from gpuwm.backends.base import Backend
 from gpuwm.backends.planes import Planes, Shape
 from gpuwm.backends.tables import PEAK_CELL
-from gpuwm.bch.arrays import Array, Table, namespace
 
 SHORTEST_EDGE, LONGEST_EDGE = 15, 170
 _REACH = 288  # the longest lag that is kept
@@ -42,25 +42,25 @@ class Lattice(NamedTuple):
     basis: np.ndarray
 
 
-class Sought(NamedTuple):
+class LatticeLimits(NamedTuple):
     least_edge: int  # of the longer edge
     least_score: float
     multiples: int = 48  # of the edges, that are taken to stay in step
     most_stretch: float = 2.6
 
 
-def find_lattices(backend: Backend, planes: Planes, sought: Sequence[Sought]) -> dict[int, list[Lattice]]:
+def find_lattices(backend: Backend, planes: Planes, wanted: Sequence[LatticeLimits]) -> dict[int, list[Lattice]]:
     """Return the likeliest lattices of each plane that has any, best first."""
     groups = defaultdict(list)
     for index, shape in enumerate(planes.shapes):
-        groups[_canvas(shape), sought[index].multiples].append(index)
+        groups[_canvas(shape), wanted[index].multiples].append(index)
     found: dict[int, list[Lattice]] = {}
     for (canvas, _), members in groups.items():
         at_once = max(backend.transform_pixels() // (canvas[0] * canvas[1]), 1)
         for start in range(0, len(members), at_once):
             indices = members[start : start + at_once]
             part = planes.subset(indices)
-            lattices = _lattices(backend, part, _autocorrelations(backend, part, canvas), [sought[i] for i in indices])
+            lattices = _lattices(backend, part, _autocorrelations(backend, part, canvas), [wanted[i] for i in indices])
             found |= {indices[row]: each for row, each in lattices.items()}
     return found
 
@@ -114,9 +114,11 @@ def _local_mean(cells: Array) -> Array:
     return (sums[..., :-2] + sums[..., 1:-1] + sums[..., 2:]).repeat(8, axis=2)[:, :, None, :]
 
 
-def _lattices(backend: Backend, planes: Planes, lags: Array, sought: Sequence[Sought]) -> dict[int, list[Lattice]]:
+def _lattices(
+    backend: Backend, planes: Planes, lags: Array, wanted: Sequence[LatticeLimits]
+) -> dict[int, list[Lattice]]:
     """Guess bases from pairs of peaks, from single ones, and upright squares of every size. Refine the best."""
-    xp, count, multiples = backend.xp, len(lags), _MULTIPLES.on(backend.xp)[: sought[0].multiples]
+    xp, count, multiples = backend.xp, len(lags), _MULTIPLES.on(backend.xp)[: wanted[0].multiples]
     down, across = (min(side - 2, LONGEST_EDGE) // PEAK_CELL for side in (lags.shape[1], lags.shape[2] // 2))
     peaks = backend.lag_peaks(lags, down, 2 * across)
     peaks = _best(peaks[..., :2], peaks[..., 2], _PEAKS)
@@ -125,12 +127,12 @@ def _lattices(backend: Backend, planes: Planes, lags: Array, sought: Sequence[So
     bases = xp.ascontiguousarray(xp.concatenate([paired, single, _UPRIGHT.on(xp)[None].repeat(count, axis=0)], axis=1))
     limits = [
         (plane.width, plane.height, SHORTEST_EDGE, each.least_edge, each.most_stretch**2)
-        for plane, each in zip(planes.layout, sought, strict=True)
+        for plane, each in zip(planes.layout, wanted, strict=True)
     ]
     bounds = backend.upload(np.array(limits, np.float32))
     scores = backend.climb_lattices(lags, bounds, bases, multiples[:24], 0)
     found: dict[int, list[Lattice]] = {}
-    least = np.array([each.least_score for each in sought])
+    least = np.array([each.least_score for each in wanted])
     if not len(rows := np.flatnonzero(backend.download(scores.max(axis=1)) >= 0.88 * least)):
         return found
     chosen = backend.upload(rows)

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpuwm import backends
+from gpuwm.arrays import Array
 from gpuwm.backends.base import Backend
 from gpuwm.backends.planes import Planes
 from gpuwm.backends.tables import PILOT, PILOT_CHIPS, SLOTS, UNIT
-from gpuwm.bch.arrays import Array
 from gpuwm.keys import Key
 from gpuwm.marks.identity import writer
 from gpuwm.marks.identity.tile import CHIPS_A_BIT, Tile
@@ -34,9 +34,9 @@ class IdMark:
         return codewords(self.key, ids)
 
     def embed(
-        self, planes: Planes, words: np.ndarray, seeds: np.ndarray, pushes: Sequence[writer.Push]
-    ) -> writer.Written:
-        return writer.embed(self.backend, self.tile, planes, words, seeds, pushes)
+        self, planes: Planes, words: np.ndarray, seeds: np.ndarray, strengths: Sequence[writer.Strength]
+    ) -> writer.Tiled:
+        return writer.embed(self.backend, self.tile, planes, words, seeds, strengths)
 
     def earlier_ids(self, tiles: Array, notes: np.ndarray) -> dict[int, int]:
         """Return the IDs that pictures already had under this key, unless they were resized since.
@@ -52,7 +52,7 @@ class IdMark:
         chosen = np.stack([self.backend.download(tiles[picture]) for picture in suspects])
         reader.read_tiles(chosen[:, None])
         return {
-            picture: each.ranked[0].id for picture, each in zip(suspects, reader.progress, strict=True) if each.readings
+            picture: each.ranked[0].id for picture, each in zip(suspects, reader.states, strict=True) if each.readings
         }
 
     def crowded(self, notes: np.ndarray) -> list[int]:
@@ -63,7 +63,7 @@ class IdMark:
     ) -> dict[int, np.ndarray]:
         """Return a correction for each picture whose word the reader's first attempts would not get.
 
-        A picture that `may_settle` is let off as many wrong bits as the code corrects.
+        A picture that `may_settle` is allowed as many wrong bits as the code corrects.
         """
         working, _ = writer.to_working_size(self.backend, planes)
         keyed = self.tile.evenly_keyed if is_crowded else self.tile.keyed

@@ -10,10 +10,10 @@ from functools import cached_property
 
 import numpy as np
 
+from gpuwm.arrays import Table
 from gpuwm.backends.reference.identity import band
 from gpuwm.backends.reference.tile import WHOLE, Keyed, tile_pixels
 from gpuwm.backends.tables import CHIPS, FREQUENCIES, PILOT, PILOT_CHIPS, SLOTS, ZIGZAG, basis
-from gpuwm.bch.arrays import Table
 from gpuwm.keys import Key
 from gpuwm.marks.keyed import keyed_bytes, keyed_order
 from gpuwm.marks.orientation import ORIENTATIONS, restore

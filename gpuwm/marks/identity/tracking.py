@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuwm.arrays import Array, Table
 from gpuwm.backends.base import Backend
 from gpuwm.backends.planes import Planes, Shape
 from gpuwm.backends.reference.lattice import vertex
 from gpuwm.backends.tables import MESH, TILE
-from gpuwm.bch.arrays import Array, Table
 from gpuwm.marks.identity.geometry import View
 
 _REACH = 7  # the farthest that a patch is looked for, in pixels

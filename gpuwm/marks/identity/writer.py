@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuwm.arrays import Array, Table
 from gpuwm.backends.base import Backend
 from gpuwm.backends.planes import Planes, Shape
 from gpuwm.backends.reference.fingerprint import between
 from gpuwm.backends.reference.tile import WHOLE
 from gpuwm.backends.tables import PILOT, PILOT_CHIPS, SLOTS, UNIT
-from gpuwm.bch.arrays import Array, Table
 from gpuwm.errors import PictureError
 from gpuwm.marks.identity.tile import BANDS, CHIPS_A_BIT, Tile
 
@@ -47,16 +47,16 @@ _MAKING_ROOM = np.array([120, 120, 370, 1000])[BANDS]
 _GOALS = np.array([CHIPS_A_BIT * UNIT * 3 // 10] * PILOT + [PILOT_CHIPS * UNIT * 3 // 5])
 
 
-class Push(NamedTuple):
+class Strength(NamedTuple):
     """How hard to mark one picture."""
 
-    strength: float
+    factor: float
     coarsest_step: int  # of the file's quantiser among the chips, or 0
     is_crowded: bool  # it has another owner's tile, or the like; the same for all of a batch
     extra: np.ndarray | None  # for each slot's level: the sum of the corrections that earlier attempts called for
 
 
-class Written(NamedTuple):
+class Tiled(NamedTuple):
     planes: Planes
     tiles: Array  # folded, of the planes as they came
     notes: Array  # see `Backend.plan_tiles`
@@ -87,18 +87,20 @@ def gain_map(backend: Backend, working: Planes) -> np.ndarray:
 
 
 def embed(
-    backend: Backend, tile: Tile, planes: Planes, words: np.ndarray, seeds: np.ndarray, pushes: Sequence[Push]
-) -> Written:
+    backend: Backend, tile: Tile, planes: Planes, words: np.ndarray, seeds: np.ndarray, strengths: Sequence[Strength]
+) -> Tiled:
     working, factors = to_working_size(backend, planes)
     survey = backend.survey(working, GAINS)
-    limits = np.array([_limits(shape, *push[:3]) for shape, push in zip(planes.shapes, pushes, strict=True)])
-    for row, push in enumerate(pushes):
-        if push.extra is not None:
-            limits[row, -SLOTS:] = push.extra
-    tiles, notes = backend.plan_tiles(tile.evenly_keyed if pushes[0].is_crowded else tile.keyed, survey, limits, words)
+    limits = np.array([_limits(shape, *each[:3]) for shape, each in zip(planes.shapes, strengths, strict=True)])
+    for row, each in enumerate(strengths):
+        if each.extra is not None:
+            limits[row, -SLOTS:] = each.extra
+    tiles, notes = backend.plan_tiles(
+        tile.evenly_keyed if strengths[0].is_crowded else tile.keyed, survey, limits, words
+    )
     sizings = np.array([factors, np.greater_equal(factors, _FINE_FROM) * _FINE_SHARE], np.int32).T.copy()
     marked = backend.add_tiles(planes, sizings, tiles, backend.fingerprints(working, seeds), survey.gains)
-    return Written(marked, survey.tiles, notes)
+    return Tiled(marked, survey.tiles, notes)
 
 
 def corrections(margins: np.ndarray, reach: np.ndarray) -> np.ndarray:

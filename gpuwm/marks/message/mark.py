@@ -9,10 +9,10 @@ from functools import lru_cache, partial
 
 import numpy as np
 
+from gpuwm.arrays import Array, Table, namespace
 from gpuwm.backends.base import Backend, Quantiser
 from gpuwm.backends.planes import Planes, Shape
 from gpuwm.backends.tables import DITHER_SHAPE, HEADER_BLOCKS
-from gpuwm.bch.arrays import Array, Table, namespace
 from gpuwm.errors import PictureError
 from gpuwm.keys import Key
 from gpuwm.marks.keyed import keyed_bytes

@@ -6,10 +6,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from gpuwm.arrays import Table
 from gpuwm.backends.base import Backend
 from gpuwm.backends.planes import Planes
 from gpuwm.backends.tables import HEADER_STEPS
-from gpuwm.bch.arrays import Table
 from gpuwm.marks.keyed import decoded_words
 from gpuwm.marks.message.framing import Slots, header_slots
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpuwm.bch.arrays import Array
+from gpuwm.arrays import Array
 from gpuwm.bch.codes import PAPER_CODES, Code, bch, pack, unpack
 from gpuwm.bch.decode import RootFinder, error_positions, position_masks
 from gpuwm.bch.roots import table_roots

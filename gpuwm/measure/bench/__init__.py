@@ -13,8 +13,8 @@ from tqdm import tqdm
 
 from gpuwm import backends
 from gpuwm.backends.base import Backend
-from gpuwm.batch.pool import usable_cores
-from gpuwm.batch.process import keep_freed_memory
+from gpuwm.execution.pool import usable_cores
+from gpuwm.execution.process import keep_freed_memory
 from gpuwm.images.jpeg.coefficients import library
 from gpuwm.measure.bench import arrays, files, resident, stages
 from gpuwm.measure.bench.workload import Workload

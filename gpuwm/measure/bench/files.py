@@ -16,9 +16,9 @@ from PIL import Image
 
 from gpuwm.api import Watermarker
 from gpuwm.backends.base import Backend, wall_clock
-from gpuwm.batch.embed import embed_dataset
-from gpuwm.batch.pool import usable_cores
 from gpuwm.errors import GpuwmError
+from gpuwm.execution.pool import usable_cores
+from gpuwm.jobs.embed.job import embed_dataset
 from gpuwm.measure.bench.workload import MARKS, Row, Workload, row
 from gpuwm.measure.timing import Timing, in_turns, ratio
 
@@ -80,7 +80,7 @@ def _contenders(load: Workload, present: Sequence[Backend], kind: str) -> list[s
 
 
 def _jobs(load: Workload, kind: str, name: str, workers: int) -> Iterator[Row]:
-    """Each run starts its workers afresh, so it gets enough files to last a while."""
+    """Each run starts new workers, so it gets enough files to last a while."""
     marker, files, suffix = load.marker(name), load.kinds[kind], ".png" if kind == "png" else ".jpg"
     pace = max(wall_clock(lambda: marker.embed(files, unmarked="copy")), wall_clock(lambda: _resave_all(files)))
     seconds = 1.2 if load.quick else 8

@@ -1,0 +1,23 @@
+"""Why a file was not simply marked. These words are the manifest's `cause`, so they never change."""
+
+from typing import Final
+
+ANNOTATION: Final = "data"  # a mask, a depth map or the like
+CONTAINER: Final = "container"  # it may hold pictures, and was not opened
+UNMARKABLE: Final = "unmarkable"
+UNREADABLE: Final = "unreadable"
+DAMAGED: Final = "damaged"
+LIMIT: Final = "limit"
+STALE: Final = "stale"
+SECRET: Final = "secret"  # a key is written in it
+SKIP: Final = "skip"
+EXCLUDE: Final = "exclude"
+INSIDE: Final = "inside"  # it is marked, and holds further pictures that are not
+STRIPPED: Final = "stripped"  # it is marked, and those were taken out
+
+# These are counted in the summary, and get no row.
+OTHER: Final = "other"  # it is no picture
+KEY: Final = "key"
+HISTORY: Final = "history"
+
+SKIPPED: Final = (SKIP, EXCLUDE)  # at the user's wish

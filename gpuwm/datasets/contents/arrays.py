@@ -1,0 +1,121 @@
+"""Stored arrays that are shaped like pictures. Labels and embeddings are not."""
+
+from __future__ import annotations
+
+import io
+import json
+import math
+import pickletools
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+
+from gpuwm.datasets.blobs import CHUNK, Blob
+from gpuwm.datasets.shapes import LEAST_SIDE, is_shaped_like_pictures
+
+_FEW_VALUES = 40  # classes
+
+
+def holds_pictures(blob: Blob) -> bool:
+    """Look at NumPy, safetensors, pickle, MATLAB and IDX files, by their headers and never by loading them."""
+    head = blob.head
+    with suppress(ValueError, TypeError, KeyError, AttributeError, EOFError, SyntaxError, RecursionError):
+        if head.startswith(b"\x93NUMPY"):
+            return _npy_holds_pictures(blob)
+        if head[8:10] == b'{"' and (length := int.from_bytes(head[:8], "little")) < min(blob.size, 64 * CHUNK):
+            tensors = json.loads(_start(blob, 8 + length)[8:]).values()
+            return any(is_shaped_like_pictures(t.get("shape", ()), t.get("dtype") == "U8") for t in tensors)
+        if re.match(rb"\x80[\x02-\x05]", head):
+            return _pickle_holds_pictures(_start(blob, 4 * CHUNK))
+        if head.startswith(b"MATLAB 5"):
+            return _matlab_holds_pictures(blob)
+        if head.startswith((b"\0\0\x08\x03", b"\0\0\x08\x04")):
+            shape = np.frombuffer(head, ">u4", head[3], 4).tolist()
+            return math.prod(shape) + 4 + 4 * len(shape) == blob.size
+    return False
+
+
+def zarr_holds_pictures(description: bytes) -> bool:
+    with suppress(ValueError, TypeError, KeyError, AttributeError):
+        fields = json.loads(description)
+        return is_shaped_like_pictures(
+            fields["shape"], fields.get("dtype", fields.get("data_type")) in ("|u1", "uint8")
+        )
+    return False
+
+
+def _npy_holds_pictures(blob: Blob) -> bool:
+    file = io.BytesIO(_start(blob, 4 * CHUNK))
+    version = np.lib.format.read_magic(file)
+    try:
+        shape, _, kind = (
+            np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
+        )(file)
+    except Exception as error:  # the tokeniser has errors of its own
+        raise ValueError("the header is damaged") from error
+    data = file.read()
+    if kind.hasobject:
+        return _pickle_holds_pictures(data)
+    if kind.fields:
+        return any(
+            is_shaped_like_pictures((1, *field[0].shape), field[0].base == np.uint8) for field in kind.fields.values()
+        )
+    if kind.kind not in "uif":
+        return False
+    if is_shaped_like_pictures(shape, False):
+        return True
+    values = np.frombuffer(data, kind, min(len(data) // kind.itemsize, 1 << 18))
+    if len(shape) < 2 or len(np.unique(values)) <= _FEW_VALUES:
+        return False
+    if is_shaped_like_pictures(shape, kind == np.uint8):
+        return True
+    could_be_grey = is_shaped_like_pictures(shape, True) or (kind == np.uint8 and min(shape) >= 2 * LEAST_SIDE)
+    return could_be_grey and _is_smooth(values)
+
+
+def _is_smooth(values: np.ndarray) -> bool:
+    """Neighbouring pixels are alike, and neighbouring features are not."""
+    with np.errstate(all="ignore"):
+        return bool(np.corrcoef(values[1:].astype(float), values[:-1].astype(float))[0, 1] > 0.6)
+
+
+def _pickle_holds_pictures(data: bytes) -> bool:
+    of_bytes = bool(re.search(rb"ByteStorage|uint8|(\x02|\x02\0\0\0)u1", data))
+    return b"PIL." in data or any(is_shaped_like_pictures(shape, of_bytes) for shape in _tuples(data))
+
+
+def _tuples(data: bytes) -> Iterator[list[int]]:
+    """Yield a pickle's tuples of numbers that follow an array's constructor."""
+    run: list[int] = []
+    if b"numpy" not in data and b"torch" not in data:
+        return
+    if data[2:3] == b"\x95":  # its first frame may be longer than what was read
+        data = data[:2] + data[11:]
+    awaited = False
+    with suppress(ValueError):
+        for operation, argument, _ in pickletools.genops(data):
+            name = operation.name
+            if name.startswith("BININT") or name == "LONG1":
+                run.append(int(argument))  # type: ignore[arg-type]
+            elif name not in ("MEMOIZE", "BINPUT", "LONG_BINPUT", "FRAME"):
+                if awaited and name.startswith("TUPLE") and len(run) > 1:
+                    yield run[-int(name[5:] or len(run)) :]
+                awaited = name in ("REDUCE", "BINPERSID") or "BYTE" in name or (awaited and name == "MARK")
+                run = []
+
+
+def _matlab_holds_pictures(blob: Blob) -> bool:
+    from scipy.io import whosmat
+
+    with blob.open() as file:
+        try:
+            return any(is_shaped_like_pictures(shape, kind == "uint8") for _, shape, kind in whosmat(file))
+        except (OSError, NotImplementedError):
+            return True
+
+
+def _start(blob: Blob, count: int) -> bytes:
+    with blob.open() as file:
+        return file.read(count)

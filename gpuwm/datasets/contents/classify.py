@@ -1,0 +1,142 @@
+"""What a file or a member is, by its content."""
+
+from __future__ import annotations
+
+import re
+import zlib
+from collections.abc import Iterator
+from enum import Enum, auto
+from typing import NamedTuple
+
+from gpuwm import causes
+from gpuwm.datasets.blobs import Blob, load
+from gpuwm.datasets.containers import open_container
+from gpuwm.datasets.containers.base import Allowance, Container, Damaged, Member, NotOpened
+from gpuwm.datasets.contents import unopened
+from gpuwm.datasets.names import has_container_name
+from gpuwm.datasets.shapes import holds_pixels
+from gpuwm.datasets.stores.store import HISTORY, Entry, ReadError, Store
+from gpuwm.errors import PictureError
+from gpuwm.images import limits, sniff
+from gpuwm.keys import LARGEST_KEY_FILE, is_key_file
+
+_READ_WHOLE = 32 << 20
+_GIT_FILE = re.compile(rb"PACK\0\0\0[\2\3]|# v[23] git bundle\n|HG[12]0|SVN-fs-dump")
+
+
+class Kind(Enum):
+    PICTURE = auto()
+    CONTAINER = auto()
+    UNOPENED = auto()
+    KEY = auto()
+    HOLDS_KEY = auto()
+    HISTORY = auto()
+    OTHER = auto()
+
+
+class Classified(NamedTuple):
+    kind: Kind
+    container: Container | None = None
+    reason: str = ""
+    temporary: bool = False  # a library that would open it is missing
+
+
+def loose_blob(store: Store, entry: Entry) -> Blob:
+    return load(store, entry, whole=entry.size <= _READ_WHOLE and not has_container_name(entry.name))
+
+
+def is_history(name: str) -> bool:
+    return (name.startswith((".", "_")) or "/." in name or "/_" in name) and not HISTORY.isdisjoint(name.split("/"))
+
+
+def classify(member: Member, allowance: Allowance, depth: int, thorough: bool = True) -> Classified:
+    """May raise Damaged or ReadError. Unless `thorough`, all but pictures and containers is OTHER."""
+    if thorough and member.row is None and is_history(member.name):
+        return Classified(Kind.HISTORY)
+    if (blob := member.blob) is None:
+        return Classified(Kind.OTHER)
+    if member.unopened:
+        return Classified(Kind.UNOPENED, reason=f"it is {member.unopened}")
+    if sniff.format_of(blob.head):
+        return Classified(Kind.PICTURE)
+    if blob.size <= LARGEST_KEY_FILE and is_key_file(blob.head):
+        return Classified(Kind.KEY)
+    try:
+        if container := open_container(member.claimed, blob, allowance, depth):
+            return _as_a_whole(container, depth, thorough) or Classified(Kind.CONTAINER, container)
+    except NotOpened as error:
+        return Classified(Kind.UNOPENED, reason=str(error), temporary=error.temporary)
+    if sniff.is_picture(member.claimed, blob.head):
+        return Classified(Kind.PICTURE)
+    return _other(member, blob) if thorough else Classified(Kind.OTHER)
+
+
+def picture_bytes(blob: Blob) -> bytes:
+    limits.check_bytes(blob.size)
+    return blob.read()
+
+
+def pictures_in(store: Store, entry: Entry) -> Iterator[tuple[str, bytes | PictureError]]:
+    """Yield the name and bytes of every picture in one file, at any depth. What cannot be read is an error."""
+    if entry.is_empty_folder or is_history(entry.name):
+        return
+    try:
+        yield from _pictures(Member(entry.name, loose_blob(store, entry)), entry.name, Allowance(entry.size), 0)
+    except ReadError as error:
+        yield entry.name, unreadable(error)
+
+
+def unreadable(error: ReadError) -> PictureError:
+    return PictureError(f"it cannot be read: {error}", temporary=True, cause=causes.UNREADABLE)
+
+
+def joined(outer: str, name: str) -> str:
+    return f"{outer}/{name}" if outer and name else outer or name
+
+
+def _pictures(
+    member: Member, name: str, allowance: Allowance, depth: int
+) -> Iterator[tuple[str, bytes | PictureError]]:
+    try:
+        kind, container, reason, temporary = classify(member, allowance, depth, thorough=False)
+        if kind is Kind.PICTURE and member.blob:
+            yield name, picture_bytes(member.blob)
+        elif temporary:
+            yield name, PictureError(reason)
+        for inner in container.members() if container else ():
+            yield from _pictures(inner, joined(name, inner.name), allowance, depth + 1)
+    except (Damaged, NotOpened, PictureError) as error:
+        yield name, PictureError(str(error))
+
+
+def _as_a_whole(container: Container, depth: int, thorough: bool) -> Classified | None:
+    """One compressed file is what it holds. A zip of arrays is one object, which would break with a member gone."""
+    if not (container.is_one_object and thorough):
+        return None
+    verdict = Classified(Kind.OTHER)
+    for member in container.members():
+        inner = classify(member, container.allowance, depth + 1)
+        if inner.kind in (Kind.PICTURE, Kind.CONTAINER):
+            return None
+        if verdict.kind in (Kind.OTHER, Kind.UNOPENED) and inner.kind is not Kind.OTHER:
+            verdict = inner
+    return verdict
+
+
+def _other(member: Member, blob: Blob) -> Classified:
+    if _GIT_FILE.match(blob.head) or _is_git_object(blob.head):
+        return Classified(Kind.HISTORY)
+    what, has_key = unopened.inspect(blob)
+    if has_key:
+        return Classified(Kind.HOLDS_KEY)
+    if not what and member.row is not None and holds_pixels(member.name, blob.size):
+        what = "raw pixels, by its name"
+    return Classified(Kind.UNOPENED, reason=f"it is {what}") if what else Classified(Kind.OTHER)
+
+
+def _is_git_object(head: bytes) -> bool:
+    try:
+        start = zlib.decompressobj().decompress(head, 32) if head.startswith(b"\x78") else b""
+    except zlib.error:
+        return False
+    return bool(re.match(rb"(blob|tree|commit|tag) \d+\0", start))

@@ -1,0 +1,76 @@
+"""Recognising what may hold pictures, and is not opened."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from typing import NamedTuple
+
+from gpuwm.datasets.blobs import Blob
+from gpuwm.datasets.contents import arrays
+from gpuwm.images import embedded
+from gpuwm.keys import holds_key
+
+_HDF5 = rb"\x89HDF\r\n\x1a\n"
+_KINDS = {
+    "an LMDB database": rb"(.{12}|.{16})\xde\xc0\xef\xbe",
+    "an HDF5 or NetCDF file": rb"(|.{512}|.{1024}|.{2048})" + _HDF5 + rb"|\x0e\x03\x13\x01|CDF[\x01\x02\x05]",
+    "a database": rb"SQLite format 3\0|.{8}DUCK|PGDMP|\x37\x7f\x06[\x82\x83]",
+    "a PDF or PostScript file": rb".{0,1024}%PDF-\d|%!PS|AT&TFORM",
+    "a video": (
+        rb"....ftyp(?!M4A|M4B)|\0...(moov|mdat|wide)|\x1a\x45\xdf\xa3|RIFF....AVI |FLV\x01|\x30\x26\xb2\x75\x8e\x66"
+        rb"|YUV4MPEG2|\0\0\x01[\xb3\xba][^\0]{2}|\0\0\0\x01[\x67\x27][\x42\x4d\x64]|\0\0\0\x01\x40\x01\x0c|DKIF\0"
+        rb"|OggS.{24}\x80theora|(....)?(G[\0-\x1f\x40-\x5f].[\x10-\x3f].{184}(....)?){8}|\x06\x0e\x2b\x34\x02\x05"
+    ),
+    "an archive of a kind that is not opened": (
+        rb"7z\xbc\xaf\x27\x1c|Rar!\x1a\x07|MSCF\0\0\0\0|07070[127][0-9A-Fa-f]{40}|!<arch>\n|hsqs|\x04\x22\x4d\x18|LZIP\x01"
+        rb"|\x1f\x9d\x90|\x89LZO|\xff\x06\0\0sNaPpY|PK\x07\x08|MSWIM\0|xar!\0|\x5d\0\0[\x80\x10\x20\x40\0]\0\xff{8}"
+    ),
+    "a file of records": (
+        rb"\x0a\x23\xd7\xce|\x83\xaf\x70\xd1\x0d\x88\x4a\x3f|#ROSBAG V|\x89MCAP0|PARE|FEA1|SEQ\x06"
+        rb"|Obj\x01.*\"(bytes|fixed)\""
+    ),
+    "a medical or scientific picture": (
+        rb".{128}DICM|.{344}n[+i]1\0|....n\+2\0|NRRD000|SIMPLE  = |ObjectType = Image"
+        rb"|ZISRAWFILE|\xda\xce\xbe\x0a"
+    ),
+    "a table of pixels": rb"[^\n]{0,200}pixel_?0*1\"?[,;\t]\"?pixel_?0*2\"?[,;\t]",
+}
+_HEADS = {kind: re.compile(pattern, re.DOTALL) for kind, pattern in _KINDS.items()}
+_TAILS = {
+    "a Lance file": re.compile(rb"LANC\Z"),
+    "a database": re.compile(
+        rb"(\x57\xfb\x80\x8b\x24\x75\x47\xdb|\xf7\xcf\xf4\x85\xb7\x41\xe2\x88)\Z"
+    ),  # LevelDB, RocksDB
+    "an archive of a kind that is not opened": re.compile(rb"PK\x05\x06.{16}\0\0\Z|koly\0\0\0\x04", re.DOTALL),
+}
+_OVERLAP = 1024
+_SHORTEST = 32
+
+
+class Inspection(NamedTuple):
+    unopened: str = ""  # what it is, if it may hold pictures
+    has_key: bool = False
+
+
+def inspect(blob: Blob) -> Inspection:
+    """Past the signatures, all of a file is searched, so that no format needs to be known."""
+    if blob.size < _SHORTEST:
+        return Inspection()
+    head = blob.head
+    kind = next((kind for kind, pattern in _HEADS.items() if pattern.match(head)), "")
+    if not kind and arrays.holds_pictures(blob):
+        kind = "arrays shaped like pictures"
+    if kind == "a video":
+        return Inspection(kind)
+    is_wide_text, tail = head.startswith((b"\xff\xfe", b"\xfe\xff")) or not any(head[1:64:2]), b""
+    for chunk in blob.chunks():
+        raw = tail + chunk
+        text, tail = raw.replace(b"\0", b"") if is_wide_text else raw, raw[-_OVERLAP:]
+        if holds_key(text):
+            return Inspection(kind, has_key=True)
+        if not kind and any(True for _ in itertools.islice(embedded.raw_starts(raw), 1)):
+            kind = "a file with pictures in it"
+        if not kind and any(True for _ in itertools.islice(embedded.text_starts(text), 1)):
+            kind = "text with pictures in it"
+    return Inspection(kind or next((kind for kind, pattern in _TAILS.items() if pattern.search(tail)), ""))

@@ -1,0 +1,1 @@
+"""The owner's records: writing a manifest, and looking IDs up in it."""

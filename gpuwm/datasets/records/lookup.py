@@ -1,0 +1,172 @@
+"""From IDs back to labels and sources: one pass over the manifests' bytes for many IDs at once."""
+
+from __future__ import annotations
+
+import codecs
+import json
+import os
+import re
+import warnings
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+from gpuwm.datasets.records.manifest import RETIRED, check_version
+from gpuwm.datasets.stores.locations import Location, open_source
+from gpuwm.datasets.stores.store import STATE, ReadError, Store
+from gpuwm.errors import GpuwmError, GpuwmWarning, describe
+from gpuwm.keys import encoding_of
+
+_CHUNK = 1 << 20
+_LONGEST_ROW = 1 << 20
+_ID = re.compile(rb'"id"\s*:\s*"([0-9a-f]{16})"')
+_DEEPEST = 4  # folders between a parent and a manifest
+_FEW = 3  # IDs for which a plain search beats the pattern
+
+
+class Origin(NamedTuple):
+    """Where one ID went. With `--id` many rows have it, and a field in which they differ is None."""
+
+    label: str | None
+    source: str | None
+    manifest: str | None
+
+
+class _Place(NamedTuple):
+    shown: str
+    store: Store
+    start: str
+
+
+class Lookup:
+    def __init__(self, locations: Sequence[Location]) -> None:
+        """Each location has a manifest, or has folders that do, or is a `.gpuwm` folder or a file of rows."""
+        self._places: list[_Place] = []
+        empty: list[str] = []
+        for location in locations:
+            for place in _places(location):
+                if any(_files(place.store, place.start)):
+                    self._places.append(place)
+                else:
+                    empty.append(place.shown)
+        if not self._places:
+            raise GpuwmError(f"{', '.join(empty)}: no manifest there; give the destination of 'gpuwm embed'")
+        for shown in empty:
+            warnings.warn(
+                f"{shown}: no manifest rows there, so nothing can be traced to it", GpuwmWarning, stacklevel=2
+            )
+
+    def jobs(self) -> Iterator[tuple[dict | None, Iterator[dict]]]:
+        """Yield the settings of each job, which spare reading its rows; or None, and rows whose job is not there."""
+        for _, store, start in self._places:
+            files = list(_files(store, start))
+            jobs = [] if files == [start] else [e.name for e in store.walk(start) if e.name.endswith("job.json")]
+            for name in jobs:
+                yield _settings(store, name), iter(())
+            if not jobs:
+                yield None, _rows(store, files)
+
+    def find(self, ids: Collection[str]) -> dict[str, Origin]:
+        origins: dict[str, Origin] = {}
+        for shown, store, start in self._places:
+            wanted = {mark_id.encode() for mark_id in ids}
+            for name in _files(store, start) if wanted else ():
+                for chunk in _chunks(store, name):
+                    for mark_id, line in _matches(chunk, wanted):
+                        row = _parse(line, store.show(name))
+                        if row.get("id") != mark_id.decode():
+                            continue
+                        new = Origin(row.get("label"), row.get("source"), shown)
+                        old = origins.get(row["id"], new)
+                        origins[row["id"]] = Origin(*(a if a == b else None for a, b in zip(old, new, strict=True)))
+                        if old.source != new.source:  # more rows of this manifest would tell nothing new
+                            wanted.discard(mark_id)
+        return origins
+
+
+def _places(location: Location) -> Iterator[_Place]:
+    store, entry, _ = open_source(location)
+    shown = (
+        os.fspath(location) if "://" not in os.fspath(location) else store.show(entry.name if entry else "").rstrip("/")
+    )
+    if entry and entry.name.lower().endswith((".jsonl", ".json")):
+        yield _Place(shown, store, entry.name)
+    elif entry or store.locate("").endswith(f"/{STATE}"):
+        yield _Place(shown, store, STATE if entry else "")
+    else:
+        yield from _places_under(store, "", _DEEPEST) or [_Place(shown, store, STATE)]
+
+
+def _places_under(store: Store, folder: str, depth: int) -> list[_Place]:
+    """A folder without a manifest, beside some that have one, is a place too: it will prove empty."""
+    children, prefix = store.children(folder), f"{folder}/" if folder else ""
+    if STATE in children and (folder or store.entry(f"{STATE}/job.json") or len(children) == 1):
+        return [_Place(store.show(folder).rstrip("/") if folder else store.shown, store, prefix + STATE)]
+    below = {c: _places_under(store, prefix + c, depth - 1) for c in children if depth and not c.startswith(".")}
+    own = [_Place(store.shown, store, STATE)] if STATE in children else []
+    if own or not any(below.values()):
+        return own + [place for places in below.values() for place in places]
+    return [
+        p
+        for c, places in below.items()
+        for p in places or [_Place(store.show(prefix + c), store, f"{prefix}{c}/{STATE}")]
+    ]
+
+
+def _files(store: Store, start: str) -> Iterator[str]:
+    if start and not f"/{start}".endswith(f"/{STATE}"):
+        return iter([start])
+    return (entry.name for entry in store.walk(start) if entry.size and entry.name.endswith((".jsonl", RETIRED)))
+
+
+def _rows(store: Store, files: Iterable[str]) -> Iterator[dict]:
+    for name in files:
+        lines = (line for chunk in _chunks(store, name) for line in chunk.splitlines() if _ID.search(line))
+        yield from (_parse(line, store.show(name)) for line in lines)
+
+
+def _settings(store: Store, name: str) -> dict:
+    settings = _parse(b"".join(_chunks(store, name)), store.show(name)).get("settings")
+    if not isinstance(settings, dict) or not re.fullmatch("auto|[0-9a-f]{16}", str(settings.get("id") or "auto")):
+        raise GpuwmError(f"{store.show(name)}: the manifest is damaged")
+    return settings
+
+
+def _chunks(store: Store, name: str) -> Iterator[bytes]:
+    """Yield whole lines, many at a time, as UTF-8."""
+    try:
+        with store.open(name) as file:
+            chunk, rest = file.read(_CHUNK), b""
+            encoding = encoding_of(chunk)
+            decoder = None if encoding == "utf-8" else codecs.getincrementaldecoder(encoding)("replace")
+            while chunk:
+                chunk = rest + (decoder.decode(chunk).encode() if decoder else chunk)
+                end = max(chunk.rfind(b"\n"), chunk.rfind(b"\r", max(len(chunk) - 4096, 0))) + 1
+                if len(chunk) - end > _LONGEST_ROW:
+                    raise ReadError("it is not JSON Lines")
+                yield chunk[:end]
+                rest, chunk = chunk[end:], file.read(_CHUNK)
+            yield rest
+    except (OSError, ReadError) as error:
+        raise GpuwmError(f"{store.show(name)}: cannot read the manifest: {describe(error)}") from error
+
+
+def _matches(chunk: bytes, wanted: set[bytes]) -> Iterator[tuple[bytes, bytes]]:
+    if len(wanted) <= _FEW:
+        present = any(mark_id in chunk for mark_id in wanted)
+    else:
+        present = not wanted.isdisjoint(_ID.findall(chunk))
+    for line in chunk.splitlines() if present else ():
+        for mark_id in _ID.findall(line):
+            if mark_id in wanted:
+                yield mark_id, line
+
+
+def _parse(line: bytes, where: str) -> dict:
+    try:
+        row = json.loads(line.decode().strip("\ufeff\x1a\0 \t\xa0"))
+        check_version(row.get("version"), where)
+    except (ValueError, AttributeError) as error:
+        raise GpuwmError(
+            f"{where}: a row of the manifest is damaged ({error}); it must be JSON Lines in UTF-8"
+        ) from None
+    return row

@@ -1,0 +1,1 @@
+"""Files that refer to other files, and keeping them up to date."""

@@ -1,0 +1,208 @@
+"""A folder on a local or mounted disk."""
+
+from __future__ import annotations
+
+import errno
+import fcntl
+import io
+import os
+import secrets
+import shutil
+import stat
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import IO, Any
+
+from gpuwm.datasets.stores.store import HISTORY, PLAIN, STATE, Entry, ReadError, Store, Traits
+from gpuwm.errors import GpuwmError, describe
+
+
+class LocalStore(Store):
+    def __init__(self, shown: str, root: str | None = None) -> None:
+        super().__init__(shown)
+        self._root = root or os.path.realpath(shown or ".")
+        self._scratch = self._root
+        self._last_folder = ""
+
+    def locate(self, name: str) -> str:
+        return os.path.realpath(self._path(name)).rstrip("/")
+
+    def entry(self, name: str) -> Entry | None:
+        try:
+            status = os.stat(self._path(name))
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        except OSError as error:
+            raise GpuwmError(f"{self.show(name)}: {describe(error)}") from error
+        return _entry(name, status) if stat.S_ISREG(status.st_mode) else None
+
+    def is_folder(self) -> bool:
+        return os.path.isdir(self._root)
+
+    def walk(self, folder: str = "", skip: str | None = None) -> Iterator[Entry]:
+        if not os.path.isdir(self._path(folder)):
+            return
+        pending: list[tuple[str, tuple[str, ...]]] = [(folder, (self.locate(folder),))]
+        while pending:
+            folder, trail = pending.pop()
+            try:
+                empty = len(trail) > 1
+                with os.scandir(self._path(folder)) as children:
+                    for child in children:
+                        empty = False
+                        name = f"{folder}/{child.name}" if folder else child.name
+                        real = os.path.realpath(child) if child.is_symlink() else f"{trail[-1]}/{child.name}"
+                        if child.name == STATE or (skip is not None and f"{real}/".startswith(f"{skip}/")):
+                            continue
+                        try:
+                            status = child.stat()
+                        except OSError as error:
+                            if error.errno != errno.ELOOP:
+                                yield Entry(name, 0, "", describe(error))
+                            continue
+                        if stat.S_ISREG(status.st_mode):
+                            yield _entry(name, status)
+                        elif child.name in HISTORY:
+                            yield Entry(name, 0, "")
+                        elif stat.S_ISDIR(status.st_mode) and not any(
+                            f"{up}/".startswith(f"{real.rstrip('/')}/") for up in trail
+                        ):
+                            pending.append((name, (*trail, real)))
+                if empty:
+                    yield Entry(f"{folder}/", 0, "")
+            except OSError as error:
+                if len(trail) == 1:
+                    raise GpuwmError(f"{self.show(folder)}: {describe(error)}") from error
+                yield Entry(f"{folder}/", 0, "", describe(error))
+
+    def children(self, folder: str = "") -> list[str]:
+        try:
+            with os.scandir(self._path(folder)) as children:
+                return sorted(child.name for child in children if child.is_dir())
+        except OSError as error:
+            raise GpuwmError(f"{self.show(folder)}: {describe(error)}") from error
+
+    def opener(self, name: str) -> Callable[[], IO[bytes]]:
+        return lambda: io.BufferedReader(_Source(self._path(name)), 1 << 16)
+
+    def read(self, name: str) -> bytes:
+        try:
+            with open(self._path(name), "rb", buffering=0) as file:
+                return file.read()
+        except OSError as error:
+            raise ReadError(describe(error)) from error
+
+    @contextmanager
+    def writing(self, name: str, traits: Traits = PLAIN) -> Iterator[IO[bytes]]:
+        temporary = os.path.join(self._scratch, f".{secrets.token_hex(8)}.part")
+        try:
+            self._make_folder(os.path.dirname(self._path(name)))
+            with open(os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666 | traits.run_bits), "wb") as file:
+                yield file
+            (_move_if_new if traits.only_if_new else os.replace)(temporary, self._path(name))
+        except BaseException as error:
+            with suppress(OSError):
+                os.unlink(temporary)
+            if isinstance(error, OSError):
+                raise self.cannot_write(name, error) from error
+            raise
+
+    def make_folder(self, name: str) -> None:
+        try:
+            self._make_folder(self._path(name).rstrip("/"))
+        except OSError as error:
+            raise self.cannot_write(name, error) from error
+
+    def remove(self, name: str) -> None:
+        try:
+            os.unlink(self._path(name))
+        except FileNotFoundError:
+            pass
+        except OSError as error:
+            raise self.cannot_write(name, error) from error
+
+    @contextmanager
+    def claim(self, share: str, traceless: bool = False) -> Iterator[None]:
+        """Unfinished files wait in a folder of this share's, which a lock keeps from a second such run."""
+        scratch = os.path.join(self._root, STATE, "unfinished", share)
+        try:
+            os.makedirs(os.path.dirname(scratch), exist_ok=True)
+            lock = os.open(f"{scratch}.lock", os.O_WRONLY | os.O_CREAT, 0o666)
+        except OSError as error:
+            raise GpuwmError(f"{self.shown or '.'}: cannot write there: {describe(error)}") from error
+        try:
+            try:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise GpuwmError(f"{self.shown or '.'}: another gpuwm is writing there") from None
+            except OSError:  # some network file systems have no locks
+                pass
+            shutil.rmtree(scratch, ignore_errors=True)
+            try:
+                os.makedirs(scratch, exist_ok=True)
+            except OSError as error:
+                raise self.cannot_write(STATE, error) from error
+            self._scratch = scratch
+            try:
+                yield
+            finally:
+                self._scratch = self._root
+                shutil.rmtree(scratch, ignore_errors=True)
+                with suppress(OSError):  # another share may still be at work
+                    if traceless:
+                        os.unlink(f"{scratch}.lock")
+                        os.rmdir(os.path.dirname(scratch))
+                        os.rmdir(os.path.join(self._root, STATE))
+        finally:
+            os.close(lock)
+
+    def split(self) -> tuple[Store, str]:
+        folder, name = os.path.split(self.shown)
+        return LocalStore(folder), name
+
+    def _path(self, name: str) -> str:
+        return os.path.join(self._root, name)
+
+    def _make_folder(self, folder: str) -> None:
+        if folder != self._last_folder:
+            if not f"{os.path.realpath(folder)}/".startswith(f"{self._root.rstrip('/')}/"):
+                raise OSError(f"{folder} leads out of the destination")
+            os.makedirs(folder, exist_ok=True)
+            self._last_folder = folder
+
+
+class _Source(io.FileIO):
+    """A fault in reading is this file's, and must not pass for one in writing its copy."""
+
+    def __init__(self, path: str) -> None:
+        with _reading():
+            super().__init__(path)
+
+    def readinto(self, buffer: Any) -> int | None:
+        with _reading():
+            return super().readinto(buffer)
+
+    def readall(self) -> bytes:
+        with _reading():
+            return super().readall()
+
+
+@contextmanager
+def _reading() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise ReadError(describe(error)) from error
+
+
+def _move_if_new(temporary: str, path: str) -> None:
+    try:
+        os.link(temporary, path)
+    except OSError:  # it is there, or the file system has no links
+        if not os.path.exists(path):
+            return os.replace(temporary, path)
+    os.unlink(temporary)
+
+
+def _entry(name: str, status: os.stat_result) -> Entry:
+    return Entry(name, status.st_size, str(status.st_mtime_ns), run_bits=status.st_mode & 0o111)

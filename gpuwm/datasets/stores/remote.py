@@ -1,0 +1,279 @@
+"""Any fsspec URL. Credentials and endpoints come from where the file system's own library looks for them."""
+
+from __future__ import annotations
+
+import io
+import mimetypes
+import posixpath
+import re
+import secrets
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from typing import IO, Any, TypeVar
+from urllib.parse import quote, unquote
+
+import fsspec
+
+from gpuwm.datasets.stores.store import PLAIN, STATE, Entry, ReadError, Store, Traits
+from gpuwm.errors import GpuwmError, describe, require
+
+Result = TypeVar("Result")
+PAUSES = (0.2, 1, 3, 10, 20)  # seconds before each new try, on top of the library's own retries
+_PERMANENT = (FileNotFoundError, PermissionError, IsADirectoryError, NotImplementedError, ValueError)
+_WHOLE_ON_PUT = {"s3", "gs", "gcs", "abfs", "az"}  # an object appears only when its upload is complete
+_BLOCK = 8 << 20
+_STAMPS = ("ETag", "etag", "generation", "xet_hash", "blob_id", "mtime", "last_modified", "Last-Modified", "created")
+_CONTENT_TYPES = ("ContentType", "contentType", "mimetype")
+_CHANGED = "it was overwritten while it was being read"
+
+
+class RemoteStore(Store):
+    def __init__(self, url: str, query: str = "") -> None:
+        """`query` signs an HTTP URL. It goes into requests, and like a password into no name or message."""
+        if url.startswith(("http://", "https://")) and "?" in url:
+            url, _, query = url.partition("?")
+        super().__init__(re.sub(r"(?<=://)[^/@]*:[^/@]*@", "", url))
+        self._url, self._query = url, query
+        if url.startswith(("s3://", "s3a://")):
+            require("s3fs", "s3", "an s3:// URL")
+        try:
+            self._fs, root = fsspec.core.url_to_fs(url, use_listings_cache=False)
+        except Exception as error:
+            raise GpuwmError(f"{self.shown}: {describe(error)}") from error
+        self._root = root.rstrip("/")
+        self._protocols = (self._fs.protocol,) if isinstance(self._fs.protocol, str) else tuple(self._fs.protocol)
+        self.keeps_content_types = "s3" in self._protocols or "gs" in self._protocols
+
+    def __reduce__(self) -> tuple[type, tuple[str, str]]:
+        return RemoteStore, (self._url, self._query)
+
+    def locate(self, name: str) -> str:
+        return f"{self._protocols[0]}://{self._path(name).removesuffix(f'?{self._query}')}"
+
+    def entry(self, name: str) -> Entry | None:
+        with self._explained(name), suppress(FileNotFoundError):
+            details = _retried(lambda: self._fs.info(self._path(name)))
+            return _entry(name, details) if details["type"] == "file" else None
+        return None
+
+    def is_folder(self) -> bool:
+        with self._explained(""), suppress(FileNotFoundError):
+            return _retried(lambda: self._fs.info(self._root))["type"] == "directory"
+        return False
+
+    def walk(self, folder: str = "", skip: str | None = None) -> Iterator[Entry]:
+        with self._explained(folder), suppress(FileNotFoundError):
+            for details in self._listing(self._path(folder)):
+                name = details["name"][len(self._root) :].lstrip("/")
+                parts = name[len(folder) :].split("/")
+                if details["type"] != "file" or not parts[-1] or STATE in parts:
+                    continue
+                if skip is None or not f"{self.locate(name)}/".startswith(f"{skip}/"):
+                    unsafe = {"", ".", ".."} & set(name.split("/"))
+                    yield Entry(name, 0, "", "its name is not a plain path") if unsafe else _entry(name, details)
+
+    def children(self, folder: str = "") -> list[str]:
+        with self._explained(folder), suppress(FileNotFoundError):
+            listed = _retried(lambda: self._fs.ls(self._path(folder), detail=True))
+            names = {each["name"].rstrip("/") for each in listed if each["type"] == "directory"} - {self._path(folder)}
+            return sorted(map(posixpath.basename, names))
+        return []
+
+    def opener(self, name: str) -> Callable[[], IO[bytes]]:
+        stamps: set[str] = set()
+
+        def same_version() -> Any:
+            file = self._fs.open(self._path(name), "rb", block_size=_BLOCK)
+            stamps.add(_stamp(getattr(file, "details", {})))
+            if len(stamps) > 1:
+                raise ReadError(_CHANGED)
+            return file
+
+        return lambda: io.BufferedReader(_Reader(same_version, self._hidden), 1 << 16)
+
+    def read(self, name: str) -> bytes:
+        # s3fs would fetch a large object in ranges, with nothing to hold them to one version.
+        options = {"max_concurrency": 1} if "s3" in self._protocols and _reads_in_ranges(self._fs) else {}
+        return _reading(lambda: self._fs.cat_file(self._path(name), **options), self._hidden)
+
+    def content_type(self, name: str) -> str | None:
+        details = _reading(lambda: self._fs.info(self._path(name)), self._hidden)
+        return next(filter(None, map(details.get, _CONTENT_TYPES)), None)
+
+    def write(self, name: str, data: bytes, traits: Traits = PLAIN) -> None:
+        self._put(name, traits, lambda path, options: self._fs.pipe_file(path, data, **options))
+
+    @contextmanager
+    def writing(self, name: str, traits: Traits = PLAIN) -> Iterator[IO[bytes]]:
+        """The file is finished on local disk first, so that a failed upload can be repeated."""
+        try:
+            with tempfile.NamedTemporaryFile(prefix="gpuwm-") as spool:
+                yield spool
+                spool.flush()
+                self._put(name, traits, lambda path, options: self._fs.put_file(spool.name, path, **options))
+        except OSError as error:
+            raise GpuwmError(f"{tempfile.gettempdir()}: cannot hold {name} for upload: {describe(error)}") from error
+
+    def make_folder(self, name: str) -> None:
+        if not _WHOLE_ON_PUT.intersection(self._protocols):  # object stores have no folders
+            with self._explained(name):
+                _retried(lambda: self._fs.makedirs(self._path(name), exist_ok=True))
+
+    def remove(self, name: str) -> None:
+        with self._explained(name), suppress(FileNotFoundError):
+            _retried(lambda: self._fs.rm_file(self._path(name)))
+
+    def claim(self, share: str, traceless: bool = False) -> AbstractContextManager[None]:
+        return nullcontext()
+
+    def split(self) -> tuple[Store, str]:
+        first, chain, rest = self._url.partition("::")
+        scheme, _, path = first.partition("://")
+        if "/" not in path and not chain:
+            return self, ""
+        folder, name = posixpath.split(path)
+        return RemoteStore(f"{scheme}://{folder}{chain}{rest}", self._query), unquote(name) if self._is_http else name
+
+    @property
+    def _is_http(self) -> bool:
+        return "http" in self._protocols
+
+    def _path(self, name: str) -> str:
+        name = quote(name, safe="/!$&'()*+,;=:@") if self._is_http else name
+        path = f"{self._root}/{name}" if name and self._root else name or self._root
+        return f"{path}?{self._query}" if self._query else path
+
+    def _hidden(self, error: BaseException) -> str:
+        """HTTP libraries quote the whole URL in their errors."""
+        return re.sub(r"\?[^\s'\"]+", "", describe(error)) if self._query else describe(error)
+
+    def _put(self, name: str, traits: Traits, send: Callable[[str, dict[str, str]], None]) -> None:
+        if traits.only_if_new and self.entry(name):
+            return
+        path, kind = self._path(name), traits.content_type or mimetypes.guess_type(name)[0]
+        field = "ContentType" if "s3" in self._protocols else "content_type"
+        options = {field: kind} if kind and self.keeps_content_types else {}
+
+        def upload(path: str) -> None:
+            send(path, options)
+
+        temporary = self._path(f"{STATE}/unfinished/{secrets.token_hex(8)}")
+
+        def through_temporary() -> None:
+            for each in (temporary, path):
+                self._fs.makedirs(posixpath.dirname(each), exist_ok=True)
+            upload(temporary)
+            self._fs.mv(temporary, path)
+
+        try:
+            _retried((lambda: upload(path)) if _WHOLE_ON_PUT.intersection(self._protocols) else through_temporary)
+        except Exception as error:
+            raise self.cannot_write(name, error) from error
+
+    def _listing(self, path: str) -> Iterator[dict[str, Any]]:
+        if "s3" not in self._protocols:
+            yield from _retried(lambda: self._fs.find(path, detail=True)).values()
+            return
+        # A page at a time, since `find` would hold a whole bucket in memory.
+        bucket, _, prefix = path.partition("/")
+        request = {"Bucket": bucket, "Prefix": f"{prefix}/" if prefix else ""}
+        while True:
+            page = _retried(lambda: self._fs.call_s3("list_objects_v2", **request))
+            for each in page.get("Contents", []):
+                yield {
+                    "name": f"{bucket}/{each['Key']}",
+                    "type": "file",
+                    "size": each["Size"],
+                    "ETag": each.get("ETag"),
+                }
+            if not page.get("IsTruncated"):
+                return
+            request["ContinuationToken"] = page["NextContinuationToken"]
+
+    @contextmanager
+    def _explained(self, name: str) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            raise GpuwmError(f"{self.show(name)}: {self._hidden(error)}") from error
+
+
+class _Reader(io.RawIOBase):
+    """Opens the file again after an error, and goes on from where it was."""
+
+    def __init__(self, opener: Callable[[], Any], explain: Callable[[BaseException], str]) -> None:
+        self._opener, self._explain, self._position = opener, explain, 0
+        self._file: Any = None
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        end = self._use(lambda file: file.seek(0, io.SEEK_END)) if whence == io.SEEK_END else 0
+        self._position = offset + (self._position if whence == io.SEEK_CUR else end)
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        def read(file: Any) -> bytes:
+            if file.tell() != self._position:
+                file.seek(self._position)
+            return file.read(len(buffer))
+
+        data = self._use(read)
+        buffer[: len(data)] = data
+        self._position += len(data)
+        return len(data)
+
+    def close(self) -> None:
+        if self._file is not None:
+            self._file.close()
+        super().close()
+
+    def _use(self, action: Callable[[Any], Result]) -> Result:
+        def attempt() -> Result:
+            file, self._file = self._file or self._opener(), None
+            result = action(file)
+            self._file = file
+            return result
+
+        return _reading(attempt, self._explain)
+
+
+def _retried(action: Callable[[], Result]) -> Result:
+    for pause in PAUSES:
+        try:
+            return action()
+        except Exception as error:  # each library has errors of its own for a dropped connection
+            if type(error).__name__ == "FileExpired":
+                raise ReadError(_CHANGED) from error
+            if isinstance(error, (*_PERMANENT, ReadError)) or "Credentials" in type(error).__name__:
+                raise
+            time.sleep(pause)
+    return action()
+
+
+def _reading(action: Callable[[], Result], explain: Callable[[BaseException], str]) -> Result:
+    """A missing file is that file's problem. A store that stays out of reach is the job's."""
+    try:
+        return _retried(action)
+    except (*_PERMANENT, ReadError) as error:
+        raise ReadError(explain(error)) from error
+    except Exception as error:
+        raise GpuwmError(f"the store does not answer: {explain(error)}; run the same command to go on") from error
+
+
+def _reads_in_ranges(file_system: Any) -> bool:
+    return hasattr(file_system, "_cat_file_concurrent")
+
+
+def _stamp(details: dict[str, Any]) -> str:
+    return str(next(filter(None, map(details.get, _STAMPS)), ""))
+
+
+def _entry(name: str, details: dict[str, Any]) -> Entry:
+    return Entry(name, details.get("size") or 0, _stamp(details))

@@ -1,0 +1,104 @@
+"""Running units on this machine: a process for each core, or a few with several streams for each GPU."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from multiprocessing.connection import wait
+from pathlib import Path
+from typing import Any
+
+from gpuwm import backends
+from gpuwm.errors import GpuwmError
+from gpuwm.execution.plan import Unit
+from gpuwm.execution.process import Crashed, Process
+from gpuwm.execution.worker import Allocation, Job, Progress, Result, Worker
+from gpuwm.pipeline.backend_choice import for_files
+
+GPU_STREAMS = 4  # threads in a process; with more, they would wait for Python's lock
+_AHEAD = 8  # units for each worker that may finish before an earlier one
+
+
+def usable_cores() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    try:  # a container's quota
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        return min(cores, max(-(-int(quota) // int(period)), 1))
+    except (OSError, ValueError):
+        return cores
+
+
+def allocations(backend: str, devices: int, workers: int, files: int) -> list[Allocation]:
+    """With fewer files than workers, such as one large shard, threads use the cores that are left."""
+    processes = min(max(-(-workers // GPU_STREAMS), devices) if devices else workers, max(files, 1))
+    streams, sharing = max(workers // processes, 2 if devices else 1), -(-processes // max(devices, 1))
+    return [Allocation(backend, streams, index % devices if devices else None, sharing) for index in range(processes)]
+
+
+class LocalPool:
+    def __init__(self, backend: str, workers: int | None) -> None:
+        if workers is not None and workers < 1:
+            raise GpuwmError(f"workers must be 1 or more, not {workers}")
+        self.workers = workers or usable_cores()
+        chosen = for_files().backend if backend == "auto" else backends.select(backend)
+        self.backend, self._devices = chosen.name, chosen.devices
+        self._processes: list[Process] = []
+
+    def __enter__(self) -> LocalPool:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        while self._processes:
+            self._processes.pop().stop()
+
+    def run(
+        self,
+        factory: type[Worker[Job, Any, Any, Result]],
+        job: Job,
+        units: Iterable[Unit],
+        files: int,
+        progress: Callable[[Progress], None],
+        ordered: bool,
+    ) -> Iterator[Result]:
+        places = allocations(self.backend, self._devices, self.workers, files) if files else []
+
+        def start(allocation: Allocation) -> Process:
+            self._processes.append(process := Process())
+            process.become(factory, job, allocation)
+            return process
+
+        allocation_of = {start(allocation): allocation for allocation in places}
+        idle = list(allocation_of)
+        busy: dict[Process, tuple[int, Unit, bool]] = {}
+        finished: dict[int, Result] = {}
+        numbered, given, due = enumerate(units), 0, 0
+        while True:
+            while idle and (not ordered or given - due < _AHEAD * len(places)) and (task := next(numbered, None)):
+                process, given = idle.pop(), given + 1
+                busy[process] = (*task, False)
+                process.send("run", task[1], False)
+            if not busy:
+                return
+            ready = wait([process.connection for process in busy])
+            for process in [process for process in busy if process.connection in ready]:
+                try:
+                    kind, value = process.receive()
+                except Crashed as ending:
+                    number, unit, isolate = busy.pop(process)
+                    if isolate:
+                        raise GpuwmError(f"a worker died twice ({ending}) at {unit[0].entry.name}") from None
+                    process.stop()
+                    self._processes.remove(process)
+                    fresh = start(allocation := allocation_of.pop(process))
+                    allocation_of[fresh], busy[fresh] = allocation, (number, unit, True)
+                    fresh.send("run", unit, True)
+                    continue
+                if kind == "note":
+                    progress(value)
+                elif kind == "result":
+                    number = busy.pop(process)[0]
+                    finished[number if ordered else due] = value
+                    idle.append(process)
+                    while due in finished:
+                        yield finished.pop(due)
+                        due += 1

@@ -1,0 +1,72 @@
+"""Counting what became of a job's files, by groups that a pattern can name."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from gpuwm import causes
+
+MARKED, COPIED, LEFT_OUT, REWRITTEN = "marked", "copied", "left out", "rewritten"
+_NO_FAULT = (None, causes.OTHER, causes.KEY, causes.HISTORY, causes.STRIPPED, *causes.SKIPPED)
+MOST_EXAMPLES, MOST_NAMES, _MOST_GROUPS = 10, 3, 2000
+
+
+class Group(NamedTuple):
+    pattern: str  # as --only, --skip and --exclude take it
+    fate: str
+    cause: str | None
+    files: int
+    reason: str = ""  # of the first
+    names: Sequence[str] = ()  # the first few
+
+    @property
+    def is_fault(self) -> bool:
+        """Whether it makes the command exit 1."""
+        return self.cause not in _NO_FAULT
+
+
+@dataclass
+class Tally:
+    pixels: int = 0
+    psnr_sum: float = 0.0
+    measured: int = 0
+    examples: list[tuple[str, str]] = field(default_factory=list)  # of unmarked pictures: name and reason
+    keys_left_out: list[str] = field(default_factory=list)
+    matched: set[str] = field(default_factory=set)
+    _groups: dict[tuple[str, str, str | None], Group] = field(default_factory=dict)
+
+    @property
+    def groups(self) -> list[Group]:
+        return sorted(self._groups.values(), key=lambda group: (group.pattern, group.fate, group.cause or ""))
+
+    @property
+    def marked(self) -> int:
+        return sum(group.files for group in self._groups.values() if group.fate == MARKED)
+
+    @property
+    def unmarked(self) -> int:
+        return sum(group.files for group in self._groups.values() if group.fate != MARKED and group.is_fault)
+
+    def total(self, *wanted: str) -> int:
+        return sum(group.files for group in self._groups.values() if group.cause in wanted)
+
+    def count(self, groups: Iterable[Sequence[Any]]) -> None:
+        for group in map(Group._make, groups):
+            if group[:3] not in self._groups and len(self._groups) >= _MOST_GROUPS:
+                group = group._replace(pattern=f"**/{group.pattern.rpartition('/')[2]}")
+            if known := self._groups.get(key := (group.pattern, group.fate, group.cause)):
+                first = min(known, group, key=lambda each: list(each.names))
+                names = sorted([*known.names, *group.names])[:MOST_NAMES]
+                group = Group(*key, known.files + group.files, first.reason, names)
+            self._groups[key] = group
+
+    def add(self, other: Tally) -> None:
+        self.pixels += other.pixels
+        self.psnr_sum += other.psnr_sum
+        self.measured += other.measured
+        self.examples = [*self.examples, *other.examples][:MOST_EXAMPLES]
+        self.keys_left_out += other.keys_left_out
+        self.matched |= other.matched
+        self.count(other._groups.values())

@@ -1,0 +1,1 @@
+"""Reading the marks of a dataset."""

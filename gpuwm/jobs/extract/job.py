@@ -1,0 +1,90 @@
+"""Reading whole datasets."""
+
+from __future__ import annotations
+
+import gzip
+import io
+import json
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing
+from typing import Any
+
+from gpuwm.api import Watermarker, recipe_of
+from gpuwm.datasets.records.lookup import Lookup
+from gpuwm.datasets.shares import Share
+from gpuwm.datasets.stores.locations import Location, open_source, open_store, several
+from gpuwm.errors import GpuwmError
+from gpuwm.execution.plan import Plan
+from gpuwm.execution.run import listing_errors_explained, open_pool, run_plan
+from gpuwm.execution.sources import numbered_entries
+from gpuwm.jobs.extract.worker import ExtractJob, ExtractWorker
+
+Row = dict[str, Any]
+_IDS_A_PASS = 100_000
+
+
+def extract_dataset(
+    sources: Location | Sequence[Location],
+    marker: Watermarker | Sequence[Watermarker],
+    *,
+    manifests: Location | Sequence[Location] = (),
+    out: Location | None = None,
+    workers: int | None = None,
+    shard: str | tuple[int, int] | None = None,
+    ray: str | None = None,
+    progress: bool = False,
+) -> Iterator[Row]:
+    """Look for marks in every picture of some datasets.
+
+    Args:
+        sources: Pictures, containers, folders or fsspec URLs.
+        marker: Gives the key and the backend. Several markers stand for several keys.
+        manifests: Copies or records, whose rows turn IDs back into recipients and sources.
+        out: A folder for each message, file or logo that is found.
+        workers, shard, ray, progress: As for `embed_dataset`.
+
+    Returns:
+        For each picture, the row that `gpuwm extract --json` prints. One that cannot be read has an `error`.
+
+    Raises:
+        GpuwmError: A source or a manifest is missing, or a store failed.
+    """
+    share, opened = Share.parse(shard), [open_source(source) for source in several(sources)]
+    lookup = Lookup(several(manifests)) if manifests else None
+    if not (recipes := [recipe_of(each) for each in ([marker] if isinstance(marker, Watermarker) else marker)]):
+        raise GpuwmError("give at least one Watermarker")
+    keys = list(dict.fromkeys(recipe.key for recipe in recipes))
+    job = ExtractJob(keys, [source.store for source in opened], None if out is None else open_store(out))
+
+    def rows() -> Iterator[Row]:
+        with (
+            open_pool(recipes[0].backend, workers, ray) as pool,
+            listing_errors_explained(),
+            closing(Plan(numbered_entries(opened, job.out, share), Share())) as plan,
+        ):
+            for packed in run_plan(pool, plan, ExtractWorker, job, progress, ordered=True):
+                yield from map(json.loads, gzip.GzipFile(fileobj=io.BytesIO(packed)))
+
+    return _with_origins(rows(), lookup) if lookup else rows()
+
+
+def _with_origins(rows: Iterable[Row], lookup: Lookup) -> Iterator[Row]:
+    """Rows wait on disk until enough IDs have gathered to be worth a pass over the manifests."""
+    rows, more = iter(rows), True
+    while more:
+        with tempfile.SpooledTemporaryFile(1 << 20) as waiting:
+            ids, more = set(), False
+            for row in rows:
+                waiting.write(json.dumps(row).encode() + b"\n")
+                if row["id"]:
+                    ids.update([row["id"], *row["other_ids"]])
+                if more := len(ids) >= _IDS_A_PASS:
+                    break
+            origins = lookup.find(ids)
+            waiting.seek(0)
+            for row in map(json.loads, waiting):
+                row["other_origins"] = [
+                    {"id": each, **origins[each]._asdict()} for each in row["other_ids"] if each in origins
+                ]
+                yield row | origins[row["id"]]._asdict() if row["id"] in origins else row

@@ -1,0 +1,1 @@
+"""Tracing leaked pictures to recipients."""

@@ -1,0 +1,175 @@
+"""The three passes of a trace: describing originals, reading leaks, and holding one against the other."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from gpuwm.backends.base import Backend
+from gpuwm.datasets.stores.store import Entry, Store
+from gpuwm.errors import PictureError
+from gpuwm.execution.memory_limit import limit_large_pictures
+from gpuwm.execution.plan import Unit
+from gpuwm.execution.process import Notify
+from gpuwm.execution.sources import SourcePicture, picture_items
+from gpuwm.execution.streams import Item
+from gpuwm.execution.worker import Allocation, Worker
+from gpuwm.images.convert import as_shown
+from gpuwm.images.formats import open_picture
+from gpuwm.images.picture import Picture, saved
+from gpuwm.keys import Key
+from gpuwm.marks.identity.tile import Tile
+from gpuwm.marks.identity.writer import check_size
+from gpuwm.pipeline.batches import Result, in_batches
+from gpuwm.pipeline.extraction import Extractor
+from gpuwm.tracing import likeness
+from gpuwm.tracing.case import Match
+from gpuwm.tracing.evidence import Comparer
+from gpuwm.tracing.likeness import Likeness
+
+_MOST_LEAK_PIXELS, _ENOUGH_SIDE = 2_000_000, 500  # a larger leak is shrunk, but a strip stays that wide
+_PREVIEW = (420, 420)
+
+
+class Described(NamedTuple):
+    file: Entry
+    pictures: list[tuple[str, Likeness]]
+    faults: list[tuple[str, str]]  # that may pass, so the file is tried again next time
+
+
+class PackedLuma(NamedTuple):
+    data: bytes
+    shape: tuple[int, ...]
+
+    def unpacked(self) -> np.ndarray:
+        return np.frombuffer(zlib.decompress(self.data), np.uint8).reshape(self.shape)
+
+
+class Leak(NamedTuple):
+    id: str | None
+    likeness: Likeness
+    luma: PackedLuma
+    preview: bytes
+
+
+@dataclass(frozen=True)
+class LeakJob:
+    key: Key
+    stores: list[Store]
+    previews: bool
+
+
+@dataclass(frozen=True)
+class CompareJob:
+    key: Key
+    source: Store
+    leaks: dict[int, PackedLuma]
+    wanted: dict[str, dict[int, int]]  # for each original, the leaks that may show it, and how hard to look
+    previews: bool
+
+
+class Compared(NamedTuple):
+    matches: list[Match]
+    preview: bytes
+
+
+class IndexWorker(Worker[Store, bytes, Likeness | None, list[Described]]):
+    def process(self, requests: list[bytes]) -> list[Likeness | PictureError | None]:
+        def describe(_: int, luma: np.ndarray) -> Likeness:
+            check_size(luma.shape)
+            return likeness.of_source(luma)
+
+        return list(_each(self.backend, requests, describe))
+
+    def work(self, unit: Unit) -> list[Described]:
+        described = [Described(file.entry._replace(name=file.entry.name.partition("/")[2]), [], []) for file in unit]
+        items = (
+            Item((entry, item.subject), item.request, item.size)
+            for file, entry in zip(unit, described, strict=True)
+            for item in picture_items([self.job], [file])
+        )
+        for (entry, picture), answer in self.answers(items):
+            if isinstance(answer, Likeness):
+                entry.pictures.append((picture.name, answer))
+            elif (error := answer or picture.error) and error.temporary:
+                entry.faults.append((picture.name, str(error)))
+        return described
+
+
+class LeakWorker(Worker[LeakJob, bytes, Leak, list[tuple[str, Leak | str]]]):
+    def __init__(self, job: LeakJob, allocation: Allocation, notify: Notify) -> None:
+        super().__init__(job, allocation, notify)
+        self._extractor = Extractor(job.key, self.backend)
+
+    def process(self, requests: list[bytes]) -> list[Leak | PictureError]:
+        def read(index: int, luma: np.ndarray) -> Leak:
+            (finding,) = self._extractor.read(self.backend.pack([luma]))
+            if (scale := max((_MOST_LEAK_PIXELS / luma.size) ** 0.5, _ENOUGH_SIDE / min(luma.shape))) < 1:
+                luma = cv2.resize(
+                    luma, [round(side * scale) for side in luma.shape[::-1]], interpolation=cv2.INTER_AREA
+                )
+            packed = PackedLuma(zlib.compress(luma.tobytes(), 1), luma.shape)
+            return Leak(finding.id, likeness.of_leak(luma), packed, _preview(requests[index], self.job.previews))
+
+        return _each(self.backend, requests, read)
+
+    def work(self, unit: Unit) -> list[tuple[str, Leak | str]]:
+        return [
+            (
+                self.job.stores[picture.origin].show(picture.name),
+                leak if isinstance(leak, Leak) else str(leak or picture.error),
+            )
+            for picture, leak in self.answers(picture_items(self.job.stores, unit))
+        ]
+
+
+class CompareWorker(Worker[CompareJob, tuple[str, bytes], Compared, list[Compared]]):
+    def __init__(self, job: CompareJob, allocation: Allocation, notify: Notify) -> None:
+        super().__init__(job, allocation, notify)
+        self._tile = Tile(job.key)
+
+    def process(self, requests: list[tuple[str, bytes]]) -> list[Compared | PictureError]:
+        def compare(index: int, luma: np.ndarray) -> Compared:
+            (name, data), comparer = requests[index], Comparer(self.backend, self._tile, luma)
+            wanted = self.job.wanted[name].items()
+            found = ((leak, comparer.examine(self.job.leaks[leak].unpacked(), effort)) for leak, effort in wanted)
+            matches = [Match(leak, name, evidence) for leak, evidence in found if evidence]
+            return Compared(matches, _preview(data, self.job.previews and bool(matches)))
+
+        return _each(self.backend, [data for _, data in requests], compare)
+
+    def work(self, unit: Unit) -> list[Compared]:
+        return [each for _, each in self.answers(self._wanted(unit)) if isinstance(each, Compared)]
+
+    def _wanted(self, unit: Unit) -> Iterator[Item[SourcePicture, tuple[str, bytes]]]:
+        for item in picture_items([self.job.source], unit):
+            if item.request is not None and item.subject.name in self.job.wanted:
+                yield Item(item.subject, (item.subject.name, item.request), item.size)
+
+
+def _each(
+    backend: Backend, sources: list[bytes], work: Callable[[int, np.ndarray], Result]
+) -> list[Result | PictureError]:
+    """Decode one picture at a time. Other workers have the other cores."""
+
+    def decoded(indices: list[int], pictures: list[Picture]) -> list[Result]:
+        pictures[0].read((staged := backend.staged([pictures[0].shape]))[0])
+        return [work(indices[0], staged[0])]
+
+    cv2.setNumThreads(1)
+    return in_batches(sources, open_picture, decoded, 0, limit_large_pictures)
+
+
+def _preview(data: bytes, is_wanted: bool) -> bytes:
+    if not is_wanted:
+        return b""
+    try:
+        (image := as_shown(data)).thumbnail(_PREVIEW)
+    except PictureError:
+        return b""
+    return saved(image, "JPEG", quality=88)

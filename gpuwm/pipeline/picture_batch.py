@@ -1,0 +1,151 @@
+"""A batch of pictures as the marks see it: luma planes on the backend's device, which can be changed."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpuwm.backends.base import Backend, Stack, stack_shapes
+from gpuwm.backends.planes import Planes, Shape
+from gpuwm.images.picture import Picture, Rounding
+
+_MOST_GROWTH, _SLACK = 1.2, 1000
+
+
+class PictureBatch(ABC):
+    shapes: list[Shape]
+
+    @abstractmethod
+    def load(self, members: Sequence[int], efforts: Sequence[int]) -> Planes:
+        """Take some of the pictures again from their sources. The other methods then mean these."""
+
+    @abstractmethod
+    def apply(self, wanted: Planes, rounding: Rounding) -> Planes:
+        """Return what a decoder shows after moving toward `wanted`; see `Picture.apply`."""
+
+    @abstractmethod
+    def keep(self, positions: Sequence[int]) -> None:
+        """Accept some of the loaded pictures as they now are."""
+
+    def seen(self) -> Planes | None:
+        """Return what a viewer makes of the latest planes, if any has transparency."""
+        return None
+
+    def apply_as_seen(self, wanted: Planes, bare: Planes, rounding: Rounding) -> Planes:
+        """After `seen` gave planes; see `Picture.apply_as_seen`."""
+        return self.apply(bare, rounding)
+
+    def has_last_resort(self, member: int) -> bool:
+        return False
+
+    def changed_alpha(self, member: int) -> bool:
+        return False
+
+    def settle(self, shown: Planes) -> tuple[Planes, list[float | None]]:
+        """See `Picture.settle`."""
+        return shown, [None] * len(shown)
+
+    def coarsest_step(self, member: int, carriers: int) -> int:
+        return 0
+
+    def is_lossy(self, member: int) -> bool:
+        return False
+
+    def has_grown(self, member: int) -> bool:
+        """Tell whether a kept picture takes more bytes than its user would expect."""
+        return False
+
+
+class FileBatch(PictureBatch):
+    def __init__(self, backend: Backend, pictures: Sequence[Picture]) -> None:
+        self._backend, self._pictures = backend, pictures
+        self.shapes = [picture.shape for picture in pictures]
+        self.encoded: dict[int, bytes] = {}
+
+    def load(self, members: Sequence[int], efforts: Sequence[int]) -> Planes:
+        self._members = members
+        self._shown = self._backend.staged([self.shapes[member] for member in members])
+        for position, (member, effort) in enumerate(zip(members, efforts, strict=True)):
+            self._pictures[member].load(self._shown[position], effort)
+        return self._backend.to_device(self._shown)
+
+    def apply(self, wanted: Planes, rounding: Rounding) -> Planes:
+        before, self._shown = self._shown, self._backend.staged(wanted.shapes)
+        for position, (member, goal) in enumerate(zip(self._members, self._backend.unpack(wanted), strict=True)):
+            self._pictures[member].apply(goal, before[position], rounding, self._shown[position])
+        return self._backend.to_device(self._shown)
+
+    def apply_as_seen(self, wanted: Planes, bare: Planes, rounding: Rounding) -> Planes:
+        before, self._shown = self._shown, self._backend.staged(wanted.shapes)
+        goals = zip(self._members, self._backend.unpack(wanted), self._backend.unpack(bare), strict=True)
+        for position, (member, as_seen, as_stored) in enumerate(goals):
+            self._pictures[member].apply_as_seen(as_seen, as_stored, before[position], rounding, self._shown[position])
+        return self._backend.to_device(self._shown)
+
+    def seen(self) -> Planes | None:
+        if not any(backdrops := [self._pictures[member].backdrop for member in self._members]):
+            return None
+        return self._backend.pack(
+            [each.seen(self._shown[at]) if each else self._shown[at] for at, each in enumerate(backdrops)]
+        )
+
+    def has_last_resort(self, member: int) -> bool:
+        return self._pictures[member].has_last_resort
+
+    def changed_alpha(self, member: int) -> bool:
+        return self._pictures[member].alpha_changed
+
+    def settle(self, shown: Planes) -> tuple[Planes, list[float | None]]:
+        errors = [self._pictures[member].settle(self._shown[at]) for at, member in enumerate(self._members)]
+        return shown if errors.count(None) == len(errors) else self._backend.to_device(self._shown), errors
+
+    def keep(self, positions: Sequence[int]) -> None:
+        del self._shown
+        for position, member in enumerate(self._members):
+            if position in positions:
+                self.encoded[member] = self._pictures[member].encode()
+            self._pictures[member].close()
+
+    def coarsest_step(self, member: int, carriers: int) -> int:
+        return self._pictures[member].coarsest_step(carriers)
+
+    def is_lossy(self, member: int) -> bool:
+        return self._pictures[member].lossy
+
+    def has_grown(self, member: int) -> bool:
+        picture = self._pictures[member]
+        return picture.format == "jpeg" and len(self.encoded[member]) > _MOST_GROWTH * len(picture.data) + _SLACK
+
+
+class StackBatch(PictureBatch):
+    """Stacks on the backend's device, which are never written to. Each attempt goes straight into `results`."""
+
+    def __init__(self, backend: Backend, stacks: Sequence[Stack]) -> None:
+        self._backend, self._stacks, self.shapes = backend, stacks, stack_shapes(stacks)
+        self._places = [(number, index) for number, stack in enumerate(stacks) for index in range(len(stack.pixels))]
+        self.results = [backend.xp.empty(stack.pixels.shape, np.uint8) for stack in stacks]
+
+    def load(self, members: Sequence[int], efforts: Sequence[int]) -> Planes:
+        self._current, self._outs = self._stacks, self.results
+        if len(members) < len(self.shapes):
+            parts = [(number, slice(index, index + 1)) for number, index in map(self._places.__getitem__, members)]
+            self._current = [
+                Stack(self._stacks[number].pixels[at], self._stacks[number].planar) for number, at in parts
+            ]
+            self._outs = [self.results[number][at] for number, at in parts]
+        return self._backend.stack_luma(self._current)
+
+    def apply(self, wanted: Planes, rounding: Rounding) -> Planes:
+        shown = self._backend.recolour(self._current, wanted, rounding.exact, self._outs)
+        self._current = [Stack(out, stack.planar) for out, stack in zip(self._outs, self._current, strict=True)]
+        return shown
+
+    def keep(self, positions: Sequence[int]) -> None:
+        """They are in place already."""
+
+    def restore(self, member: int) -> None:
+        """Put back a picture that could not be marked."""
+        number, index = self._places[member]
+        self.results[number][index] = self._stacks[number].pixels[index]

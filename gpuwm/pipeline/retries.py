@@ -1,0 +1,93 @@
+"""How hard to mark one picture next, given how the last attempt went."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gpuwm.backends.tables import FREQUENCIES
+from gpuwm.images.picture import FINE_STEP, LAST_RESORT
+from gpuwm.marks.identity.writer import Strength
+from gpuwm.marks.message.header import LEAST_STEP, MOST_STEP
+from gpuwm.pipeline.picture_batch import PictureBatch
+from gpuwm.pipeline.settings import Settings
+
+PSNR_FLOOR = 33.5  # at strength 1 or less; a user who asks for more has accepted less
+_ID_FACTORS = (1.0, 0.7, 0.4, 0.0)  # at the last, only the corrections are left
+_STEP_FACTORS = {-3: 0.5, -2: 0.6, -1: 0.8, 0: 1.0, 1: 1.15, 2: 1.45, 3: 1.8, 4: 2.3}
+_FAINTEST_FINGERPRINT = 0.7
+_MANY_ATTEMPTS, _MOST_ATTEMPTS = 8, 20
+
+
+class Retries:
+    """Every attempt starts from the source, so the noise of one is never added to the next."""
+
+    def __init__(self, settings: Settings, batch: PictureBatch, member: int) -> None:
+        self._strength, self._usual_step = settings.strength, settings.scheme.default_step * settings.strength
+        self._fingerprint = settings.strength * settings.fingerprint
+        self._chip_step = batch.coarsest_step(member, FREQUENCIES)
+        self._carrier_step = batch.coarsest_step(member, settings.scheme.parameters[0]) if settings.payload else 0
+        self._batch, self._member, self._was_weakened, self._at_last_resort = batch, member, False, False
+        self.is_crowded = False
+        self._start()
+
+    @property
+    def strength(self) -> Strength:
+        return Strength(self._strength * _ID_FACTORS[self._id_index], self._chip_step, self.is_crowded, self._extra)
+
+    @property
+    def fingerprint_strength(self) -> float:
+        """No correction stands in for the fingerprint, so it never fades away as the tile may."""
+        return self._fingerprint * max(_ID_FACTORS[self._id_index], _FAINTEST_FINGERPRINT)
+
+    @property
+    def step(self) -> int:
+        """The message's, in quarter levels. A cell must be wider than the file's step, or rounding would leave it."""
+        own = min(self._carrier_step, FINE_STEP) if self._at_last_resort else self._carrier_step
+        step = max(self._usual_step, 4 * own + 4) * _STEP_FACTORS[self._step_index]
+        return min(max(round(step), LEAST_STEP), MOST_STEP)
+
+    @property
+    def effort(self) -> int:
+        """For `Picture.load`."""
+        return LAST_RESORT if self._at_last_resort else max(self._step_index, self._attempts // 3)
+
+    @property
+    def may_settle(self) -> bool:
+        """A bit that is still wrong after so many corrections lies where the picture cannot be changed."""
+        return self._attempts >= _MANY_ATTEMPTS
+
+    def advance(self, id_shortfall: np.ndarray | None, message_holds: bool, too_much: bool) -> bool:
+        """Move to the next attempt. Return False if none is worth making."""
+        if self._adjust(id_shortfall, message_holds, too_much):
+            return True
+        if self._at_last_resort or self._was_weakened or not self._batch.has_last_resort(self._member):
+            return False
+        self._at_last_resort = True
+        self._start()
+        return True
+
+    def weaken(self) -> bool:
+        """After an attempt that held, move to a fainter one, if there is any."""
+        self._was_weakened = True
+        return self._adjust(None, True, True)
+
+    def _start(self) -> None:
+        self._id_index = self._step_index = self._attempts = 0
+        self._extra: np.ndarray | None = None
+
+    def _adjust(self, id_shortfall: np.ndarray | None, message_holds: bool, too_much: bool) -> bool:
+        self._attempts += 1
+        if id_shortfall is not None:
+            # Where corrections keep falling short, most of each is being lost, as to transparency.
+            self._extra = id_shortfall * max(self._attempts - 2, 1) + (0 if self._extra is None else self._extra)
+        if too_much:
+            if not message_holds or self._step_index > 0:
+                return False
+            self._id_index, self._step_index = self._id_index + 1, self._step_index - 1
+        elif not message_holds:
+            if self._step_index < 0:
+                return False
+            self._step_index += 1
+        return (
+            self._attempts < _MOST_ATTEMPTS and self._id_index < len(_ID_FACTORS) and self._step_index in _STEP_FACTORS
+        )

@@ -1,0 +1,237 @@
+"""The cuda backend on a device. test_emulated.py runs this same file on the CPU emulator."""
+
+import importlib
+import os
+import re
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from support import KEY, encoded, gpuwm, photo, photos
+
+from gpuwm import GpuwmError, PictureError, Watermarker, backends, embed_dataset, extract_dataset
+from gpuwm.arrays import Table
+from gpuwm.backends import selftest
+from gpuwm.execution import ray_pool
+from gpuwm.execution.worker import Allocation
+from gpuwm.jobs.extract.worker import ExtractJob, ExtractWorker
+from gpuwm.measure.bench import resident, stages
+from gpuwm.measure.bench.workload import Workload
+from gpuwm.measure.edits import EDITS, HARDER_EDITS
+from gpuwm.pipeline.batches import is_out_of_memory
+
+pytestmark = pytest.mark.gpu
+MARKS = [{}, {"message": "on the device"}, {"message": "both", "id": 7, "scheme": "codeword", "code": (31, 16, 3)}]
+
+
+@pytest.fixture(scope="module", autouse=True)
+def cuda():
+    if isinstance(backend := backends.probe("cuda"), str):
+        pytest.skip(f"no CUDA device: {backend}")
+    return backend
+
+
+@pytest.fixture
+def standin(cuda):
+    if cuda.xp.__version__ != "stand-in":
+        pytest.skip("only the stand-in counts calls and runs out of memory on demand")
+    state = importlib.import_module("cupy.state")
+    yield state
+    state.largest_array[0] = None
+
+
+def stack(count, side=160):
+    return np.stack([np.asarray(photo("coffee", (side, side)))] * count)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_parity(cuda, seed):
+    with cuda.stream(seed % cuda.devices):
+        assert selftest.differences(cuda, seed=seed) == []
+
+
+@pytest.mark.parametrize("mark", MARKS)
+def test_files_of_mixed_sizes_get_the_bytes_of_numpy(mark):
+    files = [
+        encoded(photo("astronaut", (200, 171)), "JPEG"),
+        encoded(photo("coffee", (701, 685)), "JPEG"),
+        encoded(photo("camera", (99, 130)), "PNG"),
+    ]
+    marker = Watermarker(KEY, backend="cuda", **mark)
+    marked = marker.embed(files)
+    assert marked == Watermarker(KEY, backend="numpy", **mark).embed(files)
+    assert [(each.id, each.message) for each in marker.extract(marked)] == [(marker.id_for(), mark.get("message"))] * 3
+
+
+def test_the_search_runs_on_the_device():
+    marker, original = Watermarker(KEY, backend="cuda"), photo("coffee", (448, 448))
+    marked = marker.embed(original)
+    edited = [EDITS[name](marked) for name in ("rotate 30°", "mirror", "JPEG 50")]
+    edited.append(HARDER_EDITS["bend"](marked))  # this one is read only by tracking
+    findings = marker.extract([encoded(each, "BMP") for each in (*edited, original)])
+    assert [each.id for each in findings] == [marker.id_for()] * 4 + [None]
+
+
+def test_a_turned_message_reads():
+    marker = Watermarker(KEY, backend="cuda", message="sideways")
+    assert marker.extract(np.rot90(marker.embed(stack(1)[0]))).message == "sideways"
+
+
+@pytest.mark.parametrize("dtype", [np.uint8, np.uint16, np.float32])
+def test_device_arrays_stay_on_the_device(cuda, dtype):
+    levels = stack(3).transpose(0, 3, 1, 2)
+    host = (levels / 255 if dtype == np.float32 else levels.astype(dtype) * (np.iinfo(dtype).max // 255)).astype(dtype)
+    marker = Watermarker(KEY, backend="cuda")
+    marked = marker.embed(cuda.xp.asarray(host), ["a", "b", "c"])
+    assert isinstance(marked, cuda.xp.ndarray)
+    assert np.array_equal(marked.get(), Watermarker(KEY, backend="numpy").embed(host, ["a", "b", "c"]))
+    assert [each.id for each in marker.extract(marked)] == [marker.id_for(name) for name in "abc"]
+
+
+def test_a_dataset_goes_through_gpu_workers(tmp_path):
+    source = photos(tmp_path / "source", 5)
+    for backend in ("cuda", "numpy"):
+        assert embed_dataset(source, tmp_path / backend, Watermarker(KEY, backend=backend), workers=2).marked == 5
+    for path in source.iterdir():
+        assert (tmp_path / "cuda" / path.name).read_bytes() == (tmp_path / "numpy" / path.name).read_bytes()
+    assert [row["found"] for row in extract_dataset(tmp_path / "cuda", Watermarker(KEY, backend="cuda"))] == [True] * 5
+
+
+def test_the_benchmark_times_kernels_and_transfers(cuda, monkeypatch):
+    load, original = Workload(None, quick=True), Workload.stack
+    monkeypatch.setattr(Workload, "stack", lambda self, side, count: original(self, 64, 2))
+    monkeypatch.setattr(stages, "_COPIED_BYTES", 1 << 20)
+    load.budget = 0
+    rows = list(stages.measure(load, [cuda]))
+    assert {row["work"]: row["correct"] for row in rows if not row["correct"]} == {
+        "transfer to the device": None,
+        "transfer to the host": None,
+    }
+
+
+def test_the_benchmark_counts_launches_and_bytes(cuda, monkeypatch):
+    load, original = Workload(None, quick=True), Workload.stack
+    monkeypatch.setattr(Workload, "stack", lambda self, side, count: original(self, side, 2))
+    monkeypatch.setattr(resident, "_SIDE", 192)
+    for name, (work, pixels) in resident._works(load, cuda, 2).items():
+        meter = cuda.metered(work)
+        assert 0 < meter.bytes_down < pixels and meter.bytes_up and 0 < meter.waited < meter.seconds, name
+        assert "stack_luma" in "".join(meter.by_kernel()) and len(meter.launches) > 3
+
+
+@pytest.mark.parametrize("mark", MARKS[:2])
+def test_launches_and_waits_do_not_grow_with_the_batch(standin, mark):
+    marker, counted = Watermarker(KEY, backend="cuda", **mark), []
+    files = [encoded(photo("coffee", (256 + 8 * size, 200)), "PNG") for size in range(3)]
+    for copies in (2, 1, 4):  # the first run uploads the key's tables, and none meets launch tables that are kept
+        standin.counts.clear()
+        assert all(marker.extract(marker.embed(files * copies)))
+        counted.append(dict(standin.counts))
+    assert counted[1] == counted[2]
+    assert counted[1]["launches"] > 0
+
+
+def test_a_full_device_halves_the_batch(standin):
+    marker, pixels = Watermarker(KEY, backend="cuda", message="fits"), stack(8)
+    files = [encoded(photo("coffee", (160, 160)), "PNG")] * 16
+    expected = marker.embed(pixels), marker.embed(files)
+    standin.largest_array[0] = pixels.nbytes // 3
+    assert np.array_equal(marker.embed(pixels), expected[0])
+    assert marker.embed(files) == expected[1]
+
+
+def test_a_list_of_device_arrays_is_one_batch(cuda, standin):
+    marker, counted = Watermarker(KEY, backend="cuda"), []
+    arrays = [np.array(photo("coffee", (200 + 3 * size, 150 + size))) for size in range(3)]
+    for copies in (1, 1, 4):
+        given = [cuda.xp.asarray(each) for each in arrays * copies]
+        standin.counts.clear()
+        marked = marker.embed(given)
+        counted.append((standin.counts["launches"], standin.counts["waits"]))
+    assert counted[1] == counted[2]
+    assert all(map(np.array_equal, (each.get() for each in marked), Watermarker(KEY, backend="numpy").embed(arrays)))
+
+
+def test_a_subclass_of_a_tensor_comes_back_as_itself(cuda, standin, monkeypatch):
+    class Tensor:
+        __module__ = "tensors"
+
+        def __init__(self, array):
+            self.array = array
+
+        def __dlpack__(self):
+            return self.array
+
+        def __dlpack_device__(self):
+            return self.array.__dlpack_device__()
+
+        def as_subclass(self, kind):
+            return kind(self.array)
+
+    class Picture(Tensor):
+        pass
+
+    monkeypatch.setitem(sys.modules, "tensors", SimpleNamespace(from_dlpack=Tensor))
+    assert type(Watermarker(KEY, backend="cuda").embed(Picture(cuda.xp.asarray(stack(1))))) is Picture
+
+
+def test_results_are_not_in_pinned_memory():
+    result = Watermarker(KEY, backend="cuda").embed(stack(1))
+    assert (result if result.base is None else result.base).flags.owndata
+
+
+def test_a_marked_picture_is_refused_on_the_device_too():
+    marker = Watermarker(KEY, backend="cuda")
+    with pytest.raises(PictureError, match="already carries"):
+        marker.embed(np.rot90(marker.embed(np.asarray(photo("coffee", (320, 256))), "a"))[5:, 9:].copy(), "b")
+
+
+def test_each_worker_keeps_to_its_own_gpu(standin, tmp_path, monkeypatch):
+    monkeypatch.setenv("STANDIN_CONTEXTS", str(tmp_path / "contexts"))
+    monkeypatch.setattr(standin, "use_device", lambda: None)  # of this process
+    embed_dataset(photos(tmp_path / "source", 4), tmp_path / "out", Watermarker(KEY, backend="cuda"), workers=2)
+    processes, gpus = zip(*map(str.split, (tmp_path / "contexts").read_text().splitlines()), strict=True)
+    assert len(set(processes)) == 2 and sorted(gpus) == ["0", "1"]
+
+
+def test_a_reused_ray_worker_moves_to_its_new_gpu(standin, tmp_path, monkeypatch):
+    monkeypatch.setenv("STANDIN_CONTEXTS", str(tmp_path / "contexts"))
+    for gpu in "100":
+        monkeypatch.setenv("CUDA_VISIBLE_DEVICES", gpu)
+        ray_pool._run_unit(ExtractWorker, ExtractJob([KEY], [], None), "job", Allocation("cuda"), [], False)
+    ray_pool._current.pop("child").stop()
+    ray_pool._current.clear()
+    assert (tmp_path / "contexts").read_text().split()[1::2] == ["1", "0"]
+
+
+@pytest.mark.parametrize("library", ["cublas", "cufft"])
+def test_a_missing_library_is_never_blamed_on_a_picture(standin, monkeypatch, library):
+    marker, turned = Watermarker(KEY, backend="cuda"), encoded(photo("coffee", (160, 160)), "PNG")
+    monkeypatch.setattr(standin, "missing_libraries", {library})
+    assert library in backends.probe.__wrapped__("cuda")
+    with pytest.raises(GpuwmError, match=f"the GPU failed: lib{library}") as raised:
+        marker.extract(turned)
+    assert not isinstance(raised.value, PictureError)
+
+
+def test_auto_races_the_backends_and_needs_no_home(standin, tmp_path, key_file):
+    (tmp_path / "file").touch()
+    environment = {name: value for name, value in os.environ.items() if name != "CUPY_CACHE_DIR"}
+    command = ["embed", photos(tmp_path / "source", 1), tmp_path / "out", "--key", key_file]
+    said = gpuwm(*command, env=environment | {"HOME": str(tmp_path / "file")}).stderr
+    assert re.search(r"Using (\w+): a small JPEG took .* on cuda and .*Marked 1 .* on \1", said, re.DOTALL)
+
+
+def test_the_drivers_lack_of_memory_counts_as_such():
+    assert is_out_of_memory(RuntimeError("CUDA_ERROR_OUT_OF_MEMORY: out of memory"))
+
+
+def test_threads_that_race_for_a_table_get_the_same_copy(cuda, monkeypatch):
+    table, both, upload = Table(range(9)), threading.Barrier(2), cuda.xp.asarray
+    monkeypatch.setattr(cuda.xp, "asarray", lambda *given, **how: (upload(*given, **how), both.wait())[0])
+    with ThreadPoolExecutor(2) as pool:
+        first, second = pool.map(table.on, [cuda.xp] * 2)
+    assert first is second
