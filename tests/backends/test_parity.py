@@ -1,4 +1,4 @@
-"""The native backend at each CPU level against the reference. cuda/ runs the same suite for CUDA."""
+"""The native backend at each CPU level against the reference. tests/cuda runs the same suite for CUDA."""
 
 import numpy as np
 import pytest
