@@ -203,8 +203,7 @@ class Backend(ABC):
 
     @abstractmethod
     def plan_tiles(self, keyed: Table, survey: Survey, limits: np.ndarray, words: np.ndarray) -> tuple[Array, Array]:
-        """Return int16 tiles that carry the words, and notes: how far a level of 1 moves each slot's sum; the size of
-        what repeats in the picture already, in 1/256 of a fresh mark; and the sum of its pilot."""
+        """Return int16 tiles that carry the words, and the table of `TileNotes` in reference/tile.py."""
 
     @abstractmethod
     def survey(self, planes: Planes, gain_table: Table) -> Survey:

@@ -241,18 +241,20 @@ class CompiledBackend(Backend):
 
     def slot_sums(self, keyed: Table, tiles: Array) -> Array:
         count, parts = tiles.shape[:2]
-        sums = self.xp.empty((count, items := parts + (parts > 1), SLOTS), np.int32)
-        self._step("slot_sums", count, items, self._chips(tiles), parts, keyed.on(self.xp), sums)
+        sums = self.xp.zeros((count, kinds := parts + (parts > 1), SLOTS), np.int32)
+        self._step("slot_sums", count, kinds * FREQUENCIES, self._chips(tiles), parts, keyed.on(self.xp), sums)
         return sums
 
     def plan_tiles(self, keyed: Table, survey: Survey, limits: np.ndarray, words: np.ndarray) -> tuple[Array, Array]:
         xp, count = self.xp, len(survey.tiles)
         _expect((limits.shape, words.shape), ((count, 3 + FREQUENCIES + SLOTS), (count, PILOT)))
-        levels, notes = xp.empty((count, SLOTS), np.int64), xp.empty((count, SLOTS + 2), np.int64)
-        tables, tiles = (keyed.on(xp), self.upload(limits)), xp.empty((count, TILE, TILE), np.int16)
-        chips = self._chips(survey.tiles)
-        self._step("slot_levels", count, 1, chips, survey.sums, *tables, self.upload(words), levels, notes)
-        self._step("tile_pixels", count, TILE * TILE // 8, levels, *tables, _BY_FREQUENCY.on(xp), tiles)
+        levels, notes = xp.zeros((count, SLOTS), np.int64), xp.zeros((count, SLOTS + 4), np.int64)
+        tiles = xp.empty((count, TILE, TILE), np.int16)
+        chips, key_table, limits = self._chips(survey.tiles), keyed.on(xp), self.upload(limits)
+        self._step("band_loudness", count, FREQUENCIES, chips, survey.sums, key_table, notes)
+        self._step("slot_reaches", count, FREQUENCIES, chips, survey.sums, key_table, limits, levels, notes)
+        self._step("slot_levels", count, SLOTS, notes, limits, self.upload(words), levels)
+        self._step("tile_pixels", count, TILE * TILE // 8, levels, key_table, limits, _BY_FREQUENCY.on(xp), tiles)
         return tiles, notes
 
     def lag_peaks(self, lags: Array, down: int, across: int) -> Array:

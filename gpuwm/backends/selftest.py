@@ -141,7 +141,7 @@ def _identity(backend: Backend, planes: Planes, random: np.random.Generator, tho
     for part in survey:
         yield "survey", part
     limits = np.c_[
-        random.integers((20, 1, 40), (4000, 1400, 400), (count, 3)),
+        random.integers((20, 1, 40), (4000, 1400, 300), (count, 3)),
         random.integers(60, 330, (count, FREQUENCIES + SLOTS)),
     ]
     for part in backend.plan_tiles(keyed, survey, limits, random.integers(0, 2, (count, PILOT), np.uint8)):

@@ -13,6 +13,7 @@ import numpy as np
 from gpuwm.arrays import Array
 from gpuwm.backends.base import Backend
 from gpuwm.backends.planes import Planes
+from gpuwm.backends.reference.tile import TileNotes
 from gpuwm.backends.tables import FREQUENCIES
 from gpuwm.images.picture import Rounding
 from gpuwm.keys import Key
@@ -72,7 +73,7 @@ class Attempts:
 
         results = [Verification(psnr) for psnr in self._psnrs(original, shown, colour_errors)]
         if self._id_mark:
-            _verify_id(self._id_mark, written, [shown, batch.seen()], tasks, results, is_first)
+            _verify_id(self._id_mark, written, list(filter(None, (shown, batch.seen()))), tasks, results, is_first)
         if self._message_mark and payload:
             for result, holds in zip(results, self._message_mark.holds(shown, payload, headers), strict=True):
                 result.message_holds = holds
@@ -106,19 +107,19 @@ class Attempts:
 def _verify_id(
     mark: IdMark,
     written: _WrittenId,
-    views: Sequence[Planes | None],
+    views: Sequence[Planes],
     tasks: Sequence[Task],
     results: Sequence[Verification],
     is_first: bool,
 ) -> None:
     """`views` are the pictures as stored and as seen. Where both fall short, the later one's correction counts."""
-    notes = mark.backend.download(written.notes)
-    is_crowded, may_settle = tasks[0].retries.is_crowded, [task.retries.may_settle for task in tasks]
-    for view in filter(None, views):
-        for row, shortfall in mark.shortfalls(view, written.words, notes, is_crowded, may_settle).items():
+    notes = TileNotes.of(mark.backend.download(written.notes))
+    uses_high_bands, may_settle = tasks[0].retries.uses_high_bands, [task.retries.may_settle for task in tasks]
+    for view in views:
+        for row, shortfall in mark.shortfalls(view, written.words, notes, uses_high_bands, may_settle).items():
             results[row].id_shortfall = shortfall
     if is_first:
         for row, earlier_id in mark.earlier_ids(written.source_tiles, notes).items():
             results[row].earlier_id = earlier_id
-        for row in mark.crowded(notes):
+        for row in mark.crowded(notes, views[0].shapes):
             results[row].is_crowded = True

@@ -19,7 +19,7 @@ from gpuwm.pipeline.attempt import Attempts, Task, Verification
 from gpuwm.pipeline.batches import in_batches, no_memory_limit
 from gpuwm.pipeline.picture_batch import FileBatch, PictureBatch
 from gpuwm.pipeline.retries import PSNR_FLOOR, Retries
-from gpuwm.pipeline.settings import Settings
+from gpuwm.pipeline.settings import MOST_STRENGTH, Settings
 
 
 class Marked(NamedTuple):
@@ -29,6 +29,10 @@ class Marked(NamedTuple):
     data: bytes = b""  # for an encoded picture
     fingerprint: int | None = None  # its version
     alpha_changed: bool = False
+
+
+class MarkNotHeld(PictureError):
+    """Its text ends with the settings that may help."""
 
 
 class Embedder:
@@ -70,12 +74,10 @@ class Embedder:
             for member, name in enumerate(names)
         ]
         outcomes: dict[int, Marked | PictureError] = {}
-        again = self._attempt(batch, tasks, outcomes, is_first=True)
-        # Crowded pictures are written and read with other weights, so they take attempts of their own.
-        for is_crowded in (False, True):
-            waiting = [task for task in again if task.retries.is_crowded == is_crowded]
-            while waiting:
-                waiting = self._attempt(batch, waiting, outcomes, is_first=False)
+        again = [task for group in _by_bands(tasks) for task in self._attempt(batch, group, outcomes, is_first=True)]
+        for group in _by_bands(again):
+            while group:
+                group = self._attempt(batch, group, outcomes, is_first=False)
         return [outcomes[task.member] for task in tasks]
 
     def _attempt(
@@ -89,8 +91,8 @@ class Embedder:
             if result.earlier_id not in (None, task.id):
                 reason = f"it already carries ID {result.earlier_id:016x} under this key; mark the original instead"
                 outcomes[task.member] = PictureError(reason)
-            elif result.is_crowded:
-                task.retries.is_crowded = True
+            elif result.is_crowded and not task.retries.uses_high_bands:
+                task.retries.uses_high_bands = True
                 again.append(task)
             elif result.id_shortfall is None and result.message_holds and not too_noisy:
                 outcomes[task.member] = self._marked(batch, task, result)
@@ -121,11 +123,21 @@ class Embedder:
 
         return converted(picture, self.settings.format, self.settings.quality)
 
-    def _failure(self, result: Verification, lossy: bool) -> PictureError:
+    def _failure(self, result: Verification, lossy: bool) -> MarkNotHeld:
         mark = "ID" if result.id_shortfall is not None or not self.settings.payload else "message"
-        advice = "a higher --quality, --format png, " if lossy else ""
-        advice += "a shorter message, " if mark == "message" else ""
-        advice = f"{advice}or a higher --strength" if advice else "a higher --strength"
-        return PictureError(
+        remedies = {
+            "a higher --quality": lossy and self.settings.quality != 100,
+            "--format png": lossy,
+            "a shorter message": mark == "message",
+            "a higher --strength": self.settings.strength < MOST_STRENGTH,
+        }
+        advice = " or ".join(remedy for remedy, may_help in remedies.items() if may_help) or "a larger picture"
+        return MarkNotHeld(
             f"the {mark} does not read back within the quality floor of {self._floor:.1f} dB; try {advice}"
         )
+
+
+def _by_bands(tasks: Sequence[Task]) -> list[list[Task]]:
+    """A tile in the high bands is written and read with other weights, so those take attempts of their own."""
+    groups = ([task for task in tasks if task.retries.uses_high_bands == high] for high in (False, True))
+    return [group for group in groups if group]

@@ -6,13 +6,14 @@ import numpy as np
 
 from gpuwm.backends.tables import FREQUENCIES
 from gpuwm.images.picture import FINE_STEP, LAST_RESORT
-from gpuwm.marks.identity.writer import Strength
+from gpuwm.marks.identity.writer import Strength, is_small
 from gpuwm.marks.message.header import LEAST_STEP, MOST_STEP
 from gpuwm.pipeline.picture_batch import PictureBatch
 from gpuwm.pipeline.settings import Settings
 
 PSNR_FLOOR = 33.5  # at strength 1 or less; a user who asks for more has accepted less
 _ID_FACTORS = (1.0, 0.7, 0.4, 0.0)  # at the last, only the corrections are left
+_WEAKER, _WEAKEST = 0.8, 0.3  # for a file that grew too much: each time, and in all
 _STEP_FACTORS = {-3: 0.5, -2: 0.6, -1: 0.8, 0: 1.0, 1: 1.15, 2: 1.45, 3: 1.8, 4: 2.3}
 _FAINTEST_FINGERPRINT = 0.7
 _MANY_ATTEMPTS, _MOST_ATTEMPTS = 8, 20
@@ -26,18 +27,18 @@ class Retries:
         self._fingerprint = settings.strength * settings.fingerprint
         self._chip_step = batch.coarsest_step(member, FREQUENCIES)
         self._carrier_step = batch.coarsest_step(member, settings.scheme.parameters[0]) if settings.payload else 0
-        self._batch, self._member, self._was_weakened, self._at_last_resort = batch, member, False, False
-        self.is_crowded = False
+        self._batch, self._member, self._weakening, self._at_last_resort = batch, member, 1.0, False
+        self.uses_high_bands = is_small(batch.shapes[member])
         self._start()
 
     @property
     def strength(self) -> Strength:
-        return Strength(self._strength * _ID_FACTORS[self._id_index], self._chip_step, self.is_crowded, self._extra)
+        return Strength(self._strength * self._id_factor, self._chip_step, self.uses_high_bands, self._extra)
 
     @property
     def fingerprint_strength(self) -> float:
         """No correction stands in for the fingerprint, so it never fades away as the tile may."""
-        return self._fingerprint * max(_ID_FACTORS[self._id_index], _FAINTEST_FINGERPRINT)
+        return self._fingerprint * max(self._id_factor, _FAINTEST_FINGERPRINT)
 
     @property
     def step(self) -> int:
@@ -60,7 +61,7 @@ class Retries:
         """Move to the next attempt. Return False if none is worth making."""
         if self._adjust(id_shortfall, message_holds, too_much):
             return True
-        if self._at_last_resort or self._was_weakened or not self._batch.has_last_resort(self._member):
+        if self._at_last_resort or self._weakening < 1 or not self._batch.has_last_resort(self._member):
             return False
         self._at_last_resort = True
         self._start()
@@ -68,8 +69,12 @@ class Retries:
 
     def weaken(self) -> bool:
         """After an attempt that held, move to a fainter one, if there is any."""
-        self._was_weakened = True
-        return self._adjust(None, True, True)
+        self._weakening *= _WEAKER
+        return self._weakening >= _WEAKEST
+
+    @property
+    def _id_factor(self) -> float:
+        return _ID_FACTORS[self._id_index] * self._weakening
 
     def _start(self) -> None:
         self._id_index = self._step_index = self._attempts = 0

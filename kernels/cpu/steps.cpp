@@ -6,6 +6,8 @@
     for (u32 row = 0; row < rows; row++) \
         for (u32 item = 0; item < items; item++)
 
+template <class T> INLINE void atomicAdd(T* sum, T value) { *sum += value; }
+
 #include "../steps/lattice.h"
 #include "../steps/tile.h"
 #include "../steps/votes.h"

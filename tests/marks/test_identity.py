@@ -3,8 +3,9 @@ import math
 
 import numpy as np
 import pytest
+import skimage.data
 from PIL import Image, ImageDraw, ImageFilter
-from support import KEY, OTHER_KEY, PHOTOS, encoded, gpuwm, manifest, opened, photo, pixels, put
+from support import KEY, OTHER_KEY, PHOTOS, encoded, gpuwm, manifest, opened, photo, pixels, png, put
 
 from gpuwm import PictureError, Watermarker, backends, embed_dataset
 from gpuwm.bch.chase import chase
@@ -13,6 +14,7 @@ from gpuwm.marks.identity.mark import IdMark
 from gpuwm.marks.keyed import from_bits
 from gpuwm.measure import edits, metrics
 from gpuwm.measure.scenes import scene
+from gpuwm.pipeline.attempt import Attempts
 
 
 @pytest.fixture(scope="module")
@@ -210,3 +212,44 @@ def test_floats_of_any_usual_range_are_read(marker, marked, scale, shift):
     assert marker.extract(np.asarray(marked["astronaut"], np.float32) / 255 * scale + shift).id == marker.id_for(
         "astronaut"
     )
+
+
+def textured(name, size):
+    """Grass, gravel and brick come with scikit-image too."""
+    return Image.fromarray(getattr(skimage.data, name)()).crop((0, 0, *size))
+
+
+@pytest.mark.parametrize("name", ["grass", "gravel"])
+def test_a_busy_picture_gets_the_strength_to_outlast_edits(marker, name):
+    original = textured(name, (480, 320)).convert("RGB")
+    copy = marker.embed(original)
+    assert metrics.ssim(np.asarray(original), np.asarray(copy)) > 0.985
+    assert all(marker.extract([edits.EDITS[edit](copy) for edit in ("crop to half", "rotate 2°", "JPEG 50")]))
+
+
+def test_a_picture_with_more_repeats_gets_a_fainter_mark(marker):
+    tile = np.asarray(photo("coffee", (300, 200)))
+    small, large = tile, np.pad(tile, [(0, 250), (0, 330), (0, 0)], "symmetric")
+    assert metrics.psnr(large, marker.embed(large)) > metrics.psnr(small, marker.embed(small)) + 3
+
+
+def test_busy_and_coarse_files_hold_at_the_first_attempt(marker, monkeypatch):
+    sizes, run = [], Attempts.run
+    monkeypatch.setattr(Attempts, "run", lambda *given, **how: sizes.append(len(given[2])) or run(*given, **how))
+    pictures = [*(photo(name, (460, 310)) for name in PHOTOS), *(textured(n, (460, 310)) for n in ("grass", "gravel"))]
+    marker.embed([encoded(picture, "JPEG", quality=75) for picture in pictures])
+    assert sizes == [len(pictures)]
+
+
+def test_the_advice_for_a_picture_that_holds_no_mark_works(tmp_path, key_file):
+    noise = np.random.default_rng(0).integers(64, 192, (16, 16), np.uint8).repeat(4, 0).repeat(4, 1)
+    source = put(tmp_path / "source", {"a.png": png(noise)})
+    command = ["embed", "--key", key_file, "--only", "*", source]
+    assert "try a higher --strength, with a new destination" in gpuwm(*command, tmp_path / "first", code=1).stderr
+    gpuwm(*command, tmp_path / "second", "--strength", 4)
+
+
+def test_a_bend_is_read_where_no_lattice_shows(marker, marked, monkeypatch):
+    monkeypatch.setattr(reader, "find_lattices", lambda *given: {})
+    findings = marker.extract([edits.HARDER_EDITS["bend"](marked[name]) for name in PHOTOS])
+    assert [finding.id for finding in findings] == list(map(marker.id_for, PHOTOS))

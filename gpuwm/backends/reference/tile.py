@@ -18,11 +18,16 @@ _CHIP_BITS = 18  # the basis is scaled by 2^12, and taking out the blocks' mean 
 _RESPONSE_BITS = 31  # responses are in 2^-23, and weights in 1/256
 _PIXEL_BITS = 20  # of level times basis
 
-_FLAT_RMS = 44  # in 1/32 of a level. A picture whose gains are under this is flat, and recompression is hardest on it.
-_FLAT_MOST = 300  # the most that such a picture's mark is raised
-_CANCEL = 150  # of what the picture holds against a bit
-_LOWEST = 110  # for a bit that the picture already favours; a crop may not
-_HIGHEST, _HIGHEST_CORRECTED = 640, 2048
+# Whitening evens out loudness, so the folded chips of a picture in which nothing repeats stay under this, times the
+# root of its count of blocks.
+LOUDEST_HOST = 72
+_OVER_HOST, _OVER_NOISE = 560, 102_000  # the margins that a mark aims for; see `needed_scale`
+_LEAST_SCALE = 232  # what a thumbnail needs, however easy the picture
+_FLAT_SCALE, _SCALE_BY_RMS = 225, 820  # the eye's limit, which rises with the texture that the gains stand for
+_MOST_RMS = 128  # in 1/32 of a level: 36 dB
+_PILOT_LEVEL = 280  # after a warp, the pilot fails before the bits do
+_LOWEST_LEVEL = 110  # for a bit that the picture already favours; a crop may not
+_HIGHEST_LEVEL, _HIGHEST_CORRECTED = 640, 2048
 _MOST_PIXEL = 30000  # leaves room in 16 bits for the fingerprint
 
 _BASIS = basis(FREQUENCIES)
@@ -44,8 +49,8 @@ class Limits(NamedTuple):
     """Columns, with a row for each picture."""
 
     blocks: np.ndarray
-    scale: np.ndarray
-    most_rms: np.ndarray  # in 1/32 of a level
+    strength: np.ndarray
+    cancelled: np.ndarray  # the share of what the picture holds against a bit
     weights: np.ndarray  # of each frequency
     extra: np.ndarray  # for each slot's level: the corrections that earlier attempts called for
 
@@ -54,37 +59,65 @@ class Limits(NamedTuple):
         return cls(*np.split(table, [1, 2, 3, 3 + FREQUENCIES], axis=1))
 
 
+class TileNotes(NamedTuple):
+    """What planning has learnt. Columns, with a row for each picture."""
+
+    reach: np.ndarray  # how far a level of 1 moves each slot's sum
+    host: np.ndarray  # the size of the picture's own folded chips
+    response: np.ndarray  # and of those that a mark at a scale of 1 adds
+    pilot: np.ndarray  # the sum of the pilot that the picture has already
+    scale: np.ndarray  # of the mark
+
+    @classmethod
+    def of(cls, table: np.ndarray) -> TileNotes:
+        return cls(table[:, :SLOTS], *table[:, SLOTS:].T)
+
+
 def slot_sums(keyed: Keyed, tiles: np.ndarray) -> np.ndarray:
     """Despread, in UNITs of a mean chip."""
     chips = _chips(keyed, tiles)
     return _by_slot(keyed, _in_units(keyed, chips, _mean_size(chips)))
 
 
+def needed_scale(host: np.ndarray, response: np.ndarray, sums: np.ndarray, blocks: np.ndarray) -> np.ndarray:
+    """Return the scale at which the mark still reads after an edit, as far as the eye allows.
+
+    A crop, a resize or a turn undoes the cancelling, so the mark must outweigh the picture's own chips; by their
+    square, since the lattice is found from products. Noise and recompression add the same to every picture, so the
+    mark also needs enough repeats and gain. The powers of the two needs add up.
+    """
+    rms = _root(sums[..., 0].sum(axis=1, keepdims=True) // blocks) + 1
+    own = np.minimum(host, LOUDEST_HOST * _root(blocks))  # any more is another owner's tile, which is avoided
+    for_host = _OVER_HOST * own // response * own // response
+    for_noise = _OVER_NOISE // _root(blocks * rms)
+    unseen = np.minimum(_FLAT_SCALE + (_SCALE_BY_RMS * rms >> FACTOR_BITS), _MOST_RMS * WHOLE // rms)
+    return np.minimum(np.maximum(_root(for_host**2 + for_noise**2), _LEAST_SCALE), unseen)
+
+
 def slot_levels(
     keyed: Keyed, tiles: np.ndarray, sums: np.ndarray, limits: Limits, words: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return each slot's signed level, and the notes of `Backend.plan_tiles`. Opposed bits get more."""
-    symbols = np.pad(1 - 2 * words.astype(np.int64), ((0, 0), (0, 1)), constant_values=1)
-    rms = _root(sums[..., 0].sum(axis=1, keepdims=True) // limits.blocks) + 1
-    flatness = np.clip(_root(_FLAT_RMS * WHOLE**2 // rms), WHOLE, _FLAT_MOST)
-    scale = np.minimum(limits.scale * flatness >> FACTOR_BITS, limits.most_rms * WHOLE // rms)
+    """Return each slot's signed level, and the table of `TileNotes`. Opposed bits get more."""
+
+    def responses(weights: np.ndarray) -> np.ndarray:
+        return sums[..., 1:] * (keyed.responses * weights)[:, None] >> _RESPONSE_BITS
 
     host = _chips(keyed, tiles)
-    response = sums[..., 1:] * (keyed.responses * limits.weights)[:, None] >> _RESPONSE_BITS  # to a level of 1
-    host_size, response_size = _mean_size(host), _mean_size(response) * scale[..., None] >> FACTOR_BITS
-    spread = host_size + response_size  # the reader evens out frequencies
-    help_given, reach = (
-        _by_slot(keyed, _in_units(keyed, host, spread)) * symbols,
-        _by_slot(keyed, _in_units(keyed, response, spread)),
-    )
-    levels = np.clip(WHOLE - _CANCEL * help_given // ((reach * scale >> FACTOR_BITS) + 1), _LOWEST, _HIGHEST)
-    levels[:, PILOT] = WHOLE
+    host_size = _mean_size(host)
+    loudness = host_size.sum(axis=2), _mean_size(responses(np.array([[WHOLE]]))).sum(axis=2)
+    scale = needed_scale(*loudness, sums, limits.blocks) * limits.strength >> FACTOR_BITS
 
-    excess = _root((levels * levels).sum(axis=1, keepdims=True) // SLOTS)
-    scale = np.minimum(scale, limits.most_rms * WHOLE**2 // (rms * excess))
-    repeating = WHOLE * host_size.sum(axis=(1, 2)) // (response_size.sum(axis=(1, 2)) + 1)
-    notes = np.c_[reach, repeating, _by_slot(keyed, _in_units(keyed, host, host_size))[:, PILOT]]
-    return np.minimum((levels * scale >> FACTOR_BITS) + limits.extra, _HIGHEST_CORRECTED) * symbols, notes
+    response = responses(limits.weights)
+    spread = host_size + (_mean_size(response) * scale[..., None] >> FACTOR_BITS)  # the reader evens out frequencies
+    symbols = np.pad(1 - 2 * words.astype(np.int64), ((0, 0), (0, 1)), constant_values=1)
+    help_given = _by_slot(keyed, _in_units(keyed, host, spread)) * symbols
+    reach = _by_slot(keyed, _in_units(keyed, response, spread))
+    levels = WHOLE - limits.cancelled * help_given // ((reach * scale >> FACTOR_BITS) + 1)
+    levels = levels.clip(_LOWEST_LEVEL, _HIGHEST_LEVEL)
+    levels[:, PILOT] = _PILOT_LEVEL
+    pilot = _by_slot(keyed, _in_units(keyed, host, host_size))[:, PILOT]
+    levels = np.minimum((levels * scale >> FACTOR_BITS) + limits.extra, _HIGHEST_CORRECTED)
+    return levels * symbols, np.column_stack([reach, *loudness, pilot, scale])
 
 
 def tile_pixels(keyed: Keyed, levels: np.ndarray, weights: np.ndarray | int = WHOLE) -> np.ndarray:

@@ -20,7 +20,7 @@ from gpuwm.images.annotations import Appearance, Certainty, appearance_of
 from gpuwm.images.formats import open_picture
 from gpuwm.images.picture import Picture
 from gpuwm.pipeline.batches import in_batches
-from gpuwm.pipeline.embedding import Embedder, Marked
+from gpuwm.pipeline.embedding import Embedder, Marked, MarkNotHeld
 
 _SEEMS = "it seems to be an annotation"
 _SELDOM_PHOTOS = ("F", "I")  # Pillow's modes for one channel of floats, or of 32-bit integers
@@ -65,6 +65,8 @@ class Screener:
             if inside.is_end_to_end(picture, sniff.has_picture_name(requests[index].claimed)):
                 results[index] = Screened(PictureError("it is pictures laid end to end", cause=causes.CONTAINER))
                 continue
+            if isinstance(outcome, MarkNotHeld):  # a destination keeps the settings that it was begun with
+                outcome = PictureError(f"{outcome}, with a new destination")
             count = inside.unmarked_inside(picture)
             if count and isinstance(outcome, Marked) and self._embedder.settings.converts:
                 count = inside.unmarked_inside(open_picture(outcome.data))

@@ -48,7 +48,7 @@ def align(backend: Backend, tile: Tile, tiles: Array, views: Sequence[View]) -> 
     ]
     highest = known[:, 0]  # no more is left of a tile that small
     evened = spectra * ((_RADII.on(xp) < highest) / xp.maximum(usual, sizes / 3))
-    flat = fft.irfft2(evened[:, None] * _pilot_spectra(tile).on(xp)).reshape(count, -1)
+    flat = fft.irfft2(evened[:, None] * pilot_spectra(tile).on(xp)).reshape(count, -1)
     spread = xp.sqrt((flat[:, ::7] * flat[:, ::7]).mean(axis=1, keepdims=True)) + np.float32(1e-9)
     starts = xp.arange(count)[:, None] * flat.shape[1]
     # Most pictures are neither turned nor inverted, and many keep their left or top edge.
@@ -91,7 +91,7 @@ def upright(backend: Backend, tiles: Array, alignments: list[Alignment]) -> Arra
 
 
 @lru_cache(4)
-def _pilot_spectra(tile: Tile) -> Table:
+def pilot_spectra(tile: Tile) -> Table:
     spectra = np.fft.rfft2(tile.pilots.host).conj() * _BELOW_NYQUIST.host
     usual = np.abs(spectra).mean(axis=0).ravel() @ _TO_RINGS.host @ _FROM_RINGS.host
     return Table(spectra / (usual + 0.5 * usual.max()).reshape(_DOWN.shape), np.complex64)

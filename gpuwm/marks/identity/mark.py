@@ -9,8 +9,9 @@ import numpy as np
 from gpuwm import backends
 from gpuwm.arrays import Array
 from gpuwm.backends.base import Backend
-from gpuwm.backends.planes import Planes
-from gpuwm.backends.tables import PILOT, PILOT_CHIPS, SLOTS, UNIT
+from gpuwm.backends.planes import Planes, Shape
+from gpuwm.backends.reference.tile import LOUDEST_HOST, TileNotes
+from gpuwm.backends.tables import PILOT, PILOT_CHIPS, UNIT
 from gpuwm.keys import Key
 from gpuwm.marks.identity import writer
 from gpuwm.marks.identity.tile import CHIPS_A_BIT, Tile
@@ -19,7 +20,8 @@ from gpuwm.marks.keyed import keyed_bytes
 
 _LEAST_PILOT = PILOT_CHIPS * UNIT // 2  # near five standard deviations, which a turned copy needs
 _RIVAL_PILOT = 4.7  # in standard deviations; a mark that just decodes has 6
-_PATTERNED, _CROWDED = 104, 150  # in 1/256 of a fresh mark: enough to hide a shifted one, and to be another owner's
+_PATTERNED, _CROWDED = 0.4, 0.5  # of a fresh mark: enough to hide a shifted one, and to be another owner's
+_SURELY_REPEATS = 1.15 * LOUDEST_HOST
 _FAINT_PILOT = PILOT_CHIPS * UNIT // 3
 _CLEAR = CHIPS_A_BIT * UNIT * 3 // 4  # a mean margin at which two wrong bits do no harm
 
@@ -38,12 +40,12 @@ class IdMark:
     ) -> writer.Tiled:
         return writer.embed(self.backend, self.tile, planes, words, seeds, strengths)
 
-    def earlier_ids(self, tiles: Array, notes: np.ndarray) -> dict[int, int]:
+    def earlier_ids(self, tiles: Array, notes: TileNotes) -> dict[int, int]:
         """Return the IDs that pictures already had under this key, unless they were resized since.
 
         The few that may have one are read on the CPU, so that all backends refuse the same pictures.
         """
-        suspects = np.flatnonzero((notes[:, SLOTS] > _PATTERNED) | (notes[:, SLOTS + 1] >= _FAINT_PILOT)).tolist()
+        suspects = np.flatnonzero((notes.host > _PATTERNED * notes.response) | (notes.pilot >= _FAINT_PILOT)).tolist()
         if not (suspects := suspects and self.backend.may_show(self.tile.pilots, tiles, suspects, _RIVAL_PILOT)):
             return {}
         from gpuwm.marks.identity.reader import Reader  # many jobs never need it
@@ -55,20 +57,22 @@ class IdMark:
             picture: each.ranked[0].id for picture, each in zip(suspects, reader.states, strict=True) if each.readings
         }
 
-    def crowded(self, notes: np.ndarray) -> list[int]:
-        return np.flatnonzero(notes[:, SLOTS] > _CROWDED).tolist()
+    def crowded(self, notes: TileNotes, shapes: Sequence[Shape]) -> list[int]:
+        """Return the pictures in which something repeats with the tile's period, and is as strong as a mark."""
+        repeats = notes.host > _SURELY_REPEATS * np.sqrt(list(map(writer.working_blocks, shapes)))
+        return np.flatnonzero(repeats & (notes.host > _CROWDED * notes.response)).tolist()
 
     def shortfalls(
-        self, planes: Planes, words: np.ndarray, notes: np.ndarray, is_crowded: bool, may_settle: Sequence[bool]
+        self, planes: Planes, words: np.ndarray, notes: TileNotes, uses_high_bands: bool, may_settle: Sequence[bool]
     ) -> dict[int, np.ndarray]:
         """Return a correction for each picture whose word the reader's first attempts would not get.
 
         A picture that `may_settle` is allowed as many wrong bits as the code corrects.
         """
         working, _ = writer.to_working_size(self.backend, planes)
-        keyed = self.tile.evenly_keyed if is_crowded else self.tile.keyed
+        keyed = self.tile.evenly_keyed if uses_high_bands else self.tile.keyed
         sums = self.backend.download(self.backend.slot_sums(keyed, self.backend.fold(working)))
         margins = sums[:, 0] * writer.symbols_of(words)
         errors, clear = (margins[:, :PILOT] <= 0).sum(axis=1), margins[:, :PILOT].sum(axis=1) >= PILOT * _CLEAR
         held = (margins[:, PILOT] >= _LEAST_PILOT) & (errors <= np.where(may_settle, CODE.t, 2 * clear))
-        return {row: writer.corrections(margins[row], notes[row, :SLOTS]) for row in np.flatnonzero(~held).tolist()}
+        return {row: writer.corrections(margins[row], notes.reach[row]) for row in np.flatnonzero(~held).tolist()}

@@ -16,6 +16,7 @@ from gpuwm.marks.identity.align import Alignment, align, upright
 from gpuwm.marks.identity.decoding import Attempt, Decoder, Judged, ReadState
 from gpuwm.marks.identity.geometry import View
 from gpuwm.marks.identity.lattice import Lattice, find_lattices
+from gpuwm.marks.identity.local_pilot import WINDOW, find_local_pilots
 from gpuwm.marks.identity.tile import Tile
 from gpuwm.marks.identity.tracking import Patches, Track, stacked
 from gpuwm.marks.identity.windows import SearchWindow, rounds_of, rounds_of_parts
@@ -42,6 +43,16 @@ class Candidate(NamedTuple):
     lattice: Lattice
 
 
+class TrackStart(NamedTuple):
+    """An upright view, which is known to hold within `radius` of the picture's point `middle`."""
+
+    picture: int
+    view: View
+    middle: np.ndarray
+    radius: float
+    polarity: int = 1
+
+
 class Straightened(NamedTuple):
     """A candidate whose affine map was undone, and what it then showed."""
 
@@ -57,6 +68,13 @@ class Straightened(NamedTuple):
     @property
     def promise(self) -> float:
         return self.alignment.strength + self.candidate.lattice.score / 8
+
+    @property
+    def track_start(self) -> TrackStart:
+        picture, window, _ = self.candidate
+        middle = np.array([window.left + window.shape[1] / 2, window.top + window.shape[0] / 2])
+        radius = _KNOWN_RADIUS if window.spreads else np.inf
+        return TrackStart(picture, self.attempt.view, middle, radius, self.alignment.polarity)
 
 
 Rounds = dict[int, list[list[SearchWindow]]]  # by picture: the windows to search, some at a time
@@ -102,6 +120,7 @@ class Reader:
     def search(self, planes: Planes, pictures: Sequence[int]) -> None:
         """Look for the tile under any affine map or smooth warp, and then for more marks in parts of the picture."""
         self._search_whole(planes, {picture: rounds_of(planes.shapes[picture]) for picture in pictures})
+        self._search_in_place(planes, list(filter(self._is_unread, pictures)))
         collages = [picture for picture in pictures if self._may_be_collage(picture, planes.shapes[picture])]
         self._search_parts(planes, {picture: rounds_of_parts(planes.shapes[picture]) for picture in collages})
 
@@ -120,6 +139,20 @@ class Reader:
             groups = _likeliest(self._candidates(planes, windows))
             straightened = self._try_candidates(planes, groups, whole=True)
             self._track_best_first(planes, [each for each in straightened if each.is_worth_tracking])
+
+    def _search_in_place(self, planes: Planes, pictures: Sequence[int]) -> None:
+        """Track from wherever the pilot shows near its own place."""
+        if not pictures:
+            return
+        residuals = self._backend.residuals(self._working.subset(pictures))
+        starts = []
+        for row, pilot in find_local_pilots(self._backend, self._tile, residuals).items():
+            picture = pictures[row]
+            factor = self._factors[picture]
+            middle = factor * (np.array([pilot.left, pilot.top]) + WINDOW / 2)
+            starts.append(TrackStart(picture, View.reduced(factor).upright(0, pilot.shift), middle, TILE * 1.1))
+        if starts:
+            self._track(planes, starts)
 
     def _search_parts(self, planes: Planes, rounds: Rounds) -> None:
         """Smaller parts are searched unless the larger ones gave exactly one ID."""
@@ -156,7 +189,7 @@ class Reader:
         waiting = sorted(waiting, key=lambda each: -each.promise)
         while waiting := [each for each in waiting if self._is_unread(each.candidate.picture)]:
             best = {each.candidate.picture: each for each in reversed(waiting)}
-            self._track(planes, list(best.values()))
+            self._track(planes, [each.track_start for each in best.values()])
             waiting = [
                 each
                 for each in waiting
@@ -199,16 +232,14 @@ class Reader:
             self._last_try(chosen, judged, np.logical_or(is_sure, judged.sureness >= _WORTH_CHASING))
         return alignments
 
-    def _track(self, planes: Planes, starts: Sequence[Straightened]) -> None:
+    def _track(self, planes: Planes, starts: Sequence[TrackStart]) -> None:
         tracks, attempts = [], []
-        for (picture, window, _), attempt, alignment in starts:
-            middle = np.array([window.left + window.shape[1] / 2, window.top + window.shape[0] / 2])
-            view, shape, start = attempt.view.covering(planes.shapes[picture], middle)
-            tracks.append(Track(view, shape, start, _KNOWN_RADIUS if window.spreads else np.inf, alignment.polarity))
-            attempts.append(Attempt(attempt.state, view))
-        sources, factors = self._sources(
-            planes, [planes.layout[each.candidate.picture] for each in starts], [t.view for t in tracks]
-        )
+        for start in starts:
+            view, shape, known = start.view.covering(planes.shapes[start.picture], start.middle)
+            tracks.append(Track(view, shape, known, start.radius, start.polarity))
+            attempts.append(Attempt(self.states[start.picture], view))
+        wholes = [planes.layout[start.picture] for start in starts]
+        sources, factors = self._sources(planes, wholes, [track.view for track in tracks])
         rows, best = list(range(len(tracks))), np.zeros(len(tracks))
         for turn in range(_TRACKING_ROUNDS):
             chosen, open_tracks = [attempts[row] for row in rows], [tracks[row] for row in rows]

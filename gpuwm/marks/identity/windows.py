@@ -11,7 +11,8 @@ from gpuwm.marks.identity.writer import reduction
 
 _LEAST_SIDE, _MOST_PIXELS = 40, 400_000  # after reducing
 _SMALL = 120_000  # pixels. A larger picture is first searched at half its working size, which is quicker and no worse.
-_WINDOW, _WINDOW_PLACES = 176, (0.5, 0.2, 0.8)  # so small a part is near enough to affine, even in strong perspective
+_WINDOW = 176  # so small a part is near enough to affine, even in strong perspective
+_WINDOW_PLACES = (0, 0.5, 1)  # out to the edges, since the tile shows best in a calm sky or background
 _USUAL, _IN_SMALL, _IN_WINDOW = (
     LatticeLimits(0, 5.0),
     LatticeLimits(0, 3.5),

@@ -29,19 +29,20 @@ _BY_TEXTURE = (np.interp(np.arange(256), _ACTIVITIES, _LEVELS) + 1e-6).astype(in
 # By sixteenths of the brightness, in 1/256. On a screen, a level is a larger step in shadow than in light.
 _BY_BRIGHTNESS = np.array([200, 214, 228, 242, 250, 257, 263, 268, 272] + [274] * 7)
 GAINS = Table(_BY_BRIGHTNESS[:, None] * _BY_TEXTURE // WHOLE, np.uint8)
-_MOST_RMS = 76  # in 1/32 of a level: 40.6 dB
 
 # Factors, in 1/256.
-_BOOST_LOW, _BOOST_HIGH = 256, 340  # for the most and the fewest repeats
-_TYPICAL_BLOCKS = 2560
+_CANCELLED, _CANCELLED_IF_SMALL = 150, 256  # of what the picture holds against a bit
+_SMALL = 600  # blocks; so few repeats outlast no crop, and leave the picture too loud to outweigh
 _ENLARGED = 240  # a large picture has room to spare, and an enlarged change is coarser to the eye
 _FINE_SHARE, _FINE_FROM = 96, 3  # from this reduction on, a crop of 512 pixels needs the tile at full size too
 
 _FINE_STEP = 6  # JPEG quality 88 or so; the tilt is complete at twice this, which is quality 75
+_USUAL_BANDS = np.array([202, 252, 340, 252])[BANDS]  # a picture is loudest in the lowest
 _TILT = np.array([4, 16, 10, -200])[BANDS]
 # Two tiles at the same frequencies would drown each other, so a second one keeps to those that the first spares.
+# So does a small picture, which is quieter there, and would outlast no shrinking anyway.
 
-_MAKING_ROOM = np.array([120, 120, 370, 1000])[BANDS]
+_HIGH_BANDS = np.array([120, 120, 370, 1000])[BANDS]
 
 # What a correction aims for, in UNITs of a mean chip: each bit on its right side, and a pilot that can be found.
 _GOALS = np.array([CHIPS_A_BIT * UNIT * 3 // 10] * PILOT + [PILOT_CHIPS * UNIT * 3 // 5])
@@ -52,14 +53,14 @@ class Strength(NamedTuple):
 
     factor: float
     coarsest_step: int  # of the file's quantiser among the chips, or 0
-    is_crowded: bool  # it has another owner's tile, or the like; the same for all of a batch
+    uses_high_bands: bool  # the same for all of a batch
     extra: np.ndarray | None  # for each slot's level: the sum of the corrections that earlier attempts called for
 
 
 class Tiled(NamedTuple):
     planes: Planes
     tiles: Array  # folded, of the planes as they came
-    notes: Array  # see `Backend.plan_tiles`
+    notes: Array  # the table of `TileNotes`
 
 
 def check_size(shape: Shape) -> None:
@@ -74,6 +75,15 @@ def reduction(shape: Shape) -> int:
     """Return the whole number by which a picture is shrunk to its working size."""
     by_area = (isqrt(shape[0] * shape[1]) + 180) // WORKING_SIDE
     return max(min(by_area, min(shape) // _LEAST_WORKING_SIDE), 1)
+
+
+def working_blocks(shape: Shape) -> int:
+    factor = reduction(shape)
+    return (shape[0] // factor // 8) * (shape[1] // factor // 8)
+
+
+def is_small(shape: Shape) -> bool:
+    return working_blocks(shape) < _SMALL
 
 
 def to_working_size(backend: Backend, planes: Planes) -> tuple[Planes, list[int]]:
@@ -96,7 +106,7 @@ def embed(
         if each.extra is not None:
             limits[row, -SLOTS:] = each.extra
     tiles, notes = backend.plan_tiles(
-        tile.evenly_keyed if strengths[0].is_crowded else tile.keyed, survey, limits, words
+        tile.evenly_keyed if strengths[0].uses_high_bands else tile.keyed, survey, limits, words
     )
     sizings = np.array([factors, np.greater_equal(factors, _FINE_FROM) * _FINE_SHARE], np.int32).T.copy()
     marked = backend.add_tiles(planes, sizings, tiles, backend.fingerprints(working, seeds), survey.gains)
@@ -114,17 +124,13 @@ def symbols_of(words: np.ndarray) -> np.ndarray:
 
 
 @lru_cache(256)
-def _limits(shape: Shape, strength: float, coarsest_step: int, is_crowded: bool) -> np.ndarray:
+def _limits(shape: Shape, strength: float, coarsest_step: int, uses_high_bands: bool) -> np.ndarray:
     """Return a row of `Limits`, with no corrections."""
-    factor = reduction(shape)
-    blocks = (shape[0] // factor // 8) * (shape[1] // factor // 8)
-    # Fewer repeats need more of each: the fourth root of the shortfall, within bounds.
-    boost = min(max(isqrt(isqrt(_TYPICAL_BLOCKS * WHOLE**4 // blocks)), _BOOST_LOW), _BOOST_HIGH)
-    enlarged = _ENLARGED if factor > 1 else WHOLE
-    scale = round(strength * WHOLE) * boost * enlarged // WHOLE**2
-    most_rms = round(strength * _MOST_RMS) * boost * enlarged // WHOLE**2
+    blocks = working_blocks(shape)
+    scale = round(strength * (_ENLARGED if reduction(shape) > 1 else WHOLE))
+    cancelled = _CANCELLED_IF_SMALL if is_small(shape) else _CANCELLED
     # Rounding to coarse steps adds noise to every chip that is used, so the highest band gives way to the others.
-    weights = WHOLE + _TILT * min(max(coarsest_step - _FINE_STEP, 0), _FINE_STEP) // _FINE_STEP
+    weights = _USUAL_BANDS + _TILT * min(max(coarsest_step - _FINE_STEP, 0), _FINE_STEP) // _FINE_STEP
     return np.concatenate(
-        [[blocks, scale, most_rms], _MAKING_ROOM if is_crowded else weights, np.zeros(SLOTS, np.int64)]
+        [[blocks, scale, cancelled], _HIGH_BANDS if uses_high_bands else weights, np.zeros(SLOTS, np.int64)]
     )
