@@ -117,6 +117,7 @@ class Watermarker:
             (result,), (outcomes,) = embed_tensors(self._embedder, [tensor], [_one_each(names, len(tensor))])
         else:
             (result,), outcomes = embed_list(self._embedder, [given], _one_each(names, 1), self._single_tensor)
+        self._backend.release_memory(all_of_it=False)
         if unmarked == "raise":
             _raise_first(outcomes)
         return result
@@ -143,12 +144,21 @@ class Watermarker:
             PictureError: A picture cannot be decoded.
             GpuwmError: The argument is of the wrong kind, or the backend cannot run.
         """
+        result: Finding | list[Finding]
         if _is_list(pictures):
-            return self._extract_list(pictures)
-        if is_array(pictures):
+            result = self._extract_list(pictures)
+        elif is_array(pictures):
             (findings,) = extract_tensors(self._extractor, [tensor := self._tensor(pictures)])
-            return findings[0] if tensor.single else findings
-        return self._extract_list([pictures])[0]
+            result = findings[0] if tensor.single else findings
+        else:
+            (result,) = self._extract_list([pictures])
+        self._backend.release_memory(all_of_it=False)
+        return result
+
+    def release_memory(self) -> None:
+        """Give the GPU memory that CuPy keeps for reuse back to the device, as for PyTorch in the same process."""
+        if "_backend" in vars(self):
+            self._backend.release_memory()
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: vars(self)[name] for name in ("_key", "_backend_name", "_settings")}

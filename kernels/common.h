@@ -16,6 +16,13 @@
 #define SIDE_BY_SIDE _Pragma("GCC unroll 1")  // left whole, the loop becomes vectors
 #endif
 
+// Checked in the builds with sanitizers.
+#ifdef GPUWM_ASSERTS
+#define ASSERT(condition) ((condition) ? void() : __builtin_trap())
+#else
+#define ASSERT(condition) void()
+#endif
+
 typedef unsigned char u8;
 typedef short i16;
 typedef unsigned short u16;
@@ -40,9 +47,11 @@ template <class V> INLINE V rounded_shift(V a, int bits) { return (a + (1 << (bi
 
 // A whole root is exact under 2^52, because IEEE square roots are.
 #ifdef __CUDACC__
+INLINE int bit_length(u32 a) { return 32 - __clz(int(a)); }
 INLINE float square_root(float a) { return sqrtf(a); }
 INLINE i64 whole_root(i64 a) { return i64(sqrt(double(a))); }
 #else
+INLINE int bit_length(u32 a) { return a ? 32 - __builtin_clz(a) : 0; }
 INLINE float square_root(float a) { return __builtin_sqrtf(a); }
 INLINE i64 whole_root(i64 a) { return i64(__builtin_sqrt(double(a))); }
 #endif

@@ -23,6 +23,7 @@ KEY, OTHER_KEY = Key(bytes(range(32))), Key(bytes(range(1, 33)))
 PHOTOS = ("astronaut", "coffee", "chelsea", "rocket")  # these, and camera, come inside the scikit-image package
 COMMAND = [sys.executable, "-m", "gpuwm"]
 SANITIZE = ["g++", "-std=c++17", "-O1", "-g", "-Wno-psabi", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+SANITIZE += ["-DGPUWM_ASSERTS"]
 
 needs_sanitizers = pytest.mark.skipif(sys.platform != "linux" or not shutil.which("g++"), reason="needs g++ on Linux")
 

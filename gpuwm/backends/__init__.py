@@ -6,6 +6,7 @@ import os
 from functools import cache
 
 from gpuwm.backends.base import Backend
+from gpuwm.backends.libraries import has_nvidia_driver
 from gpuwm.errors import GpuwmError
 
 NAMES = ("cuda", "native", "numpy")
@@ -44,7 +45,9 @@ def check_name(name: str) -> None:
 def select(name: str = "auto") -> Backend:
     """Return the named backend, or for "auto" the fastest that works."""
     check_name(name)
-    backend = probe(name) if name != "auto" else probe("cuda")
+    if name == "auto" and not has_nvidia_driver():
+        return on_cpu()
+    backend = probe("cuda" if name == "auto" else name)
     if isinstance(backend, Backend):
         return backend
     if name == "auto":

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
-from functools import lru_cache
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpuwm.arrays import Array, Table
+from gpuwm.backends.jpeg import DecodedJpegs, HostJpegs, JpegHeader, JpegLibrary, jpeg_library
 from gpuwm.backends.planes import Planes, Shape, lay_out
 from gpuwm.bch.codes import Code
 
@@ -40,6 +40,7 @@ class Backend(ABC):
     detail: str
     xp: Any = np
     devices = 0
+    cpu_level: str | None = None  # of the native code that it uses; by default, the best
 
     @property
     def fft(self) -> Any:
@@ -58,11 +59,18 @@ class Backend(ABC):
 
     def batch_pixels(self, streams: int = 1) -> int:
         """How many pixels a batch should have when `streams` batches share the device."""
-        return 4_000_000
+        return 8_000_000
 
     def transform_pixels(self) -> int:
         """How many pixels to take through an FFT at once. A CPU does best on what fits its cache."""
         return 500_000
+
+    def transform_side(self, least: int) -> int:
+        """Return the length of an FFT that has room for `least`, which is a quick one already."""
+        return least
+
+    def release_memory(self, all_of_it: bool = True) -> None:  # noqa: B027
+        """Give back to the device what no array holds; or unless `all_of_it`, only if it is over the user's cap."""
 
     def resident_pixels(self) -> int:
         """How many pixels a batch should have if they are on the device already."""
@@ -97,7 +105,7 @@ class Backend(ABC):
     def staged(self, shapes: Sequence[Shape]) -> Planes:
         """Return planes in host memory, to be filled and then passed to `to_device`."""
         layout, size = lay_out(tuple(shapes))
-        return Planes(self._staging(size), layout)
+        return Planes(self.pinned(size), layout)
 
     def to_device(self, staged: Planes) -> Planes:
         return Planes(self.upload(staged.data), staged.layout)
@@ -112,17 +120,24 @@ class Backend(ABC):
         on_host = Planes(self.download(planes.data), planes.layout)
         return [on_host[index] for index in range(len(planes))]
 
-    def may_show(self, patterns: Table, tiles: Array, rows: list[int], least: float) -> list[int]:
-        """Of some folded tiles, leave out any that match no pattern by `least` standard deviations at any shift."""
-        spectra, fft = _conjugate_spectra(patterns), self.tile_fft
-        matches = (fft.irfft2(fft.rfft2(tiles[row].astype(np.float32)) * spectra).ravel() for row in rows)
-        return [
-            row
-            for row, each in zip(rows, matches, strict=True)
-            if max(each.max(), -each.min()) >= least * np.sqrt(each @ each / each.size)
-        ]
+    def takes_jpeg(self, header: JpegHeader) -> bool:
+        return True
 
-    def _staging(self, size: int) -> np.ndarray:
+    @contextmanager
+    def decode_jpegs(self, files: Sequence[bytes], headers: Sequence[JpegHeader]) -> Iterator[DecodedJpegs]:
+        """Decode baseline files that this backend takes. Their coefficients last until the block ends."""
+        library = jpeg_library(self.cpu_level)
+        assert isinstance(library, JpegLibrary), "it has read the headers"
+        with library.workspace() as handle:
+            yield self._decoded_jpegs(library, handle, files, headers)
+
+    def _decoded_jpegs(
+        self, library: JpegLibrary, handle: int, files: Sequence[bytes], headers: Sequence[JpegHeader]
+    ) -> DecodedJpegs:
+        return HostJpegs(library, handle, files, headers)
+
+    def pinned(self, size: int) -> np.ndarray:
+        """Return bytes of host memory, of the kind that goes to the device fastest."""
         return np.empty(size, np.uint8)
 
     @abstractmethod
@@ -227,11 +242,6 @@ class Backend(ABC):
     @abstractmethod
     def climb_lattices(self, lags: Array, bounds: Array, bases: Array, multiples: Array, steps: int) -> Array:
         """Move (planes, guesses, 2, 2) bases uphill, and return their scores; see kernels/steps/lattice.h."""
-
-
-@lru_cache(4)
-def _conjugate_spectra(patterns: Table) -> np.ndarray:
-    return np.fft.rfft2(patterns.host).conj().astype(np.complex64)
 
 
 def wall_clock(work: Callable[[], object]) -> float:

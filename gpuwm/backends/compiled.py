@@ -19,7 +19,6 @@ from gpuwm.backends.tables import (
     CHIPS,
     FREQUENCIES,
     HEADER_BASIS,
-    HEADER_BLOCKS,
     HEADER_SCALES,
     HEADER_STEPS,
     MESH,
@@ -91,15 +90,13 @@ class CompiledBackend(Backend):
     def _run(self, name: str, planes: Planes, threads: Threads, *arguments: Any) -> None:
         self._launch(name, planes, threads, self._checked(name, arguments))
 
-    def _step(self, name: str, rows: int, items: int, *arguments: Any) -> None:
+    def step(self, name: str, rows: int, items: int, *arguments: Any) -> None:
         self._launch_step(name, rows, items, self._checked(name, arguments))
 
     def _checked(self, name: str, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
         """A kernel's first two arguments say what it goes over, and come from the launch."""
         for parameter, argument in zip(self.kernels[name][2:], arguments, strict=True):
-            if not parameter.accepts(argument, self.xp.ndarray):
-                expected = "an int" if parameter.elements is None else f"a contiguous array of {parameter.elements}"
-                raise TypeError(f"kernel {name} takes {expected} as {parameter.name}")
+            parameter.check(name, argument, self.xp.ndarray)
         return arguments
 
     def stack_luma(self, stacks: Sequence[Stack]) -> Planes:
@@ -171,26 +168,26 @@ class CompiledBackend(Backend):
         return changed
 
     def header_votes(self, planes: Planes, walks: np.ndarray, slots: np.ndarray, dither: Table) -> Array:
-        xp, votes = self.xp, self.xp.empty((len(walks) * len(HEADER_STEPS), SLOTS), np.int32)
+        xp, votes = self.xp, self.xp.zeros((len(walks) * len(HEADER_STEPS), SLOTS), np.int32)
         tables = self.upload(walks), self.upload(slots), dither.on(xp), HEADER_BASIS.on(xp), HEADER_SCALES.on(xp)
-        self._step("header_votes", len(walks), HEADER_BLOCKS, planes.data, *tables, votes)
+        self.step("header_votes", len(walks), int(walks[:, -1].max()), planes.data, *tables, votes)
         return votes
 
     def payload_votes(self, symbols: Array, bits: int, ballots: np.ndarray, slots: np.ndarray) -> Array:
         votes, tables = self.xp.zeros((int(ballots[:, -1].sum()), SLOTS), np.int32), map(self.upload, (ballots, slots))
-        self._step("payload_votes", len(ballots), PILOT * int(ballots[:, -1].max()), symbols, bits, *tables, votes)
+        self.step("payload_votes", len(ballots), PILOT * int(ballots[:, -1].max()), symbols, bits, *tables, votes)
         return votes
 
     def correct_words(self, soft: Array) -> Array:
         _expect(soft.shape[-1], SLOTS)
         words = self.xp.empty((*soft.shape[:-1], 2), np.uint64)
-        self._step("correct_words", soft.size // SLOTS, 1, soft, _decoder().on(self.xp), words)
+        self.step("correct_words", soft.size // SLOTS, 1, soft, _decoder().on(self.xp), words)
         return words
 
     def chase_words(self, soft: Array, orders: Array, listed: int, doubtful: int) -> Array:
         _expect((soft.shape[1:], orders.shape), ((SLOTS,), (len(soft), PILOT)))
         words = self.xp.empty((len(soft), 1 << listed, 3), np.uint64)
-        self._step("chase_words", len(soft), 1 << listed, soft, orders, listed, doubtful, _decoder().on(self.xp), words)
+        self.step("chase_words", len(soft), 1 << listed, soft, orders, listed, doubtful, _decoder().on(self.xp), words)
         return words
 
     def reduce(self, planes: Planes, factors: Sequence[int]) -> Planes:
@@ -242,7 +239,7 @@ class CompiledBackend(Backend):
     def slot_sums(self, keyed: Table, tiles: Array) -> Array:
         count, parts = tiles.shape[:2]
         sums = self.xp.zeros((count, kinds := parts + (parts > 1), SLOTS), np.int32)
-        self._step("slot_sums", count, kinds * FREQUENCIES, self._chips(tiles), parts, keyed.on(self.xp), sums)
+        self.step("slot_sums", count, kinds * FREQUENCIES, self._chips(tiles), parts, keyed.on(self.xp), sums)
         return sums
 
     def plan_tiles(self, keyed: Table, survey: Survey, limits: np.ndarray, words: np.ndarray) -> tuple[Array, Array]:
@@ -251,29 +248,29 @@ class CompiledBackend(Backend):
         levels, notes = xp.zeros((count, SLOTS), np.int64), xp.zeros((count, SLOTS + 4), np.int64)
         tiles = xp.empty((count, TILE, TILE), np.int16)
         chips, key_table, limits = self._chips(survey.tiles), keyed.on(xp), self.upload(limits)
-        self._step("band_loudness", count, FREQUENCIES, chips, survey.sums, key_table, notes)
-        self._step("slot_reaches", count, FREQUENCIES, chips, survey.sums, key_table, limits, levels, notes)
-        self._step("slot_levels", count, SLOTS, notes, limits, self.upload(words), levels)
-        self._step("tile_pixels", count, TILE * TILE // 8, levels, key_table, limits, _BY_FREQUENCY.on(xp), tiles)
+        self.step("band_loudness", count, FREQUENCIES, chips, survey.sums, key_table, notes)
+        self.step("slot_reaches", count, FREQUENCIES, chips, survey.sums, key_table, limits, levels, notes)
+        self.step("slot_levels", count, SLOTS, notes, limits, self.upload(words), levels)
+        self.step("tile_pixels", count, TILE * TILE // 8, levels, key_table, limits, _BY_FREQUENCY.on(xp), tiles)
         return tiles, notes
 
     def lag_peaks(self, lags: Array, down: int, across: int) -> Array:
         _expect(down * PEAK_CELL < lags.shape[1] and across * PEAK_CELL + 2 < lags.shape[2] and across % 2 == 0, True)
         peaks = self.xp.empty((len(lags), down * across, 3), np.float32)
-        self._step("lag_peaks", len(lags), down * across, lags, *lags.shape[1:], across, peaks)
+        self.step("lag_peaks", len(lags), down * across, lags, *lags.shape[1:], across, peaks)
         return peaks
 
     def climb_lattices(self, lags: Array, bounds: Array, bases: Array, multiples: Array, steps: int) -> Array:
         _expect((bounds.shape, len(bases), bases.shape[2:]), ((len(lags), 5), len(lags), (2, 2)))
         scores = self.xp.empty(bases.shape[:2], np.float32)
         arguments = *lags.shape[1:], bounds, multiples, len(multiples), steps, bases, scores
-        self._step("climb_lattices", len(lags), bases.shape[1], lags, *arguments)
+        self.step("climb_lattices", len(lags), bases.shape[1], lags, *arguments)
         return scores
 
     def _chips(self, tiles: Array) -> Array:
         _expect(tiles.shape[-2:], (TILE, TILE))
         chips = self.xp.empty((tiles.size // TILE**2, CHIPS), np.int64)
-        self._step("tile_chips", len(chips), 64, tiles, _BY_PIXEL.on(self.xp), chips)
+        self.step("tile_chips", len(chips), 64, tiles, _BY_PIXEL.on(self.xp), chips)
         return chips
 
     def _like(self, planes: Planes) -> Planes:

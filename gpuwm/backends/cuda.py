@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import atexit
-import ctypes
 import importlib
 import os
+import re
 import shutil
 import sys
 import tempfile
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -28,12 +28,17 @@ from gpuwm.backends.compiled import (
     spans_of,
     tile_runs,
 )
+from gpuwm.backends.cuda_fft import DeviceFft
+from gpuwm.backends.cuda_jpeg import DeviceJpegs
 from gpuwm.backends.declarations import declared_kernels, inlined_source
+from gpuwm.backends.jpeg import DecodedJpegs, JpegHeader, JpegLibrary
+from gpuwm.backends.libraries import has_nvidia_driver
 from gpuwm.backends.planes import Layout, Planes
 from gpuwm.backends.tables import TILE
 from gpuwm.errors import GpuwmError, describe, install_hint
 
-SOURCES = ("cuda/message.cu", "cuda/identity.cu", "cuda/colour.cu", "cuda/steps.cu")
+SOURCES: tuple[str, ...] = ("cuda/message.cu", "cuda/identity.cu", "cuda/colour.cu", "cuda/steps.cu")
+SOURCES += ("cuda/jpeg_decode.cu", "cuda/jpeg_pixels.cu", "cuda/jpeg_encode.cu")
 OPTIONS = ("--std=c++17",)
 THREADS = 128  # the kernels' launch bound
 BYTES_A_PIXEL = 48  # the reader's FFTs are the peak
@@ -50,16 +55,21 @@ def kernel_source() -> str:
 
 
 def _import_cupy() -> Any:
-    if "cupy" not in sys.modules:
-        try:  # importing CuPy takes a second, and is no use without a driver
-            ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
-        except OSError:
-            raise GpuwmError(f"no NVIDIA driver was found; install one, and {CUPY_HINT}") from None
+    if "cupy" not in sys.modules and not has_nvidia_driver():  # importing CuPy takes a second
+        raise GpuwmError(f"no NVIDIA driver was found; install one, and {CUPY_HINT}")
     _find_a_kernel_cache()
     try:
         return importlib.import_module("cupy")
     except Exception as error:
         raise GpuwmError(f"CuPy does not load ({describe(error)}); {CUPY_HINT}") from error
+
+
+def _memory_cap() -> int:
+    text = os.environ.get("GPUWM_GPU_MEMORY", "")
+    match = re.fullmatch(r"(?i)\s*(\d+\.?\d*)\s*([MG])i?B?\s*", text)
+    if text and not match:
+        raise GpuwmError(f"GPUWM_GPU_MEMORY must be a size such as 500M or 2G, not {text!r}")
+    return int(float(match[1]) * (1 << 20 if match[2] in "Mm" else 1 << 30)) if match else sys.maxsize
 
 
 def _find_a_kernel_cache() -> None:
@@ -92,11 +102,24 @@ class CudaBackend(CompiledBackend):
         if wrong:
             raise GpuwmError(f"on this device it differs from numpy in {', '.join(wrong)}; please report that")
 
-    @property
+    @cached_property
     def fft(self) -> Any:
-        return importlib.import_module("cupyx.scipy.fft")
+        return DeviceFft(self.xp)
 
-    tile_fft = fft
+    @property
+    def tile_fft(self) -> Any:
+        return self.fft
+
+    def transform_side(self, least: int) -> int:
+        """Fewer sizes make fewer plans and launches, which cost more than the padding does."""
+        power = 1 << (least - 1).bit_length()
+        return power * 3 // 4 if least > 512 and power * 3 // 4 >= least else power
+
+    def release_memory(self, all_of_it: bool = True) -> None:
+        pool = self.xp.get_default_memory_pool()
+        if all_of_it or pool.free_bytes() > _memory_cap():
+            self.fft.forget_plans()
+            pool.free_all_blocks()
 
     @contextmanager
     def stream(self, device: int = 0) -> Iterator[None]:
@@ -112,9 +135,10 @@ class CudaBackend(CompiledBackend):
 
     def resident_pixels(self) -> int:
         free = self.xp.cuda.runtime.memGetInfo()[0] + self.xp.get_default_memory_pool().free_bytes()
-        return int(min(free // (2 * BYTES_A_PIXEL), _MOST_RESIDENT))
+        return int(min(free // (2 * BYTES_A_PIXEL), _memory_cap() // BYTES_A_PIXEL, _MOST_RESIDENT))
 
-    transform_pixels = resident_pixels
+    def transform_pixels(self) -> int:
+        return self.resident_pixels() // 2  # a stack may be padded to twice its count
 
     def stopwatch(self, work: Callable[[], object]) -> float:
         start, end = self.xp.cuda.Event(), self.xp.cuda.Event()
@@ -140,7 +164,7 @@ class CudaBackend(CompiledBackend):
         return uploaded
 
     def download(self, array: Array) -> np.ndarray:
-        out = self._staging(array.nbytes).view(array.dtype).reshape(array.shape)
+        out = self.pinned(array.nbytes).view(array.dtype).reshape(array.shape)
         waited = wall_clock(lambda: array.get(out=out))
         self._local.in_flight = []
         if len(getattr(self._local, "grids", ())) > _MOST_GRIDS:
@@ -153,8 +177,16 @@ class CudaBackend(CompiledBackend):
     def hand_over(self, array: Array) -> np.ndarray:
         return self.download(array).copy()
 
-    def _staging(self, size: int) -> np.ndarray:
+    def pinned(self, size: int) -> np.ndarray:
         return np.frombuffer(self.xp.cuda.alloc_pinned_memory(max(size, 1)), np.uint8, size)
+
+    def takes_jpeg(self, header: JpegHeader) -> bool:
+        return bool(header.fits_device)
+
+    def _decoded_jpegs(
+        self, library: JpegLibrary, handle: int, files: Sequence[bytes], headers: Sequence[JpegHeader]
+    ) -> DecodedJpegs:
+        return DeviceJpegs(self, library, handle, files, headers)
 
     def _address(self, array: Array) -> int:
         return int(array.data.ptr)
@@ -212,14 +244,6 @@ class CudaBackend(CompiledBackend):
         arguments = self.upload(planes.table), quads, weights, gain_table.on(self.xp), gains.data, sums
         self._run("node_gains", gains, spans_of(1), *arguments)
         return Survey(self._fold(planes, whites, 1).reshape(-1, TILE, TILE), gains, sums)
-
-    def may_show(self, patterns: Table, tiles: Array, rows: list[int], least: float) -> list[int]:
-        found, shifts = self.xp.zeros((len(rows), 2), np.uint64), len(patterns.host) * TILE * TILE
-        self._step(
-            "pattern_matches", len(rows), shifts // 8, tiles, self.upload(np.array(rows)), patterns.on(self.xp), found
-        )
-        greatest, total = self.download(found).T.astype(float)
-        return [row for row, shows in zip(rows, greatest * shifts >= least**2 * total, strict=True) if shows]
 
     def _add_tiles(
         self, planes: Planes, sizings: np.ndarray, tiles: Array, nodes: Planes, gains: Planes, out: Array

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -31,6 +32,15 @@ class Parameter(NamedTuple):
         given = argument.dtype  # type: ignore[attr-defined]
         is_atomic_sum = given == np.int64 and self.elements == np.uint64  # CUDA adds only unsigned 64-bit numbers
         return (given == self.elements or is_atomic_sum) and argument.flags.c_contiguous  # type: ignore[attr-defined]
+
+    def check(self, kernel: str, argument: Any, array_type: type) -> None:
+        if not self.accepts(argument, array_type):
+            expected = "an int" if self.elements is None else f"a contiguous array of {self.elements}"
+            raise TypeError(f"kernel {kernel} takes {expected} as {self.name}")
+
+    @property
+    def ctype(self) -> type:
+        return ctypes.c_int64 if self.elements is None else ctypes.c_void_p
 
 
 def package_file(name: str) -> Path | None:

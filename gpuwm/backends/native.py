@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import ctypes
-from functools import cache
 from time import perf_counter
 from typing import Any
 
@@ -12,30 +10,12 @@ import numpy as np
 from gpuwm.arrays import Table
 from gpuwm.backends.base import Survey, node_shapes
 from gpuwm.backends.compiled import CompiledBackend, Threads, blocks_of
-from gpuwm.backends.declarations import declared_kernels, inlined_source, package_file
+from gpuwm.backends.declarations import declared_kernels, inlined_source
+from gpuwm.backends.libraries import cpu_levels, load_library
 from gpuwm.backends.planes import Planes
 from gpuwm.backends.tables import TILE
-from gpuwm.errors import GpuwmError
 
 SOURCES = ("cpu/message.cpp", "cpu/identity.cpp", "cpu/colour.cpp", "cpu/steps.cpp")
-LEVELS = ("baseline", "avx2", "avx512")
-
-
-@cache
-def load_library(name: str, level: str) -> ctypes.CDLL:
-    path = package_file(f"lib/lib{name}_{level}.so")
-    if path is None:
-        missing = "a C++17 compiler (g++ or clang++)" if name == "kernels" else "libjpeg-turbo's headers (libjpeg-dev)"
-        raise GpuwmError(f"it was not built; install {missing}, then install gpuwm again")
-    try:
-        return ctypes.CDLL(str(path))
-    except OSError as error:
-        raise GpuwmError(f"{error}; install gpuwm again on this machine") from error
-
-
-def cpu_levels() -> tuple[str, ...]:
-    """Return the builds that this processor can run, the fastest last."""
-    return LEVELS[: load_library("kernels", "baseline").cpu_level() + 1]
 
 
 class NativeBackend(CompiledBackend):
@@ -43,11 +23,11 @@ class NativeBackend(CompiledBackend):
 
     def __init__(self, level: str | None = None) -> None:
         self.detail = level or cpu_levels()[-1]
+        self.cpu_level = level
         self._library = load_library("kernels", self.detail)
         self.kernels = declared_kernels(inlined_source(SOURCES))
         for name, parameters in self.kernels.items():
-            types = [ctypes.c_int64 if each.elements is None else ctypes.c_void_p for each in parameters]
-            getattr(self._library, name).argtypes = types
+            getattr(self._library, name).argtypes = [each.ctype for each in parameters]
 
     def _launch(self, name: str, planes: Planes, threads: Threads, arguments: tuple[Any, ...]) -> None:
         if self._call(name, len(planes), planes.table, *arguments):

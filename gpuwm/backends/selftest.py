@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import io
 import itertools
 from collections.abc import Iterator
 
 import numpy as np
+from PIL import Image
 
 from gpuwm.arrays import Array, Table
 from gpuwm.backends.base import Backend, Quantiser, Stack, stack_shapes
+from gpuwm.backends.jpeg import jpeg_library
 from gpuwm.backends.planes import Planes
 from gpuwm.backends.reference import NumpyBackend
 from gpuwm.backends.tables import CHIPS, DITHER_SHAPE, FREQUENCIES, HEADER_FLAG, PILOT, SLOTS
@@ -16,7 +19,13 @@ from gpuwm.bch.codes import PAPER_CODES, bch
 from gpuwm.bch.decode import error_positions
 
 _MULTIPLES = [(0, 1), (1, 0), (1, 1), (1, -1), (2, 0), (0, 3), (2, -1)]
-Results = Iterator[tuple[str, Planes | Array]]
+_JPEG_KINDS: list[dict[str, int]] = [
+    {"subsampling": 2, "quality": 75},
+    {"subsampling": 1, "quality": 90, "restart_marker_blocks": 2, "optimize": True},
+    {"subsampling": 0, "quality": 100},
+    {"quality": 30, "optimize": True},
+]
+Results = Iterator[tuple[str, Planes | Array | bytes]]
 
 
 def differences(backend: Backend, thorough: bool = True, seed: int = 0) -> list[str]:
@@ -24,7 +33,9 @@ def differences(backend: Backend, thorough: bool = True, seed: int = 0) -> list[
 
     The quick form has CuPy compile next to nothing, and still meets every kernel, cuBLAS and cuFFT.
     """
-    ours, theirs = (_run(each, thorough, seed) for each in (backend, NumpyBackend()))
+    reference = NumpyBackend()
+    reference.cpu_level = "baseline"
+    ours, theirs = (_run(each, thorough, seed) for each in (backend, reference))
     return list(dict.fromkeys(name for (name, a), (_, b) in zip(ours, theirs, strict=True) if not _agree(a, b)))
 
 
@@ -38,9 +49,12 @@ def _run(backend: Backend, thorough: bool, seed: int) -> Iterator[tuple[str, np.
     random = np.random.default_rng(seed)
     shapes = [(41, 77), (64, 136), (75, 43), (33, 531), (523, 35), (130, 259)][: 6 if thorough else 2]
     planes = backend.pack([_picture(random, shape) for shape in shapes])
-    for suite in (_colour, _message, _votes, _identity, _search):
+    for suite in (_colour, _message, _votes, _identity, _search, _jpeg):
         for name, result in suite(backend, planes, random, thorough):
-            arrays = backend.unpack(result) if isinstance(result, Planes) else [backend.download(result)]
+            if isinstance(result, bytes):
+                arrays = [np.frombuffer(result, np.uint8)]
+            else:
+                arrays = backend.unpack(result) if isinstance(result, Planes) else [backend.download(result)]
             yield name, np.concatenate([array.ravel() for array in arrays])
 
 
@@ -168,3 +182,29 @@ def _search(backend: Backend, planes: Planes, random: np.random.Generator, thoro
         yield "climb_lattices", backend.climb_lattices(lags, bounds, backend.upload(bases.copy()), multiples, steps)
     yield "matrix product", bounds @ backend.upload(random.standard_normal((5, 8), np.float32))
     yield "FFT", backend.fft.rfft(backend.upload(random.standard_normal((4, 64), np.float32)))
+
+
+def _jpeg(backend: Backend, planes: Planes, random: np.random.Generator, thorough: bool) -> Results:
+    """JPEG has no twin in NumPy. The reference is the plainest native build, which tests hold against libjpeg."""
+    library = jpeg_library(None)
+    if isinstance(library, str):
+        return
+    files = []
+    for options in _JPEG_KINDS:
+        image = Image.fromarray(_picture(random, (*random.integers(17, 150 if thorough else 60, 2), 3)))
+        (image if "subsampling" in options else image.convert("L")).save(file := io.BytesIO(), "JPEG", **options)
+        files.append(file.getvalue())
+    headers = [header for header in library.read_headers(files) if header]
+    dither = Table(np.tile(random.integers(0, 256, (8, 16, 8)), 2), np.uint8)
+    with backend.decode_jpegs(files, headers) as jpegs:
+        yield "JPEG decoding", np.array(jpegs.ends).tobytes()
+        yield "JPEG decoding", jpegs.luma
+        for members, carriers, thresholds in (([0, 1, 2, 3], 14, dither), ([1, 3], 31, None), ([0, 2, 3], 15, None)):
+            shown = jpegs.luma.subset(members)
+            wanted = backend.pack(
+                [(each + random.integers(-9, 10, each.shape)).clip(0, 255) for each in backend.unpack(shown)]
+            )
+            jpegs.requantise(members, wanted, shown, carriers, thresholds, out := backend.empty(shown.shapes))
+            yield "JPEG requantising", out
+            yield "JPEG encoding", b"".join(jpegs.encode(members, optimise=carriers == 15))
+            jpegs.restore(members[1:])

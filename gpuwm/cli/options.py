@@ -116,7 +116,7 @@ def make_marker(key: str | None, backend: str, **settings: Any) -> Watermarker:
 
 
 def tell_backend(backend: str, ray: str | None) -> None:
-    from gpuwm.pipeline.backend_choice import for_files
+    from gpuwm.execution.backend_probe import backend_for_job
 
-    if backend == "auto" and ray is None and (reason := for_files().reason):
+    if backend == "auto" and ray is None and (reason := backend_for_job(backend).reason):
         notice(reason)

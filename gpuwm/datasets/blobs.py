@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import io
 import os
-import shutil
+import sys
 import tempfile
 import weakref
 from abc import ABC, abstractmethod
@@ -142,10 +142,12 @@ class RangeFile(io.RawIOBase):
 
 
 def gathered(file: IO[bytes], size: int | None = None) -> Blob:
-    """Take the rest of a stream, which is `size` bytes if that is known."""
+    """Take so many bytes of a stream, or as many as it has."""
     if size is not None and size <= IN_MEMORY:
         return Held(file.read(size))
-    shutil.copyfileobj(file, (spool := Spool()).file, CHUNK)
+    spool, left = Spool(), sys.maxsize if size is None else size
+    while chunk := file.read(min(left, CHUNK)):
+        left -= spool.file.write(chunk)
     return spool
 
 

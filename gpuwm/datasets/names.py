@@ -80,6 +80,7 @@ def _general(path: str) -> str:
     return re.sub(r"\d{2,}|(?<![a-zA-Z])\d", "*", _escaped(path))
 
 
+@lru_cache(256)
 def _escaped(text: str) -> str:
     return re.sub(r"[\\*?\[]|^[!#]", r"\\\g<0>", text)
 

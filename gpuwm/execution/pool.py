@@ -8,12 +8,11 @@ from multiprocessing.connection import wait
 from pathlib import Path
 from typing import Any
 
-from gpuwm import backends
 from gpuwm.errors import GpuwmError
+from gpuwm.execution.backend_probe import backend_for_job
 from gpuwm.execution.plan import Unit
 from gpuwm.execution.process import Crashed, Process
 from gpuwm.execution.worker import Allocation, Job, Progress, Result, Worker
-from gpuwm.pipeline.backend_choice import for_files
 
 GPU_STREAMS = 4  # threads in a process; with more, they would wait for Python's lock
 _AHEAD = 8  # units for each worker that may finish before an earlier one
@@ -40,8 +39,7 @@ class LocalPool:
         if workers is not None and workers < 1:
             raise GpuwmError(f"workers must be 1 or more, not {workers}")
         self.workers = workers or usable_cores()
-        chosen = for_files().backend if backend == "auto" else backends.select(backend)
-        self.backend, self._devices = chosen.name, chosen.devices
+        self.backend, self._devices, _ = backend_for_job(backend)
         self._processes: list[Process] = []
 
     def __enter__(self) -> LocalPool:

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 Subject = TypeVar("Subject")
 Request = TypeVar("Request")
 Answer = TypeVar("Answer")
-_ON_CPU, _ON_GPU = (24, 4 << 20), (96, 24 << 20)  # the most pictures and bytes in a batch
+_ON_CPU, _ON_GPU = (48, 6 << 20), (96, 24 << 20)  # the most pictures and bytes in a batch
 _MOST_ITEMS = 1024
 
 

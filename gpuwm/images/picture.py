@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from PIL import Image
 
+from gpuwm.arrays import Table
 from gpuwm.backends.planes import Shape
 from gpuwm.errors import PictureError
 from gpuwm.images import limits
@@ -24,7 +25,7 @@ class Rounding(NamedTuple):
     """How a change is to be made."""
 
     carriers: int  # it lies in the DC and so many AC coefficients of the zigzag scan
-    dither: np.ndarray | None = None  # with one, it need only hold on average
+    dither: Table | None = None  # with one, it need only hold on average
 
     @property
     def exact(self) -> bool:
@@ -56,6 +57,10 @@ class Picture(ABC):
     def extras(self) -> list[bytes]:
         """Return the parts of the file in which something else could lie."""
         return [self.data[16:]]
+
+    def is_plainly_a_photo(self) -> bool:
+        """Tell whether the headers alone show that it is no annotation."""
+        return False
 
     @abstractmethod
     def peek(self) -> np.ndarray:

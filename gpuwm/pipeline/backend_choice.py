@@ -1,4 +1,4 @@
-"""Which backend `auto` takes for files. Their codecs run on the CPU anyway, so a GPU may not repay its copies."""
+"""Which backend `auto` takes for files. A slow or busy GPU may lose to the CPU."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from gpuwm.marks.message.scheme import Scheme
 from gpuwm.pipeline.embedding import Embedder
 from gpuwm.pipeline.settings import AUTO, Settings
 
-_PICTURES, _ROUNDS = 16, 3
+_PICTURES, _ROUNDS = 96, 2  # a worker's batch on a GPU; in a smaller one, launches would count for too much
 
 
 class BackendChoice(NamedTuple):
@@ -38,5 +38,5 @@ def for_files() -> BackendChoice:
     ]
     on_device, on_cpu = 1000 * np.min(rounds, axis=0) / _PICTURES
     best = device if on_device < on_cpu else cpu
-    times = f"{on_device:.1f} ms on {device.name} and {on_cpu:.1f} ms on {cpu.name}"
+    times = f"{on_device:.2f} ms on {device.name} and {on_cpu:.2f} ms on {cpu.name}"
     return BackendChoice(best, f"Using {best.name}: a small JPEG took {times}.")

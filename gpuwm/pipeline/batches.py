@@ -8,6 +8,8 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import TypeVar
 
 from gpuwm.errors import GpuwmError, PictureError, describe
+from gpuwm.images.formats import open_picture
+from gpuwm.images.jpeg.baseline import BaselineJpeg, baseline_headers
 from gpuwm.images.picture import Picture
 
 _OUT_OF_MEMORY = ("MemoryAllocation", "ALLOC_FAILED", "CUDA_ERROR_OUT_OF_MEMORY")
@@ -22,16 +24,15 @@ def no_memory_limit(pixels: int) -> AbstractContextManager[object]:
 
 def in_batches(
     sources: Sequence[bytes],
-    opener: Callable[[bytes], Picture],
     work: Callable[[list[int], list[Picture]], list[Result]],
     most_pixels: int,
     memory_limit: MemoryLimit,
 ) -> list[Result | PictureError]:
     results: dict[int, Result | PictureError] = {}
     pictures: dict[int, Picture] = {}
-    for index, data in enumerate(sources):
+    for index, (data, header) in enumerate(zip(sources, baseline_headers(sources), strict=True)):
         try:
-            pictures[index] = opener(data)
+            pictures[index] = BaselineJpeg(data, header) if header else open_picture(data)
         except Exception as error:
             results[index] = _blame(error)
 

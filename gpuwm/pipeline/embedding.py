@@ -10,14 +10,14 @@ from gpuwm.backends.base import Backend
 from gpuwm.backends.planes import Shape
 from gpuwm.backends.reference.fingerprint import VERSION as FINGERPRINT_VERSION
 from gpuwm.errors import PictureError
-from gpuwm.images.formats import open_picture
 from gpuwm.images.picture import Picture
 from gpuwm.keys import Key
 from gpuwm.marks.identity.writer import check_size
 from gpuwm.marks.message.mark import check_fit
 from gpuwm.pipeline.attempt import Attempts, Task, Verification
 from gpuwm.pipeline.batches import in_batches, no_memory_limit
-from gpuwm.pipeline.picture_batch import FileBatch, PictureBatch
+from gpuwm.pipeline.jpeg_batch import file_batch
+from gpuwm.pipeline.picture_batch import PictureBatch
 from gpuwm.pipeline.retries import PSNR_FLOOR, Retries
 from gpuwm.pipeline.settings import MOST_STRENGTH, Settings
 
@@ -52,7 +52,7 @@ class Embedder:
         def work(indices: list[int], pictures: list[Picture]) -> list[Marked | PictureError]:
             return self.mark_pictures(pictures, [names[index] for index in indices])
 
-        return in_batches(sources, open_picture, work, self.backend.batch_pixels(), no_memory_limit)
+        return in_batches(sources, work, self.backend.batch_pixels(), no_memory_limit)
 
     def mark_pictures(self, pictures: Sequence[Picture], names: Sequence[str]) -> list[Marked | PictureError]:
         outcomes: dict[int, Marked | PictureError] = {}
@@ -62,9 +62,11 @@ class Embedder:
             except PictureError as error:
                 outcomes[index] = PictureError(str(error))
         if fit := [index for index in range(len(pictures)) if index not in outcomes]:
-            batch = FileBatch(self.backend, [self._converted(pictures[index]) for index in fit])
-            for at, outcome in enumerate(self.mark(batch, [names[index] for index in fit])):
-                outcomes[fit[at]] = outcome._replace(data=batch.encoded[at]) if isinstance(outcome, Marked) else outcome
+            with file_batch(self.backend, [self._converted(pictures[index]) for index in fit]) as batch:
+                for member, outcome in enumerate(self.mark(batch, [names[index] for index in fit])):
+                    outcomes[fit[member]] = (
+                        outcome._replace(data=batch.encoded[member]) if isinstance(outcome, Marked) else outcome
+                    )
         return [outcomes[index] for index in range(len(pictures))]
 
     def mark(self, batch: PictureBatch, names: Sequence[str]) -> list[Marked | PictureError]:
@@ -74,10 +76,11 @@ class Embedder:
             for member, name in enumerate(names)
         ]
         outcomes: dict[int, Marked | PictureError] = {}
-        again = [task for group in _by_bands(tasks) for task in self._attempt(batch, group, outcomes, is_first=True)]
-        for group in _by_bands(again):
-            while group:
-                group = self._attempt(batch, group, outcomes, is_first=False)
+        waiting, is_first = tasks, True
+        while waiting:
+            groups = _grouped(batch, waiting)
+            waiting = [task for part, group in groups for task in self._attempt(part, group, outcomes, is_first)]
+            is_first = False
         return [outcomes[task.member] for task in tasks]
 
     def _attempt(
@@ -105,7 +108,7 @@ class Embedder:
         if not self.settings.payload:
             # A fainter mark may keep such a file near its size. If that does not hold, this one stands.
             again += [task for task in accepted.values() if batch.has_grown(task.member) and task.retries.weaken()]
-        return sorted(again, key=lambda task: task.member)
+        return again
 
     def _marked(self, batch: PictureBatch, task: Task, result: Verification) -> Marked:
         return Marked(
@@ -137,7 +140,10 @@ class Embedder:
         )
 
 
-def _by_bands(tasks: Sequence[Task]) -> list[list[Task]]:
-    """A tile in the high bands is written and read with other weights, so those take attempts of their own."""
-    groups = ([task for task in tasks if task.retries.uses_high_bands == high] for high in (False, True))
-    return [group for group in groups if group]
+def _grouped(batch: PictureBatch, tasks: Sequence[Task]) -> list[tuple[PictureBatch, list[Task]]]:
+    """Return the tasks that can share an attempt. A tile in the high bands is written and read with other weights."""
+    groups: dict[tuple[PictureBatch, bool], list[Task]] = {}
+    for task in sorted(tasks, key=lambda task: task.member):
+        part = batch.part_for(task.member, task.retries.effort)
+        groups.setdefault((part, task.retries.uses_high_bands), []).append(task)
+    return [(part, group) for (part, _), group in groups.items()]

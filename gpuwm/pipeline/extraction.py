@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from gpuwm.backends.base import Backend
 from gpuwm.backends.planes import Planes
 from gpuwm.errors import PictureError
-from gpuwm.images.formats import open_picture
 from gpuwm.images.picture import Picture, PixelPicture
 from gpuwm.keys import Key
 from gpuwm.marks.identity.decoding import ReadState
@@ -20,6 +19,7 @@ from gpuwm.marks.message.mark import MessageMark
 from gpuwm.marks.orientation import ORIENTATIONS
 from gpuwm.pipeline.batches import MemoryLimit, in_batches, no_memory_limit
 from gpuwm.pipeline.finding import Finding, after_keys, finding_of, with_message
+from gpuwm.pipeline.jpeg_batch import decoded_jpegs
 
 
 class Extractor:
@@ -72,19 +72,42 @@ def read_files(
     backend = extractors[0].backend
 
     def work(indices: list[int], pictures: list[Picture]) -> list[Finding]:
-        staged = backend.staged([picture.shape for picture in pictures])
-        for index, picture in enumerate(pictures):
-            picture.read(staged[index])
-        planes, findings = backend.to_device(staged), [Finding()] * len(pictures)
-        for tried, extractor in enumerate(extractors, 1):
-            left = [index for index, finding in enumerate(findings) if not finding]
-            for index, finding in zip(left, extractor.read(planes.subset(left)) if left else (), strict=True):
-                finding = extractor.second_look(pictures[index], staged[index], finding)
-                if finding or tried == 1 or finding.note or finding.kind:
-                    findings[index] = after_keys(finding, tried)
-        return findings
+        findings: dict[int, Finding] = {}
+        with decoded_jpegs(backend, pictures) as (jpegs, rows):
+            luma = jpegs and jpegs.luma.subset(list(rows.values()))
+        del jpegs  # the search needs the memory
+        if luma:
+            findings.update(zip(rows, _with_each_key(extractors, luma, None), strict=True))
+        if others := {place: picture for place, picture in enumerate(pictures) if place not in rows}:
+            findings.update(zip(others, _one_by_one(extractors, list(others.values())), strict=True))
+        return [findings[place] for place in range(len(pictures))]
 
-    return in_batches(sources, open_picture, work, backend.batch_pixels(streams), memory_limit)
+    return in_batches(sources, work, backend.batch_pixels(streams), memory_limit)
+
+
+def _one_by_one(extractors: Sequence[Extractor], pictures: Sequence[Picture]) -> list[Finding]:
+    backend = extractors[0].backend
+    staged = backend.staged([picture.shape for picture in pictures])
+    for index, picture in enumerate(pictures):
+        picture.read(staged[index])
+
+    def second_look(extractor: Extractor, index: int, finding: Finding) -> Finding:
+        return extractor.second_look(pictures[index], staged[index], finding)
+
+    return _with_each_key(extractors, backend.to_device(staged), second_look)
+
+
+def _with_each_key(
+    extractors: Sequence[Extractor], planes: Planes, second_look: Callable[[Extractor, int, Finding], Finding] | None
+) -> list[Finding]:
+    findings = [Finding()] * len(planes)
+    for tried, extractor in enumerate(extractors, 1):
+        left = [index for index, finding in enumerate(findings) if not finding]
+        for index, finding in zip(left, extractor.read(planes.subset(left)) if left else (), strict=True):
+            finding = second_look(extractor, index, finding) if second_look else finding
+            if finding or tried == 1 or finding.note or finding.kind:
+                findings[index] = after_keys(finding, tried)
+    return findings
 
 
 def _upright(state: ReadState) -> bool:

@@ -29,6 +29,10 @@ class PictureBatch(ABC):
     def keep(self, positions: Sequence[int]) -> None:
         """Accept some of the loaded pictures as they now are."""
 
+    def part_for(self, member: int, effort: int) -> PictureBatch:
+        """Return the batch, of the same members, that can load this one so."""
+        return self
+
     def seen(self) -> Planes | None:
         """Return what a viewer makes of the latest planes, if any has transparency."""
         return None

@@ -1,7 +1,7 @@
 // The short way for the commonest JPEG: one Huffman scan of grey, or of YCbCr with full-size luma.
 //
 // libjpeg reads the headers and owns the memory. Only the head of each luma block is coded again: its
-// tail and all chroma are copied bit for bit. At anything unusual or damaged, `load` declines and leaves
+// tail and all chroma are copied bit for bit. At anything unusual or damaged, `accepts` or `decode` declines and leaves
 // the file to libjpeg.
 #pragma once
 #include "frame.h"
@@ -19,13 +19,18 @@ class Baseline : public Frame {
 
     i64 end;  // of the picture, from the start of its scan
 
-    bool load(jpeg_decompress_struct* source) {
-        return fits(source) && is_plain() && build_tables() && unstuff() && decode_scan();
-    }
+    // From the headers alone.
+    bool accepts(jpeg_decompress_struct* source) { return fits(source) && is_plain() && choose_slots(); }
+
+    bool decode() { return build_tables() && unstuff(allocate<u8>(info->src->bytes_in_buffer + OVERRUN)) && allocate_scan() && decode_scan(); }
+
+    // Go back to the source's luma. Decoding it again is cheaper than keeping it, for the few that are tried twice.
+    void restore() { kept_parts ? restore_originals() : void(decode_scan()); }
+
+    i64 interval_count() const { return info->restart_interval ? (i64(mcus_across) * mcus_down - 1) / info->restart_interval + 1 : 1; }
 
     // `sink(bytes, count)` takes the file, without metadata. Only the first `changed` ACs differ from the source's.
     template <class Sink> void encode(int changed, bool optimise, Sink sink) {
-        if (!staging) staging = allocate<u8>(i64(mcus_across) * D_MAX_BLOCKS_IN_MCU * MOST_BLOCK_BYTES + 16);
         if (optimise) write_scan<true>(changed, false, [](const u8*, i64) {});
         for (int ac = 0; ac < 2; ac++) {
             optimise ? encoders[ac].fit() : void(widen_table(*table(0, ac), !ac, encoders[ac].table));
@@ -37,6 +42,9 @@ class Baseline : public Frame {
     }
 
   private:
+    friend struct Staging;
+
+    static constexpr int OVERRUN = D_MAX_BLOCKS_IN_MCU * MOST_BLOCK_BYTES + 32;  // the end is checked after each MCU
     static constexpr i64 MOST_SCAN_BYTES = 500'000'000;  // a bit position fits in 32 bits
 
     int luma_slots[2];
@@ -72,28 +80,37 @@ class Baseline : public Frame {
     int slot(int component, int ac) const { return ac ? info->comp_info[component].ac_tbl_no : info->comp_info[component].dc_tbl_no; }
     const JHUFF_TBL* table(int component, int ac) const { return (ac ? info->ac_huff_tbl_ptrs : info->dc_huff_tbl_ptrs)[slot(component, ac)]; }
 
-    bool build_tables() {
+    bool choose_slots() {
         for (int ac = 0; ac < 2; ac++) {
             int taken = 0;
             for (int i = 0; i < info->num_components; i++) {
-                if (u32(slot(i, ac)) >= NUM_HUFF_TBLS) return false;
-                if (!(ac ? decoders[i].ac.build(table(i, ac), false) : decoders[i].dc.build(table(i, ac), true))) return false;
+                if (u32(slot(i, ac)) >= NUM_HUFF_TBLS || !table(i, ac)) return false;
                 taken |= i ? 1 << slot(i, ac) : 0;
             }
-            const int kept = widen_table(*table(0, ac), !ac, encoders[ac].table);
-            if (kept < 0 || (ac && !decoders[0].ac.build(table(0, ac), false, kept))) return false;
             if ((taken & 3) == 3) return false;  // a baseline file has two slots, and luma needs one to itself
             luma_slots[ac] = taken & 1;
         }
+        return true;
+    }
+
+    bool has_one_chroma_set() const { return info->num_components > 1 && slot(1, 0) == slot(2, 0) && slot(1, 1) == slot(2, 1); }
+
+    bool build_tables() {
+        for (int i = 0; i < info->num_components - has_one_chroma_set(); i++) {
+            if (!decoders[i].dc.build(table(i, 0), true)) return false;
+            if (i && !decoders[i].ac.build(table(i, 1), false)) return false;
+        }
+        const int kept = widen_table(*table(0, 1), false, encoders[1].table);
+        if (kept < 0 || !decoders[0].ac.build(table(0, 1), false, kept) || widen_table(*table(0, 0), true, encoders[0].table) < 0) return false;
         for (int i = 0; i < info->num_components; i++) dequantisers[i].build(*info->quant_tbl_ptrs[info->comp_info[i].quant_tbl_no]);
         return true;
     }
 
-    bool unstuff() {
+    // `out` has room for the rest of the file, and OVERRUN more.
+    bool unstuff(u8* out) {
         const u8 *const start = info->src->next_input_byte, *const stop = start + info->src->bytes_in_buffer;
-        const i64 expected = info->restart_interval ? (i64(mcus_across) * mcus_down - 1) / info->restart_interval + 1 : 1;
-        constexpr int OVERRUN = D_MAX_BLOCKS_IN_MCU * MOST_BLOCK_BYTES + 32;  // the end is checked after each MCU
-        u8* out = bytes = allocate<u8>(stop - start + OVERRUN);
+        const i64 expected = interval_count();
+        bytes = out;
         intervals = allocate<u32>(expected + 1), intervals[0] = 0;
         i64 count = 0;
         for (const u8* in = start;;) {
@@ -110,13 +127,18 @@ class Baseline : public Frame {
         }
     }
 
-    bool decode_scan() {
+    bool allocate_scan() {
         allocate_frame();
+        staging = allocate<u8>(i64(mcus_across) * D_MAX_BLOCKS_IN_MCU * MOST_BLOCK_BYTES + 16);
         tails = allocate<Tail>(luma.columns * mcus_down * luma_down), chroma_bits = allocate<u32>(2 * i64(mcus_across) * mcus_down);
         heads = allocate<Heads>(luma_down * luma.columns / GROUP);
+        return true;
+    }
+
+    bool decode_scan() {
         const int chromas = info->num_components - 1;
         const jpeg_component_info* const components = info->comp_info + 1;
-        const bool alike = chromas && slot(1, 0) == slot(2, 0) && slot(1, 1) == slot(2, 1);  // one set is kinder to the cache
+        const bool alike = has_one_chroma_set();
         BitReader reader(bytes);
         int dc[3] = {};
         bool sound = true;

@@ -25,7 +25,7 @@ struct ChromaPlane {
 
     void render(const Grid& grid, int from, int row, const Dequantiser& dequantiser) const {
         u8* line = pixels + 8 * row * stride;
-        render_row(grid, from, dequantiser, line, stride);
+        render_row(grid, from, dequantiser, line, stride, 0, int(grid.columns));
         for (int y = 0; y < 8; y++, line += stride) line[-1] = line[0], line[width] = line[width - 1];
     }
 
@@ -74,11 +74,6 @@ struct ChromaPlane {
     }
 };
 
-// What red, green and blue have beyond Y.
-INLINE Shorts red_of(Shorts cr) { return cr + times(cr, .402); }
-INLINE Shorts green_of(Shorts cb, Shorts cr) { return times(cb, -.344136) + times(cr, -.714136); }
-INLINE Shorts blue_of(Shorts cb) { return cb + times(cb, .772); }
-
 // For each column of a segment, the values of Y at which clipping takes too little to show.
 struct Bounds {
     u8 lowest[SEGMENT], highest[SEGMENT];
@@ -100,13 +95,6 @@ struct Bounds {
         return is_zero((low ^ loaded<Octets>(lowest)) | (high ^ loaded<Octets>(highest)));
     }
 };
-
-// Add to Y what clipping takes from red, green and blue. The result is in whole levels.
-INLINE Shorts shown_luma(Shorts y, Shorts cb, Shorts cr) {
-    cb -= 128 * 64, cr -= 128 * 64;
-    const auto lost = [y](Shorts beyond, double weight) { return times(within(y + beyond, 0, 255 * 64) - (y + beyond), weight); };
-    return (y + 32 + lost(red_of(cr), .299) + lost(green_of(cb, cr), .587) + lost(blue_of(cb), .114)) >> 6;
-}
 
 inline void show_segment(u8* luma, i64 stride, const ChromaPlane (&chroma)[2], int top, int left) {
     Pairs cb[8], cr[8];

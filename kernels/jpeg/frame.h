@@ -6,6 +6,20 @@
 class Frame {
   public:
     Grid luma;
+    Arena* arena;
+
+    // Keep the DC and so many ACs of luma as they now are, unless that is done already.
+    void keep_originals(int carriers) {
+        for (; kept_parts * KEPT_PART <= carriers; kept_parts++) {
+            JCOEF* part = originals[kept_parts] = allocate<JCOEF>(KEPT_PART * luma_blocks());
+            for (i64 at = 0; at < luma_blocks(); at += GROUP) std::memcpy(part + KEPT_PART * at, part_of(at, kept_parts), PART_BYTES);
+        }
+    }
+
+    void restore_originals() {
+        for (int part = 0; part < kept_parts; part++)
+            for (i64 at = 0; at < luma_blocks(); at += GROUP) std::memcpy(part_of(at, part), originals[part] + KEPT_PART * at, PART_BYTES);
+    }
 
     // Most of a picture shows Y as it is. Only where a channel may clip is chroma enlarged.
     void render(u8* out, i64 stride) {
@@ -14,11 +28,22 @@ class Frame {
         for (int top = 0; top < height; top += 8, out += 8 * stride) {
             Bounds* safe = bounds + top / 8 * segments;
             for (int at = 0; at < segments && !knows_bounds; at++) safe[at].find(chroma[0].range(top, SEGMENT * at), chroma[1].range(top, SEGMENT * at));
-            render_row(luma, top / 8, dequantisers[0], strip, pitch);
+            // Groups of blocks that lie wholly within the picture go straight to it, and the rest through `strip`.
+            const int direct = top + 8 <= height ? width / (8 * GROUP) * (8 * GROUP) : 0;
+            render_row(luma, top / 8, dequantisers[0], out, stride, 0, direct / 8);
+            render_row(luma, top / 8, dequantisers[0], strip, pitch, direct / 8, int(luma.columns));
+            const auto rows_at = [&](int left) { return left < direct ? std::pair(out + left, stride) : std::pair(strip + left, i64(pitch)); };
             int count = 0;
-            for (int at = 0; at < segments; at++) clipping[count] = SEGMENT * at, count += !safe[at].hold(strip + SEGMENT * at, pitch);
-            for (int i = 0; i < count; i++) show_segment(strip + clipping[i], pitch, chroma, top, clipping[i]);
-            for (int y = 0; y < least(height - top, 8); y++) std::memcpy(out + y * stride, strip + y * pitch, width);
+            for (int at = 0; at < segments; at++) {
+                const auto [first, step] = rows_at(SEGMENT * at);
+                clipping[count] = SEGMENT * at;
+                count += !safe[at].hold(first, step);
+            }
+            for (int i = 0; i < count; i++) {
+                const auto [first, step] = rows_at(clipping[i]);
+                show_segment(first, step, chroma, top, clipping[i]);
+            }
+            for (int y = 0; y < least(height - top, 8); y++) std::memcpy(out + y * stride + direct, strip + y * pitch + direct, width - direct);
         }
         knows_bounds = true;
     }
@@ -64,7 +89,14 @@ class Frame {
     int* clipping;   // where those start in a strip that may clip
     bool knows_bounds;
 
-    template <class T> T* allocate(i64 count) { return allocated<T>(info, count); }
+    static constexpr int KEPT_PART = 16, PART_BYTES = KEPT_PART * GROUP * sizeof(JCOEF);  // an ID changes only the first
+    JCOEF* originals[2];
+    int kept_parts;
+
+    i64 luma_blocks() const { return luma.columns * mcus_down * luma_down; }
+    JCOEF* part_of(i64 first_block, int part) const { return luma.values + 64 * first_block + part * KEPT_PART * GROUP; }
+
+    template <class T> T* allocate(i64 count) { return allocated<T>(info, count, arena); }
 
     bool fits(jpeg_decompress_struct* source) {
         info = source;
@@ -82,7 +114,7 @@ class Frame {
         luma = {allocate<JCOEF>(64 * Grid::padded(columns) * mcus_down * luma_down), Grid::padded(columns)};
         const i64 segments = 8 * luma.columns / SEGMENT;
         strip = allocate<u8>(64 * luma.columns), clipping = allocate<int>(segments);
-        bounds = allocate<Bounds>(segments * mcus_down * luma_down), knows_bounds = false;
+        bounds = allocate<Bounds>(segments * mcus_down * luma_down), knows_bounds = false, kept_parts = 0;
         for (int i = 1; i < info->num_components; i++) {
             const jpeg_component_info& component = info->comp_info[i];
             const int across = luma_across / component.h_samp_factor, down = luma_down / component.v_samp_factor;

@@ -8,18 +8,32 @@
 
 #include "shorts.h"
 
+#include "block.h"
+
 constexpr struct Order {
     u8 at[64];  // where each step of the zigzag scan lies in a block
 
     constexpr Order() : at() {
-        for (int k = 0, sum = 0; sum < 15; sum++)
-            for (int i = 0; i <= sum; i++)
-                if (i < 8 && sum - i < 8) at[k++] = u8(sum % 2 ? 8 * i + sum - i : 8 * (sum - i) + i);
+        for (int k = 0; k < 64; k++) at[k] = u8(place_of_step(k));
     }
 } NATURAL;
 
-// libjpeg owns the memory.
-template <class T> T* allocated(jpeg_decompress_struct* info, i64 count) {
+// Memory that a batch keeps for the next. `asked` also counts what did not fit.
+struct Arena {
+    u8* memory;
+    i64 size, used, asked;
+};
+
+// What an arena cannot give, libjpeg does, and owns.
+template <class T> T* allocated(jpeg_decompress_struct* info, i64 count, Arena* arena = nullptr) {
+    if (arena) {
+        const i64 bytes = count * i64(sizeof(T)), skipped = i64(-u64(arena->memory + arena->used) % 64);
+        arena->asked += bytes + 64;
+        if (arena->used + skipped + bytes < arena->size) {
+            arena->used += skipped + bytes;
+            return reinterpret_cast<T*>(arena->memory + arena->used - bytes);
+        }
+    }
     return static_cast<T*>(info->mem->alloc_large(j_common_ptr(info), JPOOL_PERMANENT, count * sizeof(T)));
 }
 

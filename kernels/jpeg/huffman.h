@@ -28,12 +28,13 @@ INLINE u64 load_bits(const u8* bytes) {
 }
 
 // Make `table` the source's table with a code for every symbol. Return how many of the source's codes, from the
-// shortest on, stay as they were; or -1 if the table would be too long.
+// shortest on, stay as they were; or -1 if that is no prefix code, or the table would be too long.
 inline int widen_table(const JHUFF_TBL& source, bool dc, JHUFF_TBL& table) {
     int lengths[256], count = 0;
     bool present[256] = {};
     table = {};
-    for_each_code(source, [&](int symbol, int, int length) { table.huffval[count] = u8(symbol), lengths[count++] = length, present[symbol] = true; });
+    const auto note = [&](int symbol, int, int length) { table.huffval[count] = u8(symbol), lengths[count++] = length, present[symbol] = true; };
+    if (!for_each_code(source, note)) return -1;
     int kept = count;
     for (int size = 0; size < 16; size++)
         for (int symbol = size; symbol < 256; symbol += 16) {

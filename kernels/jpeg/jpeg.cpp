@@ -33,7 +33,7 @@ struct Jpeg {
     u8* output;
     size_t capacity;
     Baseline baseline;
-    bool strict, short_way, in_frame;
+    bool strict, short_way, in_frame, keeps_originals;
     int changed;  // how many AC coefficients, in zigzag order
     Status status;
     char message[JMSG_LENGTH_MAX];
@@ -91,7 +91,7 @@ void read_header(Jpeg* jpeg, const u8* data, i64 size, i64 width, i64 height) {
     if (source->image_width != width || source->image_height != height) ERREXIT(source, JERR_SOF_DUPLICATE);
     if (source->data_precision != 8) ERREXIT1(source, JERR_BAD_PRECISION, source->data_precision);
     if (source->num_components == 2 || source->num_components > 4) ERREXIT(source, JERR_CONVERSION_NOTIMPL);
-    jpeg->short_way = jpeg->in_frame && jpeg->baseline.load(source);
+    jpeg->short_way = jpeg->in_frame && jpeg->baseline.accepts(source) && jpeg->baseline.decode();
 }
 
 void start_decoding(Jpeg* jpeg, bool buffered) {
@@ -213,6 +213,7 @@ EXPORT int jpeg_render(Jpeg* jpeg, u8* out, i64 stride) {
 EXPORT int jpeg_requantise(Jpeg* jpeg, const u8* wanted, i64 wanted_stride, const u8* shown, i64 shown_stride, const u8* dither, i64 carriers) {
     if (setjmp(jpeg->escape)) return jpeg->status;
     jpeg_decompress_struct* source = &jpeg->source;
+    if (jpeg->keeps_originals) jpeg->baseline.keep_originals(int(carriers));
     const int sign = source->jpeg_color_space == JCS_YCCK ? -1 : 1;
     const Change change = {wanted, wanted_stride, shown, shown_stride, dither, int(source->image_width), int(source->image_height), sign};
     for (int i = 0; i < luma_components(*source); i++) {
@@ -228,7 +229,7 @@ EXPORT int jpeg_requantise(Jpeg* jpeg, const u8* wanted, i64 wanted_stride, cons
             }
             JBLOCKROW blocks = source->mem->access_virt_barray(j_common_ptr(source), jpeg->coefficients[i], row, 1, TRUE)[0] + column;
             for (int lane = 0; lane < GROUP && 8 * (column + lane) < change.width; lane++)
-                for (int k = 0; k < count; k++) blocks[lane][NATURAL.at[k]] = JCOEF(moved(all(blocks[lane][NATURAL.at[k]]), moves[k], k)[lane]);
+                for (int k = 0; k < count; k++) blocks[lane][NATURAL.at[k]] = JCOEF(moved<Shorts>(all(blocks[lane][NATURAL.at[k]]), moves[k], k)[lane]);
         };
         carriers <= 14 ? requantise<14>(change, table, apply) : carriers == 15 ? requantise<15>(change, table, apply) : requantise<31>(change, table, apply);
     }
@@ -265,3 +266,5 @@ EXPORT int jpeg_encode(Jpeg* jpeg, i64 optimise, const u8** output, i64* size) {
     *output = jpeg->output, *size = jpeg->capacity - target->dest->free_in_buffer;
     return OK;
 }
+
+#include "batch.h"

@@ -10,7 +10,7 @@ constexpr struct ZigzagBits {
 
     constexpr ZigzagBits() : of() {
         for (int y = 0; y < 8; y++)
-            for (int flags = 1; flags < 256; flags++) of[y][flags] = of[y][flags & (flags - 1)] | u64(1) << SCAN.of[8 * y + __builtin_ctz(flags)];
+            for (int flags = 1; flags < 256; flags++) of[y][flags] = of[y][flags & (flags - 1)] | u64(1) << step_of_place(8 * y + __builtin_ctz(flags));
     }
 } ZIGZAG_BITS;
 

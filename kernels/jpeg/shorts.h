@@ -63,7 +63,7 @@ INLINE Shorts times(Shorts values, Shorts factors) {
 #endif
 }
 
-INLINE Shorts times(Shorts values, double factor) { return times(values, all(int(factor * 32768 + (factor < 0 ? -.5 : .5)))); }
+INLINE Shorts mask_less(Shorts a, Shorts b) { return Shorts(Signed(a) < Signed(b)); }
 
 // Each 16 bytes take their first or their second half from `a` and `b` in turn, in units of a lane.
 template <int SIZE, int HALF> constexpr int in_turn(int lane) {

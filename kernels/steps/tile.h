@@ -135,7 +135,8 @@ KERNEL slot_sums(i64 rows, i64 items, const i64* chips, i64 parts, const Keyed* 
 }
 
 // An item is a frequency.
-KERNEL band_loudness(i64 rows, i64 items, const i64* chips, const i64* block_sums, const Keyed* keyed, TileNotes* notes) {
+KERNEL band_loudness(i64 rows, i64 items, const i64* chips, const i64* block_sums, const Keyed* keyed,
+                     TileNotes* notes) {
     EACH(row, j, rows, items) {
         add_to(&notes[row].host, Chips(chips + i64(row) * CHIPS, 1, *keyed, int(j)).size);
         add_to(&notes[row].response, Responses{block_sums + i64(row) * 128, keyed->responses[j] * WHOLE}.size());
@@ -200,7 +201,8 @@ KERNEL slot_levels(i64 rows, i64 items, const TileNotes* notes, const Limits* li
         const i64 scale = notes[row].scale;
         const i64 sign = slot < PILOT && words[i64(row) * PILOT + slot] ? -1 : 1;
         i64* own = levels + i64(row) * SLOTS + slot;
-        const i64 against = floor_divided(limits[row].cancelled * sign * *own, (notes[row].reach[slot] * scale >> 8) + 1);
+        const i64 against =
+            floor_divided(limits[row].cancelled * sign * *own, (notes[row].reach[slot] * scale >> 8) + 1);
         const i64 level = slot == PILOT ? PILOT_LEVEL : bounded(WHOLE - against, LOWEST_LEVEL, HIGHEST_LEVEL);
         *own = sign * least((level * scale >> 8) + limits[row].extra[slot], HIGHEST_CORRECTED);
     }
@@ -209,8 +211,8 @@ KERNEL slot_levels(i64 rows, i64 items, const TileNotes* notes, const Limits* li
 constexpr i64 MOST_PIXEL = 30000;
 
 // An item is one row of a block. `basis` is by frequency.
-KERNEL tile_pixels(i64 rows, i64 items, const i64* levels, const Keyed* keyed, const Limits* limits, const double* basis,
-                   i16* tiles) {
+KERNEL tile_pixels(i64 rows, i64 items, const i64* levels, const Keyed* keyed, const Limits* limits,
+                   const double* basis, i16* tiles) {
     EACH(row, item, rows, items) {
         const int block = int(item / 64 * 8 + item % 8);
         const int y = int(item / 8 % 8);

@@ -13,33 +13,32 @@ struct Slot {
     int block, mask;
 };
 
-// An item is one symbol of the header. `basis` is by pixel. Votes are by step, and positive for 0.
+// An item is one block of the header. `basis` is by pixel. Votes are by step, positive for 0, and start as zeros.
 KERNEL header_votes(i64 rows, i64 items, const u8* pixels, const Walk* walks, const Slot* slots, const u8* dither, const int* basis,
                     const int* scales, int* votes) {
-    EACH(row, symbol, rows, items) {
+    EACH(row, copy, rows, items) {
         const Walk walk = walks[row];
-        int sums[HEADER_STEPS][HEADER_CARRIERS] = {};
-        ROLLED for (int copy = symbol; copy < walk.slots; copy += HEADER_BLOCKS) {
-            const Slot slot = slots[walk.first_slot + copy];
-            const int y = slot.block / int(walk.columns), x = slot.block % int(walk.columns);
-            const u8 *corner = pixels + walk.origin + 8 * (y * walk.down + x * walk.right), *phases = dither + y % DITHER_PERIOD * DITHER_ROW + x % DITHER_PERIOD;
-            int carriers[HEADER_CARRIERS] = {};
-            ROLLED for (int line = 0; line < 8; line++, corner += walk.down) {
-                int levels[8];
-                UNROLLED for (int i = 0; i < 8; i++) levels[i] = corner[i * walk.right];
-                SIDE_BY_SIDE for (int j = 0; j < HEADER_CARRIERS; j++)
-                    UNROLLED for (int i = 0; i < 8; i++) carriers[j] += levels[i] * basis[HEADER_CARRIERS * (8 * line + i) + j];
-            }
-            int offsets[HEADER_CARRIERS], signs[HEADER_CARRIERS];
-            UNROLLED for (int j = 0; j < HEADER_CARRIERS; j++) offsets[j] = phases[j * DITHER_PERIOD] << 13, signs[j] = 1 - 2 * (slot.mask >> j & 1);
-            UNROLLED for (int step = 0; step < HEADER_STEPS; step++)
-                SIDE_BY_SIDE for (int j = 0; j < HEADER_CARRIERS; j++) {
-                    const int cell = ((carriers[j] >> 8) * scales[step] + offsets[j]) >> 12;
-                    sums[step][j] += (128 - magnitude(((cell + 128) & 511) - 256)) * signs[j];
-                }
+        if (copy >= walk.slots) continue;
+        const Slot slot = slots[walk.first_slot + copy];
+        const int y = slot.block / int(walk.columns), x = slot.block % int(walk.columns);
+        const u8 *corner = pixels + walk.origin + 8 * (y * walk.down + x * walk.right), *phases = dither + y % DITHER_PERIOD * DITHER_ROW + x % DITHER_PERIOD;
+        int carriers[HEADER_CARRIERS] = {};
+        ROLLED for (int line = 0; line < 8; line++, corner += walk.down) {
+            int levels[8];
+            UNROLLED for (int i = 0; i < 8; i++) levels[i] = corner[i * walk.right];
+            SIDE_BY_SIDE for (int j = 0; j < HEADER_CARRIERS; j++)
+                UNROLLED for (int i = 0; i < 8; i++) carriers[j] += levels[i] * basis[HEADER_CARRIERS * (8 * line + i) + j];
         }
-        UNROLLED for (int step = 0; step < HEADER_STEPS; step++)
-            UNROLLED for (int j = 0; j < HEADER_CARRIERS; j++) votes[(i64(row) * HEADER_STEPS + step) * 128 + HEADER_CARRIERS * symbol + j] = sums[step][j];
+        int offsets[HEADER_CARRIERS], signs[HEADER_CARRIERS];
+        UNROLLED for (int j = 0; j < HEADER_CARRIERS; j++) offsets[j] = phases[j * DITHER_PERIOD] << 13, signs[j] = 1 - 2 * (slot.mask >> j & 1);
+        UNROLLED for (int step = 0; step < HEADER_STEPS; step++) {
+            const int scale = scales[step];
+            int* sums = votes + (i64(row) * HEADER_STEPS + step) * 128 + HEADER_CARRIERS * (copy % HEADER_BLOCKS);
+            SIDE_BY_SIDE for (int j = 0; j < HEADER_CARRIERS; j++) {
+                const int cell = ((carriers[j] >> 8) * scale + offsets[j]) >> 12;
+                atomicAdd(sums + j, (128 - magnitude(((cell + 128) & 511) - 256)) * signs[j]);
+            }
+        }
     }
 }
 

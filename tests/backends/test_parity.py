@@ -6,7 +6,7 @@ import scipy.fft
 from support import KEY, encoded, photo
 
 from gpuwm import GpuwmError, Watermarker, backends
-from gpuwm.backends import native, selftest
+from gpuwm.backends import libraries, native, selftest
 from gpuwm.backends.base import Stack
 from gpuwm.backends.tables import ZIGZAG
 
@@ -14,13 +14,13 @@ from gpuwm.backends.tables import ZIGZAG
 def backend_at(level):
     if isinstance(reason := backends.probe("native"), str):
         pytest.skip(reason)
-    if level not in native.cpu_levels():
+    if level not in libraries.cpu_levels():
         pytest.skip(f"this processor has no {level}")
     return native.NativeBackend(level)
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("level", native.LEVELS)
+@pytest.mark.parametrize("level", libraries.LEVELS)
 def test_parity(level, seed):
     assert selftest.differences(backend_at(level), thorough=seed > 0, seed=seed) == []
 
@@ -62,8 +62,8 @@ def test_a_kernel_refuses_an_array_of_the_wrong_type():
 
 
 def test_without_the_native_library_auto_falls_back_and_native_says_what_to_install(monkeypatch):
-    monkeypatch.setattr(native, "package_file", lambda name: None)
-    monkeypatch.setattr(native, "load_library", native.load_library.__wrapped__)
+    monkeypatch.setattr(libraries, "package_file", lambda name: None)
+    monkeypatch.setattr(libraries, "load_library", libraries.load_library.__wrapped__)
     monkeypatch.setattr(backends, "probe", backends.probe.__wrapped__)
     assert backends.on_cpu().name == "numpy"
     with pytest.raises(GpuwmError, match="install a C"):

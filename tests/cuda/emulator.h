@@ -16,7 +16,6 @@ static thread_local Index blockIdx, threadIdx, blockDim;
 static void atomicAdd(unsigned long long* target, unsigned long long value) { *target += value; }
 static void atomicAdd(int* target, int value) { *target += value; }
 static void atomicOr(unsigned* target, unsigned value) { *target |= value; }
-static void atomicMax(unsigned long long* target, unsigned long long value) { *target = *target < value ? value : *target; }
 
 // A parameter as the stand-in checks it: "#" for a 64-bit integer, or else NumPy's kind and size of an element.
 template <class T> std::string kind_of() {

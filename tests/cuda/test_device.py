@@ -3,6 +3,7 @@
 import importlib
 import os
 import re
+import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -10,7 +11,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from support import KEY, encoded, gpuwm, photo, photos
+from support import COMMAND, KEY, encoded, gpuwm, photo, photos
 
 from gpuwm import GpuwmError, PictureError, Watermarker, backends, embed_dataset, extract_dataset
 from gpuwm.arrays import Table
@@ -18,9 +19,10 @@ from gpuwm.backends import selftest
 from gpuwm.execution import ray_pool
 from gpuwm.execution.worker import Allocation
 from gpuwm.jobs.extract.worker import ExtractJob, ExtractWorker
-from gpuwm.measure.bench import resident, stages
+from gpuwm.measure.bench import jpeg, resident, stages
 from gpuwm.measure.bench.workload import Workload
 from gpuwm.measure.edits import EDITS, HARDER_EDITS
+from gpuwm.pipeline import backend_choice
 from gpuwm.pipeline.batches import is_out_of_memory
 
 pytestmark = pytest.mark.gpu
@@ -112,6 +114,14 @@ def test_the_benchmark_times_kernels_and_transfers(cuda, monkeypatch):
     }
 
 
+def test_the_benchmark_times_each_jpeg_stage(cuda, monkeypatch):
+    monkeypatch.setattr(jpeg, "_PIXELS_ON_GPU", 1)
+    load = Workload(None, quick=True)
+    load.budget = 0
+    rows = [row for row in jpeg.measure(load, [cuda]) if row["backend"] == "cuda"]
+    assert [row["correct"] for row in rows] == [True, None, None, None, None]
+
+
 def test_the_benchmark_counts_launches_and_bytes(cuda, monkeypatch):
     load, original = Workload(None, quick=True), Workload.stack
     monkeypatch.setattr(Workload, "stack", lambda self, side, count: original(self, side, 2))
@@ -189,12 +199,45 @@ def test_a_marked_picture_is_refused_on_the_device_too():
         marker.embed(np.rot90(marker.embed(np.asarray(photo("coffee", (320, 256))), "a"))[5:, 9:].copy(), "b")
 
 
-def test_each_worker_keeps_to_its_own_gpu(standin, tmp_path, monkeypatch):
-    monkeypatch.setenv("STANDIN_CONTEXTS", str(tmp_path / "contexts"))
-    monkeypatch.setattr(standin, "use_device", lambda: None)  # of this process
-    embed_dataset(photos(tmp_path / "source", 4), tmp_path / "out", Watermarker(KEY, backend="cuda"), workers=2)
+def test_each_worker_keeps_to_its_own_gpu_and_the_parent_to_none(standin, tmp_path, key_file):
+    command = [*COMMAND, "embed", photos(tmp_path / "source", 4), tmp_path / "out", "--key", key_file]
+    environment = os.environ | {"STANDIN_CONTEXTS": str(tmp_path / "contexts")}
+    with subprocess.Popen([*command, "--backend", "cuda", "--workers", "2"], env=environment) as parent:
+        assert parent.wait() == 0
     processes, gpus = zip(*map(str.split, (tmp_path / "contexts").read_text().splitlines()), strict=True)
-    assert len(set(processes)) == 2 and sorted(gpus) == ["0", "1"]
+    assert len(set(processes)) == 3 and str(parent.pid) not in processes  # the first only tries the GPU
+    assert sorted(gpus[1:]) == ["0", "1"]
+
+
+def test_the_self_test_launches_every_kernel(cuda):
+    assert set(cuda.metered(lambda: selftest.differences(cuda, thorough=False)).by_kernel()) == set(cuda.kernels)
+
+
+def test_memory_can_be_capped_and_released(cuda, standin, monkeypatch):
+    marker = Watermarker(KEY, backend="cuda")
+    standin.pooled_bytes[0] = 100 << 20
+    marked = marker.embed(stack(2))
+    assert standin.pooled_bytes[0]
+    marker.release_memory()
+    assert not standin.pooled_bytes[0]
+
+    monkeypatch.setenv("GPUWM_GPU_MEMORY", "1.5M")
+    standin.pooled_bytes[0] = 100 << 20
+    assert cuda.batch_pixels() < marked.size // 3 and np.array_equal(marker.embed(stack(2)), marked)
+    assert not standin.pooled_bytes[0]
+    monkeypatch.setenv("GPUWM_GPU_MEMORY", "plenty")
+    with pytest.raises(GpuwmError, match="GPUWM_GPU_MEMORY"):
+        marker.embed(stack(1))
+
+
+def test_stacks_of_similar_counts_share_an_fft_plan(cuda):
+    shapes = set()
+    for count in range(1, 100):
+        transformed = cuda.fft._transformed(
+            lambda values: shapes.add(values.shape) or values, cuda.xp.zeros((count, 64, 64), np.float32)
+        )
+        assert len(transformed) == count
+    assert len(shapes) == 1
 
 
 def test_a_reused_ray_worker_moves_to_its_new_gpu(standin, tmp_path, monkeypatch):
@@ -217,12 +260,17 @@ def test_a_missing_library_is_never_blamed_on_a_picture(standin, monkeypatch, li
     assert not isinstance(raised.value, PictureError)
 
 
-def test_auto_races_the_backends_and_needs_no_home(standin, tmp_path, key_file):
+def test_auto_races_the_backends(standin, monkeypatch):
+    monkeypatch.setattr(backend_choice, "_PICTURES", 2)  # the emulator is slow
+    backend, reason = backend_choice.for_files.__wrapped__()
+    assert re.fullmatch(rf"Using {backend.name}: a small JPEG took .* on cuda and .*", reason)
+
+
+def test_a_job_needs_no_home(standin, tmp_path, key_file):
     (tmp_path / "file").touch()
     environment = {name: value for name, value in os.environ.items() if name != "CUPY_CACHE_DIR"}
-    command = ["embed", photos(tmp_path / "source", 1), tmp_path / "out", "--key", key_file]
-    said = gpuwm(*command, env=environment | {"HOME": str(tmp_path / "file")}).stderr
-    assert re.search(r"Using (\w+): a small JPEG took .* on cuda and .*Marked 1 .* on \1", said, re.DOTALL)
+    command = ["embed", photos(tmp_path / "source", 1), tmp_path / "out", "--key", key_file, "--backend", "cuda"]
+    assert re.search("Marked 1 .* on cuda", gpuwm(*command, env=environment | {"HOME": str(tmp_path / "file")}).stderr)
 
 
 def test_the_drivers_lack_of_memory_counts_as_such():

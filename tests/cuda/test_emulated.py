@@ -42,7 +42,7 @@ def emulated(tmp_path_factory):
         "-s",
         "-p",
         "no:cacheprovider",
-        HERE / "test_device.py",
+        *sorted(HERE.glob("test_device*.py")),
     ]
     return subprocess.run(command, env=environment, capture_output=True, text=True), folder / "calls"
 

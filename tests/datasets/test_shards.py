@@ -2,6 +2,7 @@
 
 import io
 import json
+import subprocess
 import tarfile
 
 import datasets
@@ -10,7 +11,7 @@ import pyarrow.parquet as pq
 import pytest
 import webdataset
 from archives import untarred, write_tar
-from support import KEY, encoded, jpeg, manifest, photo, tree
+from support import KEY, encoded, jpeg, manifest, photo, put, tree
 
 from gpuwm import Watermarker, embed_dataset, extract_dataset
 
@@ -100,3 +101,20 @@ def test_a_shard_is_known_by_its_content(tmp_path, marker):
     write_tar(tmp_path / "source" / "first", MEMBERS)
     (tmp_path / "source" / "second").write_bytes(buffer.getvalue())
     assert embed_dataset(tmp_path / "source", tmp_path / "out", marker).marked == 6
+
+
+@pytest.mark.parametrize(
+    "options", [["--format=gnu", "-g", "snapshot"], ["--format=pax", "-S"], ["--format=ustar"], ["-S"]]
+)
+def test_headers_that_gnu_tar_wrote_stay_but_for_the_sizes(tmp_path, marker, options):
+    folder = put(tmp_path / "d", {f"{'long' * 20}/{'name' * 12}.jpg": jpeg(0), "é.jpg": jpeg(1), "0.cls": b"3"})
+    with open(folder / "sparse.txt", "wb") as file:
+        file.seek(1 << 20)
+        file.write(b"end")
+    (folder / "link.jpg").symlink_to("é.jpg")
+    subprocess.run(["tar", *options, "-cf", "a.tar", "d"], cwd=tmp_path, check=True)
+    assert embed_dataset(tmp_path / "a.tar", tmp_path / "b.tar", marker).marked == 2
+    listings = [subprocess.check_output(["tar", "--full-time", "-tvf", tmp_path / name]) for name in ("a.tar", "b.tar")]
+    before, after = ([line.split()[:2] + line.split()[3:] for line in each.splitlines()] for each in listings)
+    assert before == after and listings[0] != listings[1]
+    assert subprocess.check_output(["tar", "-xOf", tmp_path / "b.tar", "d/sparse.txt"]) == bytes(1 << 20) + b"end"

@@ -6,7 +6,8 @@ from PIL import Image, JpegImagePlugin
 from support import KEY, encoded, opened, photo, pixels
 
 from gpuwm import PictureError, Watermarker
-from gpuwm.backends.native import cpu_levels
+from gpuwm.arrays import Table
+from gpuwm.backends.libraries import cpu_levels
 from gpuwm.images.jpeg import coefficients
 from gpuwm.images.jpeg.coefficients import CoefficientJpeg, library
 from gpuwm.images.picture import Rounding
@@ -41,7 +42,7 @@ def painted(data, rounding, level=None, short_way=True):
 @pytest.mark.parametrize("kind", list(KINDS)[:5])
 @pytest.mark.parametrize(
     "rounding",
-    [Rounding(14, np.tile(np.arange(1024).astype(np.uint8).reshape(8, 16, 8), 2)), Rounding(15), Rounding(31)],
+    [Rounding(14, Table(np.tile(np.arange(1024).reshape(8, 16, 8) % 256, 2), np.uint8)), Rounding(15), Rounding(31)],
 )
 def test_the_short_way_writes_the_coefficients_that_libjpeg_writes(kind, mode, rounding):
     data = encoded(photo("astronaut", (307, 203)).convert(mode), "JPEG", **KINDS[kind])

@@ -8,6 +8,7 @@ from skimage import metrics as independent
 from support import encoded, gpuwm, jpeg, photo
 
 from gpuwm.measure import edits, metrics
+from gpuwm.measure.bench.report import file_bars
 from gpuwm.measure.samples import sample
 
 
@@ -71,3 +72,9 @@ def test_bench(tmp_path):
     assert {row["kind"] for row in report["encoded"]} == {"jpeg90", "jpeg75", "progressive", "png"}
     assert len(report["resident"]) == 6 * (len(report["machine"]["backends"]) - 1)
     assert all(row["launches"] >= len(row["kernels"]) > 0 < row["host_seconds"] for row in report["resident"])
+
+
+def test_the_chart_of_files_has_a_bar_for_every_row():
+    speeds = [("Pillow", 102), ("native", 120), ("Pillow", 74), ("numpy", 40)]
+    rows = [{"kind": "png", "workers": 2, "backend": name, "files_a_second": speed} for name, speed in speeds]
+    assert sorted(file_bars(rows).values()) == [40, 74, 102, 120]

@@ -1,131 +1,230 @@
-"""Tar archives and WebDataset shards, streamed member by member."""
+"""Tar archives and WebDataset shards, streamed member by member. Headers are copied as bytes, with the size patched.
+
+`tarfile` would write each header anew, and misreads some, such as those of GNU's incremental archives. It serves only
+for sparse files, and for a member that is renamed.
+"""
 
 from __future__ import annotations
 
+import io
 import posixpath
 import tarfile
+import zlib
 from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
-from typing import IO, Any, cast
+from typing import IO
 
-from gpuwm.datasets.blobs import CHUNK, gathered
-from gpuwm.datasets.containers.base import Container, Damaged, Member, Transform, damage_explained
+from gpuwm.datasets.blobs import Blob, Spool, gathered
+from gpuwm.datasets.containers.base import (
+    Container,
+    Damaged,
+    Member,
+    NotOpened,
+    Replacement,
+    Transform,
+    damage_explained,
+)
 
-_LONGEST_HEADER = 1 << 20  # of a long name, or of PAX attributes
 _BLOCK = tarfile.BLOCKSIZE
+_ZEROS = bytes(_BLOCK)
+_LONGEST_HEADER = 1 << 20  # of long names and PAX attributes, together
+_NAME, _SIZE, _CHECKSUM, _TYPE = slice(100), slice(124, 136), slice(148, 156), slice(156, 157)
+_LINK, _MAGIC, _PREFIX = slice(157, 257), slice(257, 263), slice(345, 500)
+_LARGEST_OCTAL = 8**11 - 1
+_LONG_FIELDS = {b"L": b"path", b"K": b"linkpath"}
+_WITHOUT_CONTENT = (b"1", b"2", b"3", b"4", b"5", b"6")
+_NO_FILES = (b"g", b"D", b"V")  # global attributes, and GNU's folder listing and volume label
 
 
 @dataclass(slots=True, eq=False)
 class _TarMember(Member):
-    header: tarfile.TarInfo = field(kw_only=True)
+    gap: int = field(kw_only=True)  # zero blocks before it, as between archives that were joined
+    header: bytes = field(kw_only=True)  # with the long names and attributes before it
+    stored: Blob | None = field(kw_only=True)
+    has_plain_size: bool = field(kw_only=True)
 
 
 def is_tar(head: bytes) -> bool:
-    if head[257:262] == b"ustar":
-        return True
-    stated = head[148:156].strip(b" \0")  # the oldest kind has nothing but its checksum
-    return (
-        len(head) >= _BLOCK
-        and stated.isdigit()
-        and stated.lstrip(b"0") == b"%o" % (sum(head[:148] + head[156:_BLOCK]) + 256)
-    )
+    """The oldest kind has nothing but its checksum."""
+    return head[257:262] == b"ustar" or (len(head) >= _BLOCK and _has_checksum(head[:_BLOCK]))
 
 
 class Tar(Container):
     def members(self) -> Iterator[_TarMember]:
-        with (
-            self.blob.open() as file,
-            damage_explained("tar", tarfile.TarError, EOFError, ValueError, IndexError, RecursionError),
-            tarfile.TarFile(
-                fileobj=cast(Any, _Forward(file)), tarinfo=_StrictInfo, ignore_zeros=True, encoding="utf-8"
-            ) as archive,
-        ):
-            while header := archive.next():
-                archive.members.clear()  # type: ignore[attr-defined]
-                blob = None
-                if header.isreg() or header.type not in tarfile.SUPPORTED_TYPES:
-                    (self.allowance.spend if header.issparse() else self.allowance.check)(header.size)
-                    blob = gathered(archive.extractfile(header), header.size)  # type: ignore[arg-type]
-                yield _TarMember(header.name, blob, _linked(header), header=header)
+        with self.blob.open() as file, _damage_explained():
+            gap = 0
+            while block := file.read(_BLOCK):
+                if block == _ZEROS[: len(block)]:
+                    gap += 1
+                    continue
+                yield self._member(file, block, gap)
+                gap = 0
+            if not gap:
+                raise EOFError("it has no end marker")
 
     def rewrite(self, target: IO[bytes], transform: Transform) -> None:
         written = 0
         for member, replacement in transform(self.members()):
+            for _ in range(member.gap):
+                target.write(_ZEROS)
+            written += member.gap * _BLOCK
             if replacement is None:
                 continue
-            header, blob = member.header, replacement.blob
-            header.name, header.size = replacement.claimed, blob.size if blob else 0
-            if replacement.link is not None and replacement.link != member.link:
-                header.linkname = posixpath.join(
-                    posixpath.dirname(header.linkname), posixpath.basename(replacement.link)
-                )
-            for name in [
-                each for each in header.pax_headers if each in ("path", "linkpath", "size") or "sparse" in each
-            ]:
-                del header.pax_headers[name]  # type: ignore[attr-defined]
-            header.type = tarfile.REGTYPE if header.issparse() else header.type
-            with damage_explained("tar", ValueError):
-                start = header.tobuf(tarfile.PAX_FORMAT, "utf-8")
-            target.write(start)
-            if blob:
-                blob.copy_to(target)
-            target.write(bytes(-header.size % _BLOCK))
-            written += len(start) + header.size + -header.size % _BLOCK
+            header, stored = _replaced(member, replacement)
+            size = stored.size if stored else 0
+            target.write(header)
+            if stored:
+                stored.copy_to(target)
+                target.write(_ZEROS[: -size % _BLOCK])
+            written += len(header) + size + -size % _BLOCK
         target.write(bytes(2 * _BLOCK + -(written + 2 * _BLOCK) % tarfile.RECORDSIZE))
 
+    def _member(self, file: IO[bytes], block: bytes, gap: int) -> _TarMember:
+        header, attributes = _whole_header(file, block)
+        block = header[-_BLOCK:]
+        kind = block[_TYPE]
+        if kind == b"M":
+            raise NotOpened("it is one volume of a tar that spans several")
+        name = _text(attributes.get(b"GNU.sparse.name") or attributes.get(b"path") or _stored_name(block))
+        if kind in _WITHOUT_CONTENT or (kind == b"\0" and name.endswith("/")):
+            name = name.rstrip("/")
+            link = _link(kind, name, _text(attributes.get(b"linkpath") or _until_zero(block[_LINK])))
+            return _TarMember(name, None, link, gap=gap, header=header, stored=None, has_plain_size=True)
 
-def _linked(header: tarfile.TarInfo) -> str | None:
-    if header.issym():
-        return posixpath.normpath(posixpath.join(posixpath.dirname(header.name), header.linkname))
-    return posixpath.normpath(header.linkname) if header.islnk() else None
+        is_sparse = kind == b"S" or any(key.startswith(b"GNU.sparse.") for key in attributes)
+        header += _sparse_map(file, block) if kind == b"S" else b""
+        size = int(attributes[b"size"]) if b"size" in attributes else _number(block[_SIZE])
+        if size < 0:
+            raise ValueError(f"a header claims {size:,} bytes")
+        self.allowance.check(size)
+        stored = gathered(file, size)
+        if stored.size < size or len(file.read(-size % _BLOCK)) < -size % _BLOCK:
+            raise EOFError(f"it ends within {name}")
+        blob = None if kind in _NO_FILES else self._expanded(header, stored) if is_sparse else stored
+        has_plain_size = not is_sparse and b"size" not in attributes
+        return _TarMember(name, blob, gap=gap, header=header, stored=stored, has_plain_size=has_plain_size)
+
+    def _expanded(self, header: bytes, stored: Blob) -> Blob:
+        (alone := Spool()).file.write(header)
+        stored.copy_to(alone.file)
+        alone.file.write(3 * _ZEROS)
+        with tarfile.TarFile(fileobj=alone.open()) as archive:
+            info = archive.next()
+            if info is None or (content := archive.extractfile(info)) is None:
+                raise ValueError("a sparse file has no content")
+            self.allowance.spend(info.size)
+            return gathered(content, info.size)
 
 
-class _Forward:
-    """Lets `tarfile` seek in a stream. It only goes forward, but for one byte back to see that a member is whole."""
-
-    def __init__(self, file: IO[bytes]) -> None:
-        self._file, self._position, self._last, self._again = file, 0, b"", b""
-
-    def tell(self) -> int:
-        return self._position
-
-    def seekable(self) -> bool:
-        return True
-
-    def seek(self, position: int) -> None:
-        if position == self._position - 1 and not self._again:
-            self._again, self._position = self._last, position
-        elif position < self._position:
-            raise ValueError("its members overlap")
-        while self._position < position and self.read(min(position - self._position, CHUNK)):
-            pass
-
-    def read(self, count: int) -> bytes:
-        if count <= 0:
-            return b""
-        data, self._again = self._again + self._file.read(count - len(self._again)), b""
-        self._position, self._last = self._position + len(data), data[-1:] or self._last
-        return data
+def _whole_header(file: IO[bytes], block: bytes) -> tuple[bytes, dict[bytes, bytes]]:
+    """Read on to a member's own block. Return all of those bytes, and what the ones before it say."""
+    before, attributes = b"", dict[bytes, bytes]()
+    while True:
+        if len(block) < _BLOCK or not _has_checksum(block):
+            raise Damaged("the tar is truncated or damaged (a header does not match its checksum)")
+        kind = block[_TYPE]
+        if kind not in (b"L", b"K", b"x", b"X"):
+            return before + block, attributes
+        size = _number(block[_SIZE])
+        if not 0 <= size <= _LONGEST_HEADER - len(before):
+            raise ValueError(f"a header claims {size:,} bytes")
+        body = file.read(size + -size % _BLOCK)
+        attributes.update(
+            {_LONG_FIELDS[kind]: _until_zero(body)} if kind in _LONG_FIELDS else _pax_records(body[:size])
+        )
+        before, block = before + block + body, file.read(_BLOCK)
 
 
-class _StrictInfo(tarfile.TarInfo):
-    """`tarfile` takes an archive that stops between members, or at a broken header, for a whole one."""
+def _pax_records(body: bytes) -> dict[bytes, bytes]:
+    """Each is "LENGTH KEY=VALUE" and a new line, all of which the length counts."""
+    records, start = {}, 0
+    while start < len(body) and body[start]:
+        space = body.index(b" ", start)
+        end = start + int(body[start:space])
+        if not space < end <= len(body):
+            raise ValueError("a PAX record has a wrong length")
+        key, _, value = body[space + 1 : end - 1].partition(b"=")
+        records[key], start = value, end
+    return records
 
-    @classmethod
-    def fromtarfile(cls, archive: Any) -> Any:
-        try:
-            header = super().fromtarfile(archive)
-        except tarfile.EOFHeaderError:  # type: ignore[attr-defined]
-            archive.at_end_marker = True
-            raise
-        except tarfile.HeaderError as error:
-            if getattr(archive, "at_end_marker", False) and isinstance(error, tarfile.EmptyHeaderError):  # type: ignore[attr-defined]
-                raise
-            raise Damaged(f"the tar is truncated or damaged at byte {archive.offset:,}") from None
-        archive.at_end_marker = False
-        return header
 
-    def _proc_member(self, archive: Any) -> Any:
-        if self.size < 0 or (self.type in b"LKxXg" and self.size > _LONGEST_HEADER):
-            raise ValueError(f"a header claims {self.size:,} bytes")
-        return super()._proc_member(archive)  # type: ignore[misc]
+def _sparse_map(file: IO[bytes], block: bytes) -> bytes:
+    blocks, has_more = b"", block[482]
+    while has_more:
+        if len(blocks) > _LONGEST_HEADER or len(block := file.read(_BLOCK)) < _BLOCK:
+            raise EOFError("a sparse file's map does not end")
+        blocks, has_more = blocks + block, block[504]
+    return blocks
+
+
+def _replaced(member: _TarMember, replacement: Replacement) -> tuple[bytes, Blob | None]:
+    blob = replacement.blob
+    has_same_names = replacement.claimed == member.name and replacement.link in (None, member.link)
+    if has_same_names and blob is member.blob:
+        return member.header, member.stored
+    if has_same_names and blob and member.has_plain_size and blob.size <= _LARGEST_OCTAL:
+        block = bytearray(member.header[-_BLOCK:])
+        block[_SIZE] = b"%011o\0" % blob.size
+        block[_CHECKSUM] = b"%06o\0 " % _checksum(block)
+        return member.header[:-_BLOCK] + block, blob
+    with _damage_explained():
+        return _new_header(member, replacement), blob
+
+
+def _new_header(member: _TarMember, replacement: Replacement) -> bytes:
+    start = member.header + (member.stored.head if member.stored else b"") + 3 * _ZEROS
+    info = tarfile.TarFile(fileobj=io.BytesIO(start), encoding="utf-8").next()
+    assert info is not None
+    info.name, info.size = replacement.claimed, replacement.blob.size if replacement.blob else 0
+    if replacement.link not in (None, member.link):
+        info.linkname = posixpath.join(posixpath.dirname(info.linkname), posixpath.basename(replacement.link or ""))
+    outdated = ("path", "linkpath", "size", "GNU.sparse.")
+    info.pax_headers = {key: value for key, value in info.pax_headers.items() if not key.startswith(outdated)}
+    info.type = tarfile.REGTYPE if info.issparse() else info.type
+    return info.tobuf(tarfile.PAX_FORMAT, "utf-8")
+
+
+def _stored_name(block: bytes) -> bytes:
+    """Only POSIX has a prefix. GNU keeps times there."""
+    prefix = _until_zero(block[_PREFIX]) if block[_MAGIC] == b"ustar\0" else b""
+    return prefix + b"/" + _until_zero(block[_NAME]) if prefix else _until_zero(block[_NAME])
+
+
+def _link(kind: bytes, name: str, target: str) -> str | None:
+    if kind == tarfile.SYMTYPE:
+        return posixpath.normpath(posixpath.join(posixpath.dirname(name), target))
+    return posixpath.normpath(target) if kind == tarfile.LNKTYPE else None
+
+
+def _has_checksum(block: bytes) -> bool:
+    try:
+        stated = int(block[_CHECKSUM].strip(b" \0"), 8)
+    except ValueError:
+        return False
+    checksum = _checksum(block)
+    return stated == checksum or stated == checksum - 256 * sum(octet >> 7 for octet in block)  # Sun's is signed
+
+
+def _checksum(block: bytes | bytearray) -> int:
+    """The sum of the bytes, with spaces for the checksum's own. The low half of Adler-32 is one more than a sum."""
+    halves = (zlib.adler32(block[:256]) & 0xFFFF) + (zlib.adler32(block[256:]) & 0xFFFF) - 2
+    return halves - sum(block[_CHECKSUM]) + 8 * ord(" ")
+
+
+def _number(stored: bytes) -> int:
+    if stored[0] & 0x80:  # base 256
+        return int.from_bytes(stored[1:], "big") if stored[0] == 0x80 else -1
+    return int(_until_zero(stored).strip() or b"0", 8)
+
+
+def _until_zero(stored: bytes) -> bytes:
+    return stored.partition(b"\0")[0]
+
+
+def _text(name: bytes) -> str:
+    return name.decode(errors="surrogateescape")
+
+
+def _damage_explained() -> AbstractContextManager[None]:
+    return damage_explained("tar", tarfile.TarError, EOFError, ValueError, IndexError)

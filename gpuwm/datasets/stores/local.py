@@ -16,6 +16,8 @@ from typing import IO, Any
 from gpuwm.datasets.stores.store import HISTORY, PLAIN, STATE, Entry, ReadError, Store, Traits
 from gpuwm.errors import GpuwmError, describe
 
+_BUFFER = 1 << 18
+
 
 class LocalStore(Store):
     def __init__(self, shown: str, root: str | None = None) -> None:
@@ -92,20 +94,16 @@ class LocalStore(Store):
         except OSError as error:
             raise ReadError(describe(error)) from error
 
+    def write(self, name: str, data: bytes, traits: Traits = PLAIN) -> None:
+        with _NewFile(self, name, traits) as descriptor:
+            unwritten = memoryview(data)
+            while unwritten:
+                unwritten = unwritten[os.write(descriptor, unwritten) :]
+
     @contextmanager
     def writing(self, name: str, traits: Traits = PLAIN) -> Iterator[IO[bytes]]:
-        temporary = os.path.join(self._scratch, f".{secrets.token_hex(8)}.part")
-        try:
-            self._make_folder(os.path.dirname(self._path(name)))
-            with open(os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666 | traits.run_bits), "wb") as file:
-                yield file
-            (_move_if_new if traits.only_if_new else os.replace)(temporary, self._path(name))
-        except BaseException as error:
-            with suppress(OSError):
-                os.unlink(temporary)
-            if isinstance(error, OSError):
-                raise self.cannot_write(name, error) from error
-            raise
+        with _NewFile(self, name, traits) as descriptor, open(descriptor, "wb", _BUFFER, closefd=False) as file:
+            yield file
 
     def make_folder(self, name: str) -> None:
         try:
@@ -161,7 +159,7 @@ class LocalStore(Store):
         return LocalStore(folder), name
 
     def _path(self, name: str) -> str:
-        return os.path.join(self._root, name)
+        return f"{self._root.rstrip('/')}/{name}"
 
     def _make_folder(self, folder: str) -> None:
         if folder != self._last_folder:
@@ -169,6 +167,35 @@ class LocalStore(Store):
                 raise OSError(f"{folder} leads out of the destination")
             os.makedirs(folder, exist_ok=True)
             self._last_folder = folder
+
+
+class _NewFile:
+    """A descriptor of a temporary file, which takes its name if the block ends without an error."""
+
+    def __init__(self, store: LocalStore, name: str, traits: Traits) -> None:
+        self._store, self._name, self._traits = store, name, traits
+        self._path, self._temporary = store._path(name), f"{store._scratch}/.{secrets.token_hex(8)}.part"
+
+    def __enter__(self) -> int:
+        try:
+            self._store._make_folder(self._path.rpartition("/")[0] or "/")
+            mode = 0o666 | self._traits.run_bits
+            self._descriptor = os.open(self._temporary, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode)
+        except OSError as error:
+            raise self._store.cannot_write(self._name, error) from error
+        return self._descriptor
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        try:
+            os.close(self._descriptor)
+            if error is None:
+                return (_move_if_new if self._traits.only_if_new else os.replace)(self._temporary, self._path)
+        except OSError as later:
+            error = error or later
+        with suppress(OSError):
+            os.unlink(self._temporary)
+        if isinstance(error, OSError):
+            raise self._store.cannot_write(self._name, error) from error
 
 
 class _Source(io.FileIO):

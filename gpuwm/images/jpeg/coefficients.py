@@ -1,22 +1,23 @@
-"""JPEG through kernels/jpeg: only luma coefficients change, so no generation is lost."""
+"""One JPEG at a time through kernels/jpeg: only luma coefficients change, so no generation is lost."""
 
 from __future__ import annotations
 
 import ctypes
 from ctypes import c_char_p, c_int64, c_void_p
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 
-from gpuwm.backends.native import cpu_levels, load_library
-from gpuwm.errors import GpuwmError, PictureError
+from gpuwm.backends.jpeg import JpegLibrary, jpeg_library
+from gpuwm.errors import PictureError
 from gpuwm.images.jpeg.markers import Markers
 from gpuwm.images.jpeg.pixels import PillowJpeg
 from gpuwm.images.picture import LAST_RESORT, Picture, Rounding
 
 _DAMAGED, _UNSUPPORTED, _NO_MEMORY = 1, 2, 3
-_MOST_GROWTH = 1.12  # past this, the slower optimised Huffman tables are worth their time
+MOST_GROWTH_UNOPTIMISED = 1.12  # past this, the slower optimised Huffman tables are worth their time
+EXACT_PASSES = 4  # in saturated colours some channels clip, so luma follows only part of the way in each
 _PLANE = [c_void_p, c_int64]
 _ARGUMENTS = {
     "jpeg_free": [],
@@ -34,17 +35,16 @@ class _Unsupported(PictureError):
 
 
 @cache
-def library(level: str | None = None) -> ctypes.CDLL | str:
-    """Return the native JPEG library, or the reason why there is none."""
-    try:
-        loaded = load_library("jpeg", level or cpu_levels()[-1])
-    except GpuwmError as error:
-        return str(error)
+def library(level: str | None = None) -> JpegLibrary | str:
+    """Return the native JPEG library, ready for single files too, or the reason why there is none."""
+    if isinstance(found := jpeg_library(level), str):
+        return found
+    loaded = found.loaded
     for name, arguments in _ARGUMENTS.items():
         getattr(loaded, name).argtypes = [c_void_p, *arguments]
     loaded.jpeg_new.argtypes = [c_int64]
     loaded.jpeg_new.restype, loaded.jpeg_message.restype = c_void_p, c_char_p
-    return loaded
+    return found
 
 
 def open_jpeg(data: bytes) -> Picture:
@@ -59,9 +59,16 @@ class CoefficientJpeg(Picture):
     _handle = None
     _fallback: PillowJpeg | None = None
 
-    def __init__(self, data: bytes, native: ctypes.CDLL) -> None:
-        self.markers, self._native = Markers(data), native
+    def __init__(self, data: bytes, native: JpegLibrary) -> None:
+        self.data, self._native = data, native.loaded
         super().__init__(data, self.markers.shape)
+
+    @cached_property
+    def markers(self) -> Markers:
+        return Markers(self.data)
+
+    def is_plainly_a_photo(self) -> bool:
+        return self.markers.is_plainly_a_photo()
 
     def read(self, out: np.ndarray) -> None:
         try:
@@ -92,9 +99,8 @@ class CoefficientJpeg(Picture):
     def apply(self, wanted: np.ndarray, shown: np.ndarray, rounding: Rounding, out: np.ndarray) -> None:
         if self._fallback:
             return self._fallback.apply(wanted, shown, rounding, out)
-        # In saturated colours some channels clip, so luma follows only part of the way in each pass.
-        for _ in range(4 if rounding.exact and self._effort else 1):
-            thresholds = None if rounding.dither is None else rounding.dither.ctypes.data
+        for _ in range(EXACT_PASSES if rounding.exact and self._effort else 1):
+            thresholds = None if rounding.dither is None else rounding.dither.host.ctypes.data
             self._call("jpeg_requantise", *self._plane(wanted), *self._plane(shown), thresholds, rounding.carriers)
             self._call("jpeg_render", *self._plane(out))
             shown = out
@@ -106,7 +112,7 @@ class CoefficientJpeg(Picture):
         if self._fallback:
             return self._fallback.encode()
         encoded = self._encode(False)
-        return encoded if len(encoded) <= _MOST_GROWTH * len(self.data) else self._encode(True)
+        return encoded if len(encoded) <= MOST_GROWTH_UNOPTIMISED * len(self.data) else self._encode(True)
 
     def coarsest_step(self, carriers: int) -> int:
         return max(self.markers.luma_steps[1 : carriers + 1])

@@ -17,6 +17,7 @@ _SEQUENTIAL, _PROGRESSIVE = (0xC0, 0xC1, 0xC9), (0xC2, 0xCA)
 _MARKER = re.compile(rb"\xff[^\x00\x01\xd0-\xd8\xff]")
 _BUSY = 3.6  # bits a pixel, times the root of the mean quantiser step, which makes it much the same at any quality
 _EXPOSURE_TIME = re.compile(rb"\x82\x9a\0\x05\0\0\0\x01|\x9a\x82\x05\0\x01\0\0\0")
+SHORT_METADATA = 32  # bytes; too few to hold a picture or to point at one
 _MOST_SEGMENTS = 100_000
 
 
@@ -65,14 +66,13 @@ class Markers:
     def extras(self) -> list[bytes]:
         """Return the metadata that is long enough to hold a picture or to point at one, and then the trailer."""
         end = self.end
-        long = (each for each in self.segments if _is_metadata(each.marker) and each.end - each.start > 32)
+        long = (each for each in self.segments if _is_metadata(each.marker) and each.end - each.start > SHORT_METADATA)
         return [*(self.data[each.start : each.end] for each in long), self.data[end:]]
 
     def is_plainly_a_photo(self) -> bool:
         """Tell from the headers alone: a camera made it, or it is far busier than flat regions could be."""
         first_scan = next(each.end for each in self.segments if each.marker == SOS)
-        bits = 8 * (len(self.data) - first_scan) / (self.shape[0] * self.shape[1])
-        if bits * (sum(self.luma_steps) / 64) ** 0.5 > _BUSY:
+        if is_busy(len(self.data) - first_scan, self.shape, sum(self.luma_steps)):
             return True
         exif = (self._body(each) for each in self.segments if each.marker == APP1)
         return any(body.startswith(b"Exif") and _EXPOSURE_TIME.search(body) for body in exif)
@@ -117,6 +117,10 @@ class Markers:
                 limits.check_scans(scans := scans + 1)
             if len(self.segments) > _MOST_SEGMENTS:
                 raise PictureError(f"it has more than {_MOST_SEGMENTS:,} JPEG segments")
+
+
+def is_busy(scan_bytes: int, shape: tuple[int, int], step_sum: int) -> bool:
+    return bool(8 * scan_bytes / (shape[0] * shape[1]) * (step_sum / 64) ** 0.5 > _BUSY)
 
 
 def _is_metadata(marker: int) -> bool:

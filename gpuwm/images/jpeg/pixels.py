@@ -34,6 +34,9 @@ class PillowJpeg(PixelPicture):
     def extras(self) -> list[bytes]:
         return self.markers.extras()
 
+    def is_plainly_a_photo(self) -> bool:
+        return self.markers.is_plainly_a_photo()
+
     def peek(self) -> np.ndarray:
         (image := self._open()).draft(None, (_PEEKED_SIDE, _PEEKED_SIDE))
         return Raster.of(image).samples
@@ -42,7 +45,7 @@ class PillowJpeg(PixelPicture):
         self._carriers = max(self._carriers, rounding.carriers)
         if rounding.dither is not None:
             steps = [self._refined(step) for step in self.markers.luma_steps[: len(_DITHERED)]]
-            wanted = _in_whole_steps(wanted, shown, 16 * np.array(steps).clip(1), rounding.dither)
+            wanted = _in_whole_steps(wanted, shown, 16 * np.array(steps).clip(1), rounding.dither.host)
         super().apply(wanted, shown, rounding, out)
 
     def coarsest_step(self, carriers: int) -> int:
@@ -81,7 +84,7 @@ class PillowJpeg(PixelPicture):
 
 
 def _in_whole_steps(wanted: np.ndarray, shown: np.ndarray, steps: np.ndarray, dither: np.ndarray) -> np.ndarray:
-    """The twin of kernels/jpeg/requantise.h. A smaller change would round back to where it was."""
+    """The twin of kernels/jpeg/block.h. A smaller change would round back to where it was."""
     result = wanted.copy()
     blocks, before = to_blocks(result), to_blocks(shown)
     columns = np.arange(blocks.shape[1])

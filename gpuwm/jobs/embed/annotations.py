@@ -50,7 +50,7 @@ class Screener:
             return self._screened([requests[index] for index in indices], pictures)
 
         most = self._embedder.backend.batch_pixels(self._sharing)
-        results = in_batches([each.data for each in requests], open_picture, work, most, limit_large_pictures)
+        results = in_batches([each.data for each in requests], work, most, limit_large_pictures)
         return [
             _unopened(request, result) if isinstance(result, PictureError) else result
             for request, result in zip(requests, results, strict=True)
@@ -85,8 +85,7 @@ def _screen(request: Request, picture: Picture) -> Screened:
     if not request.may_be_annotation:
         return Screened(None)
     word = names.annotation_word(request.source)
-    markers = getattr(picture, "markers", None)
-    if markers and not word and not request.jpeg_beside and markers.is_plainly_a_photo():
+    if not word and not request.jpeg_beside and picture.is_plainly_a_photo():
         return Screened(None)
     lossy = picture.lossy and picture.format != "gif"
     return _verdict(appearance_of(picture.peek(), lossy), word)._replace(shape=picture.shape)

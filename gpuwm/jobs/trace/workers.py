@@ -20,7 +20,6 @@ from gpuwm.execution.sources import SourcePicture, picture_items
 from gpuwm.execution.streams import Item
 from gpuwm.execution.worker import Allocation, Worker
 from gpuwm.images.convert import as_shown
-from gpuwm.images.formats import open_picture
 from gpuwm.images.picture import Picture, saved
 from gpuwm.keys import Key
 from gpuwm.marks.identity.tile import Tile
@@ -162,7 +161,7 @@ def _each(
         return [work(indices[0], staged[0])]
 
     cv2.setNumThreads(1)
-    return in_batches(sources, open_picture, decoded, 0, limit_large_pictures)
+    return in_batches(sources, decoded, 0, limit_large_pictures)
 
 
 def _preview(data: bytes, is_wanted: bool) -> bytes:

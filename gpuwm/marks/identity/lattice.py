@@ -6,6 +6,7 @@ tile's two edges, as rows (x, y) in pixels.
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import lru_cache
@@ -20,6 +21,7 @@ from gpuwm.backends.tables import PEAK_CELL
 
 SHORTEST_EDGE, LONGEST_EDGE = 15, 170
 _REACH = 288  # the longest lag that is kept
+_THUMBNAIL = 150_000  # pixels of canvas
 _PEAKS, _PAIRED, _LISTED, _CLIMBED = 20, 14, 20, 4
 _CANVAS_SIDES = sorted({odd << shift for odd in (1, 3, 5, 7, 9, 15, 25, 45) for shift in range(4, 17)})  # quick FFTs
 
@@ -53,36 +55,39 @@ def find_lattices(backend: Backend, planes: Planes, wanted: Sequence[LatticeLimi
     """Return the likeliest lattices of each plane that has any, best first."""
     groups = defaultdict(list)
     for index, shape in enumerate(planes.shapes):
-        groups[_canvas(shape), wanted[index].multiples].append(index)
+        height, width = _canvas(shape)
+        canvas = backend.transform_side(height), backend.transform_side(width)
+        groups[canvas, height * width < _THUMBNAIL, wanted[index].multiples].append(index)
     found: dict[int, list[Lattice]] = {}
-    for (canvas, _), members in groups.items():
+    for (canvas, is_small, _), members in groups.items():
         at_once = max(backend.transform_pixels() // (canvas[0] * canvas[1]), 1)
         for start in range(0, len(members), at_once):
             indices = members[start : start + at_once]
             part = planes.subset(indices)
-            lattices = _lattices(backend, part, _autocorrelations(backend, part, canvas), [wanted[i] for i in indices])
+            lags = _autocorrelations(backend, part, canvas, _passband(canvas, is_small))
+            lattices = _lattices(backend, part, lags, [wanted[i] for i in indices])
             found |= {indices[row]: each for row, each in lattices.items()}
     return found
 
 
-@lru_cache(256)
+@lru_cache(1024)
 def _canvas(shape: Shape) -> Shape:
     height, width = (next(size for size in _CANVAS_SIDES if size >= side + min(side // 3, 16)) for side in shape)
     return height, width
 
 
 @lru_cache(64)
-def _passband(canvas: Shape) -> Table:
+def _passband(canvas: Shape, is_small: bool) -> Table:
     """Where a tile has its energy. A small plane may be a thumbnail, whose tile reaches higher."""
-    top = 0.48 if canvas[0] * canvas[1] < 150_000 else 0.36
+    top = 0.48 if is_small else 0.36
     columns = -(-int(top * canvas[1]) // 8) * 8
     frequency = np.hypot(np.fft.fftfreq(canvas[0])[:, None], np.arange(columns) / canvas[1])
     return Table((frequency > 0.04) & (frequency < top), np.float32)
 
 
-def _autocorrelations(backend: Backend, planes: Planes, canvas: Shape) -> Array:
+def _autocorrelations(backend: Backend, planes: Planes, canvas: Shape, band: Table) -> Array:
     """Return lags 0..reach down and -reach..reach across, in units of their spread."""
-    xp, fft, passband = backend.xp, backend.fft, _passband(canvas).on(backend.xp)
+    xp, fft, passband = backend.xp, backend.fft, band.on(backend.xp)
     spectrum = fft.fft(
         fft.rfft(backend.on_canvas(backend.residuals(planes), canvas), axis=2)[..., : passband.shape[1]], axis=1
     )
@@ -100,8 +105,25 @@ def _autocorrelations(backend: Backend, planes: Planes, canvas: Shape) -> Array:
     lags = xp.concatenate([lags[..., -across:], lags[..., : across + 1]], axis=2)
     lags[:, : SHORTEST_EDGE - 3, across - SHORTEST_EDGE + 4 : across + SHORTEST_EDGE - 3] = 0
     sample = lags[:, :LONGEST_EDGE:3]
-    lags /= xp.sqrt((sample * sample).mean(axis=(1, 2), keepdims=True)) + np.float32(1e-20)
+    ratios = np.array([_variance_ratio(shape, canvas) for shape in planes.shapes], np.float32).reshape(-1, 1, 1)
+    lags /= xp.sqrt((sample * sample).mean(axis=(1, 2), keepdims=True) * backend.upload(ratios)) + np.float32(1e-20)
     return lags
+
+
+@lru_cache(1024)
+def _variance_ratio(shape: Shape, canvas: Shape) -> float:
+    """On a canvas that is larger than need be, more lags have little overlap. Scores must not rise for that."""
+
+    def mean_overlap(side: int, length: int, farthest: int) -> float:
+        lags = np.arange(min(farthest, length // 2))
+        return float(np.mean(np.maximum(side - lags, 0) + np.maximum(side - length + lags, 0)))
+
+    if canvas == _canvas(shape):
+        return 1.0
+    tight, padded = (
+        math.prod(map(mean_overlap, shape, each, (LONGEST_EDGE, _REACH))) for each in (_canvas(shape), canvas)
+    )
+    return tight / padded
 
 
 def _local_mean(cells: Array) -> Array:

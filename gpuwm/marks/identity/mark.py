@@ -7,20 +7,21 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpuwm import backends
-from gpuwm.arrays import Array
+from gpuwm.arrays import Array, Table
 from gpuwm.backends.base import Backend
 from gpuwm.backends.planes import Planes, Shape
-from gpuwm.backends.reference.tile import LOUDEST_HOST, TileNotes
+from gpuwm.backends.reference.tile import LOUDEST_HOST, WHOLE, TileNotes
 from gpuwm.backends.tables import PILOT, PILOT_CHIPS, UNIT
 from gpuwm.keys import Key
 from gpuwm.marks.identity import writer
+from gpuwm.marks.identity.earlier import rows_with_pilot
 from gpuwm.marks.identity.tile import CHIPS_A_BIT, Tile
 from gpuwm.marks.identity.word import CODE, Scan, codewords
 from gpuwm.marks.keyed import keyed_bytes
 
 _LEAST_PILOT = PILOT_CHIPS * UNIT // 2  # near five standard deviations, which a turned copy needs
-_RIVAL_PILOT = 4.7  # in standard deviations; a mark that just decodes has 6
 _PATTERNED, _CROWDED = 0.4, 0.5  # of a fresh mark: enough to hide a shifted one, and to be another owner's
+_MOST_EARLIER_SCALE = 1.35  # an earlier mark raises the scale that the picture seems to need
 _SURELY_REPEATS = 1.15 * LOUDEST_HOST
 _FAINT_PILOT = PILOT_CHIPS * UNIT // 3
 _CLEAR = CHIPS_A_BIT * UNIT * 3 // 4  # a mean margin at which two wrong bits do no harm
@@ -30,7 +31,7 @@ class IdMark:
     def __init__(self, key: Key, backend: Backend) -> None:
         self.key, self.backend, self.tile = key, backend, Tile(key)
         # For rounding the change to a JPEG's quantiser steps, by block row, coefficient and block column.
-        self.dither = np.tile(keyed_bytes(key, "id/rounding", 8, 16, 8), 2)
+        self.dither = Table(np.tile(keyed_bytes(key, "id/rounding", 8, 16, 8), 2), np.uint8)
 
     def words(self, ids: Sequence[int]) -> np.ndarray:
         return codewords(self.key, ids)
@@ -45,8 +46,9 @@ class IdMark:
 
         The few that may have one are read on the CPU, so that all backends refuse the same pictures.
         """
-        suspects = np.flatnonzero((notes.host > _PATTERNED * notes.response) | (notes.pilot >= _FAINT_PILOT)).tolist()
-        if not (suspects := suspects and self.backend.may_show(self.tile.pilots, tiles, suspects, _RIVAL_PILOT)):
+        fresh_mark = notes.response * np.clip(notes.scale / WHOLE, 1, _MOST_EARLIER_SCALE)
+        suspects = np.flatnonzero((notes.host > _PATTERNED * fresh_mark) | (notes.pilot >= _FAINT_PILOT)).tolist()
+        if not (suspects := suspects and rows_with_pilot(self.backend, self.tile, tiles, suspects)):
             return {}
         from gpuwm.marks.identity.reader import Reader  # many jobs never need it
 

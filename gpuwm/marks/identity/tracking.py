@@ -113,8 +113,9 @@ class Patches:
         doubts, signs = np.ones(self._patches.shape[:2], np.float32), np.ones((len(self._tracks), 1, 1, 1), np.float32)
         for row, (track, own) in enumerate(zip(self._tracks, self._own, strict=True)):
             doubts[row, own.ravel()], signs[row] = track.doubts, np.sign(track.weights.sum())
-        spectra = backend.fft.rfft2(self._patches) * (matched.conj()[:, None] * backend.upload(signs))
-        surfaces = backend.fft.irfft2(spectra).reshape(-1, TILE * TILE)
+        spectra = backend.fft.rfft2(self._patches.reshape(-1, TILE, TILE)).reshape(*doubts.shape, TILE, -1)
+        spectra = spectra * (matched.conj()[:, None] * backend.upload(signs))
+        surfaces = backend.fft.irfft2(spectra.reshape(doubts.size, TILE, -1)).reshape(-1, TILE * TILE)
         spreads = xp.sqrt((surfaces[:, ::3] * surfaces[:, ::3]).mean(axis=1, keepdims=True)) + np.float32(1e-9)
         near = xp.maximum(surfaces.take(_NEAR.on(xp), axis=1) / spreads, 0)
         best = (near * near - _DISTANCES.on(xp) / backend.upload(doubts.reshape(-1, 1) ** 2)).argmax(axis=1)

@@ -16,7 +16,7 @@ from gpuwm.backends.base import Backend
 from gpuwm.execution.pool import usable_cores
 from gpuwm.execution.process import keep_freed_memory
 from gpuwm.images.jpeg.coefficients import library
-from gpuwm.measure.bench import arrays, files, resident, stages
+from gpuwm.measure.bench import arrays, files, jpeg, resident, stages
 from gpuwm.measure.bench.workload import Workload
 
 
@@ -28,6 +28,7 @@ def run_benchmark(source: str | None, quick: bool, progress: bool) -> dict[str, 
         "stages": stages.measure,
         "arrays": arrays.measure,
         "resident": resident.measure,
+        "jpeg": jpeg.measure,
         "encoded": files.in_memory,
         "files": files.on_disk,
     }

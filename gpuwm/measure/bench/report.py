@@ -37,14 +37,16 @@ def bench_page(report: dict[str, Any]) -> Page:
         "Marking includes reading each mark back, the manifest, and starting the workers, which "
         "counts for much in a quick run.",
     )
-    page.chart(
-        bars(
-            {f"{row['kind']}, {row['backend']}, workers: {row['workers']}": row["files_a_second"] for row in rows},
-            "files/s",
-        )
-    )
+    page.chart(bars(file_bars(rows), "files/s"))
     speeds = {"files/s": "files_a_second", "speed over Pillow's": "speed_over_pillow"}
     _table(page, rows, {"kind": "kind", "workers": "workers", "files": "files", **speeds})
+
+    if rows := report["jpeg"]:
+        page.section(
+            "A batch of JPEGs, from bytes to bytes",
+            "One core, with or without a GPU. The stages of the JPEG codec are part of the time for an ID.",
+        )
+        _table(page, rows, {"files": "files", "files/s": "files_a_second"})
 
     rows = report["encoded"]
     page.section(
@@ -92,6 +94,15 @@ def bench_page(report: dict[str, Any]) -> Page:
         )
     _table(page, rows, {"GB/s": "gigabytes_a_second", "% of copy": "share"})
     return page
+
+
+def file_bars(rows: list[Row]) -> dict[str, float]:
+    """Pillow is timed anew beside each backend, in the row before it."""
+    speeds: dict[str, float] = {}
+    for pillow, ours in zip(rows[::2], rows[1::2], strict=True):
+        name = f"{ours['kind']}, {ours['backend']}, workers: {ours['workers']}"
+        speeds |= {name: ours["files_a_second"], f"Pillow beside {name}": pillow["files_a_second"]}
+    return speeds
 
 
 def _resident(page: Page, rows: list[Row]) -> None:

@@ -52,13 +52,42 @@ static bool exercise(const Bytes& data, std::mt19937& random) {
     return written;
 }
 
+// The batch's entry points, for the CPU and for a GPU, with buffers of just the sizes that Python gives them.
+static void exercise_batch(i64 handle, const Bytes& data, std::mt19937& random) {
+    const JpegSource source = {data.data(), i64(data.size())};
+    JpegHeader header = {};
+    jpeg_read_headers(handle, 1, &source, &header);
+    if (!header.is_baseline || header.width * header.height > 200'000) return;
+    const Plane plane = {0, header.width, header.height, header.width, 0};
+    Bytes shown(header.width * header.height), wanted(shown.size(), u8(random())), stream(data.size() - header.scan_start + 4096);
+    i64 member = 0, ends[2];
+    jpeg_decode_batch(handle, 1, &source, &plane, shown.data(), ends);
+    for (int attempt = 0; attempt < 2 && (attempt || ends[0]); attempt++) {
+        jpeg_restore_batch(handle, 1, &member);
+        jpeg_requantise_batch(handle, 1, &member, &plane, wanted.data(), &plane, shown.data(), attempt ? 31 : 14, 0, nullptr, &plane, shown.data());
+        jpeg_encode_batch(handle, 1, &member, attempt, ends);
+    }
+    DeviceFile file;
+    DeviceTables tables;
+    StagedTotals totals = {};
+    std::vector<DeviceSegment> segments(header.segments);
+    jpeg_stage_batch(handle, 1, &source, &file, &tables, segments.data(), stream.data(), &totals, ends);
+}
+
 int main(int count, char** arguments) {
     std::mt19937 random(1);
     int written = 0, refused = 0;
+    i64 handle;
+    jpeg_new_batch(&handle);
     for (int i = 2; i < count; i++) {
         std::ifstream file(arguments[i], std::ios::binary);
         const Bytes original{std::istreambuf_iterator<char>(file), {}};
-        for (int round = std::atoi(arguments[1]); round; round--) (exercise(mutated(original, random), random) ? written : refused)++;
+        for (int round = std::atoi(arguments[1]); round; round--) {
+            const Bytes data = mutated(original, random);
+            (exercise(data, random) ? written : refused)++;
+            exercise_batch(handle, data, random);
+        }
     }
+    jpeg_free_batch(handle);
     std::printf("%d %d\n", written, refused);
 }

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 from support import SANITIZE, encoded, needs_sanitizers, photo
 
-from gpuwm.backends.native import cpu_levels
+from gpuwm.backends.libraries import cpu_levels
 from gpuwm.images.jpeg.coefficients import library
 
 KINDS = [

@@ -13,7 +13,19 @@ __version__ = "stand-in"
 _MOST_GRID_ROWS, _LAUNCH_BOUND = 65535, 128
 
 for _name in (
-    *("abs", "arange", "argsort", "ascontiguousarray", "clip", "concatenate", "copyto", "exp", "full", "maximum"),
+    *(
+        "abs",
+        "arange",
+        "argsort",
+        "ascontiguousarray",
+        "clip",
+        "concatenate",
+        "copyto",
+        "cumsum",
+        "exp",
+        "full",
+        "maximum",
+    ),
     *("minimum", "nan_to_num", "ones", "sort", "sqrt", "stack", "tanh", "where", "zeros"),
 ):
     globals()[_name] = forwarded(f"cupy.{_name}", getattr(np, _name))
@@ -41,10 +53,32 @@ def from_dlpack(foreign):
     return foreign.__dlpack__()
 
 
+def _method(name, function):
+    def call(*arguments):
+        state.record(name, ["self", *arguments])
+        return function(*arguments)
+
+    return call
+
+
+def _free_all_blocks():
+    state.pooled_bytes[0] = 0
+
+
 def get_default_memory_pool():
     state.record("cupy.get_default_memory_pool")
-    state.record("cupy.cuda.MemoryPool.free_bytes", ["self"])
-    return SimpleNamespace(free_bytes=lambda: 0)
+    return SimpleNamespace(
+        free_bytes=_method("cupy.cuda.MemoryPool.free_bytes", lambda: state.pooled_bytes[0]),
+        free_all_blocks=_method("cupy.cuda.MemoryPool.free_all_blocks", _free_all_blocks),
+    )
+
+
+_plan_cache = SimpleNamespace(
+    get_size=_method("cupy.fft._cache.PlanCache.get_size", lambda: 16),
+    set_size=_method("cupy.fft._cache.PlanCache.set_size", lambda size: None),
+    clear=_method("cupy.fft._cache.PlanCache.clear", lambda: None),
+)
+fft = SimpleNamespace(config=SimpleNamespace(get_plan_cache=lambda: _plan_cache))
 
 
 class RawModule:

@@ -7,6 +7,7 @@ from collections import Counter
 
 counts = Counter()  # of "launches" (raw kernels), "operations" (CuPy's own kernels) and "waits"
 largest_array = [None]  # bytes; a test sets it to run the device out of memory
+pooled_bytes = [0]  # that the memory pool keeps for reuse
 current = threading.local()
 _seen = set()
 

@@ -1,0 +1,37 @@
+"""The native libraries, which are built once for each vector width."""
+
+from __future__ import annotations
+
+import ctypes
+from functools import cache
+
+from gpuwm.backends.declarations import package_file
+from gpuwm.errors import GpuwmError
+
+LEVELS = ("baseline", "avx2", "avx512")
+
+
+@cache
+def load_library(name: str, level: str) -> ctypes.CDLL:
+    path = package_file(f"lib/lib{name}_{level}.so")
+    if path is None:
+        missing = "a C++17 compiler (g++ or clang++)" if name == "kernels" else "libjpeg-turbo's headers (libjpeg-dev)"
+        raise GpuwmError(f"it was not built; install {missing}, then install gpuwm again")
+    try:
+        return ctypes.CDLL(str(path))
+    except OSError as error:
+        raise GpuwmError(f"{error}; install gpuwm again on this machine") from error
+
+
+def cpu_levels() -> tuple[str, ...]:
+    """Return the builds that this processor can run, the fastest last."""
+    return LEVELS[: load_library("kernels", "baseline").cpu_level() + 1]
+
+
+def has_nvidia_driver() -> bool:
+    """Loading it opens no context."""
+    try:
+        ctypes.CDLL("libcuda.so.1")
+    except OSError:
+        return False
+    return True

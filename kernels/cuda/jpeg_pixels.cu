@@ -1,0 +1,192 @@
+// Between a JPEG's coefficients and the luma that a viewer shows. Row t of a table of planes belongs to task t.
+#include "jpeg_blocks.cuh"
+
+INLINE u8* chroma_plane(const DeviceFile& file, int component, u8* chroma) {
+    return chroma + file.first_chroma + i64(component - 1) * 64 * file.mcus();
+}
+
+INLINE void render_block(const i16* coefficients, const u16* steps, u8* corner, i64 stride) {
+    const auto dequantised = [=](int place) {
+        return u32(coefficients[step_of_place(place) * WARP]) * 16 * steps[place];
+    };
+    inverse_block<u32>(dequantised, [=](int y, const u32(&levels)[8]) {
+        Bytes row = {};
+        UNROLLED
+        for (int x = 0; x < 8; x++) {
+            row.put(x, int(within(levels[x], 0, 255)));
+        }
+        row.store(corner + y * stride);
+    });
+}
+
+KERNEL jpeg_render_chroma(i64 rows, i64 items, const JpegTask* tasks, i64 count, const DeviceFile* files,
+                          const DeviceTables* tables, const i16* coefficients, u8* chroma) {
+    EACH(row, item, rows, items) {
+        const JpegBlock block(tasks, count, files, item);
+        if (block.exists() && block.component) {
+            const i64 stride = 8 * block.file.mcus_across;
+            u8* corner = chroma_plane(block.file, block.component, chroma) + 8 * (block.y * stride + block.x);
+            render_block(coefficients + block.start(), tables[block.file_number].steps[block.component], corner,
+                         stride);
+        }
+    }
+}
+
+KERNEL jpeg_render_luma(i64 rows, i64 items, const JpegTask* tasks, i64 count, const DeviceFile* files,
+                        const DeviceTables* tables, const i16* coefficients, const Plane* planes, u8* pixels) {
+    EACH(row, item, rows, items) {
+        const JpegBlock block(tasks, count, files, item);
+        const Plane plane = planes[block.task];
+        if (block.is_luma_within(plane)) {
+            u8* corner = pixels + plane.offset + 8 * (block.y * plane.stride + block.x);
+            render_block(coefficients + block.start(), tables[block.file_number].steps[0], corner, plane.stride);
+        }
+    }
+}
+
+// Add one row of chroma under 8 pixels, in quarters of a level and times `weight`. A factor of 2 is interpolated 3:1.
+INLINE void add_chroma_row(const u8* samples, int left, const DeviceFile& file, u32 weight, u32 (&sums)[8]) {
+    if (file.luma_across == 1) {
+        const Bytes own = Bytes::at(samples + left);
+        UNROLLED
+        for (int x = 0; x < 8; x++) {
+            sums[x] += weight * 4 * own[x];
+        }
+        return;
+    }
+    u32 near[6];
+    UNROLLED
+    for (int i = 0; i < 6; i++) {
+        near[i] = samples[clamp(left / 2 + i - 1, 0, int(file.width - 1) / 2)];
+    }
+    UNROLLED
+    for (int x = 0; x < 8; x++) {
+        sums[x] += weight * (3 * near[x / 2 + 1] + near[x / 2 + x % 2 * 2]);
+    }
+}
+
+// The result is in 1/64 of a level.
+INLINE void enlarge_chroma(const u8* plane, int left, int y, const DeviceFile& file, u32 (&sums)[8]) {
+    const i64 stride = 8 * file.mcus_across;
+    if (file.luma_down == 1) {
+        add_chroma_row(plane + y * stride, left, file, 16, sums);
+        return;
+    }
+    const int far = clamp(y / 2 + (y % 2 ? 1 : -1), 0, int(file.height - 1) / 2);
+    add_chroma_row(plane + y / 2 * stride, left, file, 12, sums);
+    add_chroma_row(plane + far * stride, left, file, 4, sums);
+}
+
+// Turn Y into the shown luma, in place. An item is 8 pixels of a row.
+KERNEL jpeg_clip_colours(i64 rows, i64 items, const JpegTask* tasks, i64 count, const DeviceFile* files, u8* chroma,
+                         const Plane* planes, u8* pixels) {
+    EACH(row, item, rows, items) {
+        const int task = row_of(tasks, count, item);
+        const DeviceFile& file = files[tasks[task].file];
+        const Plane plane = planes[task];
+        const u32 run = item - u32(tasks[task].first_item);
+        const int y = int(run / u32(plane.stride / 8));
+        const int left = 8 * int(run - y * u32(plane.stride / 8));
+        if (file.components == 1 || y >= plane.height) {
+            continue;
+        }
+        u32 cb[8] = {};
+        u32 cr[8] = {};
+        enlarge_chroma(chroma_plane(file, 1, chroma), left, y, file, cb);
+        enlarge_chroma(chroma_plane(file, 2, chroma), left, y, file, cr);
+        u8* at = pixels + plane.offset + y * plane.stride + left;
+        const Bytes own = Bytes::at(at);
+        Bytes shown = {};
+        UNROLLED
+        for (int x = 0; x < 8; x++) {
+            shown.put(x, int(shown_luma<u32>(64 * own[x], cb[x], cr[x]) & 255));
+        }
+        shown.store(at);
+    }
+}
+
+// Copy the coefficients of luma that a mark may change into `originals`, or if `restore`, back.
+KERNEL jpeg_keep_originals(i64 rows, i64 items, const JpegTask* tasks, i64 count, const DeviceFile* files, i64 restore,
+                           i16* coefficients, i16* originals) {
+    EACH(row, item, rows, items) {
+        const JpegBlock block(tasks, count, files, item);
+        if (block.component == 0) {
+            i16* current = coefficients + block.start();
+            i16* original = originals + block.start(MOST_CHANGED);
+            const i16* from = restore ? original : current;
+            i16* to = restore ? current : original;
+            UNROLLED
+            for (int k = 0; k < MOST_CHANGED; k++) {
+                to[k * WARP] = from[k * WARP];
+            }
+        }
+    }
+}
+
+// The two planes of a change. What lies beyond the picture does not change.
+struct BlockChange {
+    const u8* wanted;
+    i64 wanted_stride;
+    const u8* shown;
+    i64 shown_stride;
+    int width;
+    int height;
+
+    INLINE void operator()(int y, u32 (&row)[8]) const {
+        const Bytes after = Bytes::at(wanted + y * wanted_stride);
+        const Bytes before = Bytes::at(shown + y * shown_stride);
+        UNROLLED
+        for (int x = 0; x < 8; x++) {
+            row[x] = x < width && y < height ? shifted_down(u32(after[x] - before[x]) << 8, 4) : 0;
+        }
+    }
+};
+
+template <int N>
+INLINE void requantise_block(const JpegBlock& block, const BlockChange& change, const u16* steps, const u8* dither,
+                             i16* coefficients) {
+    u32 changes[N + 1];
+    forward_block<N>(change, changes);
+    const u32 turn = dither_turn<u32>(block.x, block.y);
+    UNROLLED
+    for (int k = 0; k <= N; k++) {
+        const int step = steps[place_of_step(k)];
+        if (N < 16 && dither) {
+            const u32 threshold = dither[(block.y % 8 * 16 + k) * 16 + block.x % 8] + turn;
+            changes[k] = dithered<u32>(changes[k], threshold, step_in_sixteenths(step));
+        }
+        const u32 move = times(changes[k], reciprocal_of_step(step));
+        coefficients[k * WARP] = i16(moved<u32>(coefficients[k * WARP], move, k));
+    }
+}
+
+// Move the DC and the first `carriers` ACs of luma from the shown plane toward the wanted one.
+KERNEL jpeg_requantise(i64 rows, i64 items, const JpegTask* tasks, i64 count, const DeviceFile* files,
+                       const DeviceTables* tables, const Plane* wanted_planes, const u8* wanted,
+                       const Plane* shown_planes, const u8* shown, i64 carriers, i64 has_dither, const u8* dither,
+                       i16* coefficients) {
+    ASSERT(carriers < MOST_CHANGED);
+    EACH(row, item, rows, items) {
+        const JpegBlock block(tasks, count, files, item);
+        const Plane after = wanted_planes[block.task];
+        const Plane before = shown_planes[block.task];
+        if (!block.is_luma_within(after)) {
+            continue;
+        }
+        const BlockChange change = {wanted + after.offset + 8 * (block.y * after.stride + block.x),
+                                    after.stride,
+                                    shown + before.offset + 8 * (block.y * before.stride + block.x),
+                                    before.stride,
+                                    int(after.width) - 8 * block.x,
+                                    int(after.height) - 8 * block.y};
+        const u16* steps = tables[block.file_number].steps[0];
+        const u8* thresholds = has_dither ? dither : nullptr;
+        if (carriers <= 14) {
+            requantise_block<14>(block, change, steps, thresholds, coefficients + block.start());
+        } else if (carriers == 15) {
+            requantise_block<15>(block, change, steps, thresholds, coefficients + block.start());
+        } else {
+            requantise_block<31>(block, change, steps, thresholds, coefficients + block.start());
+        }
+    }
+}
