@@ -4,6 +4,7 @@ from typing import Final
 
 ANNOTATION: Final = "data"  # a mask, a depth map or the like
 CONTAINER: Final = "container"  # it may hold pictures, and was not opened
+UNKNOWN: Final = "unknown"  # nothing shows whether it holds pictures
 UNMARKABLE: Final = "unmarkable"
 UNREADABLE: Final = "unreadable"
 DAMAGED: Final = "damaged"

@@ -7,7 +7,7 @@ import click
 from gpuwm.cli.options import fork_workers, key_option, make_marker, mark_options, run_options, tell_backend
 from gpuwm.errors import GpuwmError, printable
 
-_OF_THE_JOB = ("unmarked", "only", "skip", "exclude", "dry_run", "manifest", "workers", "shard", "ray")
+_OF_THE_JOB = ("unmarked", "strict", "only", "skip", "exclude", "dry_run", "manifest", "workers", "shard", "ray")
 
 
 @click.command()
@@ -21,6 +21,7 @@ _OF_THE_JOB = ("unmarked", "only", "skip", "exclude", "dry_run", "manifest", "wo
     default="copy",
     help="Copy pictures that cannot be marked (the default), or leave them out.",
 )
+@click.option("--strict", is_flag=True, help="Count files of an unknown kind as not marked.")
 @click.option("--only", metavar="GLOB", multiple=True, help="Mark these, whatever they look like, and copy the rest.")
 @click.option("--skip", metavar="GLOB", multiple=True, help="Copy these as they are.")
 @click.option("--exclude", metavar="GLOB", multiple=True, help="Leave these out.")
@@ -47,7 +48,7 @@ def embed(src: str, dst: str, **options: Any) -> int:
 
     tell_backend(options["backend"], job["ray"])
     done = embed_dataset(src, dst, make_marker(**options), progress=True, **job)
-    if not done.marked + done.unmarked + done.let_off and job["shard"] is None:
+    if not done.marked + done.unmarked + done.let_off + done.unknown and job["shard"] is None:
         raise GpuwmError(f"{src}: no pictures there")
     for line in (dry_run_lines if job["dry_run"] else notices)(done):
         click.echo(printable(line), err=not job["dry_run"])

@@ -19,8 +19,15 @@ _MOST_LINES = 12
 _ADVICE = {
     causes.ANNOTATION: "{skip} confirms that; --only '*' overrules every guess that no --skip confirms",
     causes.CONTAINER: "{skip} hands them over as they are; {exclude} leaves them out",
+    causes.UNKNOWN: "{skip} confirms that they hold none; --strict --unmarked omit leaves them out",
     causes.STALE: "{exclude} leaves them out; {skip} copies them all the same",
     causes.INSIDE: "--unmarked omit takes those out",
+}
+_FATES = {
+    tally.MARKED: "marked, but",
+    tally.COPIED: "copied exactly:",
+    tally.LEFT_OUT: "left out:",
+    tally.REWRITTEN: "updated in part:",
 }
 _BY_NAME = (
     causes.UNMARKABLE,
@@ -46,8 +53,9 @@ def notices(done: Summary) -> Iterator[str]:
     told = [group for group in done.groups if group.cause in (*_ADVICE, causes.HISTORY, causes.STRIPPED)]
     for group in sorted(told, key=lambda group: -group.files)[:_MOST_LINES]:
         subject = group.names[0] if group.files == 1 else f"{group.pattern} ({group.files:,}, such as {group.names[0]})"
-        fate = {tally.MARKED: "marked, but", tally.COPIED: "copied exactly:", tally.LEFT_OUT: "left out:"}[group.fate]
-        yield f"{subject}: {fate} {group.reason}" + (", which were taken out" if group.cause == causes.STRIPPED else "")
+        yield f"{subject}: {_FATES[group.fate]} {group.reason}" + (
+            ", which were taken out" if group.cause == causes.STRIPPED else ""
+        )
         if advice := _advice(group, done):
             yield f"  {advice}"
     if len(told) > _MOST_LINES:
@@ -62,7 +70,11 @@ def notices(done: Summary) -> Iterator[str]:
         yield f"{name}: not marked, and {'copied exactly' if fate == tally.COPIED else fate}: {reasons[name]}"
     yield _totals(done)
     if done.unmarked > 1 or (done.unmarked and done.marked):
-        copied = sum(group.files for group in done.groups if group.is_fault and group.fate == tally.COPIED)
+        is_strict = done.unmarked > sum(g.files for g in done.groups if g.is_fault and g.fate != tally.MARKED)
+        counted_groups = [g for g in done.groups if g.is_fault or (is_strict and g.cause == causes.UNKNOWN)]
+        copied = sum(
+            group.files for group in counted_groups if group.fate != tally.MARKED and group.fate != tally.LEFT_OUT
+        )
         fates = [
             f"{count:,} {fate}"
             for count, fate in ((copied, "copied exactly"), (done.unmarked - copied, "left out"))

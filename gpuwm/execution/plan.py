@@ -18,7 +18,7 @@ _MOST_SAME_STEM = 4  # on each side, in the order of names
 
 _SCHEMA = """CREATE TABLE files (
     name BLOB PRIMARY KEY, size INT, stamp TEXT, problem BLOB, run_bits INT,
-    todo INT, target BLOB, sample BLOB, unopened INT DEFAULT 0
+    todo INT, target BLOB, sample BLOB, unopened TEXT
 ) WITHOUT ROWID"""
 
 
@@ -31,7 +31,7 @@ class File(NamedTuple):
     entry: Entry
     target: str  # its name in the copy, if it is marked
     same_stem: tuple[Neighbour, ...] = ()  # the nearest other pictures of its sample
-    unopened: bool = False  # it is part of something that may hold pictures
+    unopened: str = ""  # why it must not be looked at by itself, as a part of something larger
 
 
 Unit = list[File]
@@ -46,7 +46,7 @@ class Plan:
             (name := as_blob(e.name), e.size, e.stamp, as_blob(e.problem), e.run_bits, share.has(e.name), name)
             for e in entries
         )
-        self.database.executemany("INSERT OR IGNORE INTO files VALUES (?, ?, ?, ?, ?, ?, ?, NULL, 0)", rows)
+        self.database.executemany("INSERT OR IGNORE INTO files VALUES (?, ?, ?, ?, ?, ?, ?, NULL, '')", rows)
 
     def close(self) -> None:
         self.database.close()
@@ -71,9 +71,16 @@ class Plan:
         self.database.execute("UPDATE files SET sample = sample_of(name)")
         self.database.execute("CREATE INDEX by_sample ON files (sample, name, size)")
 
-    def keep_unopened(self, folder: str) -> None:
-        bounds = [as_blob(folder + end) for end in "/0"] if folder else [b"", b"\xff"]
-        self.database.execute("UPDATE files SET unopened = 1 WHERE name > ? AND name < ?", bounds)
+    def size_of(self, name: str) -> int | None:
+        row = self.database.execute("SELECT size FROM files WHERE name = ?", (as_blob(name),)).fetchone()
+        return row and row[0]
+
+    def keep_unopened(self, name: str, reason: str) -> None:
+        """Of one file, or of all in a folder."""
+        bounds = [as_blob(name + end) for end in ("", "/", "0")] if name else [b"", b"", b"\xff"]
+        self.database.execute(
+            "UPDATE files SET unopened = ? WHERE name = ? OR (name > ? AND name < ?)", (reason, *bounds)
+        )
 
     def units(self, workers: int) -> Iterator[Unit]:
         """A container is a unit by itself."""
@@ -108,7 +115,7 @@ class Plan:
                 same_stem = self._pictures_of_sidecar(entry.name)
             else:
                 same_stem = () if shared_sample is None else self._nearest_of_sample(name, shared_sample)
-            yield File(entry, as_text(target), same_stem, bool(unopened))
+            yield File(entry, as_text(target), same_stem, unopened)
 
     def _nearest_of_sample(self, name: bytes, sample: bytes) -> tuple[Neighbour, ...]:
         before = self._neighbours("sample = ? AND name < ? ORDER BY name DESC", sample, name)

@@ -6,10 +6,11 @@ import os
 from collections.abc import Callable, Iterable, Iterator
 from multiprocessing.connection import wait
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from gpuwm.errors import GpuwmError
 from gpuwm.execution.backend_probe import backend_for_job
+from gpuwm.execution.crashes import Call
 from gpuwm.execution.plan import Unit
 from gpuwm.execution.process import Crashed, Process
 from gpuwm.execution.worker import Allocation, Job, Progress, Result, Worker
@@ -32,6 +33,14 @@ def allocations(backend: str, devices: int, workers: int, files: int) -> list[Al
     processes = min(max(-(-workers // GPU_STREAMS), devices) if devices else workers, max(files, 1))
     streams, sharing = max(workers // processes, 2 if devices else 1), -(-processes // max(devices, 1))
     return [Allocation(backend, streams, index % devices if devices else None, sharing) for index in range(processes)]
+
+
+class _Task(NamedTuple):
+    """One unit, which a crash may have cut into several calls."""
+
+    number: int
+    calls: list[Call]  # the first is running
+    results: list[Any]
 
 
 class LocalPool:
@@ -67,36 +76,40 @@ class LocalPool:
 
         allocation_of = {start(allocation): allocation for allocation in places}
         idle = list(allocation_of)
-        busy: dict[Process, tuple[int, Unit, bool]] = {}
-        finished: dict[int, Result] = {}
+        busy: dict[Process, _Task] = {}
+        finished: dict[int, list[Result]] = {}
         numbered, given, due = enumerate(units), 0, 0
         while True:
-            while idle and (not ordered or given - due < _AHEAD * len(places)) and (task := next(numbered, None)):
+            while idle and (not ordered or given - due < _AHEAD * len(places)) and (next_unit := next(numbered, None)):
                 process, given = idle.pop(), given + 1
-                busy[process] = (*task, False)
-                process.send("run", task[1], False)
+                busy[process] = _Task(next_unit[0], [Call(next_unit[1])], [])
+                process.send("run", *busy[process].calls[0])
             if not busy:
                 return
             ready = wait([process.connection for process in busy])
             for process in [process for process in busy if process.connection in ready]:
+                task = busy[process]
                 try:
                     kind, value = process.receive()
                 except Crashed as ending:
-                    number, unit, isolate = busy.pop(process)
-                    if isolate:
-                        raise GpuwmError(f"a worker died twice ({ending}) at {unit[0].entry.name}") from None
+                    task.calls[:1] = task.calls[0].after_crash(str(ending))
                     process.stop()
                     self._processes.remove(process)
                     fresh = start(allocation := allocation_of.pop(process))
-                    allocation_of[fresh], busy[fresh] = allocation, (number, unit, True)
-                    fresh.send("run", unit, True)
+                    allocation_of[fresh], busy[fresh] = allocation, busy.pop(process)
+                    fresh.send("run", *task.calls[0])
                     continue
                 if kind == "note":
                     progress(value)
                 elif kind == "result":
-                    number = busy.pop(process)[0]
-                    finished[number if ordered else due] = value
+                    task.results.append(value)
+                    del task.calls[0]
+                    if task.calls:
+                        process.send("run", *task.calls[0])
+                        continue
+                    del busy[process]
+                    finished[task.number if ordered else due] = task.results
                     idle.append(process)
                     while due in finished:
-                        yield finished.pop(due)
+                        yield from finished.pop(due)
                         due += 1

@@ -12,6 +12,7 @@ from contextlib import suppress
 from typing import Any
 
 from gpuwm.errors import GpuwmError, GpuwmWarning, describe, require
+from gpuwm.execution.crashes import Call
 from gpuwm.execution.plan import Unit
 from gpuwm.execution.pool import GPU_STREAMS
 from gpuwm.execution.process import Crashed, Process
@@ -98,10 +99,9 @@ class RayPool:
                     result, pictures = ray.get(reference)
                 except ray.exceptions.RayTaskError as error:
                     raise GpuwmError(describe(error.cause)) from None
-                except ray.exceptions.RayError as error:
-                    if isolate:
-                        raise GpuwmError(f"Ray gave up at {unit[0].entry.name}: {describe(error)}") from None
-                    submit(unit, True)
+                except ray.exceptions.RayError:
+                    for call in Call(unit, isolate).after_crash("its Ray worker died"):
+                        submit(*call)
                     continue
                 progress(Progress(pictures, sum(file.entry.size for file in unit)))
                 yield result

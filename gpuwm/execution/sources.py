@@ -32,6 +32,9 @@ def numbered_entries(sources: Sequence[Source], out: Store | None, share: Share)
 def picture_items(stores: Sequence[Store], unit: Unit) -> Iterator[Item[SourcePicture, bytes]]:
     for file in unit:
         number, _, file_name = file.entry.name.partition("/")
+        if file.unopened:
+            yield Item(SourcePicture(int(number), file_name, PictureError(file.unopened)), None, 0)
+            continue
         for name, content in pictures_in(stores[int(number)], file.entry._replace(name=file_name)):
             if isinstance(content, PictureError):
                 yield Item(SourcePicture(int(number), name, content), None, 0)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+_FEW_VALUES = 48
 _LINES, _LINE_LENGTH = 64, 2048  # rows, and as many columns, that stand for the picture
 
 
@@ -44,6 +45,13 @@ class _Traits:
         """The share of changes that lead from one flat run straight into another."""
         change = self._change
         return float((change[:, 1:-1] & ~change[:, :-2] & ~change[:, 2:]).sum() / max(change[:, 1:-1].sum(), 1))
+
+    @cached_property
+    def unrelated(self) -> float:
+        """The median change between neighbours that differ, over that between any two pixels. A photo's is small."""
+        steps = np.abs(np.diff(self._lines, axis=2)).sum(axis=0)[self._change]
+        far = np.abs(self._lines - self._lines[:, ::-1, ::-1]).sum(axis=0)
+        return float(np.median(steps) / np.median(far[far > 0])) if far.any() and steps.size else 0.0
 
     @cached_property
     def common(self) -> float:
@@ -119,8 +127,10 @@ def _of_regions(traits: _Traits, lossy: bool) -> Appearance | None:
         return Appearance(Certainty.LIKELY, "thin lines on white")
     if traits.flat > 0.5 and traits.hard > 0.6:
         return Appearance(Certainty.SURE, "flat regions with hard edges")
-    if traits.values <= 8 and not lossy:
-        return Appearance(Certainty.SURE if traits.flat > 0.9 else Certainty.LIKELY, "few values")
+    if traits.values <= _FEW_VALUES and not lossy:
+        return Appearance(Certainty.SURE, "few values")
+    if traits.values <= 256 and not lossy and traits.flat > 0.25 and traits.unrelated > 0.6:
+        return Appearance(Certainty.SURE, "classes whose neighbours have unrelated values")
     if traits.values <= 256 and traits.flat > 0.9 and traits.hard > 0.35:
         return Appearance(Certainty.SURE, "flat regions with hard edges")
     return None

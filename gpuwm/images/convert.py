@@ -31,6 +31,8 @@ def converted(source: Picture, format: str, quality: int | None) -> Picture:
         format = source.format
     if source.frames > 1:
         raise PictureError(f"converting it to {format.upper()} would lose all but one of its frames; use --format keep")
+    if source.has_coordinates:
+        raise PictureError(f"converting it to {format.upper()} would drop its map coordinates; use --format keep")
     if max(source.shape) > _LONGEST_SIDES.get(format, max(source.shape)):
         raise PictureError(f"{format.upper()} holds at most {_LONGEST_SIDES[format]:,} pixels a side; use --format png")
 

@@ -10,18 +10,36 @@ from gpuwm.images.jpeg.markers import APP1, APP2, Markers
 from gpuwm.images.picture import Picture
 
 _ICON, _THUMBNAIL = 160, 512  # longest sides; a thumbnail is also at most half the picture's
+_LEAST_BYTES, _PIXELS_A_BYTE = 8192, 20  # a copy worth having takes at least 0.4 bits a pixel
+_PADDING = 64
+_USUAL_METADATA = (b"Exif", b"ICC_PROFILE", b"http://ns.adobe.com/", b"Photoshop", b"MPF")
 _NO_COPIES = (b"hdrgm:GainMapMax", b"HDRGainMap", b"urn:iso:std:iso:ts:21496", b"urn:com:apple:photo")
 _INDEXES = (b"MPF\0", b"Exif\0", b"http://ns.adobe.com/")
 _POINTERS = (b"MotionPhoto", b"MicroVideo", b"Container:Directory", b"HasExtendedXMP", b"hdrgm:")
 
 
 def unmarked_inside(picture: Picture) -> int:
-    """Count further frames, pictures and videos. Thumbnails and gain maps are no copies."""
-    count = picture.frames - 1
-    for extra in picture.extras():
+    """Count further frames, pictures, videos and other parts that may hold a copy: no thumbnail or gain map."""
+    (height, width), longest_side = picture.shape, max(picture.shape)
+    least_bytes = max(_LEAST_BYTES, height * width // _PIXELS_A_BYTE)
+    count = picture.frames - 1 + picture.hidden_parts(least_bytes, _least_side(longest_side))
+    for extra in (extras := picture.extras()):
         raw = () if picture.format == "tiff" else embedded.raw_starts(extra)  # a TIFF's own tiles may be JPEGs
-        count += sum(_is_copy(head, max(picture.shape)) for head in itertools.chain(raw, embedded.text_starts(extra)))
+        count += sum(_is_copy(head, longest_side) for head in itertools.chain(raw, embedded.text_starts(extra)))
+    if not count and picture.has_trailer:
+        count = int(_unexplained_bytes(extras if picture.format == "jpeg" else extras[-1:]) >= least_bytes)
     return count
+
+
+def _unexplained_bytes(extras: list[bytes]) -> int:
+    """Add up the parts that are no usual metadata, no padding, and hold no picture that has been judged already."""
+    total = 0
+    for index, extra in enumerate(extras):
+        is_trailer = index == len(extras) - 1
+        is_usual = not is_trailer and (any(sign in extra[:40] for sign in _USUAL_METADATA) or extra.isascii())
+        if len(extra) > _PADDING and not is_usual and not any(embedded.raw_starts(extra)):
+            total += len(extra) - extra.count(0) - extra.count(0xFF)
+    return total
 
 
 def is_end_to_end(picture: Picture, has_picture_name: bool) -> bool:
@@ -55,7 +73,11 @@ def without_copies(data: bytes) -> bytes | None:
     return None if unmarked_inside(open_picture(data)) else data
 
 
+def _least_side(longest_side: int) -> int:
+    """Of a copy."""
+    return max(_ICON, min(_THUMBNAIL, longest_side // 2)) + 1
+
+
 def _is_copy(head: bytes, longest_side: int) -> bool:
     side = max(embedded.shape_at(head) or (longest_side + _THUMBNAIL,))
-    is_small = side <= _ICON or side <= min(_THUMBNAIL, longest_side // 2)
-    return not is_small and not any(sign in head[:4096] for sign in _NO_COPIES)
+    return side >= _least_side(longest_side) and not any(sign in head[:4096] for sign in _NO_COPIES)

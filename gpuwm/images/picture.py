@@ -43,6 +43,7 @@ class Picture(ABC):
     lossy = False
     backdrop: Backdrop | None = None  # after `load` or `read`, if a viewer shows much of it through transparency
     alpha_changed = False
+    has_coordinates = False  # whether it is placed on a map by tags that only its own format has
     has_trailer = False  # whether the last of its extras is what follows its end
 
     def __init__(self, data: bytes, shape: Shape, frames: int = 1) -> None:
@@ -57,6 +58,10 @@ class Picture(ABC):
     def extras(self) -> list[bytes]:
         """Return the parts of the file in which something else could lie."""
         return [self.data[16:]]
+
+    def hidden_parts(self, least_bytes: int, least_side: int) -> int:
+        """Count the parts of the file, other than its frames, that its structure shows to be this large."""
+        return 0
 
     def is_plainly_a_photo(self) -> bool:
         """Tell whether the headers alone show that it is no annotation."""

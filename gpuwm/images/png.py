@@ -10,6 +10,7 @@ import numpy as np
 from PIL import PngImagePlugin
 
 from gpuwm.errors import PictureError
+from gpuwm.images import embedded
 from gpuwm.images.picture import PixelPicture, truncated
 from gpuwm.images.png_filters import filtered
 from gpuwm.images.raster import GREY, RGB, Raster, colour_key
@@ -21,6 +22,7 @@ _GREY, _RGB, _PALETTE, _GREY_ALPHA, _RGBA = 0, 2, 3, 4, 6
 _LEVELS = (1, 1, 2, 6)  # of libdeflate, for the effort that a zlib header admits to
 _CHANNELS = {_RGB: 3, _GREY_ALPHA: 2, _RGBA: 4}
 _LONGEST_IDAT, _MOST_INFLATED = 1 << 20, 1 << 24  # a larger copy would cost more memory than it saves time
+_LARGE_AND_KNOWN = (b"IDAT", b"fdAT", b"fcTL", b"iCCP", b"eXIf", b"tEXt", b"iTXt", b"zTXt")
 
 
 class Png(PixelPicture):
@@ -49,6 +51,10 @@ class Png(PixelPicture):
         if key and self._type in (_GREY, _RGB) and len(key) == 2 * colours:
             raster.constrain = colour_key(raster.samples, self._widened(key).astype(raster.samples.dtype))
         return raster
+
+    def hidden_parts(self, least_bytes: int, least_side: int) -> int:
+        private = (bytes(body) for name, body in self._chunks if name not in _LARGE_AND_KNOWN)
+        return int(sum(len(body) for body in private if not any(embedded.raw_starts(body))) >= least_bytes)
 
     def extras(self) -> list[bytes]:
         return [*(bytes(body) for name, body in self._chunks if name not in (b"IDAT", b"fdAT")), self._trailer]

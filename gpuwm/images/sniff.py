@@ -30,6 +30,8 @@ def format_of(head: bytes) -> str | None:
         return "png"
     if head.startswith(b"RIFF") and head[8:12] == b"WEBP":
         return "webp"
+    if head[128:132] == b"DICM":  # its preamble may pose as another format, whose rewrite would break it
+        return None
     if head.startswith((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")):
         return "tiff"
     if head.startswith((b"GIF87a", b"GIF89a")):

@@ -8,6 +8,7 @@ import numpy as np
 from PIL import WebPImagePlugin
 
 from gpuwm.errors import PictureError
+from gpuwm.images import embedded
 from gpuwm.images.picture import PixelPicture, saved, truncated
 from gpuwm.images.raster import Raster
 
@@ -39,6 +40,11 @@ class WebP(PixelPicture):
 
     def decode(self) -> Raster:
         return Raster.of(WebPImagePlugin.WebPImageFile(io.BytesIO(self.data)))
+
+    def hidden_parts(self, least_bytes: int, least_side: int) -> int:
+        known = (_LOSSY, _LOSSLESS, b"ANMF", b"ALPH", b"ICCP", b"EXIF", b"XMP ")
+        private = (body for name, body in self._chunks if name not in known)
+        return int(sum(len(body) for body in private if not any(embedded.raw_starts(body))) >= least_bytes)
 
     def extras(self) -> list[bytes]:
         return [

@@ -109,6 +109,9 @@ template <class Work> int with_batch(i64 handle, Work work) {
 
 // libjpeg has been through these segments, but passes over stray bytes, which this does not.
 inline bool describe_metadata(JpegSource source, JpegHeader& header) {
+    if (header.scan_start < 0 || header.scan_start > source.size) {  // it ends within its headers
+        return false;
+    }
     bool is_in_front = true;
     header.metadata_end = 2;
     for (i64 at = 2; at < header.scan_start;) {

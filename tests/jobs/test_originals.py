@@ -52,7 +52,7 @@ SILENT = {
     "masks.npy": saved(np.save, STACK[..., 0] >> 6),
     "boxes.mat": saved(scipy.io.savemat, {"boxes": np.ones((99, 4))}),
     "labels.pkl": pickle.dumps({"boxes": [(300, 200, 3), (50, 60, 70, 3)], "features": EMBEDDINGS}),
-    "noise.txt": base64.b64encode(np.random.default_rng(0).bytes(1 << 20)) + b"/9j/",
+    "words.txt": b"see /9j/ and so on, " * 50_000,
     "labels.md5": hashlib.md5(b"[]").hexdigest().encode() + b"  labels.json\n",
     "labels.json": b"[]",
 }

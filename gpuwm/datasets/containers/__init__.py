@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import posixpath
 import re
 from typing import Any
 
@@ -16,6 +17,9 @@ _SIGNATURES = {  # the module, and its class
     ("parquet", "Parquet"): re.compile(rb"PAR1"),
     ("arrow", "Arrow"): re.compile(rb"ARROW1\0\0|\xff{4}...\0[\x10\x14\x04]\0\0\0", re.DOTALL),
 }
+_ARCHIVE = re.compile(
+    rb"PK[\x03\x07]|\x1f\x8b\x08|\xfd7zXZ|BZh[1-9]|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!|\x04\x22\x4d\x18|PAR1"
+)
 _NEED_SEEKING = (b"PK", b"PAR1", b"ARROW1")
 
 
@@ -23,7 +27,10 @@ def open_container(name: str, blob: Blob, allowance: Allowance, depth: int) -> C
     """Return None for what is no container. `depth` counts those around it. May raise Damaged or StaysShut."""
     from gpuwm.datasets.containers import compressed
 
-    codec = compressed.codec_of(blob.head)
+    if posixpath.basename(name) == "_metadata":  # Parquet's footers, of other files
+        return None
+
+    codec = compressed.codec_of(blob, allowance)
     inner = compressed.Unpacked(blob, codec, allowance) if codec else blob
     kind = _kind(name, inner.head)
     if kind is None and codec is None:
@@ -56,3 +63,9 @@ def _module(name: str) -> Any:
         except GpuwmError as error:
             raise NotOpened(str(error), temporary=True) from None
     return importlib.import_module(f"gpuwm.datasets.containers.{name}")
+
+
+def starts_an_archive(head: bytes) -> bool:
+    from gpuwm.datasets.containers import tar
+
+    return bool(_ARCHIVE.match(head)) or tar.is_tar(head)

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager
 from typing import IO, Any
 
 import pyarrow as pa
 
-from gpuwm.datasets.containers import tables
-from gpuwm.datasets.containers.base import Container, Member, Transform, damage_explained
+from gpuwm.datasets.blobs import Blob, Spool
+from gpuwm.datasets.containers import table_values, tables
+from gpuwm.datasets.containers.base import Container, Member, NotOpened, Transform
+from gpuwm.datasets.containers.table_facts import as_lines
 
 _FRAMES = {b"\x28\xb5\x2f\xfd": "zstd", b"\x04\x22\x4d\x18": "lz4"}
+_SEARCHED = 1 << 20  # bytes, for the first packed buffer
+_KIND = "Arrow file"
 
 
 class Arrow(Container):
@@ -22,31 +25,57 @@ class Arrow(Container):
         return self.blob.head.startswith(b"ARROW1")
 
     def members(self) -> Iterator[Member]:
+        for batch, first_row in tables.numbered(self.batches()):
+            yield from tables.cells(batch, first_row)
+
+    def as_text(self) -> Iterator[str]:
+        return as_lines(self.batches())
+
+    def batches(self) -> Iterator[Any]:
         with self.blob.open() as source:
-            for batch, _, first_row in self._batches(self._reader(source)):
-                yield from tables.cells(batch, first_row)
+            yield from (batch for batch, _ in self._read(self._reader(source)))
 
     def rewrite(self, target: IO[bytes], transform: Transform) -> None:
+        """The result waits on disk until it has been read back."""
         options = pa.ipc.IpcWriteOptions(
             compression=self._compression(), use_threads=False, emit_dictionary_deltas=True
         )
-        with self.blob.open() as source, damage_explained("Arrow file", pa.ArrowException):
+        written, changed, first_row = Spool(), set[int](), 0
+        with self.blob.open() as source, table_values.writing_explained(_KIND):
             reader = self._reader(source)
-            with (pa.ipc.new_file if self._is_file else pa.ipc.new_stream)(
-                target, reader.schema, options=options
-            ) as writer:
-                for batch, metadata, first_row in self._batches(reader):
-                    writer.write_batch(tables.rewritten(batch, first_row, transform), custom_metadata=metadata)
+            footer = {"metadata": reader.metadata} if getattr(reader, "metadata", None) else {}
+            new = pa.ipc.new_file if self._is_file else pa.ipc.new_stream
+            with new(written.file, reader.schema, options=options, **footer) as writer:
+                for batch, metadata in self._read(reader):
+                    result = tables.rewritten(batch, first_row, transform)
+                    writer.write_batch(table_values.compacted(result.batch), custom_metadata=metadata)
+                    changed |= result.changed
+                    first_row += len(batch)
+            if changed and not self._is_kept_in(written, changed):
+                raise NotOpened("it is an Arrow file whose values would not be written back as they are")
+        written.copy_to(target)
+
+    def _is_kept_in(self, written: Blob, changed: set[int]) -> bool:
+        with self.blob.open() as source, written.open() as result:
+            before, after = self._reader(source), self._reader(result)
+            if not before.schema.equals(after.schema, check_metadata=True):
+                return False
+            kept = [column for column in range(len(before.schema)) if column not in changed]
+            return all(
+                old_metadata == new_metadata and table_values.are_equal(old.select(kept), new.select(kept))
+                for (old, old_metadata), (new, new_metadata) in zip(self._read(before), self._read(after), strict=True)
+            )
 
     def _reader(self, source: IO[bytes]) -> Any:
-        with _damage_explained():
+        with table_values.reading_explained(_KIND):
             options = pa.ipc.IpcReadOptions(use_threads=False)
             return (pa.ipc.open_file if self._is_file else pa.ipc.open_stream)(source, options=options)
 
-    def _batches(self, reader: Any) -> Iterator[tuple[Any, Any, int]]:
-        first_row = number = 0
+    def _read(self, reader: Any) -> Iterator[tuple[Any, Any]]:
+        """Yield each batch with its metadata."""
+        number = 0
         while not self._is_file or number < reader.num_record_batches:
-            with _damage_explained():
+            with table_values.reading_explained(_KIND):
                 try:
                     batch, metadata = (
                         reader.get_batch_with_custom_metadata(number)
@@ -56,19 +85,16 @@ class Arrow(Container):
                 except StopIteration:
                     return
                 batch.validate(full=True)  # the format is read in place, so a wrong offset would crash
-            self.allowance.check(batch.nbytes)
-            yield batch, metadata, first_row
-            first_row, number = first_row + len(batch), number + 1
+            self.allowance.check(batch.get_total_buffer_size())
+            yield batch, metadata
+            number += 1
 
     def _compression(self) -> str | None:
         """PyArrow does not tell. A packed buffer is its size in eight bytes, and then a frame of its codec."""
-        with self.blob.open() as source, _damage_explained():
-            source.read(8 if self._is_file else 0)
-            for message in pa.ipc.MessageReader.open_stream(source):
-                if message.type != "schema" and message.body is not None and message.body.size >= 12:
-                    return _FRAMES.get(message.body[8:12].to_pybytes())
+        with self.blob.open() as source:
+            start = source.read(_SEARCHED)
+        for frame, codec in _FRAMES.items():
+            at = start.find(frame)
+            if at >= 8 and at % 8 == 0 and start[at - 3 : at] == bytes(3):
+                return codec
         return None
-
-
-def _damage_explained() -> AbstractContextManager[None]:
-    return damage_explained("Arrow file", pa.ArrowException, OSError, UnicodeError, MemoryError, OverflowError)

@@ -30,7 +30,7 @@ class PastLimit(Damaged):
 
 
 class NotOpened(GpuwmError):
-    """A container is sound, but cannot be opened here. It is raised before any member is given."""
+    """A container is sound, but cannot be opened, or not be written back as it was."""
 
     def __init__(self, reason: str, temporary: bool = False) -> None:
         super().__init__(reason)
@@ -90,6 +90,7 @@ class Allowance:
 class Container(ABC):
     holds_files = True  # whose names can change; a table holds values
     is_one_object = False  # to its users, and no collection
+    states_member_sizes = False  # in a member of its own, so that none may change
     emptied = False  # after a rewrite: so little is left that there should be no file
 
     def __init__(self, blob: Blob, allowance: Allowance) -> None:
@@ -97,6 +98,10 @@ class Container(ABC):
 
     @abstractmethod
     def members(self) -> Iterator[Member]: ...
+
+    def as_text(self) -> Iterator[str]:
+        """Spell out what a table says, in case that is of other files."""
+        return iter(())
 
     @abstractmethod
     def rewrite(self, target: IO[bytes], transform: Transform) -> None:

@@ -1,4 +1,4 @@
-"""gzip, xz, bzip2 and Zstandard, around a container or around one file."""
+"""gzip, zlib, xz, bzip2 and Zstandard, around a container or around one file."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from functools import partial
 from types import ModuleType
 from typing import IO, Any, NamedTuple
 
-from gpuwm.datasets.blobs import Blob, gathered
+from gpuwm.datasets.blobs import CHUNK, Blob, gathered
 from gpuwm.datasets.containers.base import Allowance, Container, Member, NotOpened, Transform, damage_explained
 from gpuwm.errors import GpuwmError, require
 
@@ -35,7 +35,7 @@ def zstd() -> ModuleType:
 
 _CODECS = (
     Codec(re.compile(rb"\x1f\x8b\x08[\0-\x1f]"), gzip.open, lambda file: gzip.GzipFile("", "wb", 1, file, mtime=0)),
-    Codec(re.compile(rb"\xfd7zXZ\0"), lzma.open, partial(lzma.LZMAFile, mode="wb", preset=0)),
+    Codec(re.compile(rb"\xfd7zXZ\0"), lambda file: _XzStreams(file), partial(lzma.LZMAFile, mode="wb", preset=0)),
     Codec(re.compile(rb"BZh[1-9](1AY&SY|\x17rE8P\x90)"), bz2.open, partial(bz2.BZ2File, mode="wb")),
     Codec(
         re.compile(rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18\x04\0\0\0"),  # pzstd starts with a skippable frame
@@ -45,8 +45,27 @@ _CODECS = (
 )
 
 
-def codec_of(head: bytes) -> Codec | None:
-    return next((codec for codec in _CODECS if codec.signature.match(head)), None)
+_ZLIB = Codec(
+    re.compile(rb"\x78[\x01\x5e\x9c\xda]"), lambda file: Inflating(file, zlib.MAX_WBITS), lambda file: _ZlibWriter(file)
+)
+
+
+def codec_of(blob: Blob, allowance: Allowance) -> Codec | None:
+    if _ZLIB.signature.match(blob.head):
+        return _ZLIB if _is_one_zlib_stream(blob, allowance) else None
+    return next((codec for codec in _CODECS if codec.signature.match(blob.head)), None)
+
+
+def _is_one_zlib_stream(blob: Blob, allowance: Allowance) -> bool:
+    """Its signature is two bytes, with which any file may start. So only its checksum tells."""
+    with blob.open() as file:
+        stream, size = Inflating(file, zlib.MAX_WBITS), 0
+        try:
+            while chunk := stream.read(CHUNK):
+                allowance.check(size := size + len(chunk))
+        except (zlib.error, EOFError):
+            return False
+        return not stream.unused and not file.read(1)
 
 
 class Unpacking(io.RawIOBase):
@@ -103,10 +122,13 @@ class Compressed(Container):
     def __init__(self, inner: Container, codec: Codec) -> None:
         super().__init__(inner.blob, inner.allowance)
         self._inner, self._codec, self.holds_files = inner, codec, inner.holds_files
-        self.is_one_object = inner.is_one_object
+        self.is_one_object, self.states_member_sizes = inner.is_one_object, inner.states_member_sizes
 
     def members(self) -> Iterator[Member]:
         return self._inner.members()
+
+    def as_text(self) -> Iterator[str]:
+        return self._inner.as_text()
 
     def rewrite(self, target: IO[bytes], transform: Transform) -> None:
         with self._codec.writer(target) as packer:
@@ -134,10 +156,14 @@ class OneFile(Container):
 
 
 class Inflating:
-    """Raw Deflate, which the standard library offers as no file."""
+    """Raw Deflate or a zlib stream, which the standard library offers as no file."""
 
-    def __init__(self, source: IO[bytes]) -> None:
-        self._source, self._inflater = source, zlib.decompressobj(-15)
+    def __init__(self, source: IO[bytes], window_bits: int = -zlib.MAX_WBITS) -> None:
+        self._source, self._inflater = source, zlib.decompressobj(window_bits)
+
+    @property
+    def unused(self) -> bytes:
+        return self._inflater.unused_data
 
     def read(self, count: int) -> bytes:
         while not self._inflater.eof:
@@ -147,3 +173,43 @@ class Inflating:
             if not packed and not self._inflater.eof:
                 raise EOFError("it ends too soon")
         return b""
+
+
+class _ZlibWriter(io.RawIOBase):
+    def __init__(self, target: IO[bytes]) -> None:
+        self._target, self._deflater = target, zlib.compressobj(1)
+
+    def writable(self) -> bool:
+        return True
+
+    def write(self, data: Any) -> int:
+        self._target.write(self._deflater.compress(data))
+        return memoryview(data).nbytes
+
+    def close(self) -> None:
+        if not self.closed:
+            super().close()
+            self._target.write(self._deflater.flush())
+
+
+class _XzStreams:
+    """`lzma.open` takes the zeros that may pad a stream for the start of another."""
+
+    def __init__(self, source: IO[bytes]) -> None:
+        self._source, self._decoder = source, lzma.LZMADecompressor(lzma.FORMAT_XZ)
+
+    def read(self, count: int) -> bytes:
+        while True:
+            if self._decoder.eof:
+                packed = self._decoder.unused_data.lstrip(b"\0")
+                while not packed and (more := self._source.read(1 << 16)):
+                    packed = more.lstrip(b"\0")
+                if not packed:
+                    return b""
+                self._decoder = lzma.LZMADecompressor(lzma.FORMAT_XZ)
+            elif not self._decoder.needs_input:
+                packed = b""
+            elif not (packed := self._source.read(1 << 16)):
+                raise EOFError("it ends too soon")
+            if data := self._decoder.decompress(packed, count):
+                return data

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -13,7 +13,8 @@ import pyarrow.compute as pc
 
 from gpuwm.datasets.blobs import Held
 from gpuwm.datasets.containers.base import Member, Replacement, Transform
-from gpuwm.datasets.references.digests import HEX_LENGTHS, with_new_digests
+from gpuwm.datasets.containers.table_facts import column_with_new_facts
+from gpuwm.datasets.containers.table_values import array_of, plain_type, writing_explained
 from gpuwm.datasets.shapes import holds_pixels, is_shaped_like_pictures
 from gpuwm.images.embedded import TEXT_SIGNS
 
@@ -53,26 +54,37 @@ _PLAIN = _Node(lambda: iter(()), lambda: None)
 
 
 def cells(batch: Any, first_row: int) -> Iterator[Member]:
-    return (cell for node in _columns(batch, first_row) for cell in node.cells())
+    with writing_explained("table"):
+        yield from (cell for node in _columns(batch, first_row) for cell in node.cells())
 
 
-def rewritten(batch: Any, first_row: int, transform: Transform) -> Any:
+class Rewritten(NamedTuple):
+    batch: Any
+    changed: set[int]  # columns
+
+
+def numbered(batches: Iterable[Any], first_row: int = 0) -> Iterator[tuple[Any, int]]:
+    for batch in batches:
+        yield batch, first_row
+        first_row += len(batch)
+
+
+def rewritten(batch: Any, first_row: int, transform: Transform) -> Rewritten:
     nodes = _columns(batch, first_row)
-    stated = [index for index, column in enumerate(batch.columns) if _holds_digests(column)]
     exchanged: dict[int, list[tuple[bytes, bytes]]] = {}
     for cell, replacement in transform(cell for node in nodes for cell in node.cells()):
         if replacement is None or replacement.blob is not cell.blob:
             cell.changes[cell.index] = replacement
-            if stated and cell.blob and replacement and replacement.blob:
+            if cell.blob and replacement and replacement.blob:
                 exchanged.setdefault((cell.row or 0) - first_row, []).append(
                     (cell.blob.read(), replacement.blob.read())
                 )
-    columns = [old if (new := node.rebuilt()) is None else new for old, node in zip(batch.columns, nodes, strict=True)]
-    for index in stated if exchanged else ():
-        texts = enumerate(columns[index].to_pylist())
-        fresh = [text and with_new_digests(text.encode(), exchanged.get(row, ())).decode() for row, text in texts]
-        columns[index] = pa.array(fresh, columns[index].type)
-    return pa.RecordBatch.from_arrays(columns, schema=batch.schema) if columns else batch
+    fresh = {index: new for index, node in enumerate(nodes) if (new := node.rebuilt()) is not None}
+    for index, column in enumerate(batch.schema) if exchanged else ():
+        if (new := column_with_new_facts(fresh.get(index, batch.column(index)), column.name, exchanged)) is not None:
+            fresh[index] = new
+    columns = [fresh.get(index, old) for index, old in enumerate(batch.columns)]
+    return Rewritten(pa.RecordBatch.from_arrays(columns, schema=batch.schema) if fresh else batch, set(fresh))
 
 
 def _columns(batch: Any, first_row: int) -> list[_Node]:
@@ -93,9 +105,9 @@ def _node(array: Any, places: _Places, nullable: bool, file_names: list[str | No
     if isinstance(kind, pa.BaseExtensionType):
         return _around(_node(array.storage, places, nullable), lambda new: pa.ExtensionArray.from_storage(kind, new))
     if _types.is_dictionary(kind):
-        return _around(
-            _node(array.dictionary_decode(), places, nullable), lambda new: new.dictionary_encode().cast(kind)
-        )
+        words = array.dictionary.cast(plain_type(kind.value_type))
+        decoded = _node(words.take(array.indices), places, nullable, file_names)
+        return _around(decoded, lambda new: array_of(new.to_pylist(), kind))
     if _types.is_run_end_encoded(kind):
         decoded = _node(pc.run_end_decode(array), places, nullable)
         return _around(decoded, lambda new: pc.run_end_encode(new, run_end_type=kind.run_end_type))
@@ -234,8 +246,8 @@ def _flat(array: Any) -> tuple[list[int], Any]:
 def _is_pixels(array: Any, column: str) -> bool:
     shape = list(getattr(array.type, "shape", ()))
     array, sides = getattr(array, "storage", array), []
-    while _is_list(array.type) and len(array := array.drop_null()):
-        array = array[0].values
+    while _is_list(array.type) and array.null_count < len(array):
+        array = next(each for each in array if each.is_valid).values
         sides.append(len(array))
     if not sides or not (_types.is_integer(array.type) or _types.is_floating(array.type)):
         return False
@@ -270,9 +282,3 @@ def _holds_bytes(kind: Any) -> bool:
     if _types.is_nested(kind):
         return any(_holds_bytes(kind.field(index).type) for index in range(kind.num_fields))
     return "binary" in str(kind) or "string" in str(kind)
-
-
-def _holds_digests(column: Any) -> bool:
-    if not (_types.is_string(column.type) or _types.is_large_string(column.type)) or column.null_count == len(column):
-        return False
-    return len(column.drop_null()[0].as_py()) in HEX_LENGTHS

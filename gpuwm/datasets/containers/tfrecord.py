@@ -12,7 +12,8 @@ import google_crc32c
 
 from gpuwm.datasets.blobs import Held
 from gpuwm.datasets.containers.base import Container, Damaged, Member, Replacement, Transform
-from gpuwm.datasets.references.digests import with_new_digests
+from gpuwm.datasets.containers.varints import read_varint, varint_bytes
+from gpuwm.datasets.references.digests import with_new_facts
 from gpuwm.datasets.shapes import holds_pixels
 from gpuwm.images import sniff
 
@@ -106,7 +107,7 @@ def _described(feature: str, text: bytes, exchanged: list[tuple[bytes, bytes]]) 
     before, after = (sniff.format_of(each[: sniff.HEAD_BYTES]) for each in exchanged[0])
     if feature == "image/format" and after and before != after:
         return after.upper().encode() if text.isupper() else after.encode()
-    return with_new_digests(text, exchanged) if len(text) <= 128 else text
+    return with_new_facts(text, exchanged) if len(text) <= 128 else text
 
 
 def _spliced(record: bytes, edits: list[tuple[_Value, bytes]]) -> bytes:
@@ -125,7 +126,7 @@ def _spliced(record: bytes, edits: list[tuple[_Value, bytes]]) -> bytes:
     while growth:
         start, stop = place = max(growth)  # a message's length comes before all that it holds
         by = growth.pop(place)
-        written = _varint_bytes(_varint(record, start)[0] + by)
+        written = varint_bytes(read_varint(record, start)[0] + by)
         pieces[start] = stop, written
         grow(parents[place], by + len(written) - (stop - start))
     parts, position = [], 0
@@ -162,31 +163,20 @@ def _fields(record: bytes, span: slice) -> Iterator[tuple[int, slice | None, sli
     """Yield each field's number, where its length is written if it has one, and its body."""
     position = span.start
     while position < span.stop:
-        key, start = _varint(record, position)
+        key, start = read_varint(record, position)
         length = None
         if key & 7 == _DELIMITED:
-            size, after = _varint(record, start)
+            size, after = read_varint(record, start)
             length, start, position = slice(start, after), after, after + size
         elif key & 7 in (_VARINT, _FIXED64, _FIXED32):
-            position = _varint(record, start)[1] if key & 7 == _VARINT else start + (8 if key & 7 == _FIXED64 else 4)
+            position = (
+                read_varint(record, start)[1] if key & 7 == _VARINT else start + (8 if key & 7 == _FIXED64 else 4)
+            )
         else:
             raise ValueError("not a protocol buffer")
         if position > span.stop:
             raise ValueError("a field runs past its message")
         yield key >> 3, length, slice(start, position)
-
-
-def _varint(record: bytes, position: int) -> tuple[int, int]:
-    value = 0
-    for index, octet in enumerate(record[position : position + 10]):
-        value |= (octet & 127) << 7 * index
-        if octet < 128:
-            return value, position + index + 1
-    raise ValueError("a number does not end")
-
-
-def _varint_bytes(value: int) -> bytes:
-    return bytes([value]) if value < 128 else bytes([value & 127 | 128]) + _varint_bytes(value >> 7)
 
 
 def _checksum(data: bytes) -> bytes:

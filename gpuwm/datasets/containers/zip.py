@@ -9,6 +9,7 @@ import bz2
 import io
 import lzma
 import posixpath
+import re
 import stat
 import struct
 import zlib
@@ -29,6 +30,7 @@ _ENCRYPTED, _DESCRIPTOR, _UTF8 = 1, 8, 0x800
 _ZIP64, _UNICODE_PATH = 1, 0x7075  # extra fields
 _WIDE = 0xFFFFFFFF  # a field with this value is in the Zip64 extra
 _UNIX = 3
+_OF_PYTORCH = re.compile(rb"^[^/]+/(data/0|\.data/\d+\.storage|\.data/serialization_id)$")
 
 
 class _Record(NamedTuple):
@@ -69,9 +71,10 @@ class Zip(Container):
             if record.method not in (_STORED, _DEFLATE, _BZIP2, _LZMA, _ZSTD):
                 raise NotOpened(f"it is a zip with compression method {record.method}, which cannot be read")
             packed, unpacked = packed + record.packed_size, unpacked + record.size
+            self.states_member_sizes |= bool(_OF_PYTORCH.search(record.name))
             if len(suffixes) < 8:
                 suffixes.add(posixpath.splitext(_name(record))[1].lower())
-        self.is_one_object = suffixes in ({".npy"}, {".pkl", ""})  # of NumPy, or of PyTorch
+        self.is_one_object = suffixes == {".npy"} or self.states_member_sizes
         allowance.spend(unpacked)
         if packed > blob.size:
             raise _damaged("its members overlap")
@@ -101,9 +104,10 @@ class Zip(Container):
             if replacement is None:
                 continue
             record, packed = _replaced(member, replacement)
-            local_extra = {
-                tag: body for tag, body in member.local_extra.items() if tag != _UNICODE_PATH or tag in record.extra
-            }
+            local_extra = dict(member.local_extra)
+            had_unicode_path = record.name != member.record.name and local_extra.pop(_UNICODE_PATH, b"") != b""
+            if had_unicode_path and _UNICODE_PATH in record.extra:
+                local_extra[_UNICODE_PATH] = record.extra[_UNICODE_PATH]
             record = record._replace(offset=position, flags=record.flags & ~_DESCRIPTOR)
             target.write(header := _local_header(record, local_extra))
             packed.copy_to(target)
@@ -187,9 +191,7 @@ def _decompressor(record: _Record, source: IO[bytes]) -> Any:
 def _replaced(member: _ZipMember, replacement: Replacement) -> tuple[_Record, Blob]:
     record, blob = member.record, replacement.blob
     if replacement.claimed != member.name:
-        extra = {tag: body for tag, body in record.extra.items() if tag != _UNICODE_PATH}
-        record = record._replace(name=replacement.claimed.encode(errors="surrogateescape"), extra=extra)
-        record = record._replace(flags=record.flags | (0 if replacement.claimed.isascii() else _UTF8))
+        record = _renamed(record, member.name, replacement.claimed)
     if replacement.link is not None and replacement.link != member.link:
         leads_to = posixpath.relpath(f"/{replacement.link}", f"/{posixpath.dirname(member.name)}")
         blob = gathered(io.BytesIO(leads_to.encode(errors="surrogateescape")))
@@ -200,6 +202,20 @@ def _replaced(member: _ZipMember, replacement: Replacement) -> tuple[_Record, Bl
         packed, method = _deflated(blob), _DEFLATE
     fresh = record._replace(method=method, crc=_crc(blob), size=blob.size, packed_size=packed.size)
     return fresh._replace(needs=20, flags=record.flags & _UTF8), packed
+
+
+def _renamed(record: _Record, old: str, new: str) -> _Record:
+    """Only the suffix changes. The rest keeps its bytes, in whatever code page they are."""
+    same = next(
+        (at for at, (was, now) in enumerate(zip(old, new, strict=False)) if was != now), min(len(old), len(new))
+    )
+    old_end, new_end = old[same:].encode(), new[same:].encode()
+    name, extra = record.name.removesuffix(old_end) + new_end, dict(record.extra)
+    if unicode_path := extra.get(_UNICODE_PATH):
+        extra[_UNICODE_PATH] = (
+            b"\1" + struct.pack("<I", zlib.crc32(name)) + unicode_path[5:].removesuffix(old_end) + new_end
+        )
+    return record._replace(name=name, extra=extra)
 
 
 def _deflated(blob: Blob) -> Blob:

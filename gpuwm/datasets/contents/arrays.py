@@ -16,25 +16,36 @@ from gpuwm.datasets.blobs import CHUNK, Blob
 from gpuwm.datasets.shapes import LEAST_SIDE, is_shaped_like_pictures
 
 _FEW_VALUES = 40  # classes
+_LONGEST_PLAIN = 4096
 
 
-def holds_pictures(blob: Blob) -> bool:
-    """Look at NumPy, safetensors, pickle, MATLAB and IDX files, by their headers and never by loading them."""
+def holds_pictures(blob: Blob) -> bool | None:
+    """Look at NumPy, safetensors, pickle, MATLAB and IDX files, and never load them. Return None for all else."""
     head = blob.head
-    with suppress(ValueError, TypeError, KeyError, AttributeError, EOFError, SyntaxError, RecursionError):
+    with suppress(
+        ValueError,
+        TypeError,
+        KeyError,
+        AttributeError,
+        EOFError,
+        SyntaxError,
+        RecursionError,
+        MemoryError,
+        OverflowError,
+    ):
         if head.startswith(b"\x93NUMPY"):
             return _npy_holds_pictures(blob)
         if head[8:10] == b'{"' and (length := int.from_bytes(head[:8], "little")) < min(blob.size, 64 * CHUNK):
             tensors = json.loads(_start(blob, 8 + length)[8:]).values()
             return any(is_shaped_like_pictures(t.get("shape", ()), t.get("dtype") == "U8") for t in tensors)
         if re.match(rb"\x80[\x02-\x05]", head):
-            return _pickle_holds_pictures(_start(blob, 4 * CHUNK))
+            return _pickle_holds_pictures(_start(blob, 4 * CHUNK)) or (False if _is_plain_pickle(blob) else None)
         if head.startswith(b"MATLAB 5"):
             return _matlab_holds_pictures(blob)
-        if head.startswith((b"\0\0\x08\x03", b"\0\0\x08\x04")):
+        if re.match(rb"\0\0\x08[\x01-\x04]", head):
             shape = np.frombuffer(head, ">u4", head[3], 4).tolist()
-            return math.prod(shape) + 4 + 4 * len(shape) == blob.size
-    return False
+            return len(shape) > 2 if math.prod(shape) + 4 + 4 * len(shape) == blob.size else None
+    return None
 
 
 def zarr_holds_pictures(description: bytes) -> bool:
@@ -72,10 +83,10 @@ def _npy_holds_pictures(blob: Blob) -> bool:
     if is_shaped_like_pictures(shape, kind == np.uint8):
         return True
     could_be_grey = is_shaped_like_pictures(shape, True) or (kind == np.uint8 and min(shape) >= 2 * LEAST_SIDE)
-    return could_be_grey and _is_smooth(values)
+    return could_be_grey and is_smooth(values)
 
 
-def _is_smooth(values: np.ndarray) -> bool:
+def is_smooth(values: np.ndarray) -> bool:
     """Neighbouring pixels are alike, and neighbouring features are not."""
     with np.errstate(all="ignore"):
         return bool(np.corrcoef(values[1:].astype(float), values[:-1].astype(float))[0, 1] > 0.6)
@@ -84,6 +95,21 @@ def _is_smooth(values: np.ndarray) -> bool:
 def _pickle_holds_pictures(data: bytes) -> bool:
     of_bytes = bool(re.search(rb"ByteStorage|uint8|(\x02|\x02\0\0\0)u1", data))
     return b"PIL." in data or any(is_shaped_like_pictures(shape, of_bytes) for shape in _tuples(data))
+
+
+def _is_plain_pickle(blob: Blob) -> bool:
+    """Long strings of bytes are accounted for only as the content of arrays."""
+    has_arrays = False
+    with blob.open() as file:
+        for _, argument, _ in pickletools.genops(file):
+            if isinstance(argument, str):
+                has_arrays |= argument.startswith(("numpy", "torch"))
+                is_opaque = len(argument) > _LONGEST_PLAIN and "\0" in argument  # bytes, in protocols 0 to 2
+            else:
+                is_opaque = isinstance(argument, bytes | bytearray) and len(argument) > _LONGEST_PLAIN
+            if is_opaque and not has_arrays:
+                return False
+    return True
 
 
 def _tuples(data: bytes) -> Iterator[list[int]]:

@@ -12,7 +12,7 @@ from gpuwm import causes
 from gpuwm.datasets.blobs import Blob, load
 from gpuwm.datasets.containers import open_container
 from gpuwm.datasets.containers.base import Allowance, Container, Damaged, Member, NotOpened
-from gpuwm.datasets.contents import unopened
+from gpuwm.datasets.contents import harmless, unopened
 from gpuwm.datasets.names import has_container_name
 from gpuwm.datasets.shapes import holds_pixels
 from gpuwm.datasets.stores.store import HISTORY, Entry, ReadError, Store
@@ -20,6 +20,7 @@ from gpuwm.errors import PictureError
 from gpuwm.images import limits, sniff
 from gpuwm.keys import LARGEST_KEY_FILE, is_key_file
 
+_PICTURE_AS_TEXT = re.compile(rb"P[1-3]\s|/\* XPM|#define \w*width")
 _READ_WHOLE = 32 << 20
 _GIT_FILE = re.compile(rb"PACK\0\0\0[\2\3]|# v[23] git bundle\n|HG[12]0|SVN-fs-dump")
 
@@ -28,10 +29,14 @@ class Kind(Enum):
     PICTURE = auto()
     CONTAINER = auto()
     UNOPENED = auto()
+    UNKNOWN = auto()
     KEY = auto()
     HOLDS_KEY = auto()
     HISTORY = auto()
     OTHER = auto()
+
+
+_GRAVITY = [Kind.OTHER, Kind.UNKNOWN, Kind.UNOPENED, Kind.HISTORY, Kind.KEY, Kind.HOLDS_KEY]
 
 
 class Classified(NamedTuple):
@@ -61,6 +66,8 @@ def classify(member: Member, allowance: Allowance, depth: int, thorough: bool = 
         return Classified(Kind.PICTURE)
     if blob.size <= LARGEST_KEY_FILE and is_key_file(blob.head):
         return Classified(Kind.KEY)
+    if _GIT_FILE.match(blob.head) or _is_git_object(blob.head):
+        return Classified(Kind.HISTORY if thorough else Kind.OTHER)
     try:
         if container := open_container(member.claimed, blob, allowance, depth):
             return _as_a_whole(container, depth, thorough) or Classified(Kind.CONTAINER, container)
@@ -117,21 +124,27 @@ def _as_a_whole(container: Container, depth: int, thorough: bool) -> Classified 
     for member in container.members():
         inner = classify(member, container.allowance, depth + 1)
         if inner.kind in (Kind.PICTURE, Kind.CONTAINER):
-            return None
-        if verdict.kind in (Kind.OTHER, Kind.UNOPENED) and inner.kind is not Kind.OTHER:
-            verdict = inner
+            if not container.states_member_sizes:
+                return None
+            inner = Classified(Kind.UNOPENED, reason="it is a PyTorch file with pictures, whose sizes it states")
+        is_tensor = container.states_member_sizes and inner.kind is Kind.UNKNOWN and not member.name.endswith(".pkl")
+        if not is_tensor:  # its shape was judged with the pickle
+            verdict = max(verdict, inner, key=lambda each: _GRAVITY.index(each.kind))
     return verdict
 
 
 def _other(member: Member, blob: Blob) -> Classified:
-    if _GIT_FILE.match(blob.head) or _is_git_object(blob.head):
-        return Classified(Kind.HISTORY)
     what, has_key = unopened.inspect(blob)
     if has_key:
         return Classified(Kind.HOLDS_KEY)
     if not what and member.row is not None and holds_pixels(member.name, blob.size):
         what = "raw pixels, by its name"
-    return Classified(Kind.UNOPENED, reason=f"it is {what}") if what else Classified(Kind.OTHER)
+    if what:
+        return Classified(Kind.UNOPENED, reason=f"it is {what}")
+    is_harmless = harmless.is_harmless(member.claimed, blob)
+    if (not is_harmless or _PICTURE_AS_TEXT.match(blob.head)) and unopened.is_other_picture(blob):
+        return Classified(Kind.PICTURE)
+    return Classified(Kind.OTHER if is_harmless else Kind.UNKNOWN)
 
 
 def _is_git_object(head: bytes) -> bool:

@@ -4,10 +4,15 @@ from __future__ import annotations
 
 import itertools
 import re
+import struct
+import warnings
 from typing import NamedTuple
+
+from PIL import Image
 
 from gpuwm.datasets.blobs import Blob
 from gpuwm.datasets.contents import arrays
+from gpuwm.datasets.stores.store import ReadError
 from gpuwm.images import embedded
 from gpuwm.keys import holds_key
 
@@ -34,6 +39,7 @@ _KINDS = {
         rb".{128}DICM|.{344}n[+i]1\0|....n\+2\0|NRRD000|SIMPLE  = |ObjectType = Image"
         rb"|ZISRAWFILE|\xda\xce\xbe\x0a"
     ),
+    "a pointer to a file that is kept elsewhere": rb"version https://git-lfs\.github\.com/spec/|/annex/objects/",
     "a table of pixels": rb"[^\n]{0,200}pixel_?0*1\"?[,;\t]\"?pixel_?0*2\"?[,;\t]",
 }
 _HEADS = {kind: re.compile(pattern, re.DOTALL) for kind, pattern in _KINDS.items()}
@@ -59,6 +65,8 @@ def inspect(blob: Blob) -> Inspection:
         return Inspection()
     head = blob.head
     kind = next((kind for kind, pattern in _HEADS.items() if pattern.match(head)), "")
+    if not kind and _is_shard_of_samples(blob):
+        kind = "a shard of samples, as MDS and litdata write them"
     if not kind and arrays.holds_pictures(blob):
         kind = "arrays shaped like pictures"
     if kind == "a video":
@@ -74,3 +82,27 @@ def inspect(blob: Blob) -> Inspection:
         if not kind and any(True for _ in itertools.islice(embedded.text_starts(text), 1)):
             kind = "text with pictures in it"
     return Inspection(kind or next((kind for kind, pattern in _TAILS.items() if pattern.search(tail)), ""))
+
+
+def _is_shard_of_samples(blob: Blob) -> bool:
+    """A count, and then one offset more than that, of which the last is the end."""
+    count, first = struct.unpack_from("<2I", blob.head)
+    if not 0 < 4 * (count + 2) <= first < blob.size or not count:
+        return False
+    with blob.open() as file:
+        return file.read(4 * (count + 2))[-4:] == struct.pack("<I", blob.size % 2**32)
+
+
+def is_other_picture(blob: Blob) -> bool:
+    """Tell whether Pillow identifies it. It is not decoded."""
+    try:
+        with blob.open() as file, warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            Image.open(file)
+    except Image.DecompressionBombError:
+        return True
+    except ReadError:
+        raise
+    except Exception:  # its plug-ins raise all manner of things at what is not theirs
+        return False
+    return True

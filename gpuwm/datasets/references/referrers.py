@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 import csv
-import io
 import itertools
 import json
 import posixpath
 import re
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from enum import Enum, auto
 from typing import NamedTuple
 
-from gpuwm.datasets.blobs import CHUNK, Blob, Spool
-from gpuwm.datasets.names import CONTAINER_SUFFIXES
+from gpuwm.datasets.blobs import Blob, Spool
+from gpuwm.datasets.references import facts
 from gpuwm.datasets.references.digests import HEX_LENGTHS, digest
+from gpuwm.datasets.references.facts import Reader, Readers
 from gpuwm.datasets.references.listing import Listed, Listing
+from gpuwm.datasets.references.text import decoded, lines_of, named_files, pieces_of
 from gpuwm.images import sniff
 from gpuwm.keys import encoding_of
 
@@ -26,6 +27,7 @@ _TABLE_LOG = re.compile(
 )
 _INDEX = re.compile(r"(?i)\.?(.+?)\.(idx|index|tfindex|tfrecord_index|tarindex|ind|index\.sqlite|offsets)$")
 _SEAL = re.compile(r"(?i)\.?(.+?)\.(crc|sig|asc|minisig|torrent|par2|dvc|md5|sha1|sha256|sha512)$")
+_WORLD = re.compile(r"(?i)\.(tfw|jgw|pgw|gfw|bpw|jpw|wld|(jpe?g|tiff?|png|gif|bmp)w|\w+\.aux\.xml)$")
 _INDEX_CONTENT = re.compile(rb"v1\.\d \d+\r?\n|(\d+ \d+\r?\n){2}|.{0,200}\"wids-shard-index", re.DOTALL)
 _CHECKSUM_LINES = tuple(
     re.compile(pattern)
@@ -35,9 +37,6 @@ _CHECKSUM_LINES = tuple(
         r"(?P<name>[^;{\"].*?)[ \t,:]+(?P<digest>[0-9a-fA-F]{32,128}|[0-9A-Fa-f]{8})\s*",
     )
 )
-_STATES_DIGESTS = re.compile(r"(?i)(md5|sha-?\d+|checksum|hash)[^\0]{0,4000}?\b[0-9a-f]{32,}")
-_FILE_NAME = re.compile(r"(?<![^\s\"'<>,;:=()\[\]|/\\])[^\s\"'<>,;:=()\[\]|/\\]{1,255}\.[A-Za-z]\w{1,8}(?![\w.])")
-_URL = re.compile(r"\w+:\\?/\\?/[^\s\"'<>]*")
 _JSON_STRING = re.compile(r'"(?:[^"\\]|\\.)*"')
 _SAMPLED = 1 << 16
 
@@ -48,17 +47,14 @@ class Role(Enum):
     SEAL = auto()  # on the file whose name it has
     CHECKSUMS = auto()
     NAMES = auto()  # Hugging Face's metadata.csv and metadata.jsonl
-    DIGESTS = auto()  # any other text that names files and has checksums
-    SIDECAR = auto()  # it has a digest of the picture whose stem it shares
-    MENTIONS = auto()  # any other text that names pictures
+    FACTS = auto()  # any other text or table that may give a digest, a size, an offset or an old name
+    SIDECAR = auto()  # it has a digest or the size of the picture whose stem it shares
+    WORLD = auto()  # it places the picture whose stem it shares, which GIS programs find by their suffixes
 
 
 class Update(NamedTuple):
     blob: Blob | None  # what goes into the copy
     stale: str = ""  # why it is stale there
-
-
-Reader = Callable[[str], Iterator[bytes]]  # of a file of the copy
 
 
 def role_of(name: str, blob: Blob, converting: bool) -> Role | None:
@@ -67,9 +63,11 @@ def role_of(name: str, blob: Blob, converting: bool) -> Role | None:
         return Role.LOG
     if base in ("metadata.csv", "metadata.jsonl"):
         return Role.NAMES
+    if converting and _WORLD.search(base):
+        return Role.WORLD
     if _INDEX.match(base):
         return Role.INDEX
-    text = _text(blob.head) if blob.size > 8 else ""
+    text = decoded(blob.head) if blob.size > 8 else ""
     lines = [line for line in text.splitlines()[:20] if line.strip() and not line.startswith((";", "#"))]
     if lines and (match := _checksum_line(lines[0])) and (len(match["digest"]) > 8 or base.lower().endswith(".sfv")):
         return Role.CHECKSUMS
@@ -81,23 +79,26 @@ def role_of(name: str, blob: Blob, converting: bool) -> Role | None:
         return None
     if blob.size > len(blob.head):
         with blob.open() as file:
-            text = _text(file.read(_SAMPLED))
-    if _STATES_DIGESTS.search(text) and any(
-        sniff.has_picture_name(n) or n.endswith(CONTAINER_SUFFIXES) for n in _named(text)
-    ):
-        return Role.DIGESTS
-    if converting and (blob.size > _SAMPLED or any(map(sniff.has_picture_name, _named(text)))):
-        return Role.MENTIONS
-    return None
+            text = decoded(file.read(_SAMPLED))
+    return Role.FACTS if facts.may_refer(text, converting) or (converting and blob.size > _SAMPLED) else None
 
 
-def update(role: Role, name: str, blob: Blob, listing: Listing, read: Reader | None) -> Update:
-    """Without `read`, the copy is not at hand, so `listing` says what is expected and nothing is rewritten."""
+def update(role: Role, name: str, blob: Blob, listing: Listing, readers: Readers | None) -> Update:
+    """Without `readers`, the copy is not at hand, so `listing` says what is expected and nothing is rewritten."""
     base = posixpath.basename(name)
     if role is Role.CHECKSUMS:
-        return _rewritten(blob, _checksums(name, blob, listing, read), keep=False)
-    if role is Role.NAMES:
-        return _names(name, blob, listing, read is not None)
+        return _rewritten(blob, _checksums(name, blob, listing, readers and readers.new), keep=False)
+    if role in (Role.FACTS, Role.NAMES):
+        examiner = facts.Examiner(name, listing, readers, minds_names=role is Role.FACTS)
+        result = _rewritten(blob, examiner.updated(pieces_of(blob)), keep=True)
+        if role is Role.NAMES and result.blob and not result.stale:
+            result = _names(name, result.blob, listing, readers is not None)
+        return result._replace(stale=result.stale or examiner.stale)
+    if role is Role.WORLD:
+        renamed = listing.renamed_with_stem(posixpath.join(posixpath.dirname(name), base.partition(".")[0]))
+        return Update(
+            blob, f"it places {renamed.name}, whose suffix changes with --format; rename it" if renamed else ""
+        )
     if role is Role.LOG:
         changed = listing.changed_within((_TABLE_LOG.match(name) or ["", ""])[1] or "")
     elif role is Role.SEAL:
@@ -105,15 +106,10 @@ def update(role: Role, name: str, blob: Blob, listing: Listing, read: Reader | N
     elif role is Role.INDEX and b"wids" not in blob.head:
         changed = listing.changed_archive_with_stem(base.lstrip(".").partition(".")[0])
     else:
-        renamed = role is Role.MENTIONS
-        named = (listing.changed_with_base(each, renamed) for chunk in _text_chunks(blob) for each in _named(chunk))
+        named = (listing.changed_with_base(each) for piece in pieces_of(blob) for each in named_files(piece))
         changed = next(filter(None, named), None)
     if changed is None:
         return Update(blob)
-    if role is Role.MENTIONS:
-        return Update(blob, _names_the_renamed(changed))
-    if role is Role.DIGESTS:  # it may hold labels too
-        return Update(blob, f"it has checksums and names {changed.name}, whose bytes change; correct them")
     return Update(None, f"it describes the bytes of {changed.name}, which change; make it again from the copy")
 
 
@@ -140,7 +136,7 @@ def _rewritten(blob: Blob, lines: Iterator[str], keep: bool) -> Update:
 
 
 def _checksums(name: str, blob: Blob, listing: Listing, read: Reader | None) -> Iterator[str]:
-    for line in _lines(blob):
+    for line in lines_of(blob):
         match = _checksum_line(line)
         file = match and _meant(name, match["name"], listing)
         if not match or not file or not file.changed:
@@ -186,17 +182,13 @@ def _names(name: str, blob: Blob, listing: Listing, certain: bool) -> Update:
                 before, text = text, replaced(text, value, _renamed(value, file))
                 if text == before:
                     raise _CannotSay(file.name)
-            settled.update(_named(file.written or ""))
-        for other in filter(sniff.has_picture_name, sorted(set(_named(text)) - settled)):
+            settled.update(named_files(file.written or ""))
+        for other in filter(sniff.has_picture_name, sorted(set(named_files(text)) - settled)):
             missed = missed or listing.changed_with_base(other, renamed=True)
         return text
 
     rewritten = _rewritten(blob, itertools.starmap(corrected, rows(blob)), keep=True)
-    return rewritten._replace(stale=_names_the_renamed(missed)) if missed and not rewritten.stale else rewritten
-
-
-def _names_the_renamed(file: Listed) -> str:
-    return f"it names {file.name}, whose suffix changes with --format; correct the names in it"
+    return rewritten._replace(stale=facts.names_the_renamed(missed)) if missed and not rewritten.stale else rewritten
 
 
 def _csv_rows(blob: Blob) -> Iterator[tuple[str, list[str]]]:
@@ -204,12 +196,12 @@ def _csv_rows(blob: Blob) -> Iterator[tuple[str, list[str]]]:
     taken: list[str] = []
 
     def noted() -> Iterator[str]:
-        for line in _lines(blob):
+        for line in lines_of(blob):
             taken.append(line)
             yield line
 
     csv.field_size_limit(1 << 30)
-    for row in csv.reader(noted(), delimiter=max(",;\t|", key=_text(blob.head).partition("\n")[0].count)):
+    for row in csv.reader(noted(), delimiter=max(",;\t|", key=decoded(blob.head).partition("\n")[0].count)):
         yield "".join(taken), [value.strip() for value in row]
         taken.clear()
 
@@ -220,7 +212,7 @@ def _replaced_in_csv(row: str, old: str, new: str) -> str:
 
 
 def _json_rows(blob: Blob) -> Iterator[tuple[str, list[str]]]:
-    return ((line, [_unquoted(each) for each in _JSON_STRING.findall(line)]) for line in _lines(blob))
+    return ((line, [_unquoted(each) for each in _JSON_STRING.findall(line)]) for line in lines_of(blob))
 
 
 def _replaced_in_json(row: str, old: str, new: str) -> str:
@@ -259,30 +251,3 @@ def _checksum_line(line: str) -> re.Match[str] | None:
     return (
         next(filter(None, (pattern.fullmatch(line) for pattern in _CHECKSUM_LINES)), None) if len(line) < 4096 else None
     )
-
-
-def _named(text: str) -> Iterator[str]:
-    """Yield what look like file names, without their folders. A URL tells where a picture came from, and stays true."""
-    return iter(dict.fromkeys(_FILE_NAME.findall(_URL.sub("", text))))
-
-
-def _text(data: bytes) -> str:
-    return data.decode(encoding_of(data), "replace")
-
-
-def _open_text(blob: Blob) -> io.TextIOWrapper:
-    return io.TextIOWrapper(blob.open(), encoding_of(blob.head), "surrogateescape", newline="")
-
-
-def _lines(blob: Blob) -> Iterator[str]:
-    with _open_text(blob) as file:
-        yield from file
-
-
-def _text_chunks(blob: Blob) -> Iterator[str]:
-    with _open_text(blob) as file:
-        file.reconfigure(errors="replace")
-        tail = ""
-        while chunk := file.read(CHUNK):
-            yield tail + chunk
-            tail = chunk[-300:]

@@ -26,6 +26,7 @@ _WHOLE_ON_PUT = {"s3", "gs", "gcs", "abfs", "az"}  # an object appears only when
 _BLOCK = 8 << 20
 _STAMPS = ("ETag", "etag", "generation", "xet_hash", "blob_id", "mtime", "last_modified", "Last-Modified", "created")
 _CONTENT_TYPES = ("ContentType", "contentType", "mimetype")
+_S3_HEADERS = ("ContentType", "ContentEncoding", "ContentLanguage", "ContentDisposition", "CacheControl", "Metadata")
 _CHANGED = "it was overwritten while it was being read"
 
 
@@ -44,7 +45,7 @@ class RemoteStore(Store):
             raise GpuwmError(f"{self.shown}: {describe(error)}") from error
         self._root = root.rstrip("/")
         self._protocols = (self._fs.protocol,) if isinstance(self._fs.protocol, str) else tuple(self._fs.protocol)
-        self.keeps_content_types = "s3" in self._protocols or "gs" in self._protocols
+        self.keeps_headers = "s3" in self._protocols or "gs" in self._protocols
 
     def __reduce__(self) -> tuple[type, tuple[str, str]]:
         return RemoteStore, (self._url, self._query)
@@ -98,9 +99,14 @@ class RemoteStore(Store):
         options = {"max_concurrency": 1} if "s3" in self._protocols and _reads_in_ranges(self._fs) else {}
         return _reading(lambda: self._fs.cat_file(self._path(name), **options), self._hidden)
 
-    def content_type(self, name: str) -> str | None:
+    def headers(self, name: str) -> dict[str, Any]:
+        if "s3" in self._protocols:
+            bucket, _, key = self._path(name).partition("/")
+            head = _reading(lambda: self._fs.call_s3("head_object", Bucket=bucket, Key=key), self._hidden)
+            return {field: head[field] for field in _S3_HEADERS if head.get(field)}
         details = _reading(lambda: self._fs.info(self._path(name)), self._hidden)
-        return next(filter(None, map(details.get, _CONTENT_TYPES)), None)
+        kind = next(filter(None, map(details.get, _CONTENT_TYPES)), None)
+        return {"ContentType": kind} if kind else {}
 
     def write(self, name: str, data: bytes, traits: Traits = PLAIN) -> None:
         self._put(name, traits, lambda path, options: self._fs.pipe_file(path, data, **options))
@@ -149,12 +155,14 @@ class RemoteStore(Store):
         """HTTP libraries quote the whole URL in their errors."""
         return re.sub(r"\?[^\s'\"]+", "", describe(error)) if self._query else describe(error)
 
-    def _put(self, name: str, traits: Traits, send: Callable[[str, dict[str, str]], None]) -> None:
+    def _put(self, name: str, traits: Traits, send: Callable[[str, dict[str, Any]], None]) -> None:
         if traits.only_if_new and self.entry(name):
             return
-        path, kind = self._path(name), traits.content_type or mimetypes.guess_type(name)[0]
-        field = "ContentType" if "s3" in self._protocols else "content_type"
-        options = {field: kind} if kind and self.keeps_content_types else {}
+        path, kind = self._path(name), traits.headers.get("ContentType") or mimetypes.guess_type(name)[0]
+        if "s3" in self._protocols:
+            options = {**traits.headers, **({"ContentType": kind} if kind else {})}
+        else:
+            options = {"content_type": kind} if kind and self.keeps_headers else {}
 
         def upload(path: str) -> None:
             send(path, options)

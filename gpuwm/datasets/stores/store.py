@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager
-from typing import IO, NamedTuple
+from typing import IO, Any, NamedTuple
 
 from gpuwm.errors import GpuwmError, describe
 
@@ -33,7 +33,7 @@ class Traits(NamedTuple):
     """What a file has besides its name and bytes."""
 
     run_bits: int = 0
-    content_type: str | None = None
+    headers: Mapping[str, Any] = {}  # of an object, under S3's names
     only_if_new: bool = False  # a file that is already there stays as it is
 
 
@@ -41,7 +41,7 @@ PLAIN = Traits()
 
 
 class Store(ABC):
-    keeps_content_types = False
+    keeps_headers = False
 
     def __init__(self, shown: str) -> None:
         self.shown = shown  # as the user wrote it
@@ -101,8 +101,8 @@ class Store(ABC):
         with self.writing(name, traits) as file:
             file.write(data)
 
-    def content_type(self, name: str) -> str | None:
-        return None
+    def headers(self, name: str) -> dict[str, Any]:
+        return {}
 
     def show(self, name: str) -> str:
         return f"{self.shown.rstrip('/')}/{name}" if self.shown else name

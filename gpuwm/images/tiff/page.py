@@ -31,12 +31,15 @@ from PIL.TiffImagePlugin import PLANAR_CONFIGURATION as PLANAR
 from PIL.TiffImagePlugin import SAMPLESPERPIXEL as SAMPLES
 
 from gpuwm.errors import PictureError
+from gpuwm.images import limits
 from gpuwm.images.picture import PixelPicture, saved, truncated
 from gpuwm.images.raster import CMYK, GREY, RGB, Raster
+from gpuwm.images.tiff import parts
 from gpuwm.images.tiff.directory import STRIP_OFFSETS, STRIP_SIZES, TILE_OFFSETS, TILE_SIZES, Directory, Value
 
 _SUBFILE_TYPE, _ORIENTATION, _SUBSAMPLING, _XMP, _DNG_VERSION = 254, 274, 530, 700, 50706
 _NO_DATA = 42113
+_GEO_TAGS = (33550, 33922, 34264, 34735, 50844)  # scale, tie points, transformation, keys, RPC
 _OLD_JPEG_TAGS = range(512, 522)
 _WHITE_IS_ZERO, _PREMULTIPLIED, _DEFLATE, _JPEG = 0, 1, 8, 7
 _COLOURS = {_WHITE_IS_ZERO: GREY, 1: GREY, 2: RGB, 5: CMYK}
@@ -44,7 +47,7 @@ _PHOTOMETRIC = {GREY: 1, RGB: 2, CMYK: 5}
 _LOSSLESS = {1: "raw", 5: "tiff_lzw", 8: "tiff_adobe_deflate", 32946: "tiff_adobe_deflate", 32773: "packbits"}
 _LOSSLESS |= {34925: "lzma", 50000: "zstd"}
 _MOST_SAMPLES = 16
-_STRIP_BYTES, _DEFLATE_LEVEL = 1 << 16, 3
+_DEFLATE_LEVEL = 3
 
 
 class Tiff(PixelPicture):
@@ -62,6 +65,7 @@ class Tiff(PixelPicture):
             raise PictureError(f"it has {tags.value(SAMPLES)} samples a pixel, where the limit is {_MOST_SAMPLES}")
         self._compression = tags.value(COMPRESSION, 1)
         self.lossy = self._compression in (6, _JPEG)
+        self.has_coordinates = any(tag in tags.entries for tag in _GEO_TAGS)
         self._extra_is_alpha = tags.value(EXTRASAMPLES) == 2
         self._plain = (
             self._compression in _LOSSLESS
@@ -80,8 +84,8 @@ class Tiff(PixelPicture):
             samples = self._as_grey(count, {})
         else:
             places = [tag for tag in (STRIP_OFFSETS, STRIP_SIZES, TILE_OFFSETS, TILE_SIZES) if tag in tags.entries]
-            parts = {tag: np.reshape(tags.values(tag), (count, -1)).tolist() for tag in places}
-            samples = np.dstack([self._as_grey(1, {tag: parts[tag][i] for tag in places}) for i in range(count)])
+            planes = {tag: np.reshape(tags.values(tag), (count, -1)).tolist() for tag in places}
+            samples = np.dstack([self._as_grey(1, {tag: planes[tag][i] for tag in places}) for i in range(count)])
 
         def within_alpha(changed: np.ndarray) -> None:
             np.minimum(changed[..., :colours], changed[..., colours, None], out=changed[..., :colours])
@@ -106,29 +110,71 @@ class Tiff(PixelPicture):
             return None
         return most - int(value) if self._tags.value(PHOTOMETRIC) == _WHITE_IS_ZERO else int(value)
 
+    def hidden_parts(self, least_bytes: int, least_side: int) -> int:
+        return parts.hidden_parts(self._tags, least_bytes, least_side)
+
     def _encode(self, raster: Raster, quality: int) -> bytes:
-        changes: dict[int, Value] = dict.fromkeys([FILLORDER, PREDICTOR, COLORMAP, TILEWIDTH, TILELENGTH, JPEGTABLES])
+        changes: dict[int, Value] = dict.fromkeys([FILLORDER, PREDICTOR, COLORMAP, JPEGTABLES])
         changes |= dict.fromkeys([_SUBSAMPLING, *_OLD_JPEG_TAGS])
-        samples, channels = raster.samples, raster.samples.shape[2]
-        if self.lossy:
-            image = raster.image().convert("YCbCr") if self._tags.value(PHOTOMETRIC) == 6 else raster.image()
-            fresh = Directory(saved(image, "TIFF", compression="jpeg", quality=quality))
-            changes |= {tag: fresh.values(tag) or None for tag in (PHOTOMETRIC, _SUBSAMPLING, EXTRASAMPLES)}
-            changes[JPEGTABLES] = bytes(fresh.values(JPEGTABLES))
-            compression, (rows, strips) = _JPEG, _strips_of(fresh)
-        else:
-            compression = self._compression if self._compression in _LOSSLESS else _DEFLATE
-            samples = self._positive(samples)
-            if self._tags.value(PREDICTOR) == 2 and compression not in (1, 32773):
-                samples, changes[PREDICTOR] = np.diff(samples, axis=1, prepend=samples.dtype.type(0)), [2]
-            octets = samples.astype(samples.dtype.newbyteorder(self._tags.order)).reshape(len(samples), -1)  # type: ignore[arg-type]
-            rows, strips = _packed(octets.view(np.uint8), compression)
-            if not self._plain:
-                changes |= {PHOTOMETRIC: [_PHOTOMETRIC[raster.colours]], SAMPLEFORMAT: None}
-                changes[EXTRASAMPLES] = [2] if raster.has_alpha else None
-        changes |= {COMPRESSION: [compression], ROWSPERSTRIP: [rows]}
-        changes |= {BITS: [8 * samples.itemsize] * channels, SAMPLES: [channels], PLANAR: [1]}
+        own_tags, strips = self._as_jpeg(raster, quality) if self.lossy else self._as_lossless(raster)
+        channels = raster.samples.shape[2]
+        changes |= own_tags | {BITS: [8 * raster.samples.itemsize] * channels}
+        if channels != self._tags.value(SAMPLES, 1):
+            changes[SAMPLES] = [channels]
         return self._tags.with_strips(changes, strips)
+
+    def _as_jpeg(self, raster: Raster, quality: int) -> tuple[dict[int, Value], list[bytes]]:
+        if self._has_planes:
+            raise PictureError("its planes are JPEGs of their own, which cannot be written back; try --format png")
+        samples, rows = self._in_a_column(raster.samples)
+        image = Raster(samples, raster.colours).image()
+        image = image.convert("YCbCr") if self._tags.value(PHOTOMETRIC) == 6 else image
+        layout = {ROWSPERSTRIP: rows} if rows % 8 == 0 or rows == len(samples) else {}
+        fresh = Directory(saved(image, "TIFF", compression="jpeg", quality=quality, tiffinfo=layout))
+        changes: dict[int, Value] = {
+            tag: fresh.values(tag) or None for tag in (PHOTOMETRIC, _SUBSAMPLING, EXTRASAMPLES)
+        }
+        changes[COMPRESSION] = [_JPEG]
+        if not layout:
+            changes[ROWSPERSTRIP] = [fresh.value(ROWSPERSTRIP)]
+        tables = bytes(fresh.values(JPEGTABLES))
+        if JPEGTABLES in self._tags.entries:
+            return changes | {JPEGTABLES: tables}, _strips_of(fresh)
+        return changes, [
+            tables.removesuffix(b"\xff\xd9") + strip.removeprefix(b"\xff\xd8") for strip in _strips_of(fresh)
+        ]
+
+    def _as_lossless(self, raster: Raster) -> tuple[dict[int, Value], list[bytes]]:
+        compression = self._compression if self._compression in _LOSSLESS else _DEFLATE
+        changes: dict[int, Value] = {} if compression == self._compression else {COMPRESSION: [compression]}
+        samples, rows = self._in_a_column(self._positive(raster.samples))
+        if self._tags.value(PREDICTOR) == 2 and compression not in (1, 32773):
+            samples, changes[PREDICTOR] = np.diff(samples, axis=1, prepend=samples.dtype.type(0)), [2]
+        samples = samples.astype(samples.dtype.newbyteorder(self._tags.order))  # type: ignore[arg-type]
+        strips = []
+        for plane in np.moveaxis(samples, 2, 0) if self._has_planes else [samples]:
+            strips += _packed(np.ascontiguousarray(plane).reshape(len(plane), -1).view(np.uint8), rows, compression)
+        if not self._plain:
+            changes |= {PHOTOMETRIC: [_PHOTOMETRIC[raster.colours]], SAMPLEFORMAT: None}
+            changes[EXTRASAMPLES] = [2] if raster.has_alpha else None
+        return changes, strips
+
+    @property
+    def _has_planes(self) -> bool:
+        return self._tags.value(PLANAR, 1) == 2 and (self._tags.value(SAMPLES, 1) > 1 or not self.lossy)
+
+    def _in_a_column(self, samples: np.ndarray) -> tuple[np.ndarray, int]:
+        """Return the samples and the rows of a strip. Tiles are laid under one another, and each becomes a strip."""
+        height, width = self.shape
+        if TILEWIDTH not in self._tags.entries:
+            return samples, min(self._tags.value(ROWSPERSTRIP) or height, height)
+        rows, columns = self._tags.value(TILELENGTH), self._tags.value(TILEWIDTH)
+        limits.check_shape((height + -height % rows, width + -width % columns))
+        padded = np.pad(
+            samples, ((0, -height % rows), (0, -width % columns), (0, 0)), "edge" if self.lossy else "constant"
+        )
+        tiles = padded.reshape(len(padded) // rows, rows, -1, columns, samples.shape[2]).swapaxes(1, 2)
+        return tiles.reshape(-1, columns, samples.shape[2]), rows
 
     def _as_grey(self, count: int, changes: dict[int, Value]) -> np.ndarray:
         tags, (height, width) = self._tags, self.shape
@@ -159,14 +205,15 @@ class Tiff(PixelPicture):
         return samples
 
 
-def _packed(octets: np.ndarray, compression: int) -> tuple[int, list[bytes]]:
-    """Return the rows of a strip, and the strips."""
-    if _LOSSLESS[compression] != _LOSSLESS[_DEFLATE]:
-        return _strips_of(Directory(saved(Image.fromarray(octets), "TIFF", compression=_LOSSLESS[compression])))
-    rows = max(_STRIP_BYTES // octets.shape[1], 1)
-    strips = (octets[top : top + rows].tobytes() for top in range(0, len(octets), rows))
-    return rows, [bytes(deflate.zlib_compress(strip, _DEFLATE_LEVEL)) for strip in strips]
+def _packed(octets: np.ndarray, rows: int, compression: int) -> list[bytes]:
+    name = _LOSSLESS[compression]
+    if name not in ("raw", _LOSSLESS[_DEFLATE]):
+        return _strips_of(
+            Directory(saved(Image.fromarray(octets), "TIFF", compression=name, tiffinfo={ROWSPERSTRIP: rows}))
+        )
+    strips = [octets[top : top + rows].tobytes() for top in range(0, len(octets), rows)]
+    return strips if name == "raw" else [bytes(deflate.zlib_compress(strip, _DEFLATE_LEVEL)) for strip in strips]
 
 
-def _strips_of(fresh: Directory) -> tuple[int, list[bytes]]:
-    return fresh.value(ROWSPERSTRIP), [fresh.data[start : start + size] for start, size in fresh.extents()]
+def _strips_of(fresh: Directory) -> list[bytes]:
+    return [fresh.data[start : start + size] for start, size in fresh.extents()]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import posixpath
 import time
 import warnings
 from collections.abc import Iterator
@@ -12,12 +11,10 @@ from contextlib import ExitStack, closing
 from gpuwm import causes
 from gpuwm.api import Watermarker, recipe_of
 from gpuwm.datasets import names
-from gpuwm.datasets.contents.arrays import zarr_holds_pictures
 from gpuwm.datasets.patterns import Globs, Patterns
 from gpuwm.datasets.records.manifest import Done
 from gpuwm.datasets.shares import Share
-from gpuwm.datasets.stores.locations import Location, Source, open_source
-from gpuwm.datasets.stores.store import ReadError
+from gpuwm.datasets.stores.locations import Location, open_source
 from gpuwm.errors import GpuwmError, GpuwmWarning
 from gpuwm.execution.plan import Plan
 from gpuwm.execution.run import listing_errors_explained, open_pool, run_plan
@@ -27,6 +24,7 @@ from gpuwm.jobs.embed.restart import skip_finished
 from gpuwm.jobs.embed.rewriting import Policy
 from gpuwm.jobs.embed.tally import COPIED, MARKED, Group, Tally
 from gpuwm.jobs.embed.targets import assign_targets
+from gpuwm.jobs.embed.wholes import keep_parts_unopened
 from gpuwm.jobs.embed.worker import EmbedJob, EmbedWorker, UnitResult
 
 
@@ -44,6 +42,7 @@ class Summary:
     examples: list[tuple[str, str]]  # the first few unmarked pictures, each with its reason
     keys_left_out: list[str]  # key files in the source, which are never copied
     let_off: int = 0  # skipped or left out by `only`, `skip` and `exclude`
+    unknown: int = 0  # files of a kind that may or may not hold pictures; with `strict`, `unmarked` has them too
     unmarked_inside: int = 0  # marked pictures whose files hold unmarked ones too
     groups: list[Group] = dataclasses.field(default_factory=list)
     manifest: str | None = None  # the folder of its rows
@@ -55,6 +54,7 @@ def embed_dataset(
     marker: Watermarker,
     *,
     unmarked: str = "copy",
+    strict: bool = False,
     only: Globs = (),
     skip: Globs = (),
     exclude: Globs = (),
@@ -72,6 +72,7 @@ def embed_dataset(
         destination: The folder that mirrors it, or a file name for one file.
         marker: Gives the key, the marks and the backend.
         unmarked: "copy" or "omit", for pictures that cannot be marked.
+        strict: Count files of an unknown kind as unmarked, so that "omit" leaves them out.
         only: Patterns, as in .gitignore, of what to mark whatever it looks like. The rest is copied.
         skip: Patterns of what to copy as it is.
         exclude: Patterns of what to leave out.
@@ -101,6 +102,7 @@ def embed_dataset(
         settings.format,
         settings.label,
         omit=unmarked == "omit",
+        strict=strict,
         is_single=origin.single is not None,
         dry=dry_run,
     )
@@ -116,7 +118,7 @@ def embed_dataset(
         plan.group_by_sample()
         assign_targets(plan, settings.format, place.file_name)
         references = References(plan, job, is_whole_job=share.total == 1)
-        _find_array_stores(plan, origin)
+        keep_parts_unopened(plan, origin.store)
         place.check(plan)
         if not dry_run:
             stack.enter_context(place.claim(settings.describe(recipe.key) | {"unmarked": unmarked}))
@@ -139,7 +141,8 @@ def embed_dataset(
 
     return Summary(
         marked=tally.marked,
-        unmarked=tally.unmarked,
+        unmarked=tally.unmarked + strict * tally.total(causes.UNKNOWN),
+        unknown=tally.total(causes.UNKNOWN),
         skipped=before,
         pixels=tally.pixels,
         mean_psnr=tally.psnr_sum / tally.measured if tally.measured and not dry_run else None,
@@ -159,16 +162,6 @@ def _groups_of(done: Done) -> list[Group]:
         return [Group._make(group) for group in done.groups]
     pattern = names.group_of(done.name)
     return [Group(pattern, MARKED, None, 1) if done.marked else Group(pattern, COPIED, causes.OTHER, 1)]
-
-
-def _find_array_stores(plan: Plan, origin: Source) -> None:
-    """A Zarr array's chunks have no signature. Only the description beside them tells what they are."""
-    for name in plan.named(".zarray", "zarr.json"):
-        try:
-            if zarr_holds_pictures(origin.store.read(name)):
-                plan.keep_unopened(posixpath.dirname(name))
-        except ReadError:  # it is reported in its own turn
-            continue
 
 
 def _warn_of_idle_patterns(patterns: Patterns, plan: Plan, tally: Tally) -> None:

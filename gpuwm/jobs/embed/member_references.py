@@ -10,7 +10,7 @@ from gpuwm import causes
 from gpuwm.datasets.blobs import Blob, Held
 from gpuwm.datasets.containers.base import AnyMember, Member, Replacement
 from gpuwm.datasets.references import referrers
-from gpuwm.datasets.references.digests import HEX_DIGEST, LARGEST_SIDECAR, with_new_digests
+from gpuwm.datasets.references.digests import LARGEST_SIDECAR, may_state_facts, with_new_facts
 from gpuwm.datasets.references.links import Links
 from gpuwm.images import sniff
 from gpuwm.jobs.embed.outcome import Outcome
@@ -21,7 +21,7 @@ _LARGEST_SAMPLE = 16  # members
 
 def updated_member(member: Member, role: referrers.Role, copy: Replacement, scope: ContainerScope) -> Outcome:
     assert member.blob is not None
-    update = referrers.update(role, posixpath.normpath(member.claimed), member.blob, scope.listing, read=None)
+    update = referrers.update(role, posixpath.normpath(member.claimed), member.blob, scope.listing, readers=None)
     return Outcome.of_update(update, copy)
 
 
@@ -78,9 +78,9 @@ def _sidecar_outcome(
         return outcome
     if not pictures:
         return updated_member(member, outcome.role, copy, scope) if outcome.role else outcome
-    if member.blob.size > LARGEST_SIDECAR or not HEX_DIGEST.search(text := member.blob.read()):
+    if member.blob.size > LARGEST_SIDECAR or not may_state_facts(text := member.blob.read()):
         return outcome
-    updated = with_new_digests(text, [(old.read(), new.read()) for old, new in pictures])
+    updated = with_new_facts(text, [(old.read(), new.read()) for old, new in pictures])
     return outcome if updated == text else outcome._replace(replacement=copy._replace(blob=Held(updated)))
 
 

@@ -13,6 +13,7 @@ from gpuwm.execution.plan import Plan
 from gpuwm.images import sniff
 from gpuwm.jobs.embed.destination import Destination
 from gpuwm.jobs.embed.rewriting import Policy
+from gpuwm.jobs.embed.tally import LEFT_OUT, Group
 
 
 def skip_finished(plan: Plan, destination: Destination, policy: Policy) -> Iterator[Done]:
@@ -55,4 +56,7 @@ def _follows_policy(done: Done, policy: Policy) -> bool:
     if done.version == 1:  # it marked masks and passed archives on, so only what were plainly photos stand
         is_photo = done.marked and sniff.format_named(done.name) == "jpeg" and not names.annotation_word(done.name)
         return bool(is_photo and not policy.omit and policy.patterns.rule(done.name) not in causes.SKIPPED)
+    unknown = [group for group in map(Group._make, done.groups) if group.cause == causes.UNKNOWN]
+    if any((group.fate == LEFT_OUT) != policy.omits_unknown for group in unknown):
+        return False
     return done.choice == policy.patterns.stamp(done.name, done.is_container)

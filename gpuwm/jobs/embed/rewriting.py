@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Iterable, Iterator
 from typing import IO, NamedTuple
 
@@ -13,6 +14,7 @@ from gpuwm.datasets.contents.classify import Classified, Kind, classify, joined,
 from gpuwm.datasets.patterns import Patterns
 from gpuwm.datasets.references import referrers
 from gpuwm.datasets.references.digests import LARGEST_SIDECAR
+from gpuwm.datasets.references.facts import may_refer
 from gpuwm.datasets.stores.store import ReadError
 from gpuwm.errors import PictureError
 from gpuwm.execution.streams import Item
@@ -24,6 +26,8 @@ from gpuwm.jobs.embed.rows import Rows
 from gpuwm.jobs.embed.scopes import ContainerScope, LooseFile, Scope
 from gpuwm.pipeline.embedding import Marked
 
+_SKIPPED = "--skip names it, or --only does not"
+_KNOWN_BY_NAME = (referrers.Role.LOG, referrers.Role.INDEX, referrers.Role.SEAL)
 _IN_DRY_RUN = Marked(id=None, psnr=0, pixels=0)
 
 
@@ -33,8 +37,13 @@ class Policy:
     format: str
     label: str
     omit: bool
+    strict: bool
     is_single: bool  # the source is one file. If that is a picture, it is marked whatever it looks like
     dry: bool
+
+    @property
+    def omits_unknown(self) -> bool:
+        return self.omit and self.strict
 
 
 class _Step(NamedTuple):
@@ -61,6 +70,8 @@ class Rewriter:
         rule = self._policy.patterns.rule(source)
         size = member.blob.size if member.blob else 0
         fault = member.fault if isinstance(member, LooseFile) else None
+        if isinstance(member, LooseFile) and member.file.unopened and member.blob:
+            fault = _not_opened(member.file.unopened, temporary=False)
         if rule == causes.EXCLUDE or fault:
             return Item(_Step(member, rule, fault=fault), None, size)
         try:
@@ -95,9 +106,10 @@ class Rewriter:
             return Outcome.left_out(causes.HISTORY, "version history, which holds the originals", has_row=False)
         if classified.kind is Kind.HOLDS_KEY:
             return Outcome.left_out(causes.SECRET, "a key is written in it; take that out")
-        if classified.kind is not Kind.OTHER or (isinstance(member, LooseFile) and member.file.unopened):
-            what = classified.reason or "it is part of arrays shaped like pictures"
-            return self._unmarked(member, _not_opened(what, classified.temporary), scope, rule)
+        if classified.kind in (Kind.UNOPENED, Kind.PICTURE):  # a picture comes here if it is skipped
+            return self._unmarked(member, _not_opened(classified.reason, classified.temporary), scope, rule)
+        if classified.kind is Kind.UNKNOWN:
+            return self._unknown(member, scope, rule)
         return self._other(member, scope)
 
     def _picture(self, member: Member, screened: Screened, scope: Scope) -> Outcome:
@@ -129,11 +141,21 @@ class Rewriter:
         if error.cause == causes.UNREADABLE:
             return Outcome.of_error(error, copy=None)
         if rule == causes.SKIP:
-            return Outcome(copy, cause=causes.SKIP, reason="--skip names it, or --only does not")
+            return Outcome(copy, cause=causes.SKIP, reason=_SKIPPED)
         if error.cause in (causes.DAMAGED, causes.LIMIT):  # what could not be looked at may be a key
             return Outcome.left_out(error.cause, f"{error}; no copy of it was written")
         is_kept = error.cause == causes.ANNOTATION or not self._policy.omit
         return Outcome.of_error(error, copy if is_kept else None)
+
+    def _unknown(self, member: Member, scope: Scope, rule: str | None) -> Outcome:
+        """Its name may show that it describes another file, which settles what it is."""
+        if (as_other := self._other(member, scope)).role in _KNOWN_BY_NAME or as_other.cause != causes.OTHER:
+            return as_other
+        copy = Replacement(scope.copied_name(member), member.blob)
+        if rule == causes.SKIP:
+            return Outcome(copy, cause=causes.SKIP, reason=_SKIPPED)
+        reason = "it is of an unknown kind, so it may hold pictures"
+        return Outcome(None if self._policy.omits_unknown else copy, cause=causes.UNKNOWN, reason=reason)
 
     def _other(self, member: Member, scope: Scope) -> Outcome:
         """Copy what is no picture, but note or update what refers to one."""
@@ -148,7 +170,7 @@ class Rewriter:
         role = referrers.role_of(member.name or member.claimed, member.blob, converting=self._policy.format != "keep")
         if role is None or not isinstance(scope, ContainerScope):
             return copied._replace(role=role)
-        if role is referrers.Role.DIGESTS and member.blob.size <= LARGEST_SIDECAR:
+        if role is referrers.Role.FACTS and member.blob.size <= LARGEST_SIDECAR:
             return copied._replace(role=role)  # it may refer only to its own sample
         return updated_member(member, role, copy, scope)
 
@@ -184,7 +206,13 @@ class Rewriter:
         except (Damaged, ReadError) as error:
             return self._unmarked(member, _as_fault(error, outer), outer, rule)
         replacement = None if container.emptied else Replacement(outer.copied_name(member), blob or member.blob)
-        return Outcome.no_picture(replacement)._replace(temporary=rows.temporary, members=rows)
+        outcome = Outcome.no_picture(replacement)._replace(temporary=rows.temporary, members=rows)
+        is_plain_table = blob is None and not container.holds_files and outer.depth == 0 and not rows.has_rows
+        if is_plain_table and not policy.patterns.skips(member.name):
+            start = "".join(itertools.islice(container.as_text(), 2))
+            if may_refer(start, converting=policy.format != "keep"):
+                return outcome._replace(role=referrers.Role.FACTS)
+        return outcome
 
 
 def _not_opened(what: str, temporary: bool) -> PictureError:

@@ -24,6 +24,10 @@ class Rows:
         self._patterns, self._label = patterns, label or None
         self.lines, self.tally, self.temporary = Spool(CHUNK), Tally(), False
 
+    @property
+    def has_rows(self) -> bool:
+        return self.lines.size > 0
+
     def add(self, member: Member, outcome: Outcome, scope: Scope) -> Group | None:
         """Return how the member itself was counted."""
         source, tally = joined(scope.source, member.name), self.tally

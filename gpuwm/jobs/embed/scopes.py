@@ -17,7 +17,7 @@ from gpuwm.datasets.containers.base import Allowance, Container, Member
 from gpuwm.datasets.contents.classify import joined
 from gpuwm.datasets.names import has_container_name
 from gpuwm.datasets.patterns import Patterns
-from gpuwm.datasets.references.digests import HEX_DIGEST, with_new_digests
+from gpuwm.datasets.references.digests import may_state_facts, with_new_facts
 from gpuwm.datasets.references.listing import Listed, Listing, outweighs
 from gpuwm.datasets.stores.store import PLAIN, Entry, ReadError, Store, Traits
 from gpuwm.errors import PictureError
@@ -99,13 +99,11 @@ class FolderScope(Scope):
 
     def states_a_digest(self, member: Member) -> bool:
         same_stem = _file(member).same_stem
-        if not (same_stem and member.blob and HEX_DIGEST.search(text := member.blob.read())):
+        if not (same_stem and member.blob and may_state_facts(text := member.blob.read())):
             return False
         with suppress(ReadError):
             return (
-                with_new_digests(
-                    text, [(self._source.read(name), b"") for name, size in same_stem if size <= _SIZED_UP]
-                )
+                with_new_facts(text, [(self._source.read(name), b"") for name, size in same_stem if size <= _SIZED_UP])
                 != text
             )
         return False
@@ -135,8 +133,11 @@ class FolderScope(Scope):
 
     def traits(self, member: Member, converted: bool) -> Traits:
         entry = _file(member).entry
-        if self._target and self._target.keeps_content_types and not converted:
-            return Traits(entry.run_bits, self._source.content_type(entry.name))
+        if self._target and self._target.keeps_headers:
+            headers = self._source.headers(entry.name)
+            for of_the_old_format in ("ContentType", "ContentDisposition") if converted else ():
+                headers.pop(of_the_old_format, None)
+            return Traits(entry.run_bits, headers)
         return Traits(entry.run_bits) if entry.run_bits else PLAIN
 
 

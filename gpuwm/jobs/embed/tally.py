@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from gpuwm import causes
 
 MARKED, COPIED, LEFT_OUT, REWRITTEN = "marked", "copied", "left out", "rewritten"
-_NO_FAULT = (None, causes.OTHER, causes.KEY, causes.HISTORY, causes.STRIPPED, *causes.SKIPPED)
+_NO_FAULT = (None, causes.UNKNOWN, causes.OTHER, causes.KEY, causes.HISTORY, causes.STRIPPED, *causes.SKIPPED)
 MOST_EXAMPLES, MOST_NAMES, _MOST_GROUPS = 10, 3, 2000
 
 
@@ -23,7 +23,7 @@ class Group(NamedTuple):
 
     @property
     def is_fault(self) -> bool:
-        """Whether it makes the command exit 1."""
+        """Whether it makes the command exit 1, even without --strict."""
         return self.cause not in _NO_FAULT
 
 

@@ -41,6 +41,7 @@ class EmbedJob:
 class Referrer(NamedTuple):
     file: File
     role: Role
+    is_table: bool
 
 
 class UnitResult(NamedTuple):
@@ -87,7 +88,7 @@ class Delivery:
         with job.manifest.new_part(identity, result.done) if job.manifest else nullcontext() as part:
             for member, outcome in outcomes:
                 if outcome.role:
-                    result.referrers.append(Referrer(member.file, outcome.role))
+                    result.referrers.append(Referrer(member.file, outcome.role, is_table=outcome.members is not None))
                     continue
                 try:
                     self._write(member, outcome)
@@ -108,7 +109,9 @@ class Delivery:
             with target.writing(name, self.scope.traits(member, False)) as file:
                 blob.copy_to(file)
         elif (
-            blob is None and outcome.cause in (causes.OTHER, causes.UNMARKABLE, causes.CONTAINER) and "/" in member.name
+            blob is None
+            and outcome.cause in (causes.OTHER, causes.UNMARKABLE, causes.CONTAINER, causes.UNKNOWN)
+            and "/" in member.name
         ):
             target.make_folder(member.name.rpartition("/")[0])  # a class keeps its number only if its folder stays
 
