@@ -8,15 +8,18 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from gpuwm.api import Watermarker
     from gpuwm.errors import GpuwmError, GpuwmWarning, PictureError
-    from gpuwm.jobs.embed.job import Summary, embed_dataset
+    from gpuwm.jobs.embed.job import embed_copies, embed_dataset
+    from gpuwm.jobs.embed.tally import Summary
     from gpuwm.jobs.extract.job import extract_dataset
     from gpuwm.jobs.trace.job import trace_leaks
+    from gpuwm.jobs.verify.job import CopyCheck, verify_copy
     from gpuwm.keys import Key
     from gpuwm.pipeline.finding import Finding
     from gpuwm.tracing.verdict import Verdict
 
 __version__ = "0.1.0"
 __all__ = [
+    "CopyCheck",
     "Finding",
     "GpuwmError",
     "GpuwmWarning",
@@ -25,9 +28,11 @@ __all__ = [
     "Summary",
     "Verdict",
     "Watermarker",
+    "embed_copies",
     "embed_dataset",
     "extract_dataset",
     "trace_leaks",
+    "verify_copy",
 ]
 
 # Imported on first use, so that the command starts without NumPy.
@@ -37,7 +42,10 @@ _HOMES = {
     "GpuwmWarning": "errors",
     "Key": "keys",
     "PictureError": "errors",
-    "Summary": "jobs.embed.job",
+    "Summary": "jobs.embed.tally",
+    "CopyCheck": "jobs.verify.job",
+    "embed_copies": "jobs.embed.job",
+    "verify_copy": "jobs.verify.job",
     "Verdict": "tracing.verdict",
     "Watermarker": "api",
     "embed_dataset": "jobs.embed.job",

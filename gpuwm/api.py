@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from gpuwm.pipeline.finding import Finding
 
 Pictures = TypeVar("Pictures")
+Name = str | int | os.PathLike[str]
 
 
 class Watermarker:
@@ -82,12 +83,12 @@ class Watermarker:
         self._key, self._backend_name = key, backend
         self._settings = Settings(mark_id, label, payload, coding, float(strength), format, quality, bool(fingerprint))
 
-    def id_for(self, name: str = "") -> str | None:
+    def id_for(self, name: Name = "") -> str | None:
         """Return the ID that `embed` gives the picture of this name, or None if it writes no ID."""
-        mark_id = self._settings.id_for(self._key, name)
+        mark_id = self._settings.id_for(self._key, _as_text(name))
         return None if mark_id is None else f"{mark_id:016x}"
 
-    def embed(self, pictures: Pictures, names: str | Sequence[str] = "", *, unmarked: str = "raise") -> Pictures:
+    def embed(self, pictures: Pictures, names: Name | Sequence[Name] = "", *, unmarked: str = "raise") -> Pictures:
         """Return marked copies. Every mark is read back first.
 
         Args:
@@ -222,8 +223,15 @@ def _is_list(value: object) -> bool:
     return isinstance(value, list | tuple)
 
 
-def _one_each(names: str | Sequence[str], count: int) -> list[str]:
-    listed = [names] * count if isinstance(names, str) else [str(name) for name in names]
+def _as_text(name: Any) -> str:
+    """A tensor of no dimensions stands for its value."""
+    name = name.item() if getattr(name, "ndim", None) == 0 else name
+    return os.fsdecode(name) if isinstance(name, os.PathLike) else str(name)
+
+
+def _one_each(names: Any, count: int) -> list[str]:
+    is_one = isinstance(names, str | int | os.PathLike) or getattr(names, "ndim", None) == 0
+    listed = [_as_text(names)] * count if is_one else list(map(_as_text, names))
     if len(listed) != count:
         raise GpuwmError(f"{len(listed)} names were given for {count} pictures")
     return listed

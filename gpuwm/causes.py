@@ -11,6 +11,7 @@ DAMAGED: Final = "damaged"
 LIMIT: Final = "limit"
 STALE: Final = "stale"
 SECRET: Final = "secret"  # a key is written in it
+FOREIGN: Final = "foreign"  # it has another ID under this key, so a leak of it would blame someone else
 SKIP: Final = "skip"
 EXCLUDE: Final = "exclude"
 INSIDE: Final = "inside"  # it is marked, and holds further pictures that are not
@@ -20,5 +21,6 @@ STRIPPED: Final = "stripped"  # it is marked, and those were taken out
 OTHER: Final = "other"  # it is no picture
 KEY: Final = "key"
 HISTORY: Final = "history"
+EARLIER_COPY: Final = "copy"  # it lies in the output of another job with this key
 
 SKIPPED: Final = (SKIP, EXCLUDE)  # at the user's wish

@@ -30,12 +30,14 @@ LAYERS = [
 STRANGERS = {"images": {"marks"}, "datasets": {"api", "pipeline", "marks", "backends"}, "execution": {"tracing", "api"}}
 INNER_LAYERS = {
     "datasets": ["contents", "containers", "references", "records", "blobs", "stores"],
-    "jobs": ["trace", "extract", "embed"],
+    "jobs": ["trace", "verify", "extract", "embed"],
 }
 HOMES = {
     "Watermarker": "api",
     "Key": "keys",
     "embed_dataset": "jobs",
+    "embed_copies": "jobs",
+    "verify_copy": "jobs",
     "extract_dataset": "jobs",
     "trace_leaks": "jobs",
 }

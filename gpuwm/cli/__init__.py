@@ -20,13 +20,15 @@ from gpuwm.cli.extract import extract
 from gpuwm.cli.keygen import keygen
 from gpuwm.cli.options import notice
 from gpuwm.cli.trace import trace
+from gpuwm.cli.verify import verify
 from gpuwm.errors import GpuwmError, GpuwmWarning, describe
 
 INTERRUPTED, PIPE_CLOSED = 128 + signal.SIGINT, 128 + signal.SIGPIPE
+_COMPLETE = "_GPUWM_COMPLETE"
 
 
 @click.group(
-    commands=[keygen, embed, extract, trace, evaluate, bench, doctor, demo],
+    commands=[keygen, embed, verify, extract, trace, evaluate, bench, doctor, demo],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 @click.version_option(__version__, message="gpuwm %(version)s")
@@ -52,6 +54,10 @@ def main() -> None:
             stream.reconfigure(errors="backslashreplace")
     warnings.simplefilter("always", GpuwmWarning)
     warnings.showwarning = lambda message, *_, **__: notice(f"gpuwm: warning: {message}")
+    if instruction := os.environ.get(_COMPLETE):
+        from click.shell_completion import shell_complete
+
+        sys.exit(shell_complete(gpuwm, {}, "gpuwm", _COMPLETE, instruction))
     sys.exit(_run())
 
 

@@ -1,19 +1,47 @@
 from __future__ import annotations
 
+import json
+import sys
+from contextlib import redirect_stdout
 from typing import Any
 
 import click
 
-from gpuwm.cli.options import fork_workers, key_option, make_marker, mark_options, run_options, tell_backend
+from gpuwm.cli.options import (
+    all_labels,
+    fork_workers,
+    key_option,
+    labels_option,
+    make_marker,
+    mark_options,
+    run_options,
+    tell_backend,
+)
 from gpuwm.errors import GpuwmError, printable
 
-_OF_THE_JOB = ("unmarked", "strict", "only", "skip", "exclude", "dry_run", "manifest", "workers", "shard", "ray")
+_OF_THE_JOB = (
+    "unmarked",
+    "strict",
+    "only",
+    "mark",
+    "skip",
+    "exclude",
+    "dry_run",
+    "manifest",
+    "workers",
+    "shard",
+    "ray",
+)
 
 
 @click.command()
 @click.argument("src")
 @click.argument("dst")
 @key_option
+@click.option(
+    "--label", "labels", metavar="TEXT", multiple=True, help="The recipient. With several, each gets a folder."
+)
+@labels_option
 @mark_options
 @click.option(
     "--unmarked",
@@ -23,12 +51,14 @@ _OF_THE_JOB = ("unmarked", "strict", "only", "skip", "exclude", "dry_run", "mani
 )
 @click.option("--strict", is_flag=True, help="Count files of an unknown kind as not marked.")
 @click.option("--only", metavar="GLOB", multiple=True, help="Mark these, whatever they look like, and copy the rest.")
+@click.option("--mark", metavar="GLOB", multiple=True, help="Mark these, whatever they look like.")
 @click.option("--skip", metavar="GLOB", multiple=True, help="Copy these as they are.")
 @click.option("--exclude", metavar="GLOB", multiple=True, help="Leave these out.")
 @click.option("--dry-run", is_flag=True, help="Write nothing; print what would be marked, copied and left out.")
 @click.option("--manifest", metavar="DIR", help="Keep the records here, and not in DST.")
+@click.option("--json", "as_json", is_flag=True, help="Print the summary of each copy as a line of JSON.")
 @run_options
-def embed(src: str, dst: str, **options: Any) -> int:
+def embed(src: str, dst: str, labels: tuple[str, ...], label_file: str | None, as_json: bool, **options: Any) -> int:
     """Mark every picture in SRC, and write the copies to DST.
 
     SRC is a picture, an archive, a table, a folder of any of those, or an fsspec URL. With no message, each
@@ -38,18 +68,28 @@ def embed(src: str, dst: str, **options: Any) -> int:
     \b
     Examples:
       gpuwm embed photos marked --key my.key --label alice
+      gpuwm embed photos copies --key my.key --labels people.txt --manifest records
       gpuwm embed voc marked --key my.key --skip 'Segmentation*/' --dry-run
       gpuwm embed photos signed --key my.key --message "(c) Example Images"
     """
     job = {name: options.pop(name) for name in _OF_THE_JOB}
     fork_workers()
-    from gpuwm.cli.summary import dry_run_lines, notices
-    from gpuwm.jobs.embed.job import embed_dataset
+    from gpuwm.cli import summary
+    from gpuwm.jobs.embed.job import embed_copies, embed_dataset
 
+    listed = all_labels(labels, label_file)
     tell_backend(options["backend"], job["ray"])
-    done = embed_dataset(src, dst, make_marker(**options), progress=True, **job)
-    if not done.marked + done.unmarked + done.let_off + done.unknown and job["shard"] is None:
+    with redirect_stdout(sys.stderr):  # Ray prints news of its nodes
+        if len(labels) > 1 or label_file is not None:
+            copies = embed_copies(src, dst, make_marker(**options), listed, progress=True, **job)
+        else:
+            label = "".join(listed)
+            copies = {label: embed_dataset(src, dst, make_marker(label=label, **options), progress=True, **job)}
+    first = next(iter(copies.values()))
+    if not first.marked + first.unmarked + first.let_off + first.unknown and job["shard"] is None:
         raise GpuwmError(f"{src}: no pictures there")
-    for line in (dry_run_lines if job["dry_run"] else notices)(done):
-        click.echo(printable(line), err=not job["dry_run"])
-    return 1 if done.unmarked or done.unmarked_inside else 0
+    for line in summary.dry_run_lines(first) if job["dry_run"] else summary.notices_of_copies(copies):
+        click.echo(printable(line), err=as_json or not job["dry_run"])
+    for label, done in copies.items() if as_json else ():
+        click.echo(json.dumps(summary.as_json(label, done)))
+    return 1 if any(done.unmarked or done.unmarked_inside for done in copies.values()) else 0

@@ -13,6 +13,7 @@ from gpuwm.cli.options import backend_option, key_option, make_marker, mark_opti
 @click.option("--count", type=click.IntRange(1), default=20, show_default=True, metavar="N", help="Pictures to sample.")
 @click.option("--paper", is_flag=True, help="Run the paper's experiments, with the pictures in SRC as hosts.")
 @key_option
+@click.option("--label", default="", metavar="TEXT", help="The recipient, which goes into IDs.")
 @mark_options
 @backend_option
 @workers_option

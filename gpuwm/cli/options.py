@@ -55,11 +55,9 @@ workers_option = click.option(
 )
 ray_option = click.option("--ray", metavar="ADDRESS", help="Run on this Ray cluster.")
 out_option = click.option("--out", required=True, metavar="DIR", help="The folder for report.html and report.json.")
+labels_option = click.option("--labels", "label_file", metavar="FILE", help="A text file with one label on each line.")
 mark_options = _all(
     click.option("--id", metavar="HEX|auto", help="One ID for all pictures, or auto for one each."),
-    click.option(
-        "--label", default="", metavar="TEXT", help="The recipient of this copy. It goes into IDs and the manifest."
-    ),
     click.option("--fingerprint/--no-fingerprint", default=True, help="Add the faint pattern that 'trace' looks for."),
     click.option("--message", metavar="TEXT", help="Carry this text."),
     click.option("--message-file", metavar="FILE", help="Carry this file."),
@@ -94,6 +92,12 @@ def notice(text: str) -> None:
 
 def counted(number: int, noun: str = "picture") -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def all_labels(given: tuple[str, ...], label_file: str | None) -> list[str]:
+    from gpuwm.datasets.labels import read_labels
+
+    return list(dict.fromkeys([*given, *(read_labels(label_file) if label_file is not None else ())]))
 
 
 def fork_workers() -> None:

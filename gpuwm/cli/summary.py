@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
+import dataclasses
 import shlex
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
 
 from gpuwm import causes
+from gpuwm.cli.guesses import fewest_guesses
 from gpuwm.cli.options import counted
 from gpuwm.datasets import names
 from gpuwm.jobs.embed import tally
 from gpuwm.jobs.embed.tally import Group
 
 if TYPE_CHECKING:
-    from gpuwm.jobs.embed.job import Summary
+    from gpuwm.jobs.embed.tally import Summary
 
 _MOST_LINES = 12
+_MUCH_LARGER, _SLACK_BYTES = 1.5, 100_000
 _ADVICE = {
-    causes.ANNOTATION: "{skip} confirms that; --only '*' overrules every guess that no --skip confirms",
+    causes.ANNOTATION: "{skip} confirms that; if they are photos, {mark} marks them",
+    causes.EARLIER_COPY: "{exclude} confirms that",
     causes.CONTAINER: "{skip} hands them over as they are; {exclude} leaves them out",
     causes.UNKNOWN: "{skip} confirms that they hold none; --strict --unmarked omit leaves them out",
     causes.STALE: "{exclude} leaves them out; {skip} copies them all the same",
@@ -32,6 +36,7 @@ _FATES = {
 _BY_NAME = (
     causes.UNMARKABLE,
     causes.UNREADABLE,
+    causes.FOREIGN,
     causes.DAMAGED,
     causes.LIMIT,
     causes.SECRET,
@@ -41,7 +46,7 @@ _BY_NAME = (
 def dry_run_lines(done: Summary) -> Iterator[str]:
     width = min(max((len(group.pattern) for group in done.groups), default=0), 50)
     verbs = {tally.MARKED: "mark", tally.COPIED: "copy", tally.LEFT_OUT: "leave out", tally.REWRITTEN: "rewrite"}
-    for group in done.groups:
+    for group in fewest_guesses(done.groups):
         why = group.reason or {tally.COPIED: "no picture", tally.REWRITTEN: "to update it"}.get(group.fate, "")
         yield f"{verbs[group.fate]:9} {group.files:>9,}  {group.pattern:{width}}  {why}".rstrip()
         if advice := _advice(group, done):
@@ -49,8 +54,24 @@ def dry_run_lines(done: Summary) -> Iterator[str]:
     yield f"Would mark {done.marked:,} of {counted(done.marked + done.unmarked)}{_skipped(done)}. Nothing was written."
 
 
-def notices(done: Summary) -> Iterator[str]:
-    told = [group for group in done.groups if group.cause in (*_ADVICE, causes.HISTORY, causes.STRIPPED)]
+def as_json(label: str, done: Summary) -> dict[str, Any]:
+    return {"label": label or None, **dataclasses.asdict(done), "groups": [group._asdict() for group in done.groups]}
+
+
+def notices_of_copies(copies: Mapping[str, Summary]) -> Iterator[str]:
+    """What holds for several copies is said once."""
+    said: set[str] = set()
+    for label, done in copies.items():
+        lines = list(_notices(done))
+        yield from (line for line in lines if line not in said)
+        said.update(lines)
+        yield from (f"{label}: {line}" if len(copies) > 1 else line for line in _closing_lines(done))
+
+
+def _notices(done: Summary) -> Iterator[str]:
+    told = [
+        group for group in fewest_guesses(done.groups) if group.cause in (*_ADVICE, causes.HISTORY, causes.STRIPPED)
+    ]
     for group in sorted(told, key=lambda group: -group.files)[:_MOST_LINES]:
         subject = group.names[0] if group.files == 1 else f"{group.pattern} ({group.files:,}, such as {group.names[0]})"
         yield f"{subject}: {_FATES[group.fate]} {group.reason}" + (
@@ -68,7 +89,15 @@ def notices(done: Summary) -> Iterator[str]:
     listed = [(name, group.fate) for group in failed for name in group.names if name in reasons]
     for name, fate in listed[: tally.MOST_EXAMPLES]:
         yield f"{name}: not marked, and {'copied exactly' if fate == tally.COPIED else fate}: {reasons[name]}"
+
+
+def _closing_lines(done: Summary) -> Iterator[str]:
     yield _totals(done)
+    if done.bytes_out > _MUCH_LARGER * done.bytes_in + _SLACK_BYTES:
+        yield (
+            f"The copy takes {done.bytes_out / done.bytes_in:.1f} times the bytes of its source. Flat pictures, "
+            "such as screenshots, pack far worse with a mark; --format webp --quality 90 makes them small again."
+        )
     if done.unmarked > 1 or (done.unmarked and done.marked):
         is_strict = done.unmarked > sum(g.files for g in done.groups if g.is_fault and g.fate != tally.MARKED)
         counted_groups = [g for g in done.groups if g.is_fault or (is_strict and g.cause == causes.UNKNOWN)]
@@ -99,9 +128,11 @@ def _skipped(done: Summary) -> str:
 def _advice(group: Group, done: Summary) -> str:
     """A pattern that would take in marked pictures too is not offered as it is."""
     patterns, mixed = [group.pattern], any(g.pattern == group.pattern and g.fate == tally.MARKED for g in done.groups)
-    if group.files == 1 or (mixed and group.files <= len(group.names)):
+    if (group.files == 1 and group.cause != causes.EARLIER_COPY) or (mixed and group.files <= len(group.names)):
         patterns, mixed = [names.exactly(name) for name in group.names], False
-    flags = {flag: " ".join(f"--{flag} {shlex.quote(each)}" for each in patterns) for flag in ("skip", "exclude")}
+    flags = {
+        flag: " ".join(f"--{flag} {shlex.quote(each)}" for each in patterns) for flag in ("skip", "exclude", "mark")
+    }
     advice = _ADVICE.get(group.cause or "", "").format(**flags)
     return (
         f"{advice}; narrow the pattern first, since marked pictures match it too" if mixed and "'" in advice else advice

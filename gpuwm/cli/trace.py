@@ -7,7 +7,16 @@ from typing import Any
 
 import click
 
-from gpuwm.cli.options import backend_option, key_option, make_marker, notice, ray_option, workers_option
+from gpuwm.cli.options import (
+    all_labels,
+    backend_option,
+    key_option,
+    labels_option,
+    make_marker,
+    notice,
+    ray_option,
+    workers_option,
+)
 from gpuwm.errors import printable
 
 
@@ -16,6 +25,7 @@ from gpuwm.errors import printable
 @click.option("--source", required=True, metavar="SRC", help="The originals, as they were given to 'embed'.")
 @key_option
 @click.option("--label", "labels", metavar="TEXT", multiple=True, help="A suspect. May be repeated.")
+@labels_option
 @click.option("--manifest", "manifests", metavar="DIR", multiple=True, help="Suspect all who are recorded in here.")
 @click.option("--json", "as_json", is_flag=True, help="Print the verdict as one JSON object.")
 @click.option("--out", metavar="DIR", help="Write report.html and report.json here.")
@@ -40,8 +50,9 @@ def trace(
     from gpuwm.measure.page import ReportFolder
     from gpuwm.measure.trace_page import in_words, page_of
 
+    options["labels"] = all_labels(options["labels"], options.pop("label_file"))
     if not options["labels"] and not options["manifests"]:
-        raise click.UsageError("Give the suspects, with --label or --manifest.")
+        raise click.UsageError("Give the suspects, with --label, --labels or --manifest.")
     folder = None if out is None else ReportFolder(out)
     with redirect_stdout(sys.stderr):  # Ray prints news of its nodes
         verdict = trace_leaks(leak, source, make_marker(key, backend), previews=bool(out), progress=True, **options)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import io
 import os
 import sys
@@ -39,6 +40,12 @@ class Blob(ABC):
     def chunks(self) -> Iterator[bytes]:
         with self.open() as file:
             yield from iter(lambda: file.read(CHUNK), b"")
+
+    def sha256(self) -> str:
+        digest = hashlib.sha256()
+        for chunk in self.chunks():
+            digest.update(chunk)
+        return digest.hexdigest()
 
     def copy_to(self, target: IO[bytes]) -> None:
         for chunk in self.chunks():

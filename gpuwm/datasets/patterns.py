@@ -1,4 +1,4 @@
-"""`--only`, `--skip` and `--exclude`: patterns as in .gitignore, matched against the manifest's `source`."""
+"""`--only`, `--mark`, `--skip` and `--exclude`: patterns as in .gitignore, matched against the manifest's `source`."""
 
 from __future__ import annotations
 
@@ -11,19 +11,19 @@ from typing import Any
 from gpuwm.causes import EXCLUDE, SKIP
 from gpuwm.errors import GpuwmError
 
-ONLY = "only"
+ONLY, MARK = "only", "mark"
 Globs = str | Sequence[str]
 
 
 class Patterns:
-    def __init__(self, only: Globs = (), skip: Globs = (), exclude: Globs = ()) -> None:
-        given = {EXCLUDE: exclude, SKIP: skip, ONLY: only}  # the first that matches holds
+    def __init__(self, only: Globs = (), skip: Globs = (), exclude: Globs = (), mark: Globs = ()) -> None:
+        given = {EXCLUDE: exclude, SKIP: skip, MARK: mark, ONLY: only}  # the first that matches holds
         self._given = {flag: [each] if isinstance(each, str) else list(each) for flag, each in given.items() if each}
         self._specs = {flag: _compiled(flag, globs) for flag, globs in self._given.items()}
         self.as_typed = {f"--{flag} {pattern}" for flag, globs in self._given.items() for pattern in globs}
 
     def __reduce__(self) -> tuple[type, tuple[Globs, ...]]:
-        return Patterns, tuple(self._given.get(flag, ()) for flag in (ONLY, SKIP, EXCLUDE))
+        return Patterns, tuple(self._given.get(flag, ()) for flag in (ONLY, SKIP, EXCLUDE, MARK))
 
     def __bool__(self) -> bool:
         return bool(self._given)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from gpuwm.datasets import names
@@ -32,6 +32,7 @@ class File(NamedTuple):
     target: str  # its name in the copy, if it is marked
     same_stem: tuple[Neighbour, ...] = ()  # the nearest other pictures of its sample
     unopened: str = ""  # why it must not be looked at by itself, as a part of something larger
+    wanted_by: int = 1  # a bit for each copy that lacks it
 
 
 Unit = list[File]
@@ -47,6 +48,25 @@ class Plan:
             for e in entries
         )
         self.database.executemany("INSERT OR IGNORE INTO files VALUES (?, ?, ?, ?, ?, ?, ?, NULL, '')", rows)
+
+    def copy(self) -> Plan:
+        self.database.commit()
+        self.database.backup((other := Plan((), Share())).database)
+        return other
+
+    def gather(self, plans: Sequence[Plan]) -> None:
+        """Have to do whatever any of these has, each of which began as a copy of this plan."""
+        self.database.execute("UPDATE files SET todo = 0")
+        for number, plan in enumerate(plans):
+            wanted = plan.database.execute("SELECT name FROM files WHERE todo")
+            self.database.executemany(f"UPDATE files SET todo = todo | {1 << number} WHERE name = ?", wanted)
+
+    def drop_folder(self, folder: str) -> int:
+        """Return how many of its files were to be done."""
+        inside, bounds = "name > ? AND name < ?", (as_blob(f"{folder}/"), as_blob(f"{folder}0"))
+        (count,) = self.database.execute(f"SELECT count(*) FROM files WHERE todo AND {inside}", bounds).fetchone()
+        self.database.execute(f"DELETE FROM files WHERE {inside}", bounds)
+        return count
 
     def close(self) -> None:
         self.database.close()
@@ -106,8 +126,8 @@ class Plan:
 
     def _files_to_do(self) -> Iterator[File]:
         is_shared = "EXISTS (SELECT 1 FROM files other WHERE other.sample = own.sample AND other.name != own.name)"
-        for name, size, stamp, problem, run_bits, target, unopened, shared_sample in self.database.execute(
-            "SELECT name, size, stamp, problem, run_bits, target, unopened, "
+        for name, size, stamp, problem, run_bits, target, unopened, todo, shared_sample in self.database.execute(
+            "SELECT name, size, stamp, problem, run_bits, target, unopened, todo, "
             f"CASE WHEN sample NOTNULL AND {is_shared} THEN sample END FROM files own WHERE todo ORDER BY name"
         ):
             entry = Entry(as_text(name), size, stamp, as_text(problem), run_bits)
@@ -115,7 +135,7 @@ class Plan:
                 same_stem = self._pictures_of_sidecar(entry.name)
             else:
                 same_stem = () if shared_sample is None else self._nearest_of_sample(name, shared_sample)
-            yield File(entry, as_text(target), same_stem, unopened)
+            yield File(entry, as_text(target), same_stem, unopened, todo)
 
     def _nearest_of_sample(self, name: bytes, sample: bytes) -> tuple[Neighbour, ...]:
         before = self._neighbours("sample = ? AND name < ? ORDER BY name DESC", sample, name)

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 from gpuwm.errors import GpuwmError, require
 from gpuwm.execution.plan import Plan
 from gpuwm.execution.pool import LocalPool
+from gpuwm.execution.progress_log import ProgressLog
 from gpuwm.execution.worker import Job, Progress, Result, Worker
 
 if TYPE_CHECKING:
@@ -45,8 +46,11 @@ def run_plan(
 
 @contextmanager
 def _progress(size: int, show: bool) -> Iterator[Callable[[Progress], None]]:
-    if not (show and sys.stderr and sys.stderr.isatty()):
+    if not (show and sys.stderr):
         yield lambda step: None
+        return
+    if not sys.stderr.isatty():
+        yield ProgressLog(size).advance
         return
     from tqdm import tqdm
 

@@ -15,6 +15,7 @@ from gpuwm.datasets.stores.locations import open_source
 from gpuwm.datasets.stores.store import Entry, Store
 from gpuwm.errors import GpuwmError
 from gpuwm.images import sniff
+from gpuwm.jobs.embed.annotations import seems_an_annotation
 
 _SPARE = 200  # files to look at beyond the count, since some will prove to be no pictures
 
@@ -29,7 +30,13 @@ def sample(source: str | os.PathLike[str], count: int) -> list[Sample]:
     store, entries = opened.store, heapq.nsmallest(4 * count + _SPARE, opened.entries(), key=_rank)
     named = sum(not _rank(entry)[0] for entry in entries)
     from_a_shard = -(-count // max(named, 1))
-    found = (each for entry in entries for each in itertools.islice(_pictures(store, entry), from_a_shard))
+    found = (
+        each
+        for entry in entries
+        for each in itertools.islice(
+            _pictures(store, entry, entry != opened.single or has_container_name(entry.name)), from_a_shard
+        )
+    )
     if not (samples := sorted(itertools.islice(found, count))):
         raise GpuwmError(f"{os.fspath(source)}: no pictures there")
     return samples
@@ -40,5 +47,6 @@ def _rank(entry: Entry) -> tuple[bool, bytes]:
     return not likely, hashlib.sha256(entry.name.encode(errors="surrogatepass")).digest()
 
 
-def _pictures(store: Store, entry: Entry) -> Iterator[Sample]:
-    return (Sample(name, content) for name, content in pictures_in(store, entry) if isinstance(content, bytes))
+def _pictures(store: Store, entry: Entry, skip_annotations: bool) -> Iterator[Sample]:
+    found = (Sample(name, content) for name, content in pictures_in(store, entry) if isinstance(content, bytes))
+    return (each for each in found if not skip_annotations or not seems_an_annotation(each.data, each.name))

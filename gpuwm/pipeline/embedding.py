@@ -4,19 +4,22 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import closing
 from typing import NamedTuple
 
+from gpuwm import causes
 from gpuwm.backends.base import Backend
 from gpuwm.backends.planes import Shape
 from gpuwm.backends.reference.fingerprint import VERSION as FINGERPRINT_VERSION
 from gpuwm.errors import PictureError
+from gpuwm.images.formats import open_picture
 from gpuwm.images.picture import Picture
 from gpuwm.keys import Key
 from gpuwm.marks.identity.writer import check_size
 from gpuwm.marks.message.mark import check_fit
 from gpuwm.pipeline.attempt import Attempts, Task, Verification
 from gpuwm.pipeline.batches import in_batches, no_memory_limit
-from gpuwm.pipeline.jpeg_batch import file_batch
+from gpuwm.pipeline.jpeg_batch import file_batches
 from gpuwm.pipeline.picture_batch import PictureBatch
 from gpuwm.pipeline.retries import PSNR_FLOOR, Retries
 from gpuwm.pipeline.settings import MOST_STRENGTH, Settings
@@ -55,19 +58,33 @@ class Embedder:
         return in_batches(sources, work, self.backend.batch_pixels(), no_memory_limit)
 
     def mark_pictures(self, pictures: Sequence[Picture], names: Sequence[str]) -> list[Marked | PictureError]:
-        outcomes: dict[int, Marked | PictureError] = {}
+        return self.mark_copies(pictures, names, others=())[0]
+
+    def mark_copies(
+        self, pictures: Sequence[Picture], names: Sequence[str], others: Sequence[Embedder]
+    ) -> list[list[Marked | PictureError]]:
+        """Return this embedder's outcomes, and then those of `others`, which differ from it in their labels alone."""
+        unfit: dict[int, Marked | PictureError] = {}
         for index, picture in enumerate(pictures):
             try:
                 self.check(picture.shape)
             except PictureError as error:
-                outcomes[index] = PictureError(str(error))
-        if fit := [index for index in range(len(pictures)) if index not in outcomes]:
-            with file_batch(self.backend, [self._converted(pictures[index]) for index in fit]) as batch:
-                for member, outcome in enumerate(self.mark(batch, [names[index] for index in fit])):
+                unfit[index] = PictureError(str(error))
+        fit = [index for index in range(len(pictures)) if index not in unfit]
+
+        def again(member: int) -> Picture:
+            return self._converted(open_picture(pictures[fit[member]].data))
+
+        copies = []
+        with closing(file_batches(self.backend, [self._converted(pictures[index]) for index in fit], again)) as batches:
+            for embedder, batch in zip((self, *others), batches, strict=False):
+                outcomes = dict(unfit)
+                for member, outcome in enumerate(embedder.mark(batch, [names[index] for index in fit])):
                     outcomes[fit[member]] = (
                         outcome._replace(data=batch.encoded[member]) if isinstance(outcome, Marked) else outcome
                     )
-        return [outcomes[index] for index in range(len(pictures))]
+                copies.append([outcomes[index] for index in range(len(pictures))])
+        return copies
 
     def mark(self, batch: PictureBatch, names: Sequence[str]) -> list[Marked | PictureError]:
         """Mark pictures whose shapes have passed `check`."""
@@ -93,7 +110,7 @@ class Embedder:
             too_noisy = result.psnr < self._floor
             if result.earlier_id not in (None, task.id):
                 reason = f"it already carries ID {result.earlier_id:016x} under this key; mark the original instead"
-                outcomes[task.member] = PictureError(reason)
+                outcomes[task.member] = PictureError(reason, cause=causes.FOREIGN)
             elif result.is_crowded and not task.retries.uses_high_bands:
                 task.retries.uses_high_bands = True
                 again.append(task)

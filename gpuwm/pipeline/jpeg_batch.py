@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import contextmanager
 
 from gpuwm.backends.base import Backend
@@ -34,24 +34,46 @@ def decoded_jpegs(
         yield jpegs, {place: row for row, place in enumerate(taken) if jpegs.ends[row]}
 
 
-@contextmanager
-def file_batch(backend: Backend, pictures: Sequence[Picture]) -> Iterator[FileBatch]:
+def file_batches(
+    backend: Backend, pictures: Sequence[Picture], again: Callable[[int], Picture]
+) -> Generator[FileBatch]:
+    """Yield the same files as often as asked, each time unchanged. Baseline JPEGs are decoded only once.
+
+    `again` opens any other anew, since a picture remembers what it has been through.
+    """
     with decoded_jpegs(backend, pictures) as (jpegs, rows):
-        yield FileBatch(backend, pictures) if jpegs is None else _JpegBatch(backend, pictures, jpegs, rows)
+        current, changed_rows = list(pictures), set[int]()
+        while True:
+            batch = None if jpegs is None else _JpegBatch(backend, current, jpegs, rows, changed_rows)
+            yield batch or FileBatch(backend, current)
+            for member in sorted(batch.taken_one_by_one) if batch else range(len(current)):
+                current[member].close()
+                used, current[member] = current[member], again(member)
+                if isinstance(used, BaselineJpeg):
+                    current[member] = fresh = BaselineJpeg(used.data, used.header)
+                    fresh.end = used.end
 
 
 class _JpegBatch(FileBatch):
     def __init__(
-        self, backend: Backend, pictures: Sequence[Picture], jpegs: DecodedJpegs, rows: dict[int, int]
+        self,
+        backend: Backend,
+        pictures: Sequence[Picture],
+        jpegs: DecodedJpegs,
+        rows: dict[int, int],
+        changed_rows: set[int],
     ) -> None:
         super().__init__(backend, pictures)
-        self._jpegs, self._row_of = jpegs, rows
+        self._jpegs, self._row_of, self._changed_rows = jpegs, rows, changed_rows
         self._one_by_one = FileBatch(backend, pictures)
         self._one_by_one.encoded = self.encoded
-        self._changed_rows: set[int] = set()
+        self.taken_one_by_one: set[int] = set()
 
     def part_for(self, member: int, effort: int) -> PictureBatch:
-        return self if member in self._row_of and effort != LAST_RESORT else self._one_by_one
+        if member in self._row_of and effort != LAST_RESORT:
+            return self
+        self.taken_one_by_one.add(member)
+        return self._one_by_one
 
     def load(self, members: Sequence[int], efforts: Sequence[int]) -> Planes:
         self._members, self._efforts = members, efforts

@@ -76,7 +76,7 @@ def test_a_guess_is_told_and_one_flag_settles_it(tmp_path, key_file):
     assert "masks/*.png" in gpuwm(*arguments, "--dry-run", code=1).stdout and not (tmp_path / "out").exists()
     for _ in range(2):
         told = gpuwm(*arguments, code=1).stderr
-        assert "--skip 'masks/*.png'" in told and "--only '*'" in told
+        assert "--skip 'masks/*.png'" in told and "--mark 'masks/*.png'" in told
     assert "5 were done before" in gpuwm(*arguments, "--skip", "masks/*.png").stderr
     assert set(causes(tmp_path / "out").values()) == {None, "skip"}
     assert "Marked 10 of 10" in gpuwm(*arguments, "--only", "*").stderr

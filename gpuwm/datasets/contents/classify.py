@@ -5,11 +5,12 @@ from __future__ import annotations
 import re
 import zlib
 from collections.abc import Iterator
+from contextlib import suppress
 from enum import Enum, auto
 from typing import NamedTuple
 
 from gpuwm import causes
-from gpuwm.datasets.blobs import Blob, load
+from gpuwm.datasets.blobs import Blob, Held, load
 from gpuwm.datasets.containers import open_container
 from gpuwm.datasets.containers.base import Allowance, Container, Damaged, Member, NotOpened
 from gpuwm.datasets.contents import harmless, unopened
@@ -91,6 +92,23 @@ def pictures_in(store: Store, entry: Entry) -> Iterator[tuple[str, bytes | Pictu
         yield from _pictures(Member(entry.name, loose_blob(store, entry)), entry.name, Allowance(entry.size), 0)
     except ReadError as error:
         yield entry.name, unreadable(error)
+
+
+def contents_of(store: Store, entry: Entry) -> Iterator[tuple[str, Blob, bytes | None]]:
+    """Yield a file and all its members, as far as they can be read: name, content, and bytes if it is a picture."""
+
+    def walk(member: Member, name: str, allowance: Allowance, depth: int) -> Iterator[tuple[str, Blob, bytes | None]]:
+        with suppress(Damaged, NotOpened, PictureError):
+            kind, container, *_ = classify(member, allowance, depth, thorough=False)
+            if kind is Kind.PICTURE and member.blob:
+                yield name, Held(data := picture_bytes(member.blob)), data
+            elif member.blob:
+                yield name, member.blob, None
+            for inner in container.members() if container else ():
+                yield from walk(inner, joined(name, inner.name), allowance, depth + 1)
+
+    with suppress(ReadError):
+        yield from walk(Member(entry.name, loose_blob(store, entry)), entry.name, Allowance(entry.size), 0)
 
 
 def unreadable(error: ReadError) -> PictureError:

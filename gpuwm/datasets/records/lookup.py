@@ -14,7 +14,7 @@ from gpuwm.datasets.records.manifest import RETIRED, check_version
 from gpuwm.datasets.stores.locations import Location, open_source
 from gpuwm.datasets.stores.store import STATE, ReadError, Store
 from gpuwm.errors import GpuwmError, GpuwmWarning, describe
-from gpuwm.keys import encoding_of
+from gpuwm.keys import Key, encoding_of
 
 _CHUNK = 1 << 20
 _LONGEST_ROW = 1 << 20
@@ -64,6 +64,13 @@ class Lookup:
                 yield _settings(store, name), iter(())
             if not jobs:
                 yield None, _rows(store, files)
+
+    def made_with_another_key(self, keys: Sequence[Key]) -> list[str]:
+        known = {key.fingerprint for key in keys}
+        jobs = ((shown, store, f"{start}/job.json".lstrip("/")) for shown, store, start in self._places)
+        return [
+            shown for shown, store, name in jobs if store.entry(name) and _settings(store, name).get("key") not in known
+        ]
 
     def find(self, ids: Collection[str]) -> dict[str, Origin]:
         origins: dict[str, Origin] = {}

@@ -14,16 +14,19 @@ import json
 import math
 import posixpath
 import re
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import IO, Any, NamedTuple
 
+from gpuwm.datasets.blobs import Blob
+from gpuwm.datasets.records import members
 from gpuwm.datasets.shares import Share
 from gpuwm.datasets.stores.store import PLAIN, STATE, ReadError, Store, Traits
 from gpuwm.errors import GpuwmError
 
 VERSION = 1  # of the rows and of job.json
-SOURCES_VERSION = 2
+SOURCES_VERSION = 3
 RETIRED = ".retired"  # the suffix of files of rows whose sources have changed since
 _LATER_SETTINGS = ("fingerprint",)  # a job that was started before they existed may go on with any value
 _VERSION_1_FIELDS = ("name", "size", "stamp", "target", "written", "written_size", "marked", "unmarked")
@@ -43,6 +46,7 @@ class Done(NamedTuple):
     choice: str = ""  # see Patterns.stamp
     matched: Sequence[str] = ()  # the patterns that matched any of its members
     groups: Sequence[Sequence[Any]] = ()  # see Tally; none for a loose file that went as planned
+    sha256: str | None = None  # of what was written; versions 1 and 2 have none
     version: int = SOURCES_VERSION
 
 
@@ -57,11 +61,11 @@ def check_version(version: object, where: str, newest: int = VERSION) -> None:
 
 
 class Manifest:
-    def __init__(self, store: Store, share: Share, single_file: str | None = None) -> None:
+    def __init__(self, store: Store, share: Share, single_file: str | None = None, folder: str = STATE) -> None:
         """A destination that is one file keeps its manifest apart from others in the same folder."""
         self.store, self._share = store, share
         self.own_suffix = f"-{_digest(single_file)}" if single_file else ""
-        self.folder = f"{STATE}/file{self.own_suffix}" if single_file else STATE
+        self.folder = f"{folder}/file{self.own_suffix}" if single_file else folder
         self._job = f"{self.folder}/job.json"
 
     def exists(self) -> bool:
@@ -78,9 +82,7 @@ class Manifest:
         if not self.exists():
             content = {"version": VERSION, "settings": settings, "destination": destination and _digest(destination)}
             self.store.write(self._job, json.dumps(content, indent=1).encode(), Traits(only_if_new=True))
-        recorded = self._load(self._job, "settings")
-        if not isinstance(recorded, dict):
-            raise self._damaged(self._job)
+        recorded = self.settings()
         differences = [
             f"another {name}" if name in ("key", "message") else f"{name} {recorded.get(name)!r}, not {value!r}"
             for name, value in settings.items()
@@ -91,6 +93,50 @@ class Manifest:
                 f"{self.store.shown or '.'}: it was started with {', and '.join(differences)}; "
                 "use the same settings to go on, or another destination"
             )
+
+    def settings(self) -> dict[str, Any]:
+        recorded = self._load(self._job, "settings")
+        if not isinstance(recorded, dict):
+            raise self._damaged(self._job)
+        return recorded
+
+    def note_unfinished(self) -> None:
+        """Only the notes of this run's fellow tasks stay true."""
+        for share in self._finished_shares():
+            if share == self._share or share.total != self._share.total:
+                self.store.remove(f"{self.folder}/finished/{share.name}")
+
+    def note_finished(self) -> None:
+        self.store.write(f"{self.folder}/finished/{self._share.name}", json.dumps({"version": VERSION}).encode())
+
+    def is_finished(self) -> bool:
+        counts = Counter(share.total for share in self._finished_shares())
+        return any(count == total for total, count in counts.items())
+
+    def _finished_shares(self) -> list[Share]:
+        matches = (re.search(r"/(\d+)-of-(\d+)$", entry.name) for entry in self.store.walk(f"{self.folder}/finished"))
+        return [Share(int(match[1]), int(match[2])) for match in matches if match]
+
+    def write_members(self, digest: str, lines: Blob) -> None:
+        """They are kept under the container's digest, and so are never out of date."""
+        with self.store.writing(self._members(digest)) as file:
+            file.write(members.HEADER)
+            lines.copy_to(file)
+
+    def members_of(self, digest: str) -> list[members.MemberRecord]:
+        if not self.store.entry(name := self._members(digest)):
+            return []
+        try:
+            with self.store.open(name) as file:
+                return list(members.parse_members(file))
+        except (ReadError, ValueError, TypeError) as error:
+            raise self._damaged(name, f" ({error})") from None
+
+    def _members(self, digest: str) -> str:
+        return f"{self.folder}/members/{digest[:2]}/{digest}.members"
+
+    def rows_of(self, part: str) -> Iterator[dict[str, Any]]:
+        return (json.loads(line) for owner, line in self._rows(part) if owner is not None)
 
     def parts(self, is_current: Callable[[Done], bool]) -> Iterator[tuple[str, list[Done]]]:
         """Yield the parts that may hold this share's sources. Those with one that is not current are its own."""

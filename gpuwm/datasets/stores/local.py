@@ -41,7 +41,7 @@ class LocalStore(Store):
     def is_folder(self) -> bool:
         return os.path.isdir(self._root)
 
-    def walk(self, folder: str = "", skip: str | None = None) -> Iterator[Entry]:
+    def walk(self, folder: str = "", skip: str | None = None, with_state: set[str] | None = None) -> Iterator[Entry]:
         if not os.path.isdir(self._path(folder)):
             return
         pending: list[tuple[str, tuple[str, ...]]] = [(folder, (self.locate(folder),))]
@@ -54,6 +54,8 @@ class LocalStore(Store):
                         empty = False
                         name = f"{folder}/{child.name}" if folder else child.name
                         real = os.path.realpath(child) if child.is_symlink() else f"{trail[-1]}/{child.name}"
+                        if child.name == STATE and with_state is not None:
+                            with_state.add(folder)
                         if child.name == STATE or (skip is not None and f"{real}/".startswith(f"{skip}/")):
                             continue
                         try:

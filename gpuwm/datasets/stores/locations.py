@@ -24,10 +24,10 @@ class Source(NamedTuple):
     single: Entry | None = None
     pattern: str = ""
 
-    def entries(self, skip: str | None = None) -> Iterator[Entry]:
+    def entries(self, skip: str | None = None, with_state: set[str] | None = None) -> Iterator[Entry]:
         if self.single:
             return iter([self.single])
-        return self._expanded() if self.pattern else self.store.walk(skip=skip)
+        return self._expanded() if self.pattern else self.store.walk(skip=skip, with_state=with_state)
 
     def _expanded(self) -> Iterator[Entry]:
         for name in _names(self.pattern):

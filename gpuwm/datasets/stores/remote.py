@@ -64,11 +64,13 @@ class RemoteStore(Store):
             return _retried(lambda: self._fs.info(self._root))["type"] == "directory"
         return False
 
-    def walk(self, folder: str = "", skip: str | None = None) -> Iterator[Entry]:
+    def walk(self, folder: str = "", skip: str | None = None, with_state: set[str] | None = None) -> Iterator[Entry]:
         with self._explained(folder), suppress(FileNotFoundError):
             for details in self._listing(self._path(folder)):
                 name = details["name"][len(self._root) :].lstrip("/")
                 parts = name[len(folder) :].split("/")
+                if STATE in parts and with_state is not None:
+                    with_state.add(f"/{name}".partition(f"/{STATE}/")[0][1:])
                 if details["type"] != "file" or not parts[-1] or STATE in parts:
                     continue
                 if skip is None or not f"{self.locate(name)}/".startswith(f"{skip}/"):

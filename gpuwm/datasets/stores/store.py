@@ -58,10 +58,11 @@ class Store(ABC):
     def is_folder(self) -> bool: ...
 
     @abstractmethod
-    def walk(self, folder: str = "", skip: str | None = None) -> Iterator[Entry]:
+    def walk(self, folder: str = "", skip: str | None = None, with_state: set[str] | None = None) -> Iterator[Entry]:
         """List all files and empty folders under `folder`, in any order.
 
         STATE folders and the place that `skip` locates are passed over. Version history is one entry, at its root.
+        The folders that have a STATE folder are added to `with_state`.
         """
 
     @abstractmethod

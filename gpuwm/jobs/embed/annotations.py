@@ -6,6 +6,7 @@ A verdict follows from a picture's bytes, its name and the sources beside it, an
 from __future__ import annotations
 
 import io
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,7 @@ class Request(NamedTuple):
     claimed: str
     may_be_annotation: bool
     jpeg_beside: bool = False  # another JPEG has its stem, so one of the two may be the other's annotation
+    copies: tuple[int, ...] = (0,)  # the numbers of those to mark it for
 
 
 class Screened(NamedTuple):
@@ -42,36 +44,49 @@ class Screened(NamedTuple):
 
 
 class Screener:
-    def __init__(self, embedder: Embedder, sharing: int, dry: bool) -> None:
-        self._embedder, self._sharing, self._dry = embedder, sharing, dry
+    def __init__(self, embedders: Sequence[Embedder], sharing: int, dry: bool) -> None:
+        """There is an embedder for each copy."""
+        self._embedders, self._embedder, self._sharing, self._dry = embedders, embedders[0], sharing, dry
 
-    def process(self, requests: list[Request]) -> list[Screened | PictureError]:
-        def work(indices: list[int], pictures: list[Picture]) -> list[Screened]:
+    def process(self, requests: list[Request]) -> list[list[Screened] | PictureError]:
+        """Return for each request what became of it in each of its copies. All requests are for the same copies."""
+
+        def work(indices: list[int], pictures: list[Picture]) -> list[list[Screened]]:
             return self._screened([requests[index] for index in indices], pictures)
 
         most = self._embedder.backend.batch_pixels(self._sharing)
         results = in_batches([each.data for each in requests], work, most, limit_large_pictures)
         return [
-            _unopened(request, result) if isinstance(result, PictureError) else result
+            [_unopened(request, result)] * len(request.copies) if isinstance(result, PictureError) else result
             for request, result in zip(requests, results, strict=True)
         ]
 
-    def _screened(self, requests: list[Request], pictures: list[Picture]) -> list[Screened]:
-        results = [_screen(request, picture) for request, picture in zip(requests, pictures, strict=True)]
-        tried = [index for index, result in enumerate(results) if result.outcome is None]
+    def _screened(self, requests: list[Request], pictures: list[Picture]) -> list[list[Screened]]:
+        verdicts = [_screen(request, picture) for request, picture in zip(requests, pictures, strict=True)]
+        tried = [index for index, verdict in enumerate(verdicts) if verdict.outcome is None]
         chosen, sources = [pictures[index] for index in tried], [requests[index].source for index in tried]
-        outcomes = map(self._foreseen, chosen) if self._dry else self._embedder.mark_pictures(chosen, sources)
-        for index, picture, outcome in zip(tried, chosen, outcomes, strict=True):
+        first, *others = embedders = [self._embedders[copy] for copy in requests[0].copies]
+        copies: Sequence[Sequence[Marked | PictureError | None]]
+        if self._dry:
+            copies = [list(map(self._foreseen, chosen))] * len(embedders)
+        else:
+            copies = first.mark_copies(chosen, sources, others)
+        results = [[verdict] * len(embedders) for verdict in verdicts]
+        for index, picture, outcomes in zip(tried, chosen, zip(*copies, strict=True), strict=True):
             if inside.is_end_to_end(picture, sniff.has_picture_name(requests[index].claimed)):
-                results[index] = Screened(PictureError("it is pictures laid end to end", cause=causes.CONTAINER))
-                continue
-            if isinstance(outcome, MarkNotHeld):  # a destination keeps the settings that it was begun with
-                outcome = PictureError(f"{outcome}, with a new destination")
-            count = inside.unmarked_inside(picture)
-            if count and isinstance(outcome, Marked) and self._embedder.settings.converts:
-                count = inside.unmarked_inside(open_picture(outcome.data))
-            results[index] = results[index]._replace(outcome=outcome, unmarked_inside=count)
+                error = PictureError("it is pictures laid end to end", cause=causes.CONTAINER)
+                results[index] = [Screened(error)] * len(embedders)
+            else:
+                verdict = verdicts[index]._replace(unmarked_inside=inside.unmarked_inside(picture))
+                results[index] = [self._with_outcome(verdict, outcome) for outcome in outcomes]
         return results
+
+    def _with_outcome(self, verdict: Screened, outcome: Marked | PictureError | None) -> Screened:
+        if isinstance(outcome, MarkNotHeld):  # a destination keeps the settings that it was begun with
+            outcome = PictureError(f"{outcome}, with a new destination")
+        if verdict.unmarked_inside and isinstance(outcome, Marked) and self._embedder.settings.converts:
+            verdict = verdict._replace(unmarked_inside=inside.unmarked_inside(open_picture(outcome.data)))
+        return verdict._replace(outcome=outcome)
 
     def _foreseen(self, picture: Picture) -> PictureError | None:
         try:
@@ -79,6 +94,17 @@ class Screener:
         except PictureError as error:
             return PictureError(str(error))
         return None
+
+
+def seems_an_annotation(data: bytes, source: str) -> bool:
+    """Judge by one picture and its name. One that may be an annotation and is named so is taken for one."""
+    request = Request(data, source, source, may_be_annotation=True)
+    try:
+        outcome, if_paired, *_ = _screen(request, open_picture(data))
+    except Exception as error:  # decoders raise all manner of things at a damaged file
+        outcome, if_paired, *_ = _unopened(request, PictureError(str(error)))
+    is_sure = isinstance(outcome, PictureError) and outcome.cause == causes.ANNOTATION
+    return is_sure or bool(if_paired and names.annotation_word(source))
 
 
 def _screen(request: Request, picture: Picture) -> Screened:
@@ -108,10 +134,10 @@ def _verdict(appearance: Appearance, word: str | None) -> Screened:
     return Screened(None, annotation_if_paired=reason if is_one_if_paired else "")
 
 
-def _unopened(request: Request, error: PictureError) -> Screened | PictureError:
+def _unopened(request: Request, error: PictureError) -> Screened:
     """What cannot be marked may be an annotation, and must then not be left out: depth in floats, or a PGM mask."""
     if not request.may_be_annotation or error.temporary:
-        return error
+        return Screened(error)
     word = names.annotation_word(request.source)
     try:
         with Image.open(io.BytesIO(request.data), formats=("TIFF", "PPM", "TGA", "JPEG2000")) as image:
@@ -126,4 +152,4 @@ def _unopened(request: Request, error: PictureError) -> Screened | PictureError:
     except Exception:  # decoders raise all manner of things at a damaged file
         if word and request.data and sniff.format_of(request.data[: sniff.HEAD_BYTES]) in (None, "tiff"):
             return Screened(PictureError(f"{_SEEMS}: its name says '{word}', and {error}", cause=causes.ANNOTATION))
-        return error
+        return Screened(error)

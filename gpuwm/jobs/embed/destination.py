@@ -19,9 +19,11 @@ from gpuwm.pipeline.settings import FORMATS, Settings
 
 
 class Destination:
-    def __init__(self, origin: Source, location: Location, manifest: Location | None, share: Share) -> None:
+    def __init__(
+        self, origin: Source, location: Location, manifest: Location | None, share: Share, is_folder: bool
+    ) -> None:
         self._origin, self._share = origin, share
-        self.store, self.file_name = _open(location, origin.single)
+        self.store, self.file_name = _open(location, None if is_folder else origin.single)
         self._at, self._source_at = (
             self.store.locate(""),
             origin.store.locate(origin.single.name if origin.single else ""),
@@ -48,9 +50,12 @@ class Destination:
             )
         return dataclasses.replace(settings, format=wanted)
 
-    def sources(self) -> Iterator[Entry]:
-        """Neither listing enters the other's tree, unless that tree holds it."""
-        return self._origin.entries(skip=None if self._holds_source else self._at)
+    def sources(self, parent: Store | None, with_state: set[str]) -> Iterator[Entry]:
+        """Neither listing enters the other's tree, unless that tree holds it. `parent` holds this copy and its like."""
+        skip = None if self._holds_source else self._at
+        if parent and parent.locate("").startswith(f"{self._source_at}/"):
+            skip = parent.locate("")
+        return self._origin.entries(skip, with_state)
 
     def check(self, plan: Plan) -> None:
         """Refuse a job that would overwrite its source, or a file that gpuwm did not write."""

@@ -138,7 +138,7 @@ class Rewriter:
 
     def _unmarked(self, member: Member, error: PictureError, scope: Scope, rule: str | None = None) -> Outcome:
         copy = Replacement(scope.copied_name(member), member.blob)
-        if error.cause == causes.UNREADABLE:
+        if error.cause in (causes.UNREADABLE, causes.FOREIGN):
             return Outcome.of_error(error, copy=None)
         if rule == causes.SKIP:
             return Outcome(copy, cause=causes.SKIP, reason=_SKIPPED)

@@ -7,10 +7,11 @@ import deflate
 from gpuwm import causes
 from gpuwm.datasets import names
 from gpuwm.datasets.blobs import CHUNK, Spool
-from gpuwm.datasets.containers.base import Member
+from gpuwm.datasets.containers.base import Member, Replacement
 from gpuwm.datasets.contents.classify import joined
 from gpuwm.datasets.patterns import Patterns
 from gpuwm.datasets.records.manifest import row_line
+from gpuwm.datasets.records.members import MemberRecord
 from gpuwm.datasets.stores.store import HISTORY as HISTORY_FOLDERS
 from gpuwm.jobs.embed.outcome import Outcome
 from gpuwm.jobs.embed.scopes import Scope
@@ -23,6 +24,7 @@ class Rows:
     def __init__(self, patterns: Patterns, label: str) -> None:
         self._patterns, self._label = patterns, label or None
         self.lines, self.tally, self.temporary = Spool(CHUNK), Tally(), False
+        self.members = Spool(CHUNK)  # a line for each member of a container, at any depth
 
     @property
     def has_rows(self) -> bool:
@@ -34,6 +36,12 @@ class Rows:
         self.temporary |= outcome.temporary
         if self._patterns:
             tally.matched |= self._patterns.matching(source, tally.matched)
+        if scope.depth and outcome.replacement and outcome.replacement.blob:
+            self.members.file.write(
+                MemberRecord.of(_path(member, outcome.replacement, scope), outcome.replacement.blob).line()
+            )
+            if outcome.members:
+                outcome.members.members.copy_to(self.members.file)
         if outcome.members and outcome.members.tally.groups:
             outcome.members.lines.copy_to(self.lines.file)
             tally.add(outcome.members.tally)
@@ -55,12 +63,9 @@ class Rows:
 
     def _row(self, source: str, member: Member, outcome: Outcome, scope: Scope) -> bytes:
         replacement, marked = outcome.replacement, outcome.marked
-        path = replacement and joined(
-            scope.path, replacement.claimed if member.row is None and member.name else member.name
-        )
         known = {
             "source": source,
-            "path": path,
+            "path": replacement and _path(member, replacement, scope),
             **({"shard": scope.outermost} if scope.depth else {}),
             "label": self._label,
         }
@@ -80,6 +85,10 @@ class Rows:
             unmarked_inside=outcome.unmarked_inside,
             alpha_changed=marked.alpha_changed,
         )
+
+
+def _path(member: Member, replacement: Replacement, scope: Scope) -> str:
+    return joined(scope.path, replacement.claimed if member.row is None and member.name else member.name)
 
 
 def _group(source: str, member: Member, outcome: Outcome) -> Group:

@@ -112,7 +112,7 @@ class FolderScope(Scope):
         own = _listed(member, shape)
         for name, size in _file(member).same_stem:
             try:
-                if not _is_more_telling(name, member.name) and outweighs(
+                if _may_annotate(member.name, name) and outweighs(
                     _listed(Member(name, Stored(self._source, Entry(name, size, "")))), own
                 ):
                     return name
@@ -177,7 +177,13 @@ class ContainerScope(Scope):
 
     def photo_beside(self, member: Member, shape: tuple[int, int]) -> str | None:
         found = self.listing.photo_beside(_listed(member, shape))
-        return found.name if found and not _is_more_telling(found.name, member.name) else None
+        return (
+            found.name
+            if found
+            and (member.row is not None or _may_annotate(member.name, found.name))
+            and not _is_more_telling(found.name, member.name)
+            else None
+        )
 
     def hold(self, member: Member, write: Writer) -> Blob | None:
         if self._dry:
@@ -193,6 +199,13 @@ class ContainerScope(Scope):
                 yield listed._replace(written=next(converted_names(listed.name, self._format)), changed=True)
             else:
                 yield listed._replace(changed=rule != causes.SKIP and has_container_name(member.claimed))
+
+
+def _may_annotate(name: str, photo: str) -> bool:
+    """Classes number their pictures alike, so across folders a name must tell the two apart by their roles."""
+    is_beside = posixpath.dirname(posixpath.normpath(name)) == posixpath.dirname(posixpath.normpath(photo))
+    has_roles = names.annotation_word(name) or (names.words(photo) - names.words(name)) & names.PICTURE_WORDS
+    return bool(is_beside or has_roles) and not _is_more_telling(photo, name)
 
 
 def _file(member: Member) -> File:

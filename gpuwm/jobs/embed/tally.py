@@ -27,6 +27,28 @@ class Group(NamedTuple):
         return self.cause not in _NO_FAULT
 
 
+@dataclass(frozen=True, kw_only=True)
+class Summary:
+    """The counts and `groups` are of this shard's files, whichever run did them. The rest is about this run."""
+
+    marked: int
+    unmarked: int  # pictures, and files that may hold some or are stale, but not those that patterns skipped
+    skipped: int  # of those two, what an earlier run had done
+    pixels: int
+    mean_psnr: float | None
+    seconds: float
+    backend: str
+    examples: list[tuple[str, str]]  # the first few unmarked pictures, each with its reason
+    keys_left_out: list[str]  # key files in the source, which are never copied
+    let_off: int = 0  # skipped or left out by `only`, `skip` and `exclude`
+    unknown: int = 0  # files of a kind that may or may not hold pictures; with `strict`, `unmarked` has them too
+    unmarked_inside: int = 0  # marked pictures whose files hold unmarked ones too
+    groups: list[Group] = field(default_factory=list)
+    manifest: str | None = None  # the folder of its rows
+    bytes_in: int = 0  # of the source files
+    bytes_out: int = 0  # of their copies
+
+
 @dataclass
 class Tally:
     pixels: int = 0

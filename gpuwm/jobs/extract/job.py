@@ -6,6 +6,7 @@ import gzip
 import io
 import json
 import tempfile
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from typing import Any
@@ -14,7 +15,7 @@ from gpuwm.api import Watermarker, recipe_of
 from gpuwm.datasets.records.lookup import Lookup
 from gpuwm.datasets.shares import Share
 from gpuwm.datasets.stores.locations import Location, open_source, open_store, several
-from gpuwm.errors import GpuwmError
+from gpuwm.errors import GpuwmError, GpuwmWarning
 from gpuwm.execution.plan import Plan
 from gpuwm.execution.run import listing_errors_explained, open_pool, run_plan
 from gpuwm.execution.sources import numbered_entries
@@ -55,6 +56,13 @@ def extract_dataset(
     if not (recipes := [recipe_of(each) for each in ([marker] if isinstance(marker, Watermarker) else marker)]):
         raise GpuwmError("give at least one Watermarker")
     keys = list(dict.fromkeys(recipe.key for recipe in recipes))
+    if lookup and (others := lookup.made_with_another_key(keys)):
+        more = f" and {len(others) - 1} more" if len(others) > 1 else ""
+        warnings.warn(
+            f"{others[0]}{more}: the manifest was made with another key, so its marks will not be found",
+            GpuwmWarning,
+            stacklevel=2,
+        )
     job = ExtractJob(keys, [source.store for source in opened], None if out is None else open_store(out))
 
     def rows() -> Iterator[Row]:

@@ -1,0 +1,1 @@
+"""Checking a copy against its manifest."""

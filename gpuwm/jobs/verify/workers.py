@@ -1,0 +1,75 @@
+"""The two readings of a copy: each file's digest, and then the members and IDs of those in doubt."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from gpuwm.datasets.blobs import Stored
+from gpuwm.datasets.contents.classify import contents_of
+from gpuwm.datasets.records.members import MemberRecord
+from gpuwm.datasets.stores.store import ReadError, Store
+from gpuwm.errors import PictureError
+from gpuwm.execution.memory_limit import limit_large_pictures
+from gpuwm.execution.plan import Unit
+from gpuwm.execution.process import Notify
+from gpuwm.execution.streams import Item
+from gpuwm.execution.worker import Allocation, Progress, Worker
+from gpuwm.keys import Key
+from gpuwm.pipeline.extraction import Extractor, read_files
+from gpuwm.pipeline.finding import Finding
+
+
+class VerifyJob(NamedTuple):
+    store: Store
+    key: Key | None  # None if IDs cannot be read
+
+
+class Digest(NamedTuple):
+    name: str
+    sha256: str | None
+    problem: str = ""
+
+
+class SeenMember(NamedTuple):
+    record: MemberRecord
+    is_picture: bool
+    id: str | None
+
+
+class DigestWorker(Worker[VerifyJob, None, None, list[Digest]]):
+    def process(self, requests: list[None]) -> list[PictureError | None]:
+        return list(requests)
+
+    def work(self, unit: Unit) -> list[Digest]:
+        digests = []
+        for entry, *_ in unit:
+            try:
+                if entry.problem:
+                    raise ReadError(entry.problem)
+                digests.append(Digest(entry.name, Stored(self.job.store, entry).sha256()))
+            except ReadError as error:
+                digests.append(Digest(entry.name, None, str(error)))
+        self._notify(Progress(0, sum(file.entry.size for file in unit)))
+        return digests
+
+
+class ContentsWorker(Worker[VerifyJob, bytes, Finding, dict[str, list[SeenMember]]]):
+    def __init__(self, job: VerifyJob, allocation: Allocation, notify: Notify) -> None:
+        super().__init__(job, allocation, notify)
+        self._extractors = [Extractor(job.key, self.backend)] if job.key else []
+
+    def process(self, requests: list[bytes]) -> list[Finding | PictureError]:
+        return read_files(self._extractors, requests, self.sharing, limit_large_pictures)
+
+    def work(self, unit: Unit) -> dict[str, list[SeenMember]]:
+        seen: dict[str, list[SeenMember]] = {file.entry.name: [] for file in unit}
+        for (name, member), answer in self.answers(self._items(unit)):
+            seen[name].append(member._replace(id=answer.id) if isinstance(answer, Finding) else member)
+        return seen
+
+    def _items(self, unit: Unit) -> Iterator[Item[tuple[str, SeenMember], bytes]]:
+        for file in unit:
+            for path, blob, picture in () if file.unopened else contents_of(self.job.store, file.entry):
+                member = SeenMember(MemberRecord.of(path, blob), picture is not None, None)
+                yield Item((file.entry.name, member), picture if self.job.key else None, len(picture or b""))
