@@ -1,6 +1,8 @@
 from __future__ import annotations
 
 import json
+import re
+import shlex
 import sys
 from contextlib import redirect_stdout
 from typing import Any
@@ -58,5 +60,11 @@ def trace(
         verdict = trace_leaks(leak, source, make_marker(key, backend), previews=bool(out), progress=True, **options)
     click.echo(json.dumps(verdict.as_json()) if as_json else "\n".join(map(printable, in_words(verdict))))
     if folder:
-        notice(f"Wrote {folder.write('trace', verdict.as_json(), page_of(verdict))}.")
+        notice(f"Wrote {folder.write('trace', verdict.as_json(), page_of(verdict, _command_line()))}.")
     return 0 if verdict else 1
+
+
+def _command_line() -> str:
+    """Without the password or the signature that a URL may hold."""
+    words = (re.sub(r"(?<=://)[^/]*@|\?.*", "", word) if "://" in word else word for word in sys.argv[1:])
+    return shlex.join(["gpuwm", *words])

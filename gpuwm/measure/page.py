@@ -17,10 +17,12 @@ from gpuwm.errors import printable
 from gpuwm.images.picture import saved
 
 REPORT_VERSION = 1
+_LONGEST_NUMBER = 32  # characters; a longer cell is a name or a digest, and may wrap
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #212529; background: white }
 body { max-width: 1080px; margin: 2em auto; padding: 0 1em }
 h2 { margin-top: 1.8em; border-bottom: 1px solid #dee2e6 } p { max-width: 50em }
+h1, p { overflow-wrap: anywhere }
 table { border-collapse: collapse; margin: 1em 0; font-variant-numeric: tabular-nums }
 th, td { padding: 3px 12px; text-align: right; border-bottom: 1px solid #e9ecef }
 th { background: #f1f3f5 } td { white-space: nowrap }
@@ -48,7 +50,10 @@ class Page:
     def table(self, header: Sequence[str], rows: Iterable[Sequence[object]], on_terminal: bool = True) -> None:
         cells = [[printable("-" if cell is None else str(cell)) for cell in row] for row in (header, *rows)]
         columns = list(zip(*cells, strict=True))
-        numeric = [all(cell[:1].isdigit() or cell == "-" for cell in column[1:]) for column in columns]
+        numeric = [
+            all((cell[:1].isdigit() and len(cell) < _LONGEST_NUMBER) or cell == "-" for cell in column[1:])
+            for column in columns
+        ]
         classes = ["" if each else ' class="words"' for each in numeric]
         self._html.append("<table>")
         for index, row in enumerate(cells):

@@ -15,15 +15,21 @@ _MOST_LINES, _MOST_BARS, _MOST_PAIRS, _MOST_ROWS = 5, 15, 12, 500
 
 
 def in_words(verdict: Verdict) -> list[str]:
-    lines = [*_findings(verdict), _extent(verdict)]
-    remarks = [f"{each.path}: {_remark(each)}" for each in verdict.pictures if _remark(each)]
+    lines = [*_headline(verdict), _extent(verdict)]
+    remarks = [f"{each.path}: {_remark(each)}" for each in verdict.pictures if _remark(each) and not each.parts]
     more = [f"... and {len(remarks) - _MOST_LINES:,} more such; see --json"] * (len(remarks) > _MOST_LINES)
     return lines + remarks[:_MOST_LINES] + more
 
 
-def page_of(verdict: Verdict) -> Page:
-    page = Page(f"Traced to {' and '.join(verdict.named)}" if verdict else "Nobody is named")
-    page.say(*_findings(verdict), _extent(verdict))
+def page_of(verdict: Verdict, command: str) -> Page:
+    title = f"Traced to {' and '.join(verdict.named)}" if verdict else "Nobody is named"
+    page = Page("Made from several copies" if any(each.parts for each in verdict.pictures) else title)
+    conflicts = [
+        f"Conflict in {each.path}: {_remark(each)}."
+        for each in verdict.pictures
+        if each.disagreement and not each.parts
+    ]
+    page.say(*_headline(verdict), *conflicts[:_MOST_LINES], _extent(verdict))
     shown = verdict.recipients[: max(_MOST_BARS, len(verdict.named) + 3)]
     rest = len(verdict.recipients) - len(shown)
     page.section(
@@ -34,9 +40,13 @@ def page_of(verdict: Verdict) -> Page:
         + (f" The {rest:,} suspects with the lowest scores are left out." if rest else ""),
     )
     page.chart(plots.bars({each.label: each.score for each in shown}, "", line=verdict.threshold))
+    page.table(
+        ["suspect", "score", "named"], [(each.label, each.score, "yes" if each.named else "no") for each in shown]
+    )
     page.section(
         "What this does not prove",
-        "It shows whose copy the pictures came from, and not who leaked it: a copy can be stolen or passed on. "
+        "It shows that material from a copy is in the leak, and not who put it there. A copy can be stolen or passed "
+        "on, and whoever could get a holder's pictures, even small published ones, could have mixed them in. "
         "Whoever has the key can make anybody's copy, so it proves nothing against the key's owner. "
         "Someone who is not named is not cleared, since the pictures may have lost too much.",
     )
@@ -51,24 +61,54 @@ def page_of(verdict: Verdict) -> Page:
     page.section("All leaked pictures" if len(telling) <= _MOST_ROWS else f"{_MOST_ROWS} of the leaked pictures")
     rows = [(each.path, each.source or "none found", ", ".join(each.labels), _remark(each)) for each in telling]
     page.table(["leak", "original", "names by itself", "remark"], rows[:_MOST_ROWS])
+    page.section("How this report was made", "report.json, beside this page, lists every leaked picture and suspect.")
+    inputs = verdict.inputs
+    record = {
+        "date": inputs["date"],
+        "version of gpuwm": inputs["gpuwm"],
+        "public digest of the key": inputs["key"],
+        "source": inputs["source"],
+        "manifests": ", ".join(inputs["manifests"]) or "none",
+        "command": command,
+    }
+    page.table(["what", "value"], record.items())
+    page.table(["leak", "SHA-256"], [(each.path, each.sha256) for each in telling[:_MOST_ROWS]])
     return page
+
+
+def _headline(verdict: Verdict) -> list[str]:
+    mixed = [f"{each.path}: {each.disagreement}." for each in verdict.pictures if each.parts]
+    lines = [
+        *mixed[:_MOST_LINES],
+        *_findings(verdict),
+        *verdict.reasons,
+        *(f"Warning: {each}" for each in verdict.warnings),
+    ]
+    if respelt := [each for each in verdict.pictures if each.marked_as is not None]:
+        lines.append(
+            f"The marks of {_counted(len(respelt), 'picture')} come from another name than the source's, "
+            f"such as {respelt[0].marked_as!r} for {respelt[0].source!r}."
+        )
+    return lines
 
 
 def _findings(verdict: Verdict) -> list[str]:
     if verdict:
-        return [_finding(each, verdict.threshold) for each in verdict.recipients if each.named]
+        is_mixed = any(each.parts for each in verdict.pictures)
+        return [_finding(each, verdict.threshold, is_mixed) for each in verdict.recipients if each.named]
     if not any(each.source for each in verdict.pictures):
         return ["Nobody is named: no leaked picture was matched to an original."]
     highest = verdict.recipients[0].score
     return [f"Nobody is named: the highest score is {highest:.1f}, and {verdict.threshold:.1f} is needed."]
 
 
-def _finding(recipient: Recipient, threshold: float) -> str:
+def _finding(recipient: Recipient, threshold: float, is_mixed: bool) -> str:
     basis = "its fingerprint" if recipient.evidence == "fingerprint" else "its ID alone (the copy shows no fingerprint)"
     exponent = min(math.floor(-math.log10(recipient.bound)), 30)
     alone = f" {_counted(recipient.pictures, 'picture')} would be enough alone." if recipient.pictures else ""
     return (
-        f"The leak comes from the copy of {recipient.label}, by {basis}: a score of {recipient.score:.1f}, where "
+        f"{'Part of the' if is_mixed else 'The'} leak comes from the copy of {recipient.label}, by {basis}: "
+        f"a score of {recipient.score:.1f}, where "
         f"{threshold:.1f} is needed. The odds of that by chance are under 1 in 10^{exponent}."
         + alone.replace("pictures would", "pictures would each")
     )
@@ -85,6 +125,8 @@ def _extent(verdict: Verdict) -> str:
 def _remark(picture: TracedPicture) -> str:
     if picture.error:
         return f"it cannot be read: {picture.error.removeprefix('it cannot be read: ')}"
+    if picture.parts:
+        return picture.disagreement or ""
     return f"{picture.disagreement}, so that ID does not count" if picture.disagreement else ""
 
 

@@ -86,7 +86,7 @@ class Attempts:
         words = mark.words(ids)
         strengths = [task.retries.strength for task in tasks]
         names, levels = [task.name for task in tasks], [task.retries.fingerprint_strength for task in tasks]
-        seeds = fingerprint.seeds(self._key, ids, names, levels)
+        seeds = fingerprint.seeds(self._key, ids, names, levels, self._settings.fingerprint_label)
         rounding = Rounding(FREQUENCIES, mark.dither)
         stored = mark.embed(shown, words, seeds, strengths)
         if (seen := batch.seen()) is None:

@@ -15,6 +15,7 @@ from gpuwm.errors import PictureError
 from gpuwm.images.formats import open_picture
 from gpuwm.images.picture import Picture
 from gpuwm.keys import Key
+from gpuwm.marks.identity.fingerprint import LABELLED_VERSION
 from gpuwm.marks.identity.writer import check_size
 from gpuwm.marks.message.mark import check_fit
 from gpuwm.pipeline.attempt import Attempts, Task, Verification
@@ -32,6 +33,7 @@ class Marked(NamedTuple):
     data: bytes = b""  # for an encoded picture
     fingerprint: int | None = None  # its version
     alpha_changed: bool = False
+    binding: str | None = None  # see `binding_of`
 
 
 class MarkNotHeld(PictureError):
@@ -42,7 +44,9 @@ class Embedder:
     def __init__(self, key: Key, settings: Settings, backend: Backend) -> None:
         self.key, self.settings, self.backend = key, settings, backend
         self._attempts = Attempts(key, settings, backend)
-        self._version = FINGERPRINT_VERSION if settings.id and settings.fingerprint else None
+        version = LABELLED_VERSION if settings.fingerprint_label else FINGERPRINT_VERSION
+        self._version = version if settings.id and settings.fingerprint else None
+        self._binding = settings.binding(key)
         self._floor = PSNR_FLOOR - 20 * math.log10(max(settings.strength, 1))
 
     def check(self, shape: Shape) -> None:
@@ -133,6 +137,7 @@ class Embedder:
             psnr=round(result.psnr, 2),
             pixels=math.prod(batch.shapes[task.member]),
             fingerprint=self._version,
+            binding=self._binding,
             alpha_changed=batch.changed_alpha(task.member),
         )
 

@@ -42,6 +42,16 @@ class Settings:
     def converts(self) -> bool:
         return self.format != "keep" or self.quality is not None
 
+    @property
+    def fingerprint_label(self) -> str:
+        """One `--id` may serve several recipients, so there the label must enter the fingerprint by itself."""
+        return "" if self.id in (None, AUTO) else self.label
+
+    def binding(self, key: Key) -> str | None:
+        return (
+            None if self.id in (None, AUTO) else binding_of(key, int(self.id or "", 16), self.label, self.fingerprint)
+        )
+
     def id_for(self, key: Key, name: str) -> int | None:
         if self.id is None:
             return None
@@ -62,6 +72,7 @@ class Settings:
             "format": self.format,
             "quality": self.quality,
             "fingerprint": self.fingerprint or self.id is None,
+            "binding": self.binding(key),
         }
 
 
@@ -71,6 +82,12 @@ class Recipe(NamedTuple):
     key: Key
     settings: Settings
     backend: str
+
+
+def binding_of(key: Key, mark_id: int, label: str, has_fingerprint: bool) -> str:
+    """Return the tag by which the key vouches that a chosen ID went to this recipient."""
+    content = mark_id.to_bytes(8, "big") + bytes([has_fingerprint]) + label.encode(errors="surrogatepass")
+    return f"{tag(key, 'manifest/binding', content):016x}"
 
 
 def parse_id(given: int | str) -> str:

@@ -2,91 +2,146 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 import pickle
 import sqlite3
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from gpuwm.datasets.database import as_blob, as_text
 from gpuwm.keys import Key
+from gpuwm.tracing import explanation
 from gpuwm.tracing.evidence import Evidence
+from gpuwm.tracing.explanation import Clues
 from gpuwm.tracing.scoring import RISK, Scores, Showing
+from gpuwm.tracing.spellings import Speller
 from gpuwm.tracing.suspects import Holder
 from gpuwm.tracing.verdict import Recipient, TracedPicture, Verdict
 
 _WORSE_FIT = 1.5
+_AS_THE_ORIGINAL = 0.3  # of `Evidence.noise`: rounding leaves 0.2, and a mark of half the usual strength 0.6
 
 
 class Match(NamedTuple):
     leak: int  # its number among the case's pictures
     source: str
     evidence: Evidence
+    source_id: str | None = None  # that the original carries itself, though it should not
 
 
 class Case:
-    def __init__(self, key: Key, holders: Sequence[Holder]) -> None:
-        self._key, self._holders = key, holders
+    def __init__(self, key: Key, holders: Sequence[Holder], speller: Speller) -> None:
+        self._key, self._holders, self._speller = key, holders, speller
         self.pictures: list[TracedPicture] = []
         self.id_sources: dict[str, set[str]] = {}  # the originals whose copies got each ID that was read
+        self.absent_sources: set[str] = set()  # those of them that the source does not have under that name
+        self._clues, self._seen = Clues(), dict[int, float]()
         self._db = sqlite3.connect("")
-        self._db.executescript(
-            "CREATE TABLE matches (source, leak, evidence); CREATE INDEX by_source ON matches (source)"
-        )
+        self._db.execute("CREATE TABLE matches (name, source, leak, evidence, reading)")
 
     def close(self) -> None:
         self._db.close()
 
     def add(self, matches: Sequence[Match]) -> None:
         """Take all of one leak's. Of two originals that claim the same part of it, a much worse fit is dropped."""
-        for match in matches:
-            if not any(_outdoes(other.evidence, match.evidence) for other in matches):
-                row = as_blob(match.source), match.leak, pickle.dumps(match.evidence)
-                self._db.execute("INSERT INTO matches VALUES (?, ?, ?)", row)
+        for leak, source, evidence, source_id in matches:
+            if any(_outdoes(other.evidence, evidence) for other in matches):
+                continue
+            mark_id = self.pictures[leak].id
+            recorded = self.id_sources.get(mark_id or "", set()) & self.absent_sources
+            reading = self._speller.read(source, evidence, mark_id, sorted(recorded))
+            if source_id:
+                self._clues.marked_sources.add(source)
+            elif evidence.noise < _AS_THE_ORIGINAL and not mark_id:
+                self._clues.originals_leaked.add(leak)
+            row = as_blob(source), leak, pickle.dumps(evidence), pickle.dumps(reading)
+            self._db.execute("INSERT INTO matches VALUES (NULL, ?, ?, ?, ?)", row)
 
     def verdict(self, originals: int) -> Verdict:
-        scores = Scores(self._key, self._holders, self._db.execute("SELECT count(*) FROM matches").fetchone()[0])
-        shown: dict[int, dict[str, Showing]] = {}
-        for blob, group in itertools.groupby(
-            self._db.execute("SELECT * FROM matches ORDER BY source"), lambda row: row[0]
-        ):
-            _, leaks, evidence = zip(*group, strict=True)
+        scores = Scores(self._key, self._holders, self._name_matches())
+        shown: dict[int, list[_Shown]] = {}
+        rows = self._db.execute("SELECT name, source, leak, evidence FROM matches ORDER BY name")
+        for name, group in itertools.groupby(rows, lambda row: as_text(row[0])):
+            _, sources, leaks, evidence = zip(*group, strict=True)
             ids = [int(text, 16) if (text := self.pictures[leak].id) else None for leak in leaks]
-            for leak, showing in zip(
-                leaks, scores.add(as_text(blob), list(map(pickle.loads, evidence)), ids), strict=True
-            ):
-                shown.setdefault(leak, {})[as_text(blob)] = showing
-        for leak, showings in shown.items():
-            self._describe(self.pictures[leak], showings, scores.tiles_count)
+            showings = scores.add(name, list(map(pickle.loads, evidence)), ids, [self._seen[leak] for leak in leaks])
+            for leak, source, showing in zip(leaks, sources, showings, strict=True):
+                shown.setdefault(leak, []).append(_Shown(as_text(source), name, showing))
+        for leak, matches in shown.items():
+            self._describe(self.pictures[leak], matches, scores.tiles_count)
 
         counts, recipients = Counter(label for each in self.pictures for label in each.labels), {}
+        warnings = [explanation.PUBLIC_KEY] if self._key == Key.public() else []
         ranked = sorted(zip(scores.standings(), self._holders, strict=True), key=lambda pair: -pair[0].score)
         for (score, bound, by_tile), holder in ranked:
             kind = None if bound >= RISK else "id" if by_tile else "fingerprint"
             if (label := holder.shown) not in recipients:
                 recipients[label] = Recipient(label, bound < RISK, round(score, 2), bound, kind, counts[label])
-        return Verdict(list(recipients.values()), self.pictures, round(scores.threshold, 2), originals)
+                warnings += explanation.warnings_about(holder, by_tile) if kind else ()
+        verdict = Verdict(
+            list(recipients.values()), self.pictures, round(scores.threshold, 2), originals, warnings=warnings
+        )
+        self._clues.shows_fingerprint = not scores.tiles_count
+        reasons = [] if verdict else explanation.why_nobody(self._key, self._holders, self.pictures, self._clues)
+        return dataclasses.replace(verdict, reasons=reasons)
 
-    def _describe(self, picture: TracedPicture, showings: dict[str, Showing], tiles_count: bool) -> None:
-        def labels(numbers: list[int]) -> list[str]:
+    def _name_matches(self) -> int:
+        """Settle the name that each match is scored under. Return how many there are."""
+        rows = self._db.execute("SELECT rowid, source, leak, reading FROM matches").fetchall()
+        for number, blob, leak, pickled in rows:
+            source, reading = as_text(blob), pickle.loads(pickled)
+            name = self._speller.name_of(source, reading)
+            self._db.execute("UPDATE matches SET name = ? WHERE rowid = ?", (as_blob(name), number))
+            score = dict(zip(self._speller.spellings(source), reading.scores, strict=True)).get(name, 0.0)
+            self._seen[leak] = max(self._seen.get(leak, 0.0), score)
+        return len(rows)
+
+    def _describe(self, picture: TracedPicture, matches: Sequence[_Shown], tiles_count: bool) -> None:
+        def labels(numbers: Iterable[int]) -> list[str]:
             return sorted({self._holders[number].shown for number in numbers})
 
-        picture.source = max(showings, key=lambda name: (bool(showings[name].by_tile), showings[name].strongest))
-        by_fingerprint = [number for each in showings.values() for number in each.by_fingerprint]
-        by_tile = [number for each in showings.values() for number in each.by_tile]
-        id_without_fingerprint = [number for each in showings.values() for number in each.id_without_fingerprint]
+        best = max(matches, key=lambda each: (bool(each.showing.by_tile) and tiles_count, each.showing.strongest))
+        picture.source, picture.marked_as = best.source, None if best.name == best.source else best.name
+        showings, names = [each.showing for each in matches], {each.name for each in matches}
+        by_fingerprint = [number for each in showings for number in each.by_fingerprint]
+        by_tile = [number for each in showings for number in each.by_tile]
+        id_without_fingerprint = [number for each in showings for number in each.id_without_fingerprint]
         picture.labels = labels(by_fingerprint + by_tile * tiles_count)
+        if picture.source in self._clues.marked_sources:
+            return
         rightful = self.id_sources.get(picture.id or "")
-        if suspicious := set(labels(id_without_fingerprint + by_tile * (not tiles_count))) - set(picture.labels):
+        fine, coarse = map(labels, best.showing.by_layer)
+        own_ids = {picture.id, *(self._id(number, name) for number in by_fingerprint for name in names)}
+        other_ids = set(picture.other_ids) - own_ids
+        if fine and coarse and set(fine).isdisjoint(coarse):
+            picture.parts = {"its fine detail": " and ".join(fine), "its coarse shading": " and ".join(coarse)}
+        elif other_ids and picture.labels:
+            holders = labels(n for n in range(len(self._holders)) for name in names if self._id(n, name) in other_ids)
+            theirs = " and ".join(holders) or f"ID {min(other_ids)}"
+            picture.parts = {"its fingerprint": " and ".join(picture.labels), "the ID in its full-size detail": theirs}
+        if picture.parts:
+            whose = ", and ".join(f"{part} is from {holder}" for part, holder in picture.parts.items())
+            picture.disagreement = f"it was made from several copies: {whose}"
+        elif suspicious := set(labels(id_without_fingerprint + by_tile * (not tiles_count))) - set(picture.labels):
             theirs = f"the fingerprint of {' and '.join(picture.labels)}" if by_fingerprint else "not their fingerprint"
             picture.disagreement = f"it has the ID of {' and '.join(sorted(suspicious))}, but {theirs}"
-        elif rightful and rightful.isdisjoint(showings):
+        elif rightful and rightful.isdisjoint(names):
             picture.disagreement = (
                 f"it has an ID that was given to a copy of {min(rightful)}, but shows {picture.source}"
             )
+
+    def _id(self, holder: int, name: str) -> str:
+        return f"{self._holders[holder].id_for(self._key, name):016x}"
+
+
+class _Shown(NamedTuple):
+    source: str
+    name: str  # that it was marked under
+    showing: Showing
 
 
 def _outdoes(one: Evidence, other: Evidence) -> bool:

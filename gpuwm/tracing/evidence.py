@@ -27,6 +27,7 @@ _HOPEFUL, _LEAST_AGREEMENT = 0.3, 0.5  # before and after settling
 _LEAST_REPEATS = 5  # of the tile, for taking it out: that costs one repeat's share of the fingerprint
 _CLEAR_PILOT = 8
 _RINGS = 20
+_TELLING_PIXELS = 160 * 160
 
 
 class Evidence(NamedTuple):
@@ -34,6 +35,12 @@ class Evidence(NamedTuple):
     bits: np.ndarray  # positive for 0; within +-1
     noise: float  # the variance of what the original does not explain, over that of what it does
     box: np.ndarray  # left, top, right and bottom of the part of the leak that shows this original
+
+    @property
+    def would_show_fingerprint(self) -> bool:
+        """A thumbnail has too few pixels for that, even if it is untouched."""
+        in_leak, in_original = (self.box[2:] - self.box[:2]).prod(), np.count_nonzero(self.layers[0]) * SPACINGS[0] ** 2
+        return bool(min(in_leak, in_original) >= _TELLING_PIXELS)
 
 
 class Comparer:

@@ -10,16 +10,17 @@ import numpy as np
 
 from gpuwm.backends.reference.fingerprint import FINE, is_common, sign_bits
 from gpuwm.keys import Key
-from gpuwm.marks.identity.fingerprint import common_seed, own_seed
+from gpuwm.marks.identity.fingerprint import common_seed
 from gpuwm.marks.identity.word import CODE, TAG_BITS, data_bits
 from gpuwm.tracing import bounds
 from gpuwm.tracing.evidence import Evidence
 from gpuwm.tracing.suspects import Holder
 
-RISK = 1e-9  # that a run names anyone innocent
+RISK = 1e-9 - 1e-12  # that a run names anyone innocent; the rest of 1e-9 is for IDs that agree by chance
 _TESTS = 5  # for each holder: the fingerprint pooled, mixed and singly, and the tile pooled and singly
 # These only ever set evidence aside, so they take nothing from the bound.
 _SEEN, _SEEN_POOLED = 3.0, 4.0
+CLEARLY_SEEN = 5.5
 _SIGNS_AT_ONCE = 4_000_000
 
 
@@ -30,6 +31,7 @@ class Showing(NamedTuple):
     by_tile: list[int]
     id_without_fingerprint: list[int]  # their ID is there, but their fingerprint is not, where one should be
     strongest: float
+    by_layer: list[list[int]]  # those whom the fine and the coarse layer would each name
 
 
 class Standing(NamedTuple):
@@ -46,6 +48,8 @@ class Scores:
         self._limit = math.log(risk) - self._tries
         self._is_fixed = np.array([holder.fixed_id is not None for holder in holders])
         self._needs_fingerprint = np.array([holder.has_fingerprint for holder in holders])
+        self._is_unvouched = np.array([not holder.is_vouched_for for holder in holders])
+        self._any_fingerprint = False
         self._pool, self._common, self._mixture = _Pool(count), _Pool(1), bounds.Mixture(count)
         self._best_fingerprint, self._best_tile, self._tile_sums = np.zeros((3, count))
         self._tile_cumulants, self._tag_weights = bounds.cumulants(np.zeros(1)), np.zeros(TAG_BITS)
@@ -57,22 +61,43 @@ class Scores:
     @property
     def tiles_count(self) -> bool:
         """A tile can be copied, so it counts only where the pictures show no sign of any fingerprint."""
-        return bool(self._common.scores()[0] < _SEEN_POOLED)
+        return not self._any_fingerprint and bool(self._common.scores()[0] < _SEEN_POOLED)
 
-    def add(self, name: str, evidence: Sequence[Evidence], read_ids: Sequence[int | None]) -> list[Showing]:
-        """Take all leaks of one original at once. They share its signs, so together they count as one."""
+    def add(
+        self,
+        name: str,
+        evidence: Sequence[Evidence],
+        read_ids: Sequence[int | None],
+        seen_elsewhere: Sequence[float] = (),
+    ) -> list[Showing]:
+        """Take all leaks under one name at once. They share its signs, so together they count as one.
+
+        `seen_elsewhere` is each leak's best `common_score` against any original.
+        """
         ids = [holder.id_for(self._key, name) for holder in self._holders]
-        layers = [np.stack(each) for each in zip(*(each.layers for each in evidence), strict=True)]
+        layers = [_stacked(each) for each in zip(*(each.layers for each in evidence), strict=True)]
         layers = [np.concatenate([layer, layer.sum(axis=0, keepdims=True)]) for layer in layers]
         shared = layers[FINE] * is_common(layers[FINE].shape[1:])
         layers[FINE] -= shared
-        own, norms = _scores([own_seed(self._key, each, name) for each in ids], layers)
-        (common,), _ = _scores([common_seed(self._key, name)], [shared])
+        seeds = [holder.seed_for(self._key, each, name) for holder, each in zip(self._holders, ids, strict=True)]
+        # An ID that the key derives for one suspect is theirs, whatever a manifest says.
+        derived = {each for each, is_fixed in zip(ids, self._is_fixed, strict=True) if not is_fixed}
+        counts = ~(self._is_unvouched & np.array([each in derived for each in ids]))[:, None]
+        sums, powers = _sums(seeds, layers)
+        norms = np.sqrt(powers.sum(axis=0)) + 1e-12
+        own, by_layer = counts * sums.sum(axis=0) / norms, counts * sums / (np.sqrt(powers[:, None]) + 1e-12)
+        common = _common_scores(self._key, name, shared)
         self._pool.add(own[:, -1], weight := norms[:-1].max())
         self._mixture.add(own[:, -1])
 
-        lacks_fingerprint = (common < _SEEN) & (own.max(axis=0) < _SEEN + math.sqrt(2 * math.log(len(ids))))
-        signs, soft = 1 - 2.0 * data_bits(self._key, ids), np.stack([each.bits[-CODE.k :] for each in evidence])
+        by_chance = math.sqrt(2 * math.log(len(ids)))
+        lacks_fingerprint = (common < _SEEN) & (own.max(axis=0) < _SEEN + by_chance)
+        lacks_fingerprint[: len(seen_elsewhere)] &= np.array(seen_elsewhere) < _SEEN
+        self._any_fingerprint |= bool(common.max() > CLEARLY_SEEN or own.max() > CLEARLY_SEEN + by_chance)
+        signs, soft = (
+            counts * (1 - 2.0 * data_bits(self._key, ids)),
+            np.stack([each.bits[-CODE.k :] for each in evidence]),
+        )
         if lacks_fingerprint.all():
             self._common.add(common[-1:], weight)
             pooled = soft.sum(axis=0).clip(-1, 1)
@@ -89,12 +114,15 @@ class Scores:
             np.minimum(self._best_fingerprint, by_fingerprint, out=self._best_fingerprint)
             np.minimum(self._best_tile, by_tile * tile_counts, out=self._best_tile)
             has_id = (by_tile < self._limit) | np.array([each == read_id for each in ids])
+            seen_ids = {ids[number] for number in _holders_where((own[:, index] >= _SEEN) | tile_counts)}
+            is_absent = np.array([each not in seen_ids for each in ids]) & evidence[index].would_show_fingerprint
             showings.append(
                 Showing(
                     by_fingerprint=_holders_where(by_fingerprint < self._limit),
                     by_tile=_holders_where(tile_counts & (by_tile < self._limit)),
-                    id_without_fingerprint=_holders_where(has_id & ~tile_counts & (own[:, index] < _SEEN)),
+                    id_without_fingerprint=_holders_where(has_id & ~tile_counts & is_absent & counts[:, 0]),
                     strongest=float(own[:, index].max()),
+                    by_layer=[_holders_where(layer[:, index] > self.threshold) for layer in by_layer],
                 )
             )
         return showings
@@ -136,9 +164,26 @@ def _holders_where(flags: np.ndarray) -> list[int]:
     return np.flatnonzero(flags).tolist()
 
 
-def _scores(seeds: Sequence[int], layers: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Return a score for each seed and each set of weights, and each set's norm."""
-    sums = np.zeros((len(seeds), len(layers[0])))
+def common_score(key: Key, name: str, evidence: Evidence) -> float:
+    """How clearly a leak shows the signs that all copies under this name share. No suspect has a part in it."""
+    fine = evidence.layers[FINE]
+    return float(_common_scores(key, name, (fine * is_common(fine.shape))[None])[0])
+
+
+def _common_scores(key: Key, name: str, shared: np.ndarray) -> np.ndarray:
+    sums, powers = _sums([common_seed(key, name)], [shared])
+    return np.asarray(sums[0, 0] / (np.sqrt(powers[0]) + 1e-12))
+
+
+def _stacked(layers: Sequence[np.ndarray]) -> np.ndarray:
+    """Pictures of several sizes may have one name, and signs count from the top left."""
+    rows, columns = np.max([each.shape for each in layers], axis=0)
+    return np.stack([np.pad(each, ((0, rows - each.shape[0]), (0, columns - each.shape[1]))) for each in layers])
+
+
+def _sums(seeds: Sequence[int], layers: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """For each layer, return a sum for each seed and each set of weights, and each set's squared norm."""
+    sums = np.zeros((len(layers), len(seeds), len(layers[0])))
     for number, layer in enumerate(layers):
         used = (np.flatnonzero(layer.any(axis=(0, axis))) for axis in (2, 1))
         rows, columns = (range(each[0], each[-1] + 1) if len(each) else range(1) for each in used)
@@ -147,6 +192,5 @@ def _scores(seeds: Sequence[int], layers: Sequence[np.ndarray]) -> tuple[np.ndar
         for start in range(0, len(seeds), at_once):
             bits = sign_bits(np.array(seeds[start : start + at_once], np.uint64), number, rows, columns)
             minus = bits.astype(np.float32).reshape(len(bits), -1) @ weights.T
-            sums[start : start + at_once] += weights.sum(axis=1, dtype=float) - 2 * minus
-    norms = np.sqrt(sum(np.square(layer, dtype=float).sum(axis=(1, 2)) for layer in layers)) + 1e-12
-    return sums / norms, norms
+            sums[number, start : start + at_once] = weights.sum(axis=1, dtype=float) - 2 * minus
+    return sums, np.array([np.square(layer, dtype=float).sum(axis=(1, 2)) for layer in layers])

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from gpuwm.backends.reference.fingerprint import VERSION
 from gpuwm.datasets.records.lookup import Lookup
-from gpuwm.errors import GpuwmError
+from gpuwm.errors import GpuwmError, GpuwmWarning
 from gpuwm.keys import Key
+from gpuwm.marks.identity.fingerprint import LABELLED_VERSION, own_seed
 from gpuwm.marks.identity.word import derive_id
-from gpuwm.pipeline.settings import AUTO
+from gpuwm.pipeline.settings import AUTO, binding_of
 
 MOST_HOLDERS = 100_000
 
@@ -21,9 +22,15 @@ class Holder(NamedTuple):
     label: str
     fixed_id: int | None = None  # from --id; otherwise each picture's comes from the label
     has_fingerprint: bool = False  # known for sure, from a manifest
+    label_in_fingerprint: bool = False
+    is_vouched_for: bool = True  # whether the key ties these marks to this label
+    is_shared: bool = False  # it stands for several labels, whose copies are alike
 
     def id_for(self, key: Key, name: str) -> int:
         return derive_id(key, self.label, name) if self.fixed_id is None else self.fixed_id
+
+    def seed_for(self, key: Key, mark_id: int, name: str) -> int:
+        return own_seed(key, mark_id, name, self.label if self.label_in_fingerprint else "")
 
     @property
     def shown(self) -> str:
@@ -31,40 +38,79 @@ class Holder(NamedTuple):
 
 
 def holders_of(key: Key, labels: Sequence[str], lookup: Lookup | None) -> list[Holder]:
-    """Copies that carry the same marks cannot be told apart, so they are one holder under all their labels."""
-    groups: dict[str | int, dict[str, bool]] = {}
-    for label, fixed_id, has_fingerprint in _recorded(key, lookup) if lookup else ():
-        group = groups.setdefault(label if fixed_id is None else fixed_id, {})
-        group[label] = group.get(label, True) and has_fingerprint
-        if len(groups) > MOST_HOLDERS:
+    records: dict[Holder, None] = {}
+    for record in _recorded(key, lookup) if lookup else ():
+        records[record] = None
+        if len(records) > MOST_HOLDERS:
             break
-    for label in labels:
-        groups.setdefault(label, {label: False})
-    if len(groups) > MOST_HOLDERS:
+    derived = dict.fromkeys(labels, False)
+    by_id: dict[int, list[Holder]] = {}
+    for record in records:
+        if record.fixed_id is None:
+            derived[record.label] = record.has_fingerprint and record._replace(has_fingerprint=False) not in records
+        else:
+            by_id.setdefault(record.fixed_id, []).append(record)
+    holders = [Holder(label, None, has_fingerprint) for label, has_fingerprint in derived.items()]
+    unrecorded = set(labels) - {record.label for record in records}
+    for fixed_id, sharing in by_id.items():
+        holders += _holders_of_id(fixed_id, sharing, unrecorded)
+        if len(holders) > MOST_HOLDERS:
+            break
+    if len(holders) > MOST_HOLDERS:
         raise GpuwmError(f"there are more suspects than the limit of {MOST_HOLDERS:,}; is it the right key?")
-    if not groups:
+    if not holders:
+        if lookup and (others := lookup.made_with_another_key([key])):
+            raise GpuwmError(f"{others[0]}: the manifest was made with another key, so there is no suspect")
         raise GpuwmError("there is no suspect: give --label, or the --manifest of a copy that got IDs under this key")
-    return [
-        Holder(" or ".join(sorted(group)), None if isinstance(which, str) else which, all(group.values()))
-        for which, group in groups.items()
+    return holders
+
+
+def _holders_of_id(fixed_id: int, records: Sequence[Holder], unrecorded: set[str]) -> list[Holder]:
+    """A fingerprint with the label in it vouches for itself. Copies without one are one holder under all labels."""
+    labels = sorted({record.label for record in records})
+    holders = [
+        Holder(each, fixed_id, True, label_in_fingerprint=True) for each in sorted({*labels, *unrecorded} - {""})
     ]
+    alike = [each for each in records if not (each.is_vouched_for and each.has_fingerprint and each.label)]
+    if alike:
+        holders.append(
+            Holder(
+                " or ".join(labels),
+                fixed_id,
+                all(each.has_fingerprint for each in alike),
+                is_vouched_for=all(each.is_vouched_for for each in alike),
+                is_shared=len(labels) > 1,
+            )
+        )
+    return holders
 
 
 def _recorded(key: Key, lookup: Lookup) -> Iterable[Holder]:
+    altered = set()
     for settings, rows in lookup.jobs():
-        if settings is None:
-            for row in rows:
-                label, mark_id = str(row.get("label") or ""), int(row["id"], 16)
-                is_derived = mark_id == derive_id(key, label, str(row.get("source")))
-                yield Holder(label, None if is_derived else mark_id, _has_fingerprint(row.get("fingerprint")))
-        elif settings.get("key") == key.fingerprint and (given := settings.get("id")):
-            fixed_id = None if given == AUTO else int(given, 16)
-            yield Holder(settings.get("label") or "", fixed_id, _has_fingerprint(settings.get("fingerprint")))
+        ours = [settings] if settings and settings.get("key") == key.fingerprint and settings.get("id") else []
+        for record in rows if settings is None else ours:
+            label, has_fingerprint = str(record.get("label") or ""), _has_fingerprint(record.get("fingerprint"))
+            if record["id"] == AUTO or int(record["id"], 16) == derive_id(key, label, str(record.get("source"))):
+                yield Holder(label, None, has_fingerprint)
+            elif (binding := record.get("binding")) in (
+                None,
+                binding_of(key, int(record["id"], 16), label, has_fingerprint),
+            ):
+                yield Holder(label, int(record["id"], 16), has_fingerprint, is_vouched_for=binding is not None)
+            else:
+                altered.add(label)
+    for label in sorted(altered):
+        warnings.warn(
+            f"a manifest's record of {label} was altered, or made with another key; it is not used",
+            GpuwmWarning,
+            stacklevel=4,
+        )
 
 
 def _has_fingerprint(version: object) -> bool:
-    if isinstance(version, int) and version > VERSION:
+    if isinstance(version, int) and version > LABELLED_VERSION:
         raise GpuwmError(
             f"a manifest has fingerprints of version {version}, newer than this gpuwm reads; upgrade gpuwm"
         )
-    return version == VERSION
+    return version in (1, LABELLED_VERSION)

@@ -26,6 +26,10 @@ class TracedPicture:
     id: str | None = None  # as read blind
     disagreement: str | None = None  # between its ID and the other evidence
     error: str | None = None
+    sha256: str | None = None
+    marked_as: str | None = None  # the name that its marks come from, if that is not `source`
+    other_ids: list[str] = field(default_factory=list)  # in parts of it, and in its full-size detail
+    parts: dict[str, str] = field(default_factory=dict)  # whose each is, if it was made from several copies
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,9 @@ class Verdict:
     threshold: float
     originals: int
     previews: dict[str, tuple[bytes, bytes]] = field(default_factory=dict, repr=False)  # by path: leak and original
+    warnings: list[str] = field(default_factory=list)  # where the verdict is weaker than its scores
+    reasons: list[str] = field(default_factory=list)  # why nobody is named, and what to try
+    inputs: dict[str, Any] = field(default_factory=dict, compare=False)  # date, version, key, source and manifests
 
     @property
     def named(self) -> list[str]:
@@ -48,4 +55,12 @@ class Verdict:
     def as_json(self) -> dict[str, Any]:
         """Return the object that `gpuwm trace --json` prints."""
         lists = {name: [asdict(each) for each in getattr(self, name)] for name in ("recipients", "pictures")}
-        return {"version": VERSION, "threshold": self.threshold, "originals": self.originals, **lists}
+        return {
+            "version": VERSION,
+            "threshold": self.threshold,
+            "originals": self.originals,
+            **lists,
+            "warnings": self.warnings,
+            "reasons": self.reasons,
+            "inputs": self.inputs,
+        }

@@ -145,7 +145,7 @@ KERNEL band_loudness(i64 rows, i64 items, const i64* chips, const i64* block_sum
 
 constexpr i64 LOUDEST_HOST = 72;
 constexpr i64 OVER_HOST = 560;
-constexpr i64 OVER_NOISE = 102000;
+constexpr i64 OVER_NOISE = 112000;
 constexpr i64 LEAST_SCALE = 232;
 constexpr i64 FLAT_SCALE = 225;
 constexpr i64 SCALE_BY_RMS = 820;

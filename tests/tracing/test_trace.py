@@ -118,10 +118,12 @@ def test_fixed_ids_are_known_from_manifests(traced, source, tmp_path, fingerprin
         embed_dataset(
             source, tmp_path / "copies" / label, Watermarker(KEY, id=mark_id, label=label, fingerprint=fingerprint)
         )
-    assert manifest(tmp_path / "copies" / "dora")[NAMES[0]]["fingerprint"] == (1 if fingerprint else None)
+    assert manifest(tmp_path / "copies" / "dora")[NAMES[0]]["fingerprint"] == (2 if fingerprint else None)
     leaks = [edits.cropped(Image.open(tmp_path / "copies" / "dora" / name), 0.6) for name in NAMES[:2]]
     verdict = traced(leaks, manifests=tmp_path / "copies")
-    assert [(each.label, each.named) for each in verdict.recipients] == [("dora", True), ("emil or emil's twin", False)]
+    assert verdict.named == ["dora"] and any("forged" in each for each in verdict.warnings) != fingerprint
+    twins = traced([Image.open(tmp_path / "copies/emil" / NAMES[0])], manifests=tmp_path / "copies")
+    assert twins.named == ["emil" if fingerprint else "emil or emil's twin"] and not twins.pictures[0].disagreement
     assert traced(leaks[:1], manifests=sorted((tmp_path / "copies" / "dora").rglob("*.jsonl"))).named == ["dora"]
 
 
@@ -185,7 +187,7 @@ def test_the_command(tmp_path, key_file):
     assert "&lt;b&gt;eve" in page and "<b>" not in page and page.count("<img") == 2
     verdict = json.loads(gpuwm(*command, "--label", "bob", "--json", code=1, **here).stdout)
     assert [each["source"] for each in verdict["pictures"]] == [f"all.zip/{NAMES[0]}", None]
-    assert "--label or --manifest" in gpuwm(*command, code=2, **here).stderr
+    assert "--labels or --manifest" in gpuwm(*command, code=2, **here).stderr
     assert "notes.txt: cannot keep" in gpuwm(*command, "--label", "a", "--index", "notes.txt", code=2, **here).stderr
     assert "never written to" in gpuwm(*command, "--label", "a", "--index", "source/i", code=2, **here).stderr
     assert (tmp_path / "notes.txt").read_bytes() == b"mine, and no database at all"

@@ -21,7 +21,7 @@ _PIXEL_BITS = 20  # of level times basis
 # Whitening evens out loudness, so the folded chips of a picture in which nothing repeats stay under this, times the
 # root of its count of blocks.
 LOUDEST_HOST = 72
-_OVER_HOST, _OVER_NOISE = 560, 102_000  # the margins that a mark aims for; see `needed_scale`
+_OVER_HOST, _OVER_NOISE = 560, 112_000  # the margins that a mark aims for; see `needed_scale`
 _LEAST_SCALE = 232  # what a thumbnail needs, however easy the picture
 _FLAT_SCALE, _SCALE_BY_RMS = 225, 820  # the eye's limit, which rises with the texture that the gains stand for
 _MOST_RMS = 128  # in 1/32 of a level: 36 dB

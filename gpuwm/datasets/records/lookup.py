@@ -55,6 +55,10 @@ class Lookup:
                 f"{shown}: no manifest rows there, so nothing can be traced to it", GpuwmWarning, stacklevel=2
             )
 
+    @property
+    def shown(self) -> list[str]:
+        return [place.shown for place in self._places]
+
     def jobs(self) -> Iterator[tuple[dict | None, Iterator[dict]]]:
         """Yield the settings of each job, which spare reading its rows; or None, and rows whose job is not there."""
         for _, store, start in self._places:

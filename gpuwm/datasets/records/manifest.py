@@ -86,7 +86,7 @@ class Manifest:
         differences = [
             f"another {name}" if name in ("key", "message") else f"{name} {recorded.get(name)!r}, not {value!r}"
             for name, value in settings.items()
-            if recorded.get(name, value if name in _LATER_SETTINGS else None) != value
+            if name != "binding" and recorded.get(name, value if name in _LATER_SETTINGS else None) != value
         ]
         if differences:
             raise GpuwmError(

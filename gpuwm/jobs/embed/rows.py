@@ -84,6 +84,7 @@ class Rows:
             crc32=f"{deflate.crc32(replacement.blob.read()):08x}",
             unmarked_inside=outcome.unmarked_inside,
             alpha_changed=marked.alpha_changed,
+            **({"binding": marked.binding} if marked.binding else {}),
         )
 
 

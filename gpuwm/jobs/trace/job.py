@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import datetime
 import hashlib
 import os
 import sqlite3
@@ -12,6 +13,7 @@ from contextlib import closing, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from gpuwm import __version__
 from gpuwm.api import Watermarker, recipe_of
 from gpuwm.datasets.records.lookup import Lookup
 from gpuwm.datasets.shares import Share
@@ -53,7 +55,7 @@ def trace_leaks(
 
     Args:
         leaks: Pictures, containers, folders or fsspec URLs, under any names.
-        source: The originals, as they were given to `embed_dataset`.
+        source: The originals, best as they were given to `embed_dataset`.
         marker: Gives the key and the backend.
         labels: Recipients to suspect.
         manifests: Copies or records. All whom they record are suspected too.
@@ -70,23 +72,34 @@ def trace_leaks(
     for module in ("cv2", "faiss"):
         require(module, "trace", "tracing")
     from gpuwm.tracing.case import Case
+    from gpuwm.tracing.spellings import Speller
 
     key, _, backend = recipe_of(marker)
     opened, origin = [open_source(each) for each in several(leaks)], open_source(source)
     lookup = Lookup(several(manifests)) if manifests else None
     holders = holders_of(key, [labels] if isinstance(labels, str) else labels, lookup)
+    speller = Speller(key, holders, origin.store.shown, origin.store.locate(""))
     runner = _Runner(backend, workers, ray, progress)
     with (
         listing_errors_explained(),
         closing(_indexed(origin, index, runner)) as kept,
-        closing(Case(key, holders)) as case,
+        closing(Case(key, holders, speller)) as case,
     ):
         search = _Search(marker, origin, kept, holders, lookup, runner, case, previews)
         search.run(opened)
         if not case.pictures:
             raise GpuwmError(f"{', '.join(map(str, several(leaks)))}: no pictures there")
         verdict = case.verdict(len(kept))
-    return dataclasses.replace(verdict, previews=search.previews())
+    foreign = lookup.made_with_another_key([key]) if lookup else []
+    unused = [f"{each}: the manifest was made with another key, so it gave no suspects." for each in foreign]
+    inputs = {
+        "date": datetime.datetime.now(datetime.timezone.utc).isoformat(timespec="seconds"),
+        "gpuwm": __version__,
+        "key": key.fingerprint,
+        "source": origin.store.show(origin.single.name if origin.single else origin.pattern),
+        "manifests": lookup.shown if lookup else [],
+    }
+    return dataclasses.replace(verdict, previews=search.previews(), warnings=verdict.warnings + unused, inputs=inputs)
 
 
 @dataclasses.dataclass
@@ -179,7 +192,7 @@ class _Search:
                     pictures.append(TracedPicture(path, error=leak))
                     continue
                 waiting[len(pictures)] = leak
-                pictures.append(TracedPicture(path, id=leak.id))
+                pictures.append(TracedPicture(path, id=leak.id, sha256=leak.sha256, other_ids=leak.other_ids))
                 if len(waiting) >= _ROUND_LEAKS or sum(len(each.luma.data) for each in waiting.values()) > _ROUND_BYTES:
                     self._match(waiting)
                     waiting = {}
@@ -223,6 +236,8 @@ class _Search:
         known = self._case.id_sources
         for mark_id, origin in self._lookup.find(ids - known.keys()).items() if self._lookup else ():
             known[mark_id] = {origin.source} if origin.source else set()
+            if origin.source and not self._index.named(origin.source):
+                self._case.absent_sources.add(origin.source)
         wanted = {int(each, 16) for each in ids - known.keys()}
         if wanted and len(self._index) * len(self._holders) <= _MOST_DERIVED:
             for name in self._index.names():

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import hashlib
+import itertools
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -33,6 +35,7 @@ from gpuwm.tracing.likeness import Likeness
 
 _MOST_LEAK_PIXELS, _ENOUGH_SIDE = 2_000_000, 500  # a larger leak is shrunk, but a strip stays that wide
 _PREVIEW = (420, 420)
+_CROP = 512  # of a large leak, in which only its full-size tile can be read
 
 
 class Described(NamedTuple):
@@ -54,6 +57,8 @@ class Leak(NamedTuple):
     likeness: Likeness
     luma: PackedLuma
     preview: bytes
+    other_ids: list[str]
+    sha256: str
 
 
 @dataclass(frozen=True)
@@ -79,9 +84,9 @@ class Compared(NamedTuple):
 
 class IndexWorker(Worker[Store, bytes, Likeness | None, list[Described]]):
     def process(self, requests: list[bytes]) -> list[Likeness | PictureError | None]:
-        def describe(_: int, luma: np.ndarray) -> Likeness:
-            check_size(luma.shape)
-            return likeness.of_source(luma)
+        def describe(_: int, views: list[np.ndarray]) -> Likeness:
+            check_size(views[0].shape)
+            return Likeness(*map(np.concatenate, zip(*map(likeness.of_source, views), strict=True)))
 
         return list(_each(self.backend, requests, describe))
 
@@ -106,14 +111,19 @@ class LeakWorker(Worker[LeakJob, bytes, Leak, list[tuple[str, Leak | str]]]):
         self._extractor = Extractor(job.key, self.backend)
 
     def process(self, requests: list[bytes]) -> list[Leak | PictureError]:
-        def read(index: int, luma: np.ndarray) -> Leak:
-            (finding,) = self._extractor.read(self.backend.pack([luma]))
+        def read(index: int, views: list[np.ndarray]) -> Leak:
+            luma = views[0]
+            findings = self._extractor.read(self.backend.pack([*views, *_full_size_crops(luma)]))
+            ids = list(
+                dict.fromkeys(each for finding in findings if finding.id for each in (finding.id, *finding.other_ids))
+            )
             if (scale := max((_MOST_LEAK_PIXELS / luma.size) ** 0.5, _ENOUGH_SIDE / min(luma.shape))) < 1:
                 luma = cv2.resize(
                     luma, [round(side * scale) for side in luma.shape[::-1]], interpolation=cv2.INTER_AREA
                 )
             packed = PackedLuma(zlib.compress(luma.tobytes(), 1), luma.shape)
-            return Leak(finding.id, likeness.of_leak(luma), packed, _preview(requests[index], self.job.previews))
+            preview, digest = _preview(requests[index], self.job.previews), hashlib.sha256(requests[index]).hexdigest()
+            return Leak(ids[0] if ids else None, likeness.of_leak(luma), packed, preview, ids[1:], digest)
 
         return _each(self.backend, requests, read)
 
@@ -130,14 +140,19 @@ class LeakWorker(Worker[LeakJob, bytes, Leak, list[tuple[str, Leak | str]]]):
 class CompareWorker(Worker[CompareJob, tuple[str, bytes], Compared, list[Compared]]):
     def __init__(self, job: CompareJob, allocation: Allocation, notify: Notify) -> None:
         super().__init__(job, allocation, notify)
-        self._tile = Tile(job.key)
+        self._tile, self._extractor = Tile(job.key), Extractor(job.key, self.backend)
 
     def process(self, requests: list[tuple[str, bytes]]) -> list[Compared | PictureError]:
-        def compare(index: int, luma: np.ndarray) -> Compared:
-            (name, data), comparer = requests[index], Comparer(self.backend, self._tile, luma)
-            wanted = self.job.wanted[name].items()
-            found = ((leak, comparer.examine(self.job.leaks[leak].unpacked(), effort)) for leak, effort in wanted)
-            matches = [Match(leak, name, evidence) for leak, evidence in found if evidence]
+        def compare(index: int, views: list[np.ndarray]) -> Compared:
+            (name, data), matches = requests[index], []
+            comparers = [Comparer(self.backend, self._tile, view) for view in views]
+            for leak, effort in self.job.wanted[name].items():
+                luma = self.job.leaks[leak].unpacked()
+                if found := [evidence for each in comparers if (evidence := each.examine(luma, effort))]:
+                    matches.append(Match(leak, name, min(found, key=lambda evidence: evidence.noise)))
+            if matches:
+                (finding,) = self._extractor.read(self.backend.pack(views[:1]))
+                matches = [match._replace(source_id=finding.id) for match in matches]
             return Compared(matches, _preview(data, self.job.previews and bool(matches)))
 
         return _each(self.backend, [data for _, data in requests], compare)
@@ -151,14 +166,25 @@ class CompareWorker(Worker[CompareJob, tuple[str, bytes], Compared, list[Compare
                 yield Item(item.subject, (item.subject.name, item.request), item.size)
 
 
+def _full_size_crops(luma: np.ndarray) -> list[np.ndarray]:
+    if min(luma.shape) < 2 * _CROP:
+        return []
+    corners = itertools.product(*([side // 4 - _CROP // 2, 3 * side // 4 - _CROP // 2] for side in luma.shape))
+    return [np.ascontiguousarray(luma[top : top + _CROP, left : left + _CROP]) for top, left in corners]
+
+
 def _each(
-    backend: Backend, sources: list[bytes], work: Callable[[int, np.ndarray], Result]
+    backend: Backend, sources: list[bytes], work: Callable[[int, list[np.ndarray]], Result]
 ) -> list[Result | PictureError]:
-    """Decode one picture at a time. Other workers have the other cores."""
+    """Decode one picture at a time. Other workers have the other cores.
+
+    A cut-out has two views: as a viewer shows it, and as a loader that drops alpha gets it.
+    """
 
     def decoded(indices: list[int], pictures: list[Picture]) -> list[Result]:
         pictures[0].read((staged := backend.staged([pictures[0].shape]))[0])
-        return [work(indices[0], staged[0])]
+        backdrop = pictures[0].backdrop
+        return [work(indices[0], [backdrop.seen(staged[0]), staged[0]] if backdrop else [staged[0]])]
 
     cv2.setNumThreads(1)
     return in_batches(sources, decoded, 0, limit_large_pictures)

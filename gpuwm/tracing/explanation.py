@@ -1,0 +1,73 @@
+"""What a verdict must say besides names: why there are none, and where one is weaker than its score."""
+
+from __future__ import annotations
+
+import unicodedata
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+from gpuwm.keys import Key
+from gpuwm.tracing.suspects import Holder
+from gpuwm.tracing.verdict import TracedPicture
+
+PUBLIC_KEY = "These marks were made with the public key, so anyone can forge them."
+_MOST_RESPELT = 1000  # suspects
+
+
+@dataclass
+class Clues:
+    marked_sources: set[str] = field(default_factory=set)
+    originals_leaked: set[int] = field(default_factory=set)
+    shows_fingerprint: bool = False
+
+
+def warnings_about(holder: Holder, by_id_alone: bool) -> Iterator[str]:
+    if by_id_alone:
+        yield f"{holder.shown} is named by an ID alone, which can be forged: an ID can be moved from another picture."
+    if holder.is_shared:
+        yield f"{holder.shown}: their copies carry the same marks, so the leak comes from one of these holders."
+    if not holder.is_vouched_for:
+        yield (
+            f"Only a manifest ties ID {holder.fixed_id:016x} to {holder.shown}, and the key cannot vouch for that "
+            "record. Rely on it only if it never left your hands, and if nobody else got that ID."
+        )
+
+
+def why_nobody(key: Key, holders: Sequence[Holder], pictures: Sequence[TracedPicture], clues: Clues) -> list[str]:
+    matched = [each for each in pictures if each.source is not None]
+    with_id = [each for each in pictures if each.id]
+    if clues.marked_sources:
+        return [f"The source is itself marked: {min(clues.marked_sources)} has an ID. Give the originals as --source."]
+    if not matched:
+        has_ids = " Some leaks have an ID under this key, which 'gpuwm extract --manifest' looks up." if with_id else ""
+        return [f"Check that --source holds the originals of these pictures.{has_ids}"]
+    if any(each.disagreement for each in matched):
+        return ["IDs and fingerprints disagree, as they do when an ID was moved. Add suspects, or more of the leak."]
+    if with_id := [each for each in matched if each.id]:
+        return [_about_an_id(key, holders, with_id[0])]
+    if clues.shows_fingerprint:
+        return ["The leak shows a fingerprint under this key, but not clearly a suspect's. Add suspects, or pictures."]
+    if len(clues.originals_leaked) == len(matched):
+        return ["The leaked pictures are the originals themselves, with no mark. Ask who had those."]
+    return [
+        "The leak shows no ID and no fingerprint under this key. Either its copy was made with another key, or from "
+        "pictures under other names, or too little of the marks is left. Try your other keys, or more pictures."
+    ]
+
+
+def _about_an_id(key: Key, holders: Sequence[Holder], picture: TracedPicture) -> str:
+    name = (picture.source or "") if picture.marked_as is None else picture.marked_as
+    start = f"{picture.path} has ID {picture.id} under this key"
+    if any(f"{holder.id_for(key, name):016x}" == picture.id for holder in holders):
+        return f"{start}, which is a suspect's. An ID can be forged, and the fingerprint is too faint; add pictures."
+    for holder in holders[:_MOST_RESPELT]:
+        for label in _respellings(holder.label):
+            if f"{Holder(label).id_for(key, name):016x}" == picture.id:
+                return f"{start}, which is that of the label {label!r}, not {holder.label!r}. Try that label."
+    return f"{start}, but it is no suspect's. Check the labels' spelling, or give every copy's --manifest."
+
+
+def _respellings(label: str) -> list[str]:
+    plain = " ".join(label.split())
+    cases = (plain, plain.lower(), plain.upper(), plain.title(), plain.capitalize())
+    return list(dict.fromkeys(unicodedata.normalize(form, each) for each in cases for form in ("NFC", "NFD")))

@@ -1,0 +1,71 @@
+"""Under which name a picture was marked, where the source now calls it otherwise.
+
+The choice rests on IDs that were read and on the signs that all copies share, and never on a suspect's own signs.
+"""
+
+from __future__ import annotations
+
+import math
+import os
+import posixpath
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+from gpuwm.keys import Key
+from gpuwm.tracing.evidence import Evidence
+from gpuwm.tracing.scoring import CLEARLY_SEEN, common_score
+from gpuwm.tracing.suspects import Holder
+
+_MOST_PARTS = 4  # that are put before a name, or taken off it
+_MOST_TRIED_IDS = 10_000_000  # each agrees by chance once in 2 ** 64
+_SEEN_POOLED = 4.5
+
+
+class Reading(NamedTuple):
+    """One leak against one original."""
+
+    name: str | None  # that it settles by itself
+    scores: list[float]  # of the shared signs, for each spelling
+
+
+class Speller:
+    def __init__(self, key: Key, holders: Sequence[Holder], typed: str, located: str) -> None:
+        """`typed` and `located` are the source's folder, as the user gave it and in full."""
+        self._key, self._holders = key, [holder for holder in holders if holder.fixed_id is None]
+        parts = located.strip("/").split("/")
+        tails = ["/".join(parts[-count:]) for count in range(1, min(len(parts), _MOST_PARTS) + 1)]
+        folders = [*tails, typed.rstrip("/"), located, *([] if "://" in located else [os.path.relpath(located)])]
+        self._folders = [each for each in dict.fromkeys(folders) if each]
+        self._sums, self._count, self._ids_left = [0.0] * len(self.spellings("")), 0, _MOST_TRIED_IDS
+
+    def spellings(self, name: str) -> list[str]:
+        """The first is the name itself. Each place in the list stands for one way to spell all names."""
+        parts = name.split("/")
+        shorter = ["/".join(parts[min(count, len(parts) - 1) :]) for count in range(1, _MOST_PARTS + 1)]
+        longer = [f"{folder}/{name}" for folder in self._folders]
+        return [name, *shorter, parts[-1], *longer, posixpath.splitext(parts[-1])[0], ""]
+
+    def read(self, source: str, evidence: Evidence, mark_id: str | None, recorded: Collection[str]) -> Reading:
+        """`recorded` are the names that a manifest gives for the ID, if the source has no pictures of those names."""
+        spellings = self.spellings(source)
+        scores = {name: common_score(self._key, name, evidence) for name in dict.fromkeys([*spellings, *recorded])}
+        best = max(scores, key=scores.__getitem__)
+        name = best if scores[best] > CLEARLY_SEEN else self._by_id(mark_id, [*scores])
+        in_order = [scores[each] for each in spellings]
+        self._sums, self._count = [a + b for a, b in zip(self._sums, in_order, strict=True)], self._count + 1
+        return Reading(name, in_order)
+
+    def name_of(self, source: str, reading: Reading) -> str:
+        """After all are read: a leak that settles nothing goes by the spelling that they all together show."""
+        if reading.name is not None:
+            return reading.name
+        best = max(range(len(self._sums)), key=self._sums.__getitem__)
+        is_shown = self._sums[best] - max(self._sums[0], 0) > _SEEN_POOLED * math.sqrt(self._count)
+        return self.spellings(source)[best] if is_shown else source
+
+    def _by_id(self, mark_id: str | None, names: Sequence[str]) -> str | None:
+        for name in names if mark_id else ():
+            self._ids_left -= len(self._holders)
+            if self._ids_left >= 0 and any(f"{each.id_for(self._key, name):016x}" == mark_id for each in self._holders):
+                return name
+        return None

@@ -1,0 +1,148 @@
+"""Nobody is named wrongly, and where nobody is named there is a reason."""
+
+import hashlib
+import shutil
+
+import numpy as np
+import pytest
+from archives import zipped
+from PIL import Image, ImageDraw, ImageOps
+from support import KEY, OTHER_KEY, encoded, gpuwm, opened, photo, put
+
+from gpuwm import GpuwmWarning, Watermarker, embed_dataset, trace_leaks
+
+ORIGINAL = encoded(photo("coffee"), "JPEG")
+LABELS = ["alice", "bob"]
+
+
+def levels(image):
+    return np.asarray(image, np.float32)
+
+
+def copy_of(label, name="a.jpg", original=ORIGINAL, key=KEY, **settings):
+    return opened(Watermarker(key, label=label, **settings).embed(original, name))
+
+
+@pytest.fixture
+def traced(tmp_path):
+    def run(*leaks, files=None, **options):
+        for folder in ("leak", "source"):
+            shutil.rmtree(tmp_path / folder, ignore_errors=True)
+        images = (
+            each if isinstance(each, Image.Image) else Image.fromarray(each.clip(0, 255).round().astype("u1"))
+            for each in leaks
+        )
+        put(tmp_path / "leak", {f"{n}.png": encoded(each, "PNG", compress_level=1) for n, each in enumerate(images)})
+        put(tmp_path / "source", files or {"a.jpg": ORIGINAL})
+        return trace_leaks(
+            tmp_path / "leak", tmp_path / "source", Watermarker(KEY), workers=1, **{"labels": LABELS} | options
+        )
+
+    return run
+
+
+@pytest.mark.parametrize("name", ["", "a.jpg", "source/x/a.jpg"])
+def test_other_spellings_are_found_even_without_an_id(traced, name):
+    marked = levels(copy_of("bob", name)) - levels(copy_of("bob", name, fingerprint=False)) + levels(opened(ORIGINAL))
+    verdict = traced(marked, files={"x/a.jpg": ORIGINAL})
+    assert verdict.named == ["bob"] and (verdict.pictures[0].marked_as, verdict.pictures[0].id) == (name, None)
+
+
+def test_a_manifest_gives_the_old_name(traced, tmp_path):
+    embed_dataset(put(tmp_path / "old", {"train/7.jpg": ORIGINAL}), tmp_path / "bob", Watermarker(KEY, label="bob"))
+    verdict = traced(
+        Image.open(tmp_path / "bob/train/7.jpg"),
+        files={"z.zip": zipped({"a.jpg": ORIGINAL})},
+        manifests=tmp_path / "bob",
+    )
+    assert (
+        verdict.named == ["bob"]
+        and verdict.pictures[0].marked_as == "train/7.jpg"
+        and not verdict.pictures[0].disagreement
+    )
+
+
+def test_two_holders_leak_one_picture_that_the_source_has_many_times(traced):
+    files = {f"{number}.jpg": ORIGINAL for number in range(12)}
+    verdict = traced(copy_of("alice", "9.jpg"), copy_of("bob", "9.jpg"), files=files)
+    assert [(each.source, each.labels, each.disagreement) for each in verdict.pictures] == [
+        ("9.jpg", [each], None) for each in LABELS
+    ]
+
+
+def test_a_cut_out_on_white(traced):
+    cut_out, alpha = photo(), Image.new("L", photo().size)
+    ImageDraw.Draw(alpha).ellipse((90, 40, 400, 470), fill=255)
+    cut_out.putalpha(alpha)
+    original = encoded(cut_out, "PNG")
+    leak = Image.alpha_composite(Image.new("RGBA", alpha.size, "white"), copy_of("bob", "a.png", original)).convert(
+        "RGB"
+    )
+    assert traced(opened(encoded(leak, "JPEG")), files={"a.png": original}).named == ["bob"]
+
+
+def test_a_moved_id_in_a_small_crop_does_not_count_beside_fingerprints(traced):
+    other = encoded(photo(), "JPEG")
+    framed = copy_of("alice", "b.jpg", other, fingerprint=False).crop((100, 100, 260, 260))
+    assert traced(copy_of("bob"), framed, files={"a.jpg": ORIGINAL, "b.jpg": other}).named == ["bob"]
+
+
+def test_a_preview_laid_into_another_copy_is_told(traced):
+    large = encoded(photo("coffee", (3000, 2000)), "JPEG")
+    own, other = (copy_of(label, original=large) for label in ("bob", "alice"))
+    ours, theirs = (
+        levels(each.resize((750, 500), Image.LANCZOS).resize(own.size, Image.BICUBIC)) for each in (own, other)
+    )
+    mixed, honest = traced(levels(own) - ours + theirs, own, files={"a.jpg": large}).pictures
+    assert sorted(mixed.parts.values()) == LABELS and "several copies" in mixed.disagreement
+    assert (honest.labels, honest.disagreement) == (["bob"], None)
+
+
+def test_an_edited_manifest(traced, tmp_path):
+    source = put(tmp_path / "old", {"a.jpg": ORIGINAL})
+    embed_dataset(source, tmp_path / "bob", Watermarker(KEY, label="bob", id=7, fingerprint=False))
+    job, leak = tmp_path / "bob/.gpuwm/job.json", Image.open(tmp_path / "bob/a.jpg")
+    job.write_text(job.read_text().replace("bob", "eve"))
+    with pytest.warns(GpuwmWarning, match="eve was altered"):
+        assert not traced(leak, manifests=tmp_path / "bob")
+    job.write_text(job.read_text().replace("binding", "gone"))
+    assert "the key cannot vouch" in " ".join(traced(leak, manifests=tmp_path / "bob").warnings)
+
+
+def test_a_thumbnail_is_not_called_forged(traced):
+    small = encoded(ImageOps.fit(photo("rocket"), (72, 72)), "JPEG", quality=75)
+    assert traced(copy_of("bob", original=small), files={"a.jpg": small}).pictures[0].disagreement is None
+
+
+def test_each_way_to_name_nobody_has_its_reason(traced):
+    marked = Watermarker(KEY, label="bob").embed(ORIGINAL, "a.jpg")
+    verdicts = {
+        "the label 'bob', not 'Bob '": traced(opened(marked), labels=["Bob "]),
+        "no suspect's": traced(opened(marked), labels=["eve"]),
+        "itself marked": traced(opened(marked), files={"a.jpg": marked}),
+        "the originals themselves": traced(opened(ORIGINAL)),
+        "another key": traced(copy_of("bob", key=OTHER_KEY)),
+        "--source holds": traced(photo()),
+    }
+    for words, verdict in verdicts.items():
+        assert not verdict and words in verdict.reasons[0]
+
+
+def test_the_report_says_how_it_was_made(tmp_path, key_file):
+    label = "Institute " * 12 + "Ltd"
+    put(
+        tmp_path,
+        {"source/a.jpg": ORIGINAL, "leak.jpg": (leak := Watermarker(KEY, label=label).embed(ORIGINAL, "a.jpg"))},
+    )
+    gpuwm(
+        "trace", "leak.jpg", "--source", "source", "--key", key_file, "--label", label, "--out", "report", cwd=tmp_path
+    )
+    page = (tmp_path / "report/report.html").read_text()
+    for part in (
+        hashlib.sha256(leak).hexdigest(),
+        KEY.fingerprint,
+        "gpuwm trace leak.jpg --source source",
+        f">{label}</td>",
+    ):
+        assert part in page
+    assert KEY.secret.hex() not in page
