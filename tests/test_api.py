@@ -27,7 +27,12 @@ class Foreign:
 
     def __init__(self, values):
         self.values = values
-        self.__dlpack__, self.__dlpack_device__ = values.__dlpack__, values.__dlpack_device__
+
+    def __dlpack__(self, **options):
+        return self.values.__dlpack__(**options)
+
+    def __dlpack_device__(self):
+        return self.values.__dlpack_device__()
 
     def __array_namespace__(self):
         return Foreign

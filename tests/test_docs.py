@@ -46,7 +46,7 @@ def test_the_transcript_in_the_readme(folder):
     for step in transcript.split("$ ")[1:]:
         command, _, expected = step.partition("\n")
         if "found.jpg" in command:
-            with Image.open("marked/coffee.jpg") as marked:
+            with Image.open("copies/alice/coffee.jpg") as marked:
                 EDITS["mirror"](EDITS["repost: crop, shrink, JPEG 75"](marked)).save("found.jpg")
         assert outline(shell(command, folder)) == outline(expected)
 
@@ -60,7 +60,7 @@ def test_python_examples(folder, page):
 
 def test_dataset_commands(folder):
     KEY.save("my.key")
-    assert shell("\n".join(blocks("docs/datasets.md", "sh")), folder).count("Marked") == 4
+    assert shell("\n".join(blocks("docs/datasets.md", "sh")), folder).count("Marked") == 6
 
 
 def test_tracing_commands(folder):

@@ -49,6 +49,10 @@ def check_folder_names(labels: Iterable[str]) -> None:
                 f"the label {label!r} cannot name a folder: it must not be empty, start with a dot, "
                 f"hold a slash or a control character, or take over {_LONGEST_NAME} bytes"
             )
+        try:
+            os.fsencode(label)
+        except UnicodeError:
+            raise GpuwmError(f"the label {label!r} cannot name a folder in this locale; set LANG=C.UTF-8") from None
         folded = unicodedata.normalize("NFD", unicodedata.normalize("NFD", label).casefold())
         if seen.setdefault(folded, label) != label:
             raise GpuwmError(f"the labels {seen[folded]!r} and {label!r} would share a folder on a Mac")

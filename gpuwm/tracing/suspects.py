@@ -68,9 +68,9 @@ def holders_of(key: Key, labels: Sequence[str], lookup: Lookup | None) -> list[H
 def _holders_of_id(fixed_id: int, records: Sequence[Holder], unrecorded: set[str]) -> list[Holder]:
     """A fingerprint with the label in it vouches for itself. Copies without one are one holder under all labels."""
     labels = sorted({record.label for record in records})
-    holders = [
-        Holder(each, fixed_id, True, label_in_fingerprint=True) for each in sorted({*labels, *unrecorded} - {""})
-    ]
+    with_fingerprint = {record.label for record in records if record.has_fingerprint}
+    suspected = sorted((with_fingerprint | unrecorded) - {""}) if with_fingerprint else []
+    holders = [Holder(label, fixed_id, True, label_in_fingerprint=True) for label in suspected]
     alike = [each for each in records if not (each.is_vouched_for and each.has_fingerprint and each.label)]
     if alike:
         holders.append(

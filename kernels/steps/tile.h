@@ -145,7 +145,7 @@ KERNEL band_loudness(i64 rows, i64 items, const i64* chips, const i64* block_sum
 
 constexpr i64 LOUDEST_HOST = 72;
 constexpr i64 OVER_HOST = 560;
-constexpr i64 OVER_NOISE = 112000;
+constexpr i64 OVER_NOISE = 780000;
 constexpr i64 LEAST_SCALE = 232;
 constexpr i64 FLAT_SCALE = 225;
 constexpr i64 SCALE_BY_RMS = 820;
@@ -160,7 +160,7 @@ INLINE i64 needed_scale(const TileNotes& notes, const i64* block_sums, i64 block
     const i64 rms = whole_root(power / blocks) + 1;
     const i64 host = least(notes.host, LOUDEST_HOST * whole_root(blocks));
     const i64 for_host = OVER_HOST * host / notes.response * host / notes.response;
-    const i64 for_noise = OVER_NOISE / whole_root(blocks * rms);
+    const i64 for_noise = OVER_NOISE / (whole_root(blocks) * rms);
     const i64 unseen = least(FLAT_SCALE + (SCALE_BY_RMS * rms >> 8), MOST_RMS * WHOLE / rms);
     return bounded(whole_root(for_host * for_host + for_noise * for_noise), LEAST_SCALE, unseen);
 }

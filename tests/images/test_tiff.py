@@ -5,6 +5,7 @@ import struct
 import zlib
 
 import numpy as np
+import PIL
 import pytest
 import tifffile
 from support import KEY, encoded, photo, tiff
@@ -15,6 +16,7 @@ from gpuwm.images.inside import unmarked_inside
 
 RGB = np.asarray(photo(size=(420, 330)))
 NOISE = np.random.default_rng(0).bytes(40_000)
+ZSTD = pytest.param("zstd", marks=pytest.mark.skipif(int(PIL.__version__.split(".")[0]) < 12, reason="needs Pillow 12"))
 GEO = [(33550, 12, 3, (30.0, 30.0, 0.0)), (33922, 12, 6, (0, 0, 0, 5e5, 4e6, 0))]
 
 
@@ -22,7 +24,7 @@ def page_of(data):
     return tifffile.TiffFile(io.BytesIO(data)).pages[0]
 
 
-@pytest.mark.parametrize("compression", [None, "zlib", "lzw", "packbits", "zstd", "jpeg"])
+@pytest.mark.parametrize("compression", [None, "zlib", "lzw", "packbits", ZSTD, "jpeg"])
 @pytest.mark.parametrize("layout", [{"rowsperstrip": 48}, {"tile": (64, 128)}])
 @pytest.mark.parametrize("planes", [False, True])
 def test_layout_stays(marker, compression, layout, planes):

@@ -129,6 +129,7 @@ def test_no_data_stays_in_place(marker, kind, value):
     assert np.array_equal(marked == value, scene == value) and marker.extract(marked)
 
 
+@pytest.mark.skipif(not hasattr(pillow_heif.options, "GRID_TILE_SIZE"), reason="this pillow-heif writes no tiles")
 def test_a_profile_that_lies_on_the_tiles_is_kept():
     def still(**options):
         pillow_heif.from_pillow(photo(size=(256, 256))).save(buffer := io.BytesIO(), **options)

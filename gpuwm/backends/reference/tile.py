@@ -21,7 +21,7 @@ _PIXEL_BITS = 20  # of level times basis
 # Whitening evens out loudness, so the folded chips of a picture in which nothing repeats stay under this, times the
 # root of its count of blocks.
 LOUDEST_HOST = 72
-_OVER_HOST, _OVER_NOISE = 560, 112_000  # the margins that a mark aims for; see `needed_scale`
+_OVER_HOST, _OVER_NOISE = 560, 780_000  # the margins that a mark aims for; see `needed_scale`
 _LEAST_SCALE = 232  # what a thumbnail needs, however easy the picture
 _FLAT_SCALE, _SCALE_BY_RMS = 225, 820  # the eye's limit, which rises with the texture that the gains stand for
 _MOST_RMS = 128  # in 1/32 of a level: 36 dB
@@ -89,7 +89,7 @@ def needed_scale(host: np.ndarray, response: np.ndarray, sums: np.ndarray, block
     rms = _root(sums[..., 0].sum(axis=1, keepdims=True) // blocks) + 1
     own = np.minimum(host, LOUDEST_HOST * _root(blocks))  # any more is another owner's tile, which is avoided
     for_host = _OVER_HOST * own // response * own // response
-    for_noise = _OVER_NOISE // _root(blocks * rms)
+    for_noise = _OVER_NOISE // (_root(blocks) * rms)
     unseen = np.minimum(_FLAT_SCALE + (_SCALE_BY_RMS * rms >> FACTOR_BITS), _MOST_RMS * WHOLE // rms)
     return np.minimum(np.maximum(_root(for_host**2 + for_noise**2), _LEAST_SCALE), unseen)
 

@@ -13,22 +13,10 @@ from gpuwm.datasets.containers.thrift import Struct
 _MAGIC = b"PAR1"
 ROWS, ROW_GROUPS, _ENCRYPTION = 3, 4, 8  # of the footer
 COLUMNS, _UNPACKED_BYTES, GROUP_ROWS, _GROUP_OFFSET, _PACKED_BYTES = 1, 2, 3, 5, 6  # of a row group
-_FILE_PATH, _CHUNK_OFFSET, METADATA, _OFFSET_INDEX, _COLUMN_INDEX = (
-    1,
-    2,
-    3,
-    4,
-    6,
-)  # of a chunk; an index's length follows
-PATH, _UNPACKED_SIZE, _PACKED_SIZE, _DATA_PAGE, _INDEX_PAGE, _DICTIONARY_PAGE, _BLOOM = (
-    3,
-    6,
-    7,
-    9,
-    10,
-    11,
-    14,
-)  # its metadata
+_FILE_PATH, _CHUNK_OFFSET, METADATA = 1, 2, 3  # of a chunk
+_OFFSET_INDEX, _COLUMN_INDEX = 4, 6  # of a chunk; the next field has the index's length
+PATH, _UNPACKED_SIZE, _PACKED_SIZE = 3, 6, 7  # of its metadata, and so are these:
+_DATA_PAGE, _INDEX_PAGE, _DICTIONARY_PAGE, _BLOOM = 9, 10, 11, 14
 _LONGEST_BLOOM_HEADER = 256
 
 
