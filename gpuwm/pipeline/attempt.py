@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -52,10 +52,16 @@ class _WrittenId(NamedTuple):
     notes: Array
 
 
+@lru_cache(8)
+def _id_mark(key: Key, backend: Backend) -> IdMark:
+    """Its tables take as long as marking a picture, and serve every label."""
+    return IdMark(key, backend)
+
+
 class Attempts:
     def __init__(self, key: Key, settings: Settings, backend: Backend) -> None:
         self._key, self._settings, self._backend = key, settings, backend
-        self._id_mark = IdMark(key, backend) if settings.id else None
+        self._id_mark = _id_mark(key, backend) if settings.id else None
         self._message_mark = MessageMark(key, backend) if settings.payload else None
 
     def run(self, batch: PictureBatch, tasks: Sequence[Task], is_first: bool) -> list[Verification]:

@@ -9,7 +9,7 @@ from archives import tarred
 from moto.server import ThreadedMotoServer
 from support import gpuwm, jpeg, manifest, tree
 
-from gpuwm import GpuwmError, embed_dataset, extract_dataset
+from gpuwm import GpuwmError, embed_copies, embed_dataset, extract_dataset, verify_copy
 from gpuwm.datasets.stores import remote
 from gpuwm.datasets.stores.locations import open_store
 from gpuwm.datasets.stores.store import ReadError
@@ -48,6 +48,21 @@ def test_s3_gives_the_files_and_ids_of_one_machine(s3, mixed, marker, key_file, 
     assert embed_dataset("s3://bucket/source/", "s3://bucket/out/", marker).skipped == len(manifest(expected))
     rows = list(extract_dataset("s3://bucket/out/a.tar", marker, manifests="s3://bucket/out"))
     assert [row["source"] for row in rows] == [f"a.tar/{number}.jpg" for number in range(4)]
+
+
+def test_copies_for_several_keep_headers_and_verify(s3, marker):
+    headers = {"CacheControl": "max-age=60", "Metadata": {"licence": "CC-BY"}}
+    s3.put_object(Bucket="bucket", Key="few/0.jpg", Body=jpeg(0), **headers)
+    s3.put_object(Bucket="bucket", Key="few/a.tar", Body=tarred({"1.jpg": jpeg(1)}))
+    for _ in range(2):
+        done = embed_copies("s3://bucket/few", "s3://bucket/few/copies", marker, ["alice", "bob"])
+        assert [each.marked for each in done.values()] == [2, 2]
+    assert headers.items() <= s3.head_object(Bucket="bucket", Key="few/copies/bob/0.jpg").items()
+    assert verify_copy("s3://bucket/few/copies/bob", marker, deep=True)
+    s3.copy_object(Bucket="bucket", Key="few/copies/bob/0.jpg", CopySource="bucket/few/copies/alice/0.jpg")
+    (difference,) = verify_copy("s3://bucket/few/copies/bob", marker).differences
+    assert (difference.path, difference.label) == ("0.jpg", "alice")
+    assert embed_dataset("s3://bucket/few", "s3://bucket/carol", marker).unmarked == 4  # the earlier copies
 
 
 def test_a_listing_of_over_a_thousand_objects_is_complete(s3):

@@ -44,6 +44,14 @@ def test_ray_gives_the_files_and_ids_of_one_machine(cluster, mixed, key_file, tm
     assert "waiting up to 1 s" in said and "cluster has no GPU" in said
 
 
+def test_copies_for_several_are_made_and_verified(cluster, mixed, key_file, tmp_path):
+    options = ["--key", key_file, "--ray", cluster.address]
+    gpuwm("embed", mixed[0], tmp_path / "copies", "--label", "alice", "--label", "bob", *options)
+    gpuwm("embed", mixed[0], tmp_path / "bob", "--label", "bob", "--key", key_file)
+    assert tree(tmp_path / "copies/bob") == tree(tmp_path / "bob")
+    assert "is as recorded" in gpuwm("verify", tmp_path / "copies/alice", "--deep", *options).stdout
+
+
 def test_a_node_that_is_killed_midway_changes_nothing(cluster, marker, key_file, tmp_path):
     source, target = photos(tmp_path / "source", 1200), tmp_path / "out"
     job = subprocess.Popen([*COMMAND, "embed", source, target, "--key", key_file, "--ray", cluster.address])
