@@ -26,6 +26,7 @@ _MOST_FLAT, _PROBES = 50_000, 10
 _NEIGHBOURS = 8
 _WHOLE_REACH, _FEATURE_REACH = 36, 30  # in bits
 _MOST_CANDIDATES = 4  # of each kind
+_STANDING_OUT = 3  # times the votes of the first that is no candidate
 
 
 class Original(NamedTuple):
@@ -105,8 +106,11 @@ class Index:
     def named(self, name: str) -> Original | None:
         return self._original("pictures.name", as_blob(name))
 
-    def candidates(self, leaks: Sequence[Likeness]) -> list[dict[Original, int]]:
-        """Return for each leak the few pictures that look most like it, and the effort that each is worth."""
+    def candidates(self, leaks: Sequence[Likeness], thorough: bool = True) -> list[dict[Original, int]]:
+        """Return for each leak the few pictures that look most like it, and the effort that each is worth.
+
+        Unless `thorough`, a picture whose features do not stand out from the others' is not returned for them.
+        """
         queries = [np.concatenate(codes) for codes in zip(*leaks, strict=True)]
         nearest = [_Nearest(len(codes)) for codes in queries]
         living = np.fromiter((number for (number,) in self._db.execute("SELECT number FROM pictures")), np.int64)
@@ -116,7 +120,7 @@ class Index:
         ends = np.cumsum([(0, 0), *((len(leak.wholes), len(leak.features)) for leak in leaks)], axis=0)
         results = []
         for start, end in itertools.pairwise(ends):
-            in_part = _by_features(*nearest[1].rows(start[1], end[1]))
+            in_part = _by_features(*nearest[1].rows(start[1], end[1]), thorough)
             whole = _by_whole(*nearest[0].rows(start[0], end[0]))
             efforts = dict.fromkeys(whole, 0) | dict.fromkeys(in_part + whole[:1], 1) | dict.fromkeys(in_part[:1], 2)
             results.append({each: efforts[number] for number in efforts if (each := self._original("number", number))})
@@ -166,11 +170,12 @@ def _by_whole(distances: np.ndarray, numbers: np.ndarray) -> list[int]:
     return list(dict.fromkeys(numbers.ravel()[near].tolist()))[:_MOST_CANDIDATES]
 
 
-def _by_features(distances: np.ndarray, numbers: np.ndarray) -> list[int]:
+def _by_features(distances: np.ndarray, numbers: np.ndarray, thorough: bool) -> list[int]:
     """A feature votes by how much nearer a code is than the last of its neighbours, so common ones say little."""
     margins = np.maximum(np.minimum(distances[:, -1:], _FEATURE_REACH) - distances, 0) ** 2
     votes: Counter[int] = Counter()
     for row_margins, row_numbers in zip(margins.tolist(), numbers.tolist(), strict=True):
         votes.update(dict(zip(row_numbers[::-1], row_margins[::-1], strict=True)))  # once for each picture
-    best = (+votes).most_common(_MOST_CANDIDATES)
-    return [number for number, count in best if 4 * count >= best[0][1]]
+    best = (+votes).most_common(_MOST_CANDIDATES + 1)
+    least = 0 if thorough or len(best) <= _MOST_CANDIDATES else _STANDING_OUT * best[-1][1]
+    return [number for number, count in best[:_MOST_CANDIDATES] if 4 * count >= best[0][1] and count >= least]

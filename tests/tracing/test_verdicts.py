@@ -10,6 +10,8 @@ from PIL import Image, ImageDraw, ImageOps
 from support import KEY, OTHER_KEY, encoded, gpuwm, opened, photo, put
 
 from gpuwm import GpuwmWarning, Watermarker, embed_dataset, trace_leaks
+from gpuwm.jobs.trace import job
+from gpuwm.measure.scenes import scene
 
 ORIGINAL = encoded(photo("coffee"), "JPEG")
 LABELS = ["alice", "bob"]
@@ -101,11 +103,11 @@ def test_a_preview_laid_into_another_copy_is_told(traced):
 def test_an_edited_manifest(traced, tmp_path):
     source = put(tmp_path / "old", {"a.jpg": ORIGINAL})
     embed_dataset(source, tmp_path / "bob", Watermarker(KEY, label="bob", id=7, fingerprint=False))
-    job, leak = tmp_path / "bob/.gpuwm/job.json", Image.open(tmp_path / "bob/a.jpg")
-    job.write_text(job.read_text().replace("bob", "eve"))
+    settings, leak = tmp_path / "bob/.gpuwm/job.json", Image.open(tmp_path / "bob/a.jpg")
+    settings.write_text(settings.read_text().replace("bob", "eve"))
     with pytest.warns(GpuwmWarning, match="eve was altered"):
         assert not traced(leak, manifests=tmp_path / "bob")
-    job.write_text(job.read_text().replace("binding", "gone"))
+    settings.write_text(settings.read_text().replace("binding", "gone"))
     assert "the key cannot vouch" in " ".join(traced(leak, manifests=tmp_path / "bob").warnings)
 
 
@@ -126,6 +128,15 @@ def test_each_way_to_name_nobody_has_its_reason(traced):
     }
     for words, verdict in verdicts.items():
         assert not verdict and words in verdict.reasons[0]
+
+
+def test_a_leak_is_still_found_after_many_strangers(traced, monkeypatch):
+    monkeypatch.setattr(job, "_ROUND_LEAKS", 1)
+    monkeypatch.setattr(job, "_MOST_UNMATCHED", 1)
+    files = {f"{number}.jpg": encoded(scene(number), "JPEG") for number in range(6)} | {"a.jpg": ORIGINAL}
+    without_id = levels(copy_of("bob")) - levels(copy_of("bob", fingerprint=False)) + levels(opened(ORIGINAL))
+    verdict = traced(photo("rocket"), without_id[60:, 150:], files=files)
+    assert verdict.named == ["bob"] and "the last 1 were" in verdict.warnings[0]
 
 
 def test_the_report_says_how_it_was_made(tmp_path, key_file):

@@ -36,6 +36,7 @@ _ROUND_LEAKS, _ROUND_BYTES = 256, 128 << 20  # what the workers hold at a time
 _FEW_FILES, _FEW_BYTES = 500, 200 << 20  # a smaller source is indexed again sooner than its index is missed
 _MOST_DERIVED = 1_000_000  # IDs that are worked out to see whose a blind one is
 _MOST_PREVIEWS = 200
+_MOST_UNMATCHED = 200  # leaks; after so many, only clear likenesses are worth a comparison
 
 
 def trace_leaks(
@@ -91,7 +92,12 @@ def trace_leaks(
             raise GpuwmError(f"{', '.join(map(str, several(leaks)))}: no pictures there")
         verdict = case.verdict(len(kept))
     foreign = lookup.made_with_another_key([key]) if lookup else []
-    unused = [f"{each}: the manifest was made with another key, so it gave no suspects." for each in foreign]
+    notes = [f"{each}: the manifest was made with another key, so it gave no suspects." for each in foreign]
+    if search.compared_less:
+        notes.append(
+            f"Many leaked pictures match no original, so the last {search.compared_less:,} were compared only where "
+            "an ID or a clear likeness led. To find small crops among them, trace fewer at a time."
+        )
     inputs = {
         "date": datetime.datetime.now(datetime.timezone.utc).isoformat(timespec="seconds"),
         "gpuwm": __version__,
@@ -99,7 +105,7 @@ def trace_leaks(
         "source": origin.store.show(origin.single.name if origin.single else origin.pattern),
         "manifests": lookup.shown if lookup else [],
     }
-    return dataclasses.replace(verdict, previews=search.previews(), warnings=verdict.warnings + unused, inputs=inputs)
+    return dataclasses.replace(verdict, previews=search.previews(), warnings=verdict.warnings + notes, inputs=inputs)
 
 
 @dataclasses.dataclass
@@ -178,6 +184,7 @@ class _Search:
     ) -> None:
         self._key, self._origin, self._index, self._holders = recipe_of(marker).key, origin, index, holders
         self._lookup, self._runner, self._case, self._wants_previews = lookup, runner, case, previews
+        self._unmatched = self.compared_less = 0
         self._leak_previews: dict[int, bytes] = {}
         self._source_previews: dict[str, bytes] = {}
 
@@ -208,7 +215,8 @@ class _Search:
 
         self._learn_sources({leak.id for leak in leaks.values() if leak.id})
         files, wanted = set(), dict[str, dict[int, int]]()
-        alike = self._index.candidates([leak.likeness for leak in leaks.values()])
+        alike = self._index.candidates([leak.likeness for leak in leaks.values()], self._unmatched < _MOST_UNMATCHED)
+        self.compared_less += len(leaks) * (self._unmatched >= _MOST_UNMATCHED)
         for (number, leak), originals in zip(leaks.items(), alike, strict=True):
             by_id = filter(None, map(self._index.named, self._case.id_sources.get(leak.id or "", ())))
             for (file, name), effort in (originals | dict.fromkeys(by_id, 2)).items():
@@ -228,6 +236,7 @@ class _Search:
                             leaks[match.leak].preview,
                             preview,
                         )
+        self._unmatched += len(leaks) - len(found)
         for matches in found.values():
             self._case.add(matches)
 
