@@ -77,10 +77,8 @@ class EmbedWorker(Worker[Sequence[EmbedJob], Request, list[Screened], list[tuple
                 members = list(map(self._fetched, members))
             shared = SharedAnswers(self.answers, copies)
             for copy in copies:
-                delivery, rewriter = (
-                    self._deliveries[copy],
-                    Rewriter(self.job[copy].policy, partial(shared.answers, copy)),
-                )
+                delivery = self._deliveries[copy]
+                rewriter = Rewriter(self.job[copy].policy, partial(shared.answers, copy))
                 results.append((copy, delivery.deliver(files, rewriter.outcomes(members, delivery.scope))))
         return results
 
