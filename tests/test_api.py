@@ -39,7 +39,7 @@ class Foreign:
 
     @staticmethod
     def from_dlpack(array):
-        return Foreign(np.from_dlpack(array))
+        return Foreign(np.from_dlpack(array).copy())  # NumPy 2.0 cannot export what it has imported
 
 
 def test_the_public_names():
