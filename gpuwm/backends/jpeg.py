@@ -104,7 +104,7 @@ class DecodedJpegs(ABC):
 
     @abstractmethod
     def restore(self, members: Sequence[int]) -> None:
-        """Go back to the sources' coefficients."""
+        """Go back to the sources' coefficients. From then on they are kept, so that this is quick."""
 
     @abstractmethod
     def encode(self, members: Sequence[int], optimise: bool) -> list[memoryview]:

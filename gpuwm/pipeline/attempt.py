@@ -19,6 +19,7 @@ from gpuwm.images.picture import Rounding
 from gpuwm.keys import Key
 from gpuwm.marks.identity import fingerprint
 from gpuwm.marks.identity.mark import IdMark
+from gpuwm.marks.identity.writer import Surveyed
 from gpuwm.marks.message.header import Header
 from gpuwm.marks.message.mark import MessageMark
 from gpuwm.pipeline.picture_batch import PictureBatch
@@ -46,6 +47,15 @@ class Verification:
     is_crowded: bool = False  # something repeats in it like the tile, such as another owner's
 
 
+@dataclass
+class SourceFacts:
+    """What a first attempt learns of some pictures. It holds for every recipient."""
+
+    stored: Surveyed | None = None
+    seen: Surveyed | None = None
+    earlier_ids: dict[int, int] | None = None
+
+
 class _WrittenId(NamedTuple):
     words: np.ndarray
     source_tiles: Array
@@ -64,12 +74,12 @@ class Attempts:
         self._id_mark = _id_mark(key, backend) if settings.id else None
         self._message_mark = MessageMark(key, backend) if settings.payload else None
 
-    def run(self, batch: PictureBatch, tasks: Sequence[Task], is_first: bool) -> list[Verification]:
-        """Only the first attempt looks at what the pictures held before."""
+    def run(self, batch: PictureBatch, tasks: Sequence[Task], facts: SourceFacts | None) -> list[Verification]:
+        """Only a first attempt has `facts`, which it fills in, and looks at what the pictures held before."""
         original = shown = batch.load([task.member for task in tasks], [task.retries.effort for task in tasks])
         payload = self._settings.payload
         if self._id_mark:
-            shown, written = self._write_id(self._id_mark, batch, tasks, shown)
+            shown, written = self._write_id(self._id_mark, batch, tasks, shown, facts or SourceFacts())
         if self._message_mark and payload:
             scheme = self._settings.scheme
             header_of = cache(lambda step: Header(scheme, payload.kind, step, payload.length))
@@ -79,14 +89,14 @@ class Attempts:
 
         results = [Verification(psnr) for psnr in self._psnrs(original, shown, colour_errors)]
         if self._id_mark:
-            _verify_id(self._id_mark, written, list(filter(None, (shown, batch.seen()))), tasks, results, is_first)
+            _verify_id(self._id_mark, written, list(filter(None, (shown, batch.seen()))), tasks, results, facts)
         if self._message_mark and payload:
             for result, holds in zip(results, self._message_mark.holds(shown, payload, headers), strict=True):
                 result.message_holds = holds
         return results
 
     def _write_id(
-        self, mark: IdMark, batch: PictureBatch, tasks: Sequence[Task], shown: Planes
+        self, mark: IdMark, batch: PictureBatch, tasks: Sequence[Task], shown: Planes, facts: SourceFacts
     ) -> tuple[Planes, _WrittenId]:
         ids = [task.id or 0 for task in tasks]
         words = mark.words(ids)
@@ -94,12 +104,14 @@ class Attempts:
         names, levels = [task.name for task in tasks], [task.retries.fingerprint_strength for task in tasks]
         seeds = fingerprint.seeds(self._key, ids, names, levels, self._settings.fingerprint_label)
         rounding = Rounding(FREQUENCIES, mark.dither)
-        stored = mark.embed(shown, words, seeds, strengths)
+        facts.stored = facts.stored or mark.survey(shown)
+        stored = mark.embed(shown, facts.stored, words, seeds, strengths)
         if (seen := batch.seen()) is None:
-            return batch.apply(stored.planes, rounding), _WrittenId(words, stored.tiles, stored.notes)
-        viewed = mark.embed(seen, words, seeds, strengths)
+            return batch.apply(stored.planes, rounding), _WrittenId(words, facts.stored.survey.tiles, stored.notes)
+        facts.seen = facts.seen or mark.survey(seen)
+        viewed = mark.embed(seen, facts.seen, words, seeds, strengths)
         shown = batch.apply_as_seen(viewed.planes, stored.planes, rounding)
-        return shown, _WrittenId(words, viewed.tiles, viewed.notes)
+        return shown, _WrittenId(words, facts.seen.survey.tiles, viewed.notes)
 
     def _psnrs(self, original: Planes, shown: Planes, colour_errors: Sequence[float | None]) -> list[float]:
         luma_sums = self._backend.download(self._backend.squared_error(original, shown)).tolist()
@@ -116,7 +128,7 @@ def _verify_id(
     views: Sequence[Planes],
     tasks: Sequence[Task],
     results: Sequence[Verification],
-    is_first: bool,
+    facts: SourceFacts | None,
 ) -> None:
     """`views` are the pictures as stored and as seen. Where both fall short, the later one's correction counts."""
     notes = TileNotes.of(mark.backend.download(written.notes))
@@ -124,8 +136,10 @@ def _verify_id(
     for view in views:
         for row, shortfall in mark.shortfalls(view, written.words, notes, uses_high_bands, may_settle).items():
             results[row].id_shortfall = shortfall
-    if is_first:
-        for row, earlier_id in mark.earlier_ids(written.source_tiles, notes).items():
+    if facts:
+        if facts.earlier_ids is None:
+            facts.earlier_ids = mark.earlier_ids(written.source_tiles, notes)
+        for row, earlier_id in facts.earlier_ids.items():
             results[row].earlier_id = earlier_id
         for row in mark.crowded(notes, views[0].shapes):
             results[row].is_crowded = True

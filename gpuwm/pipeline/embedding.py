@@ -18,7 +18,7 @@ from gpuwm.keys import Key
 from gpuwm.marks.identity.fingerprint import LABELLED_VERSION
 from gpuwm.marks.identity.writer import check_size
 from gpuwm.marks.message.mark import check_fit
-from gpuwm.pipeline.attempt import Attempts, Task, Verification
+from gpuwm.pipeline.attempt import Attempts, SourceFacts, Task, Verification
 from gpuwm.pipeline.batches import in_batches, no_memory_limit
 from gpuwm.pipeline.jpeg_batch import file_batches
 from gpuwm.pipeline.picture_batch import PictureBatch
@@ -38,6 +38,9 @@ class Marked(NamedTuple):
 
 class MarkNotHeld(PictureError):
     """Its text ends with the settings that may help."""
+
+
+_Known = dict[tuple[int, ...], SourceFacts]  # by the members that share a first attempt
 
 
 class Embedder:
@@ -79,38 +82,48 @@ class Embedder:
         def again(member: int) -> Picture:
             return self._converted(open_picture(pictures[fit[member]].data))
 
-        copies = []
-        with closing(file_batches(self.backend, [self._converted(pictures[index]) for index in fit], again)) as batches:
+        copies, known = [], _Known()
+        converted = [self._converted(pictures[index]) for index in fit]
+        with closing(file_batches(self.backend, converted, again, is_repeated=bool(others))) as batches:
             for embedder, batch in zip((self, *others), batches, strict=False):
                 outcomes = dict(unfit)
-                for member, outcome in enumerate(embedder.mark(batch, [names[index] for index in fit])):
+                for member, outcome in enumerate(embedder.mark(batch, [names[index] for index in fit], known)):
                     outcomes[fit[member]] = (
                         outcome._replace(data=batch.encoded[member]) if isinstance(outcome, Marked) else outcome
                     )
                 copies.append([outcomes[index] for index in range(len(pictures))])
         return copies
 
-    def mark(self, batch: PictureBatch, names: Sequence[str]) -> list[Marked | PictureError]:
-        """Mark pictures whose shapes have passed `check`."""
+    def mark(
+        self, batch: PictureBatch, names: Sequence[str], known: _Known | None = None
+    ) -> list[Marked | PictureError]:
+        """Mark pictures whose shapes have passed `check`. Copies of one batch share what is `known`."""
         tasks = [
             Task(member, name, self.settings.id_for(self.key, name), Retries(self.settings, batch, member))
             for member, name in enumerate(names)
         ]
         outcomes: dict[int, Marked | PictureError] = {}
-        waiting, is_first = tasks, True
+        waiting: list[Task] = []
+        for part, group in _grouped(batch, tasks):
+            members = tuple(task.member for task in group)
+            facts = SourceFacts() if known is None else known.setdefault(members, SourceFacts())
+            waiting += self._attempt(part, group, outcomes, facts)
         while waiting:
             groups = _grouped(batch, waiting)
-            waiting = [task for part, group in groups for task in self._attempt(part, group, outcomes, is_first)]
-            is_first = False
+            waiting = [task for part, group in groups for task in self._attempt(part, group, outcomes, facts=None)]
         return [outcomes[task.member] for task in tasks]
 
     def _attempt(
-        self, batch: PictureBatch, tasks: list[Task], outcomes: dict[int, Marked | PictureError], is_first: bool
+        self,
+        batch: PictureBatch,
+        tasks: list[Task],
+        outcomes: dict[int, Marked | PictureError],
+        facts: SourceFacts | None,
     ) -> list[Task]:
         """Put what is decided into `outcomes`, and return the tasks that need another attempt."""
         again: list[Task] = []
         accepted: dict[int, Task] = {}  # by position in this attempt
-        for position, (task, result) in enumerate(zip(tasks, self._attempts.run(batch, tasks, is_first), strict=True)):
+        for position, (task, result) in enumerate(zip(tasks, self._attempts.run(batch, tasks, facts), strict=True)):
             too_noisy = result.psnr < self._floor
             if result.earlier_id not in (None, task.id):
                 reason = f"it already carries ID {result.earlier_id:016x} under this key; mark the original instead"

@@ -35,7 +35,7 @@ def decoded_jpegs(
 
 
 def file_batches(
-    backend: Backend, pictures: Sequence[Picture], again: Callable[[int], Picture]
+    backend: Backend, pictures: Sequence[Picture], again: Callable[[int], Picture], is_repeated: bool
 ) -> Generator[FileBatch]:
     """Yield the same files as often as asked, each time unchanged. Baseline JPEGs are decoded only once.
 
@@ -43,6 +43,8 @@ def file_batches(
     """
     with decoded_jpegs(backend, pictures) as (jpegs, rows):
         current, changed_rows = list(pictures), set[int]()
+        if jpegs and is_repeated:
+            jpegs.restore(list(rows.values()))
         while True:
             batch = None if jpegs is None else _JpegBatch(backend, current, jpegs, rows, changed_rows)
             yield batch or FileBatch(backend, current)

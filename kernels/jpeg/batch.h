@@ -197,9 +197,12 @@ EXPORT int jpeg_decode_batch(i64 handle, i64 count, const JpegSource* sources, c
 EXPORT int jpeg_restore_batch(i64 handle, i64 count, const i64* members) {
     return with_batch(handle, [=](JpegBatch& batch) {
         for (i64 i = 0; i < count; i++) {
-            batch[members[i]].restore();
-            batch.files[members[i]]->changed = 0;
-            batch.files[members[i]]->keeps_originals = true;
+            Jpeg& jpeg = *batch.files[members[i]];
+            if (jpeg.changed) {
+                jpeg.baseline.restore();
+            }
+            jpeg.changed = 0;
+            jpeg.keeps_originals = true;
         }
     });
 }

@@ -36,10 +36,18 @@ class IdMark:
     def words(self, ids: Sequence[int]) -> np.ndarray:
         return codewords(self.key, ids)
 
+    def survey(self, planes: Planes) -> writer.Surveyed:
+        return writer.surveyed(self.backend, planes)
+
     def embed(
-        self, planes: Planes, words: np.ndarray, seeds: np.ndarray, strengths: Sequence[writer.Strength]
+        self,
+        planes: Planes,
+        known: writer.Surveyed,
+        words: np.ndarray,
+        seeds: np.ndarray,
+        strengths: Sequence[writer.Strength],
     ) -> writer.Tiled:
-        return writer.embed(self.backend, self.tile, planes, words, seeds, strengths)
+        return writer.embed(self.backend, self.tile, planes, known, words, seeds, strengths)
 
     def earlier_ids(self, tiles: Array, notes: TileNotes) -> dict[int, int]:
         """Return the IDs that pictures already had under this key, unless they were resized since.

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuwm.arrays import Array, Table
-from gpuwm.backends.base import Backend
+from gpuwm.backends.base import Backend, Survey
 from gpuwm.backends.planes import Planes, Shape
 from gpuwm.backends.reference.fingerprint import between
 from gpuwm.backends.reference.tile import WHOLE
@@ -57,9 +57,16 @@ class Strength(NamedTuple):
     extra: np.ndarray | None  # for each slot's level: the sum of the corrections that earlier attempts called for
 
 
+class Surveyed(NamedTuple):
+    """What some planes allow, whichever ID they get."""
+
+    working: Planes
+    factors: list[int]
+    survey: Survey
+
+
 class Tiled(NamedTuple):
     planes: Planes
-    tiles: Array  # folded, of the planes as they came
     notes: Array  # the table of `TileNotes`
 
 
@@ -96,11 +103,21 @@ def gain_map(backend: Backend, working: Planes) -> np.ndarray:
     return between(backend.unpack(backend.survey(working, GAINS).gains)[0], working.shapes[0]) / np.float32(16)
 
 
-def embed(
-    backend: Backend, tile: Tile, planes: Planes, words: np.ndarray, seeds: np.ndarray, strengths: Sequence[Strength]
-) -> Tiled:
+def surveyed(backend: Backend, planes: Planes) -> Surveyed:
     working, factors = to_working_size(backend, planes)
-    survey = backend.survey(working, GAINS)
+    return Surveyed(working, factors, backend.survey(working, GAINS))
+
+
+def embed(
+    backend: Backend,
+    tile: Tile,
+    planes: Planes,
+    known: Surveyed,
+    words: np.ndarray,
+    seeds: np.ndarray,
+    strengths: Sequence[Strength],
+) -> Tiled:
+    working, factors, survey = known
     limits = np.array([_limits(shape, *each[:3]) for shape, each in zip(planes.shapes, strengths, strict=True)])
     for row, each in enumerate(strengths):
         if each.extra is not None:
@@ -110,7 +127,7 @@ def embed(
     )
     sizings = np.array([factors, np.greater_equal(factors, _FINE_FROM) * _FINE_SHARE], np.int32).T.copy()
     marked = backend.add_tiles(planes, sizings, tiles, backend.fingerprints(working, seeds), survey.gains)
-    return Tiled(marked, survey.tiles, notes)
+    return Tiled(marked, notes)
 
 
 def corrections(margins: np.ndarray, reach: np.ndarray) -> np.ndarray:
