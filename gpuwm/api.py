@@ -225,6 +225,8 @@ def _is_list(value: object) -> bool:
 
 def _as_text(name: Any) -> str:
     """A tensor of no dimensions stands for its value."""
+    if type(name) is str:
+        return name
     name = name.item() if getattr(name, "ndim", None) == 0 else name
     return os.fsdecode(name) if isinstance(name, os.PathLike) else str(name)
 

@@ -226,7 +226,8 @@ class CompiledBackend(Backend):
         return nodes
 
     def add_tiles(self, planes: Planes, sizings: np.ndarray, tiles: Array, nodes: Planes, gains: Planes) -> Planes:
-        _expect((nodes.layout, tiles.shape, sizings.shape), (gains.layout, (len(planes), TILE, TILE), (len(planes), 2)))
+        _expect(np.array_equal(nodes.table, gains.table), True)
+        _expect((tiles.shape, sizings.shape), ((len(planes), TILE, TILE), (len(planes), 2)))
         _expect(bool((nodes.table[:, 1:3] > planes.table[:, 1:3] // sizings[:, :1] // 4 + 2).all()), True)
         self._add_tiles(planes, sizings, tiles, nodes, gains, (marked := self._like(planes)).data)
         return marked

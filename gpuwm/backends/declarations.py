@@ -20,6 +20,9 @@ _STRUCT = re.compile(r"\nstruct (\w+) \{\n(?: *//.*\n)* *(?:const )?(\w+)(\*?)")
 _PARAMETER = re.compile(r"\s*(?:const )?(\w+)(\*?) (\w+)\s*")
 
 
+_ATOMIC_SUM = np.dtype(np.int64), np.dtype(np.uint64)  # CUDA adds only unsigned 64-bit numbers
+
+
 class Parameter(NamedTuple):
     name: str
     elements: np.dtype | None  # of an array, or None for an i64
@@ -30,8 +33,8 @@ class Parameter(NamedTuple):
         if not isinstance(argument, array_type):
             return False
         given = argument.dtype  # type: ignore[attr-defined]
-        is_atomic_sum = given == np.int64 and self.elements == np.uint64  # CUDA adds only unsigned 64-bit numbers
-        return (given == self.elements or is_atomic_sum) and argument.flags.c_contiguous  # type: ignore[attr-defined]
+        is_right = given == self.elements or (given, self.elements) == _ATOMIC_SUM
+        return is_right and argument.flags.c_contiguous  # type: ignore[attr-defined]
 
     def check(self, kernel: str, argument: Any, array_type: type) -> None:
         if not self.accepts(argument, array_type):

@@ -34,35 +34,54 @@ class Plane(NamedTuple):
         """Where this plane lies in an array with one element for each block of the batch."""
         return slice(self.first_block, self.first_block + (self.height // 8) * (self.width // 8))
 
-    def window(self, left: int, top: int, shape: Shape) -> Plane:
-        """Part of this plane. It is not aligned, so only `reduce` and `warp` may read it."""
-        return Plane(self.offset + top * self.stride + left, shape[1], shape[0], self.stride, 0)
+
+class Window(NamedTuple):
+    """Part of one plane of a batch."""
+
+    row: int
+    left: int
+    top: int
+    height: int
+    width: int
 
 
-class Layout(tuple[Plane, ...]):
+class Layout(Sequence[Plane]):
+    """It lives in a table, since a search has thousands of planes and looks at few of them."""
+
+    def __init__(self, offsets: np.ndarray, widths: np.ndarray, heights: np.ndarray, strides: np.ndarray) -> None:
+        blocks = (heights >> 3) * (widths >> 3)
+        self.table = np.empty((len(offsets), len(Plane._fields)), np.int64)
+        self.table.T[:] = offsets, widths, heights, strides, blocks.cumsum() - blocks
+        self.columns = Plane(*self.table.T)  # one plane whose fields are arrays
+        self.block_count = int(blocks.sum())
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def __getitem__(self, index: int) -> Plane:  # type: ignore[override]
+        return self._planes[index]
+
     @cached_property
-    def table(self) -> np.ndarray:
-        return np.fromiter(itertools.chain.from_iterable(self), np.int64, 5 * len(self)).reshape(-1, 5)
-
-    @cached_property
-    def columns(self) -> Plane:
-        """One plane whose fields are arrays."""
-        return Plane(*self.table.T)
+    def _planes(self) -> list[Plane]:
+        return list(map(Plane._make, self.table.tolist()))
 
     @cached_property
     def shapes(self) -> list[Shape]:
-        return [(plane.height, plane.width) for plane in self]
+        return list(zip(self.table[:, 2].tolist(), self.table[:, 1].tolist(), strict=True))
 
 
 @lru_cache(32)  # a stack's parts ask for the same few again and again
 def lay_out(shapes: tuple[Shape, ...]) -> tuple[Layout, int]:
     """Return the table for planes of these shapes, and the size of their buffer."""
-    layout: list[Plane] = []
-    size = blocks = stride = 0
-    for height, width in shapes:
-        layout.append(Plane(size, width, height, stride := width + -width % 8, blocks))
-        size, blocks = size + stride * (height + -height % 8), blocks + (height // 8) * (width // 8)
-    return Layout(layout), size + stride  # a spare row, for the view of a window
+    heights, widths = _columns(shapes, 2)
+    strides = widths + -widths % 8
+    sizes = strides * (heights + -heights % 8)
+    spare_row = int(strides[-1]) if shapes else 0  # for the view of a window
+    return Layout(sizes.cumsum() - sizes, widths, heights, strides), int(sizes.sum()) + spare_row
+
+
+def _columns(rows: Sequence[tuple[int, ...]], count: int) -> np.ndarray:
+    return np.fromiter(itertools.chain.from_iterable(rows), np.int64, count * len(rows)).reshape(-1, count).T
 
 
 @dataclass(frozen=True)
@@ -83,7 +102,7 @@ class Planes:
 
     @property
     def block_count(self) -> int:
-        return self.layout[-1].blocks.stop
+        return self.layout.block_count
 
     @property
     def table(self) -> np.ndarray:
@@ -93,11 +112,11 @@ class Planes:
         """Return some of the planes, in the same buffer."""
         if len(indices) == len(self) and list(indices) == list(range(len(self))):
             return self
-        return self.parts([self.layout[index] for index in indices])
+        offsets, widths, heights, strides, _ = self.table.take(np.array(indices, np.int64), axis=0).T
+        return Planes(self.data, Layout(offsets, widths, heights, strides))
 
-    def parts(self, planes: Sequence[Plane]) -> Planes:
-        layout, blocks = [], 0
-        for offset, width, height, stride, _ in planes:
-            layout.append(Plane(offset, width, height, stride, blocks))
-            blocks += (height // 8) * (width // 8)
-        return Planes(self.data, Layout(layout))
+    def windows(self, windows: Sequence[Window]) -> Planes:
+        """They lie in the same buffer, and are not aligned, so only `reduce` and `warp` may read them."""
+        rows, lefts, tops, heights, widths = _columns(windows, len(Window._fields))
+        offsets, _, _, strides, _ = self.table.take(rows, axis=0).T
+        return Planes(self.data, Layout(offsets + tops * strides + lefts, widths, heights, strides))

@@ -12,7 +12,7 @@ from PIL import Image
 from gpuwm.arrays import Array, Table
 from gpuwm.backends.base import Backend, Quantiser, Stack, stack_shapes
 from gpuwm.backends.jpeg import jpeg_library
-from gpuwm.backends.planes import Planes
+from gpuwm.backends.planes import Planes, Window
 from gpuwm.backends.reference import NumpyBackend
 from gpuwm.backends.tables import CHIPS, DITHER_SHAPE, FREQUENCIES, HEADER_FLAG, PILOT, SLOTS
 from gpuwm.bch.codes import PAPER_CODES, bch
@@ -165,7 +165,9 @@ def _identity(backend: Backend, planes: Planes, random: np.random.Generator, tho
     yield "fingerprints", (nodes := backend.fingerprints(working, seeds))
     sizings = np.array([factors, [0, 99, 0, 0, 256, 130][:count]], np.int32).T.copy()
     yield "add_tiles", backend.add_tiles(planes, sizings, tiles, nodes, survey.gains)
-    windows = planes.parts([plane.window(3, 5, (plane.height - 5, plane.width - 3)) for plane in planes.layout])
+    windows = planes.windows(
+        [Window(row, 3, 5, height - 5, width - 3) for row, (height, width) in enumerate(planes.shapes)]
+    )
     yield "reduce", backend.reduce(windows, factors)
     meshes = random.integers(-8 << 8, 60 << 8, (count, 4, 4, 2), np.int32)
     yield "warp", backend.warp(windows, meshes, [(37 + i, 50 + 3 * i) for i in range(count)])

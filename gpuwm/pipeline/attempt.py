@@ -36,7 +36,7 @@ class Task(NamedTuple):
     retries: Retries
 
 
-@dataclass
+@dataclass(slots=True)
 class Verification:
     """How the attempt went for one picture."""
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from contextlib import closing
+from operator import attrgetter
 from typing import NamedTuple
 
 from gpuwm import causes
@@ -145,14 +146,8 @@ class Embedder:
         return again
 
     def _marked(self, batch: PictureBatch, task: Task, result: Verification) -> Marked:
-        return Marked(
-            id=task.id,
-            psnr=round(result.psnr, 2),
-            pixels=math.prod(batch.shapes[task.member]),
-            fingerprint=self._version,
-            binding=self._binding,
-            alpha_changed=batch.changed_alpha(task.member),
-        )
+        pixels, alpha_changed = math.prod(batch.shapes[task.member]), batch.changed_alpha(task.member)
+        return Marked(task.id, round(result.psnr, 2), pixels, b"", self._version, alpha_changed, self._binding)
 
     def _converted(self, picture: Picture) -> Picture:
         if not self.settings.converts:
@@ -178,7 +173,7 @@ class Embedder:
 def _grouped(batch: PictureBatch, tasks: Sequence[Task]) -> list[tuple[PictureBatch, list[Task]]]:
     """Return the tasks that can share an attempt. A tile in the high bands is written and read with other weights."""
     groups: dict[tuple[PictureBatch, bool], list[Task]] = {}
-    for task in sorted(tasks, key=lambda task: task.member):
+    for task in sorted(tasks, key=attrgetter("member")):
         part = batch.part_for(task.member, task.retries.effort)
         groups.setdefault((part, task.retries.uses_high_bands), []).append(task)
     return [(part, group) for (part, _), group in groups.items()]

@@ -22,29 +22,34 @@ _MANY_ATTEMPTS, _MOST_ATTEMPTS = 8, 20
 class Retries:
     """Every attempt starts from the source, so the noise of one is never added to the next."""
 
+    # Most pictures need one attempt, and never change these.
+    _id_index = _step_index = _attempts = 0
+    _weakening, _at_last_resort = 1.0, False
+    _extra: np.ndarray | None = None
+
     def __init__(self, settings: Settings, batch: PictureBatch, member: int) -> None:
-        self._strength, self._usual_step = settings.strength, settings.scheme.default_step * settings.strength
-        self._fingerprint = settings.strength * settings.fingerprint
+        self._settings, self._batch, self._member = settings, batch, member
         self._chip_step = batch.coarsest_step(member, FREQUENCIES)
         self._carrier_step = batch.coarsest_step(member, settings.scheme.parameters[0]) if settings.payload else 0
-        self._batch, self._member, self._weakening, self._at_last_resort = batch, member, 1.0, False
         self.uses_high_bands = is_small(batch.shapes[member])
-        self._start()
 
     @property
     def strength(self) -> Strength:
-        return Strength(self._strength * self._id_factor, self._chip_step, self.uses_high_bands, self._extra)
+        return Strength(self._settings.strength * self._id_factor, self._chip_step, self.uses_high_bands, self._extra)
 
     @property
     def fingerprint_strength(self) -> float:
         """No correction stands in for the fingerprint, so it never fades away as the tile may."""
-        return self._fingerprint * max(self._id_factor, _FAINTEST_FINGERPRINT)
+        return self._settings.strength * self._settings.fingerprint * max(self._id_factor, _FAINTEST_FINGERPRINT)
 
     @property
     def step(self) -> int:
         """The message's, in quarter levels. A cell must be wider than the file's step, or rounding would leave it."""
         own = min(self._carrier_step, FINE_STEP) if self._at_last_resort else self._carrier_step
-        step = max(self._usual_step, 4 * own + 4) * _STEP_FACTORS[self._step_index]
+        step = (
+            max(self._settings.scheme.default_step * self._settings.strength, 4 * own + 4)
+            * _STEP_FACTORS[self._step_index]
+        )
         return min(max(round(step), LEAST_STEP), MOST_STEP)
 
     @property
@@ -63,8 +68,8 @@ class Retries:
             return True
         if self._at_last_resort or self._weakening < 1 or not self._batch.has_last_resort(self._member):
             return False
-        self._at_last_resort = True
-        self._start()
+        self._at_last_resort, self._extra = True, None
+        self._id_index = self._step_index = self._attempts = 0
         return True
 
     def weaken(self) -> bool:
@@ -75,10 +80,6 @@ class Retries:
     @property
     def _id_factor(self) -> float:
         return _ID_FACTORS[self._id_index] * self._weakening
-
-    def _start(self) -> None:
-        self._id_index = self._step_index = self._attempts = 0
-        self._extra: np.ndarray | None = None
 
     def _adjust(self, id_shortfall: np.ndarray | None, message_holds: bool, too_much: bool) -> bool:
         self._attempts += 1

@@ -12,7 +12,7 @@ from gpuwm.arrays import Array, Table
 from gpuwm.backends.base import Backend
 from gpuwm.backends.tables import PILOT
 from gpuwm.marks.identity.equaliser import Equalised, equaliser_of
-from gpuwm.marks.identity.geometry import Geometry, View
+from gpuwm.marks.identity.geometry import Geometry, View, geometry_of
 from gpuwm.marks.identity.tile import Tile
 from gpuwm.marks.identity.word import Scan
 from gpuwm.marks.keyed import decoded_words
@@ -76,7 +76,7 @@ class Decoder:
         scaled = tiles * (np.float32(1 << 16) / (xp.abs(tiles).max(axis=(1, 2, 3), keepdims=True) + np.float32(1e-9)))
         sums = backend.slot_sums(self._tile.evenly_keyed, xp.ascontiguousarray(scaled.astype(np.int32)))
         equalised = equaliser_of(self._tile).equalised(backend, tiles.sum(axis=1))
-        sureness = backend.download(xp.abs(equalised.soft[:, :PILOT]).mean(axis=1))
+        sureness = backend.download(xp.abs(equalised.soft[:, :PILOT]).sum(axis=1)) / PILOT
         self._chase(attempts, np.flatnonzero(sureness >= _LEAST_SURENESS).tolist(), equalised.soft, sums, _SHORT_CHASE)
         return Judged(equalised, sums, sureness)
 
@@ -120,4 +120,6 @@ class Decoder:
             attempt.is_read = True
             state.is_settled |= even and attempt.is_of_all
             if mark_id not in state.readings:
-                state.readings[mark_id] = IdReading(mark_id, attempt.view.geometry, state.scan.false_hit_bound, signal)
+                state.readings[mark_id] = IdReading(
+                    mark_id, geometry_of(attempt.view), state.scan.false_hit_bound, signal
+                )

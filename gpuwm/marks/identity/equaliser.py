@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuwm.arrays import Array, Table
+from gpuwm.arrays import Array, Table, root_mean_squares
 from gpuwm.backends.base import Backend
 from gpuwm.backends.tables import PILOT, SLOTS, TILE
 from gpuwm.marks.identity.tile import Tile
@@ -40,7 +40,8 @@ def _tents() -> np.ndarray:
 
 
 _TO_CELLS, _FROM_CELLS = Table(_tents() / _tents().sum(axis=0), np.float32), Table(_tents().T, np.float32)
-_IS_PILOT = Table(np.arange(SLOTS) == PILOT, np.float32)
+_IS_BIT = Table(np.arange(SLOTS) != PILOT, np.float32)
+_PILOT_IS_CERTAIN = Table(np.where(_IS_BIT.host, 0, np.inf), np.float32)
 
 
 class Equalised(NamedTuple):
@@ -52,26 +53,25 @@ class Equaliser:
     def __init__(self, tile: Tile) -> None:
         patterns = np.ascontiguousarray(np.fft.rfft2(tile.patterns)[:, _USED], np.complex64).view(np.float32)
         self._patterns, self._powers = Table(patterns, np.float32), Table(patterns**2, np.float32)
+        self._cell_powers = Table(patterns**2 @ _TO_CELLS.host, np.float32)
 
     def equalised(self, backend: Backend, tiles: Array) -> Equalised:
-        xp, tiny = backend.xp, np.float32(1e-12)
-        patterns, powers, is_pilot = self._patterns.on(xp), self._powers.on(xp), _IS_PILOT.on(xp)
+        xp = backend.xp
+        patterns, powers, certain = self._patterns.on(xp), self._powers.on(xp), _PILOT_IS_CERTAIN.on(xp)
         to_cells, from_cells = _TO_CELLS.on(xp), _FROM_CELLS.on(xp)
         seen = backend.tile_fft.rfft2(tiles).reshape(len(tiles), -1).take(_BINS.on(xp), axis=1)
         seen = xp.ascontiguousarray(seen).view(np.float32)
-        seen = seen / (xp.sqrt((seen * seen).mean(axis=1, keepdims=True)) + tiny)
-        soft = seen @ patterns.T * (1 - is_pilot)
-        beliefs = xp.tanh(soft / (xp.sqrt((soft * soft).mean(axis=1, keepdims=True)) + tiny)) + is_pilot
+        seen = seen / root_mean_squares(seen)
+        soft = seen @ patterns.T * _IS_BIT.on(xp)
+        beliefs = xp.tanh(soft / root_mean_squares(soft) + certain)
         for _ in range(_ROUNDS):
-            rebuilt, doubt = beliefs @ patterns, (1 - beliefs * beliefs) @ powers
-            gain = (
-                xp.maximum((seen * rebuilt) @ to_cells / ((rebuilt * rebuilt + doubt) @ to_cells + tiny), 0)
-                @ from_cells
-            )
+            rebuilt, doubt = beliefs @ patterns, (1 - beliefs * beliefs) @ self._cell_powers.on(xp)
+            expected = (rebuilt * rebuilt) @ to_cells + doubt + np.float32(1e-12)
+            gain = xp.maximum((seen * rebuilt) @ to_cells / expected, 0) @ from_cells
             rest = seen - gain * rebuilt
             weight = gain / ((rest * rest) @ to_cells @ from_cells + np.float32(1e-4))
             soft = (weight * rest) @ patterns.T + beliefs * ((weight * gain) @ powers.T)
-            beliefs = xp.tanh(soft / _TRUST) * (1 - is_pilot) + is_pilot
+            beliefs = xp.tanh(soft / _TRUST + certain)
         matched = xp.concatenate([weight * (beliefs @ patterns), xp.zeros((len(tiles), 2), np.float32)], axis=1)
         return Equalised(soft, matched.view(np.complex64).take(_SPREAD.on(xp), axis=1).reshape(-1, *_SPECTRUM))
 

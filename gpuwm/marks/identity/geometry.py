@@ -1,18 +1,21 @@
-"""Where a tile lies in a found picture."""
+"""Where a tile lies in a found picture. A point or a step is the complex number x + iy."""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from gpuwm.backends.planes import Shape
 from gpuwm.backends.tables import MESH, TILE
-from gpuwm.marks.orientation import axes
+from gpuwm.marks.orientation import ORIENTATIONS, axes
 
 _LARGEST_VIEW = 1024  # pixels a side, after straightening
-_NODES = MESH * np.indices((_LARGEST_VIEW // MESH + 1,) * 2).T + 0.5  # pixels are sampled at their centres
+_TURNED_AXES = [[complex(*step) for step in axes(orientation)] for orientation in ORIENTATIONS]
 _FARTHEST = 130_000  # pixels, so that the kernel's products fit in 32 bits
 
 
@@ -27,72 +30,103 @@ class Geometry:
     offset: tuple[float, float]  # of the top left corner within the tile, in working pixels
 
 
-@dataclass(frozen=True, eq=False)
-class View:
-    """A way to look at a picture: view point p shows picture point origin + p @ steps, as rows (x, y)."""
+class View(NamedTuple):
+    """A way to look at a picture: where the view's corner lies in it, and where a step right or down leads."""
 
-    steps: np.ndarray
-    origin: np.ndarray
+    right: complex
+    down: complex
+    origin: complex = 0j
 
     @staticmethod
-    @cache
     def reduced(factor: int) -> View:
-        return View(factor * np.eye(2), np.zeros(2))
+        return View(complex(factor, 0), complex(0, factor))
 
     @staticmethod
-    def straightened(basis: np.ndarray, shape: Shape) -> tuple[View, Shape]:
+    def straightened(right_edge: complex, down_edge: complex, shape: Shape) -> tuple[View, Shape]:
         """Return the view in which the tile is square and 64 pixels again, and the size that it needs."""
-        steps, extent = basis.astype(float) / TILE, np.array(shape[::-1])
-        size = np.minimum(np.maximum(extent @ np.abs(_inverse(steps)), 8), _LARGEST_VIEW) // 8 * 8
-        return View(steps, extent / 2 - size / 2 @ steps), (int(size[1]), int(size[0]))
+        right, down, (height, width) = right_edge / TILE, down_edge / TILE, shape
+        area = abs(_cross(right, down))
+        across = _view_side((width * abs(down.imag) + height * abs(down.real)) / area)
+        along = _view_side((width * abs(right.imag) + height * abs(right.real)) / area)
+        return View(right, down, (complex(width, height) - across * right - along * down) / 2), (along, across)
 
-    @cached_property
+    @property
     def period(self) -> float:
         """The tile's longer edge in the picture."""
-        return TILE * float(np.hypot(*self.steps.T).max())
+        return TILE * max(abs(self.right), abs(self.down))
 
-    @cached_property
-    def corner(self) -> np.ndarray:
+    @property
+    def corner(self) -> complex:
         """Where the picture's top left corner lies in the view."""
-        return -self.origin @ _inverse(self.steps)
+        return self._in_view(0j)
 
-    def moved(self, by: np.ndarray) -> View:
-        return View(self.steps, self.origin + by)
+    def moved(self, by: complex) -> View:
+        return View(self.right, self.down, self.origin + by)
 
-    def upright(self, orientation: int, shift: np.ndarray) -> View:
+    def upright(self, orientation: int, shift: complex) -> View:
         """Return the view that has the tile upright at its corner, if this one shows it so turned and shifted."""
-        return View(axes(orientation) @ self.steps, self.origin + shift @ self.steps)
+        right, down = _TURNED_AXES[orientation]
+        return View(self._step(right), self._step(down), self.origin + self._step(shift))
 
-    def covering(self, shape: Shape, middle: np.ndarray) -> tuple[View, Shape, np.ndarray]:
+    def covering(self, shape: Shape, middle: complex) -> tuple[View, Shape, complex]:
         """Move by whole tiles, to show all of a picture or the most around `middle`. Also say where that then lies."""
-        corners = np.array([(0, 0), (shape[1], 0), (0, shape[0]), shape[::-1], middle])
-        *points, start = (corners - self.origin) @ _inverse(self.steps) / TILE
-        reach = _LARGEST_VIEW / TILE / 2 - 1
-        first = np.floor(np.maximum(np.min(points, axis=0) + 0.2, start - reach))
-        across, down = TILE * np.maximum(np.ceil(np.minimum(np.max(points, axis=0) - 0.2, start + reach)) - first, 1)
-        return self.moved(TILE * first @ self.steps), (int(down), int(across)), TILE * (start - first)
+        corners = [self._in_view(complex(x, y)) / TILE for x in (0, shape[1]) for y in (0, shape[0])]
+        start = self._in_view(middle) / TILE
+        left, columns = _covering_tiles([corner.real for corner in corners], start.real)
+        top, rows = _covering_tiles([corner.imag for corner in corners], start.imag)
+        first = complex(left, top)
+        return self.moved(self._step(TILE * first)), (TILE * rows, TILE * columns), TILE * (start - first)
 
-    def mesh(self, factor: int, shape: Shape, moves: np.ndarray | float = 0.0) -> np.ndarray:
-        """Return the kernel's mesh for a source that is the picture reduced by `factor`."""
-        grid = -(-shape[0] // MESH) + 1, -(-shape[1] // MESH) + 1
-        points = _NODES[: grid[0], : grid[1]].reshape(-1, 2) + moves
-        places = ((self.origin + points @ self.steps) / factor - 0.5).clip(-_FARTHEST, _FARTHEST)
-        return np.rint(256 * places).reshape(*grid, 2)
+    def _step(self, step: complex) -> complex:
+        return step.real * self.right + step.imag * self.down
 
-    @cached_property
-    def geometry(self) -> Geometry:
-        """Of an upright view."""
-        right, down = self.steps
-        x, y = (round(float(value), 1) % TILE for value in self.corner)
-        return Geometry(
-            scale=round(float(np.hypot(*right)), 3),
-            aspect=round(float(np.hypot(*down) / np.hypot(*right)), 3),
-            rotation=round(float(np.degrees(np.arctan2(down[0], down[1]))), 1) + 0.0,
-            mirrored=bool(right[0] * down[1] < right[1] * down[0]),
-            offset=(round(x, 1), round(y, 1)),
-        )
+    def _in_view(self, point: complex) -> complex:
+        offset = point - self.origin
+        return complex(_cross(offset, self.down), _cross(self.right, offset)) / _cross(self.right, self.down)
 
 
-def _inverse(steps: np.ndarray) -> np.ndarray:
-    (a, b), (c, d) = steps.tolist()
-    return np.array(((d, -b), (-c, a))) / (a * d - b * c)
+@lru_cache(64)  # most pictures are read as they were written
+def geometry_of(upright: View) -> Geometry:
+    right, down, corner = upright.right, upright.down, upright.corner
+    x, y = (round(round(value, 1) % TILE, 1) for value in (corner.real, corner.imag))
+    return Geometry(
+        scale=round(abs(right), 3),
+        aspect=round(abs(down) / abs(right), 3),
+        rotation=round(math.degrees(math.atan2(down.real, down.imag)), 1) + 0.0,
+        mirrored=_cross(right, down) < 0,
+        offset=(x, y),
+    )
+
+
+def meshes_of(
+    views: Sequence[View], factors: Sequence[int], shapes: Sequence[Shape], moves: Sequence[np.ndarray] = ()
+) -> np.ndarray:
+    """Return the kernel's meshes, for sources that are the pictures reduced by `factors`.
+
+    `moves` has for each view a grid of (x, y), by which its nodes are moved.
+    """
+    side = -(-max(map(max, shapes)) // MESH) + 1
+    nodes = MESH * np.indices((side, side)).T + 0.5  # pixels are sampled at their centres
+    points = np.repeat(nodes[None], len(views), axis=0) if moves else nodes[None]
+    for own, move in zip(points, moves, strict=False):
+        own[: move.shape[0], : move.shape[1]] += move
+    maps = (np.array(views) * (256 / np.array(factors)[:, None])).view(float).reshape(-1, 3, 2)
+    places = points.reshape(len(points), -1, 2) @ maps[:, :2]
+    places += maps[:, 2:] - 128
+    places.clip(-256 * _FARTHEST, 256 * _FARTHEST, out=places)
+    return np.rint(places).astype(np.int32).reshape(-1, side, side, 2)
+
+
+def _cross(first: complex, second: complex) -> float:
+    return first.real * second.imag - first.imag * second.real
+
+
+def _view_side(needed: float) -> int:
+    return int(min(max(needed, 8), _LARGEST_VIEW)) // 8 * 8
+
+
+def _covering_tiles(corners: list[float], start: float) -> tuple[int, int]:
+    """Along one axis, return the first tile and their count."""
+    reach = _LARGEST_VIEW / TILE / 2 - 1
+    first = math.floor(max(min(corners) + 0.2, start - reach))
+    return first, max(math.ceil(min(max(corners) - 0.2, start + reach)) - first, 1)

@@ -41,7 +41,8 @@ _AS_BASES = Table(
 
 class Lattice(NamedTuple):
     score: float  # in standard deviations of an unmarked autocorrelation
-    basis: np.ndarray
+    right: complex  # the tile's edges, as x + iy
+    down: complex
 
 
 class LatticeLimits(NamedTuple):
@@ -53,16 +54,18 @@ class LatticeLimits(NamedTuple):
 
 def find_lattices(backend: Backend, planes: Planes, wanted: Sequence[LatticeLimits]) -> dict[int, list[Lattice]]:
     """Return the likeliest lattices of each plane that has any, best first."""
-    groups = defaultdict(list)
-    for index, shape in enumerate(planes.shapes):
+    alike, groups = defaultdict(list), defaultdict[tuple[Shape, bool, int], list[int]](list)
+    for index, kind in enumerate(zip(planes.shapes, wanted, strict=True)):
+        alike[kind].append(index)
+    for (shape, limits), members in alike.items():
         height, width = _canvas(shape)
         canvas = backend.transform_side(height), backend.transform_side(width)
-        groups[canvas, height * width < _THUMBNAIL, wanted[index].multiples].append(index)
+        groups[canvas, height * width < _THUMBNAIL, limits.multiples] += members
     found: dict[int, list[Lattice]] = {}
     for (canvas, is_small, _), members in groups.items():
         at_once = max(backend.transform_pixels() // (canvas[0] * canvas[1]), 1)
         for start in range(0, len(members), at_once):
-            indices = members[start : start + at_once]
+            indices = sorted(members[start : start + at_once])
             part = planes.subset(indices)
             lags = _autocorrelations(backend, part, canvas, _passband(canvas, is_small))
             lattices = _lattices(backend, part, lags, [wanted[i] for i in indices])
@@ -106,7 +109,9 @@ def _autocorrelations(backend: Backend, planes: Planes, canvas: Shape, band: Tab
     lags[:, : SHORTEST_EDGE - 3, across - SHORTEST_EDGE + 4 : across + SHORTEST_EDGE - 3] = 0
     sample = lags[:, :LONGEST_EDGE:3]
     ratios = np.array([_variance_ratio(shape, canvas) for shape in planes.shapes], np.float32).reshape(-1, 1, 1)
-    lags /= xp.sqrt((sample * sample).mean(axis=(1, 2), keepdims=True) * backend.upload(ratios)) + np.float32(1e-20)
+    lags /= xp.sqrt(
+        (sample * sample).sum(axis=(1, 2), keepdims=True) * backend.upload(ratios / sample[0].size)
+    ) + np.float32(1e-20)
     return lags
 
 
@@ -129,11 +134,17 @@ def _variance_ratio(shape: Shape, canvas: Shape) -> float:
 def _local_mean(cells: Array) -> Array:
     """Average (pictures, rows / 8, 8, columns) over 24x24 windows that step by 8."""
     xp = namespace(cells)
-    sums = cells.sum(axis=2).reshape(*cells.shape[:2], -1, 8) @ xp.full(8, 1 / 576, np.float32)
-    sums = xp.concatenate([sums[:, -1:], sums, sums[:, :1]], axis=1)
-    sums = sums[:, :-2] + sums[:, 1:-1] + sums[:, 2:]
-    sums = xp.concatenate([sums[..., :1], sums, sums[..., -1:]], axis=2)
-    return (sums[..., :-2] + sums[..., 1:-1] + sums[..., 2:]).repeat(8, axis=2)[:, :, None, :]
+    down, across = _smoothers(cells.shape[1], cells.shape[3])
+    return (down.on(xp) @ (cells.sum(axis=2) @ across.on(xp))).repeat(8, axis=2)[:, :, None, :]
+
+
+@lru_cache(64)
+def _smoothers(rows: int, columns: int) -> tuple[Table, Table]:
+    """Return the matrices for that. Frequencies wrap around downward, and end across."""
+    bands, cells = np.eye(rows), np.eye(columns // 8)
+    down = sum(np.roll(bands, by, axis=0) for by in (-1, 0, 1))
+    across = sum(cells.take(np.arange(len(cells)) + by, axis=1, mode="clip") for by in (-1, 0, 1))
+    return Table(down, np.float32), Table(np.repeat(across, 8, axis=0) / 576, np.float32)
 
 
 def _lattices(
@@ -147,14 +158,11 @@ def _lattices(
     paired = peaks.take(_PAIRS.on(xp) % peaks.shape[1], axis=1)
     single = (peaks @ _AS_BASES.on(xp)).reshape(count, -1, 2, 2)
     bases = xp.ascontiguousarray(xp.concatenate([paired, single, _UPRIGHT.on(xp)[None].repeat(count, axis=0)], axis=1))
-    limits = [
-        (plane.width, plane.height, SHORTEST_EDGE, each.least_edge, each.most_stretch**2)
-        for plane, each in zip(planes.layout, wanted, strict=True)
-    ]
-    bounds = backend.upload(np.array(limits, np.float32))
+    least_edges, least, _, stretches = (np.array(column) for column in zip(*wanted, strict=True))
+    limits = planes.layout.columns.width, planes.layout.columns.height, SHORTEST_EDGE, least_edges, stretches**2
+    bounds = backend.upload(np.stack(np.broadcast_arrays(*limits), axis=1, dtype=np.float32))
     scores = backend.climb_lattices(lags, bounds, bases, multiples[:24], 0)
     found: dict[int, list[Lattice]] = {}
-    least = np.array([each.least_score for each in wanted])
     if not len(rows := np.flatnonzero(backend.download(scores.max(axis=1)) >= 0.88 * least)):
         return found
     chosen = backend.upload(rows)
@@ -167,15 +175,16 @@ def _lattices(
         _best(xp.concatenate([bases.reshape(len(rows), -1, 4), scores[..., None]], axis=2), scores, _CLIMBED)
     )
     ends = climbed[..., :4].reshape(len(rows), -1, 2, 2)
-    for row, rank in np.argwhere(_distinct_first(ends)[1] & (climbed[..., 4] >= least[rows, None])):
-        found.setdefault(int(rows[row]), []).append(Lattice(float(climbed[row, rank, 4]), ends[row, rank]))
+    is_kept = _distinct_first(ends)[1] & (climbed[..., 4] >= least[rows, None])
+    for row, (*edges, score) in zip(rows[is_kept.nonzero()[0]].tolist(), climbed[is_kept].tolist(), strict=True):
+        found.setdefault(row, []).append(Lattice(score, complex(*edges[:2]), complex(*edges[2:])))
     return found
 
 
 def _best(values: Array, scores: Array, count: int) -> Array:
     """Keep so many of each row's values, the highest score first."""
     xp = namespace(values)
-    places = xp.argsort(-scores, axis=1)[:, :count] + xp.arange(len(scores))[:, None] * scores.shape[1]
+    places = xp.argsort(-scores, axis=1)[:, :count] + xp.arange(0, scores.size, scores.shape[1])[:, None]
     return values.reshape(scores.size, -1).take(places, axis=0)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from gpuwm.arrays import Array, Table
 from gpuwm.backends.base import Backend
-from gpuwm.backends.planes import Planes
+from gpuwm.backends.planes import Planes, Window
 from gpuwm.backends.tables import TILE
 from gpuwm.marks.identity.align import pilot_spectra
 from gpuwm.marks.identity.tile import Tile
@@ -29,7 +29,7 @@ class LocalPilot(NamedTuple):
     strength: float
     left: int  # of its window
     top: int
-    shift: np.ndarray
+    shift: complex
 
 
 def find_local_pilots(backend: Backend, tile: Tile, residuals: Planes) -> dict[int, LocalPilot]:
@@ -45,19 +45,15 @@ def find_local_pilots(backend: Backend, tile: Tile, residuals: Planes) -> dict[i
         for row, (strength, place) in zip(chosen, bests.tolist(), strict=True):
             if strength >= _LEAST_STRENGTH:
                 down, across, shift = np.unravel_index(int(place), strengths.shape[1:])
-                found[row] = LocalPilot(strength, TILE * int(across), TILE * int(down), _SHIFTS[shift].astype(float))
+                found[row] = LocalPilot(strength, TILE * int(across), TILE * int(down), complex(*_SHIFTS[shift]))
     return found
 
 
 def _window_strengths(backend: Backend, tile: Tile, residuals: Planes) -> Array:
     """Return (planes, rows, columns, shifts) matches, in standard deviations."""
     xp, tiny = backend.xp, np.float32(1e-6)
-    parts = residuals.parts(
-        [
-            each.window(0, 0, (min(each.height, _LONGEST_SIDE), min(each.width, _LONGEST_SIDE)))
-            for each in residuals.layout
-        ]
-    )
+    sides = np.minimum(residuals.shapes, _LONGEST_SIDE).tolist()
+    parts = residuals.windows([Window(row, 0, 0, height, width) for row, (height, width) in enumerate(sides)])
     rows, columns = (-(-max(sides) // TILE) for sides in zip(*parts.shapes, strict=True))
     canvases = backend.on_canvas(parts, (rows * TILE, columns * TILE))
     patches = canvases.reshape(-1, rows, TILE, columns, TILE).transpose(0, 1, 3, 2, 4).reshape(-1, TILE * TILE)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -10,15 +11,15 @@ import numpy as np
 
 from gpuwm.arrays import Array
 from gpuwm.backends.base import Backend
-from gpuwm.backends.planes import Plane, Planes, Shape
+from gpuwm.backends.planes import Planes, Shape
 from gpuwm.backends.tables import TILE
 from gpuwm.marks.identity.align import Alignment, align, upright
 from gpuwm.marks.identity.decoding import Attempt, Decoder, Judged, ReadState
-from gpuwm.marks.identity.geometry import View
+from gpuwm.marks.identity.geometry import View, meshes_of
 from gpuwm.marks.identity.lattice import Lattice, find_lattices
 from gpuwm.marks.identity.local_pilot import WINDOW, find_local_pilots
 from gpuwm.marks.identity.tile import Tile
-from gpuwm.marks.identity.tracking import Patches, Track, stacked
+from gpuwm.marks.identity.tracking import Patches, Track
 from gpuwm.marks.identity.windows import SearchWindow, rounds_of, rounds_of_parts
 from gpuwm.marks.identity.word import Scan
 from gpuwm.marks.identity.writer import to_working_size
@@ -48,7 +49,7 @@ class TrackStart(NamedTuple):
 
     picture: int
     view: View
-    middle: np.ndarray
+    middle: complex
     radius: float
     polarity: int = 1
 
@@ -72,7 +73,7 @@ class Straightened(NamedTuple):
     @property
     def track_start(self) -> TrackStart:
         picture, window, _ = self.candidate
-        middle = np.array([window.left + window.shape[1] / 2, window.top + window.shape[0] / 2])
+        middle = complex(window.left + window.shape[1] / 2, window.top + window.shape[0] / 2)
         radius = _KNOWN_RADIUS if window.spreads else np.inf
         return TrackStart(picture, self.attempt.view, middle, radius, self.alignment.polarity)
 
@@ -149,7 +150,7 @@ class Reader:
         for row, pilot in find_local_pilots(self._backend, self._tile, residuals).items():
             picture = pictures[row]
             factor = self._factors[picture]
-            middle = factor * (np.array([pilot.left, pilot.top]) + WINDOW / 2)
+            middle = factor * complex(pilot.left + WINDOW / 2, pilot.top + WINDOW / 2)
             starts.append(TrackStart(picture, View.reduced(factor).upright(0, pilot.shift), middle, TILE * 1.1))
         if starts:
             self._track(planes, starts)
@@ -165,7 +166,7 @@ class Reader:
         """Return a group, the best first, for each window that shows any lattice."""
         if not windows:
             return []
-        parts = planes.parts([window.within(planes.layout[picture]) for picture, window in windows])
+        parts = planes.windows([window.within(picture) for picture, window in windows])
         reduced = self._backend.reduce(parts, [window.factor for _, window in windows])
         lattices = find_lattices(self._backend, reduced, [window.wanted for _, window in windows])
         groups = [[Candidate(*windows[row], lattice) for lattice in found] for row, found in lattices.items()]
@@ -202,14 +203,14 @@ class Reader:
             return []
         parts, views, shapes, attempts = [], [], [], []
         for picture, window, lattice in candidates:
-            view, shape = View.straightened(lattice.basis * window.factor, window.shape)
-            parts.append(window.within(planes.layout[picture]))
+            view, shape = View.straightened(lattice.right * window.factor, lattice.down * window.factor, window.shape)
+            parts.append(window.within(picture))
             views.append(view)
             shapes.append(shape)
-            in_picture = view.moved(np.array([window.left, window.top]))
+            in_picture = view.moved(complex(window.left, window.top))
             attempts.append(Attempt(self.states[picture], in_picture, is_of_all=whole and not window.spreads))
-        sources, factors = self._sources(planes, parts, views)
-        meshes = stacked(list(map(View.mesh, views, factors, shapes)))
+        sources, factors = self._sources(planes.windows(parts), views)
+        meshes = meshes_of(views, factors, shapes)
         tiles = self._backend.fold_residuals(self._backend.warp(sources, meshes, shapes))
         alignments = self._read_aligned(attempts, tiles, list(map(_is_trusted, candidates)))
         results = list(map(Straightened, candidates, attempts, alignments))
@@ -238,8 +239,8 @@ class Reader:
             view, shape, known = start.view.covering(planes.shapes[start.picture], start.middle)
             tracks.append(Track(view, shape, known, start.radius, start.polarity))
             attempts.append(Attempt(self.states[start.picture], view))
-        wholes = [planes.layout[start.picture] for start in starts]
-        sources, factors = self._sources(planes, wholes, [track.view for track in tracks])
+        wholes = planes.subset([start.picture for start in starts])
+        sources, factors = self._sources(wholes, [track.view for track in tracks])
         rows, best = list(range(len(tracks))), np.zeros(len(tracks))
         for turn in range(_TRACKING_ROUNDS):
             chosen, open_tracks = [attempts[row] for row in rows], [tracks[row] for row in rows]
@@ -262,15 +263,14 @@ class Reader:
             attempts, [row for row, each in enumerate(attempts) if worth[row] and each.is_of_all], judged
         )
 
-    def _sources(self, planes: Planes, windows: Sequence[Plane], views: Sequence[View]) -> tuple[Planes, list[int]]:
+    def _sources(self, parts: Planes, views: Sequence[View]) -> tuple[Planes, list[int]]:
         """Return residuals at the picture's own resolution, or less where a warp would alias them."""
-        parts = planes.parts(windows)
         factors = list(map(_averaging, views, parts.shapes))
         return self._backend.residuals(self._backend.reduce(parts, factors)), factors
 
 
 def _averaging(view: View, shape: Shape) -> int:
-    return max(min(int(np.ceil(np.hypot(*view.steps.T).min() / 1.25)), min(shape) // 8), 1)
+    return max(min(math.ceil(min(abs(view.right), abs(view.down)) / 1.25), min(shape) // 8), 1)
 
 
 def _windows_of_round(rounds: Rounds, number: int, pictures: Iterable[int]) -> list[tuple[int, SearchWindow]]:
@@ -293,6 +293,7 @@ def _likeliest(groups: list[list[Candidate]]) -> list[list[Candidate]]:
 
 def _is_trusted(candidate: Candidate) -> bool:
     window, lattice = candidate.window, candidate.lattice
-    (ax, ay), (bx, by) = lattice.basis.tolist()
-    is_tiny_square = max(abs(ay), abs(bx), abs(ax - by)) < 0.3 and abs(ax) * window.factor < _SMALL_TILE
+    right, down = lattice.right, lattice.down
+    is_upright_square = max(abs(right.imag), abs(down.real), abs(right.real - down.imag)) < 0.3
+    is_tiny_square = is_upright_square and abs(right.real) * window.factor < _SMALL_TILE
     return is_tiny_square or lattice.score >= _STRONG_LATTICE * window.wanted.least_score

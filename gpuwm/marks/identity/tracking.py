@@ -6,26 +6,29 @@ of moves is fitted to their shifts. Where that field is sure enough, the next ro
 
 from __future__ import annotations
 
+import statistics
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from gpuwm.arrays import Array, Table
+from gpuwm.arrays import Array, Table, root_mean_squares
 from gpuwm.backends.base import Backend
 from gpuwm.backends.planes import Planes, Shape
 from gpuwm.backends.reference.lattice import vertex
 from gpuwm.backends.tables import MESH, TILE
-from gpuwm.marks.identity.geometry import View
+from gpuwm.marks.identity.geometry import View, meshes_of
 
 _REACH = 7  # the farthest that a patch is looked for, in pixels
 _SHIFTS = np.mgrid[-_REACH : _REACH + 1, -_REACH : _REACH + 1].reshape(2, -1)[::-1].T  # x, y
 _NEAR = Table(_SHIFTS[:, 1] % TILE * TILE + _SHIFTS[:, 0] % TILE)
 _DISTANCES = Table((_SHIFTS**2).sum(axis=1), np.float32)
-_AROUND = Table([0, -1, 1, -TILE, TILE])
+_AROUND = Table((_NEAR.host[:, None] + [0, -1, 1, -TILE, TILE]) % TILE**2)
 _LEAST_MATCH, _MOST_DOUBT = 2.8, 5.0  # in standard deviations, and in pixels
 # Spreads of a move in pixels, at one tile from the start: by slope, by curvature, and by a local bend.
-_PRIORS = ((0.7, 0.0, 0.0), (1.2, 0.6, 0.0), (1.2, 0.3, 1.6))
+_PRIORS = np.array([(0.7, 0.0, 0.0), (1.2, 0.6, 0.0), (1.2, 0.3, 1.6)])
+_LOOSEST = 1  # the one that says how far the field is in doubt
 _BEND_TILES = 1.6
 
 
@@ -40,45 +43,57 @@ class Matches(NamedTuple):
 class Track:
     """One view, in which the tile is upright and starts at the corner."""
 
-    def __init__(self, view: View, shape: Shape, start: np.ndarray, radius: float, polarity: int) -> None:
+    def __init__(self, view: View, shape: Shape, start: complex, radius: float, polarity: int) -> None:
         """The view is known to hold within `radius` of its point `start`."""
-        self.view, self.shape, self._start, self._polarity = view, shape, start / TILE, polarity
+        self.view, self.shape, self._polarity = view, shape, polarity
+        self._start = np.array([start.real, start.imag]) / TILE
         self._grid = shape[0] // TILE, shape[1] // TILE
         self._centres = _points(self._grid, 1.0) + 0.5 - self._start
-        self._nodes = _points((shape[0] // MESH + 1, shape[1] // MESH + 1), MESH / TILE) - self._start
-        self._moves, self._node_moves = np.zeros_like(self._centres), np.zeros_like(self._nodes)
+        self._moves = np.zeros_like(self._centres)
+        self.node_moves = np.zeros((shape[0] // MESH + 1, shape[1] // MESH + 1, 2))
         distances = np.hypot(*self._centres.T) * TILE
         self.doubts = 1.5 + np.maximum(distances - radius, 0) / 24
         self.weights = polarity * np.clip((radius - distances) / TILE + 0.75, 0, 1)
-
-    def mesh(self, factor: int) -> np.ndarray:
-        return self.view.mesh(factor, self.shape, self._node_moves)
 
     def learn(self, matches: Matches) -> None:
         used = np.flatnonzero((matches.strengths >= _LEAST_MATCH) & (self.doubts < _MOST_DOUBT))
         if len(used) < 2:
             return
         moves, errors = (self._moves + matches.shifts)[used], (1.4 / matches.strengths[used]) ** 2 + 0.02
-        points = self._centres[used]
-        fits = [(prior, np.linalg.inv(_covariance(prior, points, points) + np.diag(errors))) for prior in _PRIORS]
-        prior, inverse = max(fits, key=lambda fit: np.linalg.slogdet(fit[1])[1] - (moves * (fit[1] @ moves)).sum() / 2)
-        surprises = ((inverse @ moves) ** 2).sum(axis=1) / inverse.diagonal()  # had that patch been left out
-        if (surprises > 12).any():
-            errors = np.where(surprises > 12, 100, errors)
-            inverse = np.linalg.inv(_covariance(prior, points, points) + np.diag(errors))
-        before, self._moves = self._moves, _covariance(prior, self._centres, points) @ (inverse @ moves)
-        self._node_moves = _covariance(prior, self._nodes, points) @ (inverse @ moves)
-
-        loosest = _covariance(_PRIORS[1], self._centres, self._centres)
-        explained = np.linalg.solve(loosest[used][:, used] + np.diag(errors), loosest[used]) * loosest[used]
-        self.doubts = np.sqrt(np.maximum(loosest.diagonal() - explained.sum(axis=0), 0) + 1)
+        before = self._moves
+        self._fit(used, moves, errors)
         agrees = np.hypot(*(before + matches.shifts - self._moves).T) < 1.5
-        held = np.pad(
-            (np.maximum(matches.strengths - 1, 0) * agrees * (self.doubts < _MOST_DOUBT)).reshape(self._grid), 1
+        held = np.zeros((self._grid[0] + 2, self._grid[1] + 2))
+        held[1:-1, 1:-1] = (np.maximum(matches.strengths - 1, 0) * agrees * (self.doubts < _MOST_DOUBT)).reshape(
+            self._grid
         )
         around = held[:-2, 1:-1] + held[2:, 1:-1] + held[1:-1, :-2] + held[1:-1, 2:]
-        spreads = np.maximum(matches.spreads, 0.8 * np.median(matches.spreads[used]))  # an empty patch has next to none
+        usual_spread = statistics.median(matches.spreads[used].tolist())
+        spreads = np.maximum(matches.spreads, 0.8 * usual_spread)  # an empty patch has next to none
         self.weights = self._polarity * (held[1:-1, 1:-1] + around / 4).ravel() / spreads
+
+    def _fit(self, used: np.ndarray, moves: np.ndarray, errors: np.ndarray) -> None:
+        """Fit the field to the moves of some patches, as a Gaussian process under the prior that suits them best."""
+        points = self._centres[used]
+        covariances = _covariances(_PRIORS, self._centres, points)
+        among_used = covariances[:, used]
+        inverses = np.linalg.inv(among_used + np.diag(errors))
+        pulls = inverses @ moves
+        prior = int((np.linalg.slogdet(inverses)[1] - (moves * pulls).sum(axis=(1, 2)) / 2).argmax())
+        surprises = (pulls[prior] ** 2).sum(axis=1) / inverses[prior].diagonal()  # had that patch been left out
+        if surprises.max() > 12:
+            inverses = np.linalg.inv(among_used + np.diag(np.where(surprises > 12, 100, errors)))
+            pulls = inverses @ moves
+        self._moves = covariances[prior] @ pulls[prior]
+        nodes = _points(self.node_moves.shape[:2], MESH / TILE) - self._start
+        node_moves = _covariances(_PRIORS[prior, None], nodes, points)[0] @ pulls[prior]
+        self.node_moves = node_moves.reshape(self.node_moves.shape)
+
+        loosest = covariances[_LOOSEST]
+        explained = (loosest @ inverses[_LOOSEST] * loosest).sum(axis=1)
+        slope, curvature, _ = _PRIORS[_LOOSEST]
+        unexplained = _polynomial(slope, curvature, (self._centres**2).sum(axis=1)) - explained
+        self.doubts = np.sqrt(np.maximum(unexplained, 0) + 1)
 
 
 class Patches:
@@ -88,7 +103,8 @@ class Patches:
         self._backend, self._tracks = backend, tracks
         shapes = [track.shape for track in tracks]
         height, width = np.max(shapes, axis=0).tolist()
-        views = backend.warp(sources, stacked([t.mesh(f) for t, f in zip(tracks, factors, strict=True)]), shapes)
+        meshes = meshes_of([track.view for track in tracks], factors, shapes, [track.node_moves for track in tracks])
+        views = backend.warp(sources, meshes, shapes)
         self._grid = rows, columns = height // TILE, width // TILE
         patches = (
             backend.on_canvas(views, (height, width)).reshape(-1, rows, TILE, columns, TILE).transpose(0, 1, 3, 2, 4)
@@ -100,10 +116,7 @@ class Patches:
         """Return the weighted sum of each quarter's patches."""
         weights = np.zeros((len(self._tracks), 4, self._patches.shape[1]), np.float32)
         for row, (track, own) in enumerate(zip(self._tracks, self._own, strict=True)):
-            lower, right = (2 * index >= side for index, side in zip(np.indices(own.shape), own.shape, strict=True))
-            weights[row, (2 * lower + right).ravel(), own.ravel()] = track.weights / (
-                np.abs(track.weights).max() + 1e-9
-            )
+            weights[row, _quarters(own.shape), own.ravel()] = track.weights / (np.abs(track.weights).max() + 1e-9)
         flat = self._patches.reshape(*self._patches.shape[:2], -1)
         return (self._backend.upload(weights) @ flat).reshape(-1, 4, TILE, TILE)
 
@@ -116,10 +129,10 @@ class Patches:
         spectra = backend.fft.rfft2(self._patches.reshape(-1, TILE, TILE)).reshape(*doubts.shape, TILE, -1)
         spectra = spectra * (matched.conj()[:, None] * backend.upload(signs))
         surfaces = backend.fft.irfft2(spectra.reshape(doubts.size, TILE, -1)).reshape(-1, TILE * TILE)
-        spreads = xp.sqrt((surfaces[:, ::3] * surfaces[:, ::3]).mean(axis=1, keepdims=True)) + np.float32(1e-9)
+        spreads = root_mean_squares(surfaces[:, ::3])
         near = xp.maximum(surfaces.take(_NEAR.on(xp), axis=1) / spreads, 0)
         best = (near * near - _DISTANCES.on(xp) / backend.upload(doubts.reshape(-1, 1) ** 2)).argmax(axis=1)
-        places = (_NEAR[best][:, None] + _AROUND.on(xp)) % TILE**2 + xp.arange(len(best))[:, None] * TILE**2
+        places = _AROUND[best] + xp.arange(0, surfaces.size, TILE**2)[:, None]
         heights = surfaces.reshape(-1).take(places) / spreads
         found = backend.download(xp.concatenate([best[:, None].astype(np.float32), heights, spreads], axis=1))
         place, peak, west, east, north, south, spread = found.T.reshape(7, *doubts.shape)
@@ -131,23 +144,27 @@ class Patches:
         ]
 
 
-def stacked(meshes: Sequence[np.ndarray]) -> np.ndarray:
-    side = max(max(mesh.shape[:2]) for mesh in meshes)
-    result = np.zeros((len(meshes), side, side, 2), np.int32)
-    for target, mesh in zip(result, meshes, strict=True):
-        target[: mesh.shape[0], : mesh.shape[1]] = mesh
-    return result
+@lru_cache(256)
+def _quarters(grid: Shape) -> np.ndarray:
+    rows, columns = np.indices(grid).reshape(2, -1)
+    return 2 * (2 * rows >= grid[0]) + (2 * columns >= grid[1])
 
 
+@lru_cache(256)
 def _points(shape: Shape, step: float) -> np.ndarray:
     return np.indices(shape).reshape(2, -1)[::-1].T * step
 
 
-def _covariance(prior: tuple[float, float, float], here: np.ndarray, there: np.ndarray) -> np.ndarray:
-    slope, curvature, bend = prior
+def _polynomial(slope: Array, curvature: Array, dots: np.ndarray) -> np.ndarray:
+    return 1 + slope**2 * dots + curvature**2 * (dots * dots * (1 + dots / 200))
+
+
+def _covariances(priors: np.ndarray, here: np.ndarray, there: np.ndarray) -> np.ndarray:
+    """Return a matrix for each prior."""
+    slopes, curvatures, bends = priors.T[..., None, None]
     dots = here @ there.T
-    powers = 1 + dots * (slope**2 + dots * curvature**2 * (1 + dots / 200))
-    if not bend:
-        return powers
-    gaps = (here**2).sum(axis=1)[:, None] + (there**2).sum(axis=1) - 2 * dots
-    return powers + bend**2 * np.exp(gaps / (-2 * _BEND_TILES**2))
+    covariances = _polynomial(slopes, curvatures, dots)
+    if bends.any():
+        gaps = (here**2).sum(axis=1)[:, None] + (there**2).sum(axis=1) - 2 * dots
+        covariances += bends**2 * np.exp(gaps / (-2 * _BEND_TILES**2))
+    return covariances

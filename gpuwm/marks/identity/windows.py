@@ -5,7 +5,7 @@ from __future__ import annotations
 from functools import lru_cache
 from typing import NamedTuple
 
-from gpuwm.backends.planes import Plane, Shape
+from gpuwm.backends.planes import Shape, Window
 from gpuwm.marks.identity.lattice import LatticeLimits
 from gpuwm.marks.identity.writer import reduction
 
@@ -28,8 +28,8 @@ class SearchWindow(NamedTuple):
     wanted: LatticeLimits = _USUAL
     spreads: bool = False  # whether what it finds is followed over all of the picture
 
-    def within(self, plane: Plane) -> Plane:
-        return plane.window(self.left, self.top, self.shape)
+    def within(self, picture: int) -> Window:
+        return Window(picture, self.left, self.top, *self.shape)
 
     @property
     def is_searchable(self) -> bool:

@@ -84,6 +84,7 @@ def reduction(shape: Shape) -> int:
     return max(min(by_area, min(shape) // _LEAST_WORKING_SIDE), 1)
 
 
+@lru_cache(1024)
 def working_blocks(shape: Shape) -> int:
     factor = reduction(shape)
     return (shape[0] // factor // 8) * (shape[1] // factor // 8)
