@@ -65,8 +65,8 @@ class Backend(ABC):
         """How many pixels to take through an FFT at once. A CPU does best on what fits its cache."""
         return 500_000
 
-    def transform_side(self, least: int) -> int:
-        """Return the length of an FFT that has room for `least`, which is a quick one already."""
+    def transform_shape(self, least: Shape) -> Shape:
+        """Return the shape of an FFT that has room for `least`, which is a quick one already."""
         return least
 
     def release_memory(self, all_of_it: bool = True) -> None:  # noqa: B027
@@ -264,4 +264,5 @@ def node_shapes(working: Planes) -> list[Shape]:
 
 
 def reduced_shapes(planes: Planes, factors: Sequence[int]) -> list[Shape]:
-    return [(height // f, width // f) for (height, width), f in zip(planes.shapes, factors, strict=True)]
+    heights, widths = planes.table[:, 2:0:-1].T // np.array(factors)
+    return list(zip(heights.tolist(), widths.tolist(), strict=True))

@@ -33,7 +33,7 @@ from gpuwm.backends.cuda_jpeg import DeviceJpegs
 from gpuwm.backends.declarations import declared_kernels, inlined_source
 from gpuwm.backends.jpeg import DecodedJpegs, JpegHeader, JpegLibrary
 from gpuwm.backends.libraries import has_nvidia_driver
-from gpuwm.backends.planes import Layout, Planes
+from gpuwm.backends.planes import Layout, Planes, Shape
 from gpuwm.backends.tables import TILE
 from gpuwm.errors import GpuwmError, describe, install_hint
 
@@ -45,6 +45,7 @@ BYTES_A_PIXEL = 48  # the reader's FFTs are the peak
 _MOST_STAGED, _MOST_RESIDENT = 32_000_000, 256_000_000  # pixels. Past the first, only host memory would grow.
 _MOST_INLINE = 1 << 16  # bytes; the driver queues so few from ordinary memory, with no pinned buffer
 _MOST_GRIDS = 128
+_LARGEST_SQUARE = 512  # to which a transform is padded
 _ORDERS = ("", "_planar", "_any")  # see `Order` in kernels/cuda/colour.cu
 CUPY_HINT = f"{install_hint('cuda13')} (or '.[cuda12]' for a CUDA 12 driver, or a card older than sm_75)"
 
@@ -110,10 +111,11 @@ class CudaBackend(CompiledBackend):
     def tile_fft(self) -> Any:
         return self.fft
 
-    def transform_side(self, least: int) -> int:
-        """Fewer sizes make fewer plans and launches, which cost more than the padding does."""
-        power = 1 << (least - 1).bit_length()
-        return power * 3 // 4 if least > 512 and power * 3 // 4 >= least else power
+    def transform_shape(self, least: Shape) -> Shape:
+        """Fewer shapes make fewer plans and launches, which cost more than the padding does."""
+        height, width = map(_transform_side, least)
+        longer = max(height, width)
+        return (longer, longer) if longer <= min(_LARGEST_SQUARE, 2 * min(height, width)) else (height, width)
 
     def release_memory(self, all_of_it: bool = True) -> None:
         pool = self.xp.get_default_memory_pool()
@@ -275,6 +277,11 @@ class CudaBackend(CompiledBackend):
         tiles = self.xp.empty((len(planes), parts, TILE, TILE), np.int32)
         self._run("fold", planes, tile_runs(parts), whites, parts, tiles)
         return tiles
+
+
+def _transform_side(least: int) -> int:
+    power = 1 << (least - 1).bit_length()
+    return power * 3 // 4 if least > 512 and power * 3 // 4 >= least else power
 
 
 def _only(chosen: np.ndarray, threads: Threads) -> Threads:

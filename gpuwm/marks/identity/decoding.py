@@ -96,9 +96,7 @@ class Decoder:
         chosen = xp.ascontiguousarray((chosen * _SOFT_SCALE).astype(np.int32) if chosen.dtype.kind == "f" else chosen)
         orders = xp.ascontiguousarray(xp.argsort(xp.abs(chosen[:, :PILOT]), axis=1))
         found = backend.download(backend.chase_words(chosen, orders, *size))
-        found = np.take_along_axis(found, np.argsort(found[..., 2:], axis=1), axis=1)
-        lists = ([low | high << 64 for low, high, cost in each if not cost >> 63] for each in found.tolist())
-        self._judge(attempts, dict(zip(rows, lists, strict=True)), soft, sums)
+        self._judge(attempts, dict(zip(rows, map(_cheapest_first, found), strict=True)), soft, sums)
 
     def _judge(self, attempts: Sequence[Attempt], lists: dict[int, list[int]], soft: Array | None, sums: Array) -> None:
         """Only for words that match do the soft bits come to the host, to say how strong and how even the mark is."""
@@ -123,3 +121,9 @@ class Decoder:
                 state.readings[mark_id] = IdReading(
                     mark_id, geometry_of(attempt.view), state.scan.false_hit_bound, signal
                 )
+
+
+def _cheapest_first(listed: np.ndarray) -> list[int]:
+    """Return the words of one list of `Backend.chase_words`. Most of its rows are failures."""
+    words = listed[listed[:, 2] < 1 << 63]
+    return [low | high << 64 for low, high, _ in words[words[:, 2].argsort()].tolist()]

@@ -59,7 +59,7 @@ def find_lattices(backend: Backend, planes: Planes, wanted: Sequence[LatticeLimi
         alike[kind].append(index)
     for (shape, limits), members in alike.items():
         height, width = _canvas(shape)
-        canvas = backend.transform_side(height), backend.transform_side(width)
+        canvas = backend.transform_shape((height, width))
         groups[canvas, height * width < _THUMBNAIL, limits.multiples] += members
     found: dict[int, list[Lattice]] = {}
     for (canvas, is_small, _), members in groups.items():

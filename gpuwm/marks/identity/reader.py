@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -33,6 +34,7 @@ _MOST_WINDOWS, _MOST_LATTICES, _TRACKING_ROUNDS = 3, 3, 7
 _HOPELESS, _WORTH_CHASING = (0.3, 0.9, 1.3, 1.7), 1.7  # the bits' mean sureness: after each round
 _SMALL_TILE = 32  # pixels; little of its pilot is left
 _LEAST_PIECED = 150_000  # pixels
+_FEW_ON_GPU = 160  # candidates; its host takes longer to launch a pass than to add so many to one
 _KNOWN_RADIUS = 1.7 * TILE
 
 
@@ -65,6 +67,10 @@ class Straightened(NamedTuple):
     def is_worth_tracking(self) -> bool:
         least = _LEAST_PILOT + (-0.1 if _is_trusted(self.candidate) else 0.2)
         return not self.attempt.is_read and self.alignment.strength >= least
+
+    @property
+    def is_sure(self) -> bool:
+        return self.alignment.strength >= _SURE_PILOT
 
     @property
     def promise(self) -> float:
@@ -120,8 +126,9 @@ class Reader:
 
     def search(self, planes: Planes, pictures: Sequence[int]) -> None:
         """Look for the tile under any affine map or smooth warp, and then for more marks in parts of the picture."""
-        self._search_whole(planes, {picture: rounds_of(planes.shapes[picture]) for picture in pictures})
-        self._search_in_place(planes, list(filter(self._is_unread, pictures)))
+        faint = self._search_whole(planes, {picture: rounds_of(planes.shapes[picture]) for picture in pictures})
+        faint += self._starts_in_place(list(filter(self._is_unread, pictures)))
+        self._track(planes, [start for start in faint if self._is_unread(start.picture)])
         collages = [picture for picture in pictures if self._may_be_collage(picture, planes.shapes[picture])]
         self._search_parts(planes, {picture: rounds_of_parts(planes.shapes[picture]) for picture in collages})
 
@@ -133,18 +140,20 @@ class Reader:
     def _is_unread(self, picture: int) -> bool:
         return not self.states[picture].readings
 
-    def _search_whole(self, planes: Planes, rounds: Rounds) -> None:
-        """A picture is done with at its first ID."""
+    def _search_whole(self, planes: Planes, rounds: Rounds) -> list[TrackStart]:
+        """A picture is done with at its first ID. Return the faint leads, which are mostly chance and can wait."""
+        faint = []
         for number in range(max(map(len, rounds.values()), default=0)):
             windows = _windows_of_round(rounds, number, filter(self._is_unread, rounds))
             groups = _likeliest(self._candidates(planes, windows))
             straightened = self._try_candidates(planes, groups, whole=True)
-            self._track_best_first(planes, [each for each in straightened if each.is_worth_tracking])
+            faint += self._track_sure_leads(planes, [each for each in straightened if each.is_worth_tracking])
+        return faint
 
-    def _search_in_place(self, planes: Planes, pictures: Sequence[int]) -> None:
-        """Track from wherever the pilot shows near its own place."""
+    def _starts_in_place(self, pictures: Sequence[int]) -> list[TrackStart]:
+        """Look for the pilot near its own place."""
         if not pictures:
-            return
+            return []
         residuals = self._backend.residuals(self._working.subset(pictures))
         starts = []
         for row, pilot in find_local_pilots(self._backend, self._tile, residuals).items():
@@ -152,8 +161,7 @@ class Reader:
             factor = self._factors[picture]
             middle = factor * complex(pilot.left + WINDOW / 2, pilot.top + WINDOW / 2)
             starts.append(TrackStart(picture, View.reduced(factor).upright(0, pilot.shift), middle, TILE * 1.1))
-        if starts:
-            self._track(planes, starts)
+        return starts
 
     def _search_parts(self, planes: Planes, rounds: Rounds) -> None:
         """Smaller parts are searched unless the larger ones gave exactly one ID."""
@@ -175,27 +183,28 @@ class Reader:
 
     def _try_candidates(self, planes: Planes, groups: list[list[Candidate]], whole: bool) -> list[Straightened]:
         """Try the best of each group, and where that does not read, the next few."""
-        firsts = self._straighten(planes, [group[0] for group in groups], whole)
+        bests, runners_up = [group[0] for group in groups], list(map(_runners_up, groups))
+        if self._backend.devices and sum(map(len, runners_up)) <= _FEW_ON_GPU:
+            return self._straighten(planes, bests + list(itertools.chain(*runners_up)), whole)
+        firsts = self._straighten(planes, bests, whole)
         others = [
             candidate
-            for group, first in zip(groups, firsts, strict=True)
+            for group, first in zip(runners_up, firsts, strict=True)
             if not first.attempt.is_read and (not whole or self._is_unread(first.candidate.picture))
-            for candidate in group[1:_MOST_LATTICES]
-            if candidate.lattice.score >= _RUNNER_UP * candidate.window.wanted.least_score
+            for candidate in group
         ]
         return firsts + self._straighten(planes, others, whole)
 
-    def _track_best_first(self, planes: Planes, waiting: list[Straightened]) -> None:
-        """Track each picture's most promising view. After that, only those whose pilot is sure."""
-        waiting = sorted(waiting, key=lambda each: -each.promise)
+    def _track_sure_leads(self, planes: Planes, leads: list[Straightened]) -> list[TrackStart]:
+        """Track those whose pilot is sure, the best first. Return each picture's best lead, if it is not among them."""
+        leads = sorted(leads, key=lambda each: -each.promise)
+        faint = [each.track_start for each in _first_of_each(leads).values() if not each.is_sure]
+        waiting = [each for each in leads if each.is_sure]
         while waiting := [each for each in waiting if self._is_unread(each.candidate.picture)]:
-            best = {each.candidate.picture: each for each in reversed(waiting)}
+            best = _first_of_each(waiting)
             self._track(planes, [each.track_start for each in best.values()])
-            waiting = [
-                each
-                for each in waiting
-                if each is not best[each.candidate.picture] and each.alignment.strength >= _SURE_PILOT
-            ]
+            waiting = [each for each in waiting if each is not best[each.candidate.picture]]
+        return faint
 
     def _straighten(self, planes: Planes, candidates: Sequence[Candidate], whole: bool) -> list[Straightened]:
         """Undo each candidate's affine map, and read what it then shows."""
@@ -214,7 +223,7 @@ class Reader:
         tiles = self._backend.fold_residuals(self._backend.warp(sources, meshes, shapes))
         alignments = self._read_aligned(attempts, tiles, list(map(_is_trusted, candidates)))
         results = list(map(Straightened, candidates, attempts, alignments))
-        self._has_sign |= {each.candidate.picture for each in results if each.alignment.strength >= _SURE_PILOT}
+        self._has_sign |= {each.candidate.picture for each in results if each.is_sure}
         return results
 
     def _read_aligned(self, attempts: Sequence[Attempt], tiles: Array, trusted: Sequence[bool] = ()) -> list[Alignment]:
@@ -234,6 +243,8 @@ class Reader:
         return alignments
 
     def _track(self, planes: Planes, starts: Sequence[TrackStart]) -> None:
+        if not starts:
+            return
         tracks, attempts = [], []
         for start in starts:
             view, shape, known = start.view.covering(planes.shapes[start.picture], start.middle)
@@ -289,6 +300,15 @@ def _likeliest(groups: list[list[Candidate]]) -> list[list[Candidate]]:
         if counts[picture] <= _MOST_WINDOWS:
             kept.append(group)
     return kept
+
+
+def _runners_up(group: list[Candidate]) -> list[Candidate]:
+    least = _RUNNER_UP * group[0].window.wanted.least_score
+    return [candidate for candidate in group[1:_MOST_LATTICES] if candidate.lattice.score >= least]
+
+
+def _first_of_each(leads: list[Straightened]) -> dict[int, Straightened]:
+    return {each.candidate.picture: each for each in reversed(leads)}
 
 
 def _is_trusted(candidate: Candidate) -> bool:

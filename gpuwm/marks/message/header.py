@@ -16,6 +16,7 @@ from gpuwm.marks.message.scheme import SCHEMES, Scheme
 
 OUTER = bch(127, 3)
 FIELD_BITS = (4, 1, 3, 2, 8, 24)  # version, scheme, code, kind, step, length; lowest first
+_FIELDS_LENGTH, _PARITY_BITS = sum(FIELD_BITS), OUTER.n - OUTER.k
 LEAST_STEP, MOST_STEP = 8, 255  # in quarter levels
 
 
@@ -49,13 +50,13 @@ def header_tag(key: Key, fields: int) -> int:
 
 def parse_header(key: Key, word: int) -> Header | None:
     """Return the header in a corrected word, or None unless its tag matches."""
-    claimed, fields = divmod(word >> (OUTER.n - OUTER.k), 1 << sum(FIELD_BITS))
+    claimed, fields = divmod(word >> _PARITY_BITS, 1 << _FIELDS_LENGTH)
     return _parsed(fields) if header_tag(key, fields) == claimed else None
 
 
 @lru_cache(64)
 def _parsed(fields: int) -> Header:
-    parts = np.split(to_bits(fields, sum(FIELD_BITS)), np.cumsum(FIELD_BITS)[:-1])
+    parts = np.split(to_bits(fields, _FIELDS_LENGTH), np.cumsum(FIELD_BITS)[:-1])
     version, scheme, code, kind, step, length = map(from_bits, parts)
     if version > FORMAT_VERSION:
         raise UnreadableHeader(f"a message mark of version {version}, newer than this gpuwm reads; upgrade gpuwm")
