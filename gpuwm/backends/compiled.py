@@ -252,7 +252,7 @@ class CompiledBackend(Backend):
         self.step("band_loudness", count, FREQUENCIES, chips, survey.sums, key_table, notes)
         self.step("slot_reaches", count, FREQUENCIES, chips, survey.sums, key_table, limits, levels, notes)
         self.step("slot_levels", count, SLOTS, notes, limits, self.upload(words), levels)
-        self.step("tile_pixels", count, TILE * TILE // 8, levels, key_table, limits, _BY_FREQUENCY.on(xp), tiles)
+        self.step("tile_pixels", count, 64, levels, key_table, limits, _BY_FREQUENCY.on(xp), tiles)
         return tiles, notes
 
     def lag_peaks(self, lags: Array, down: int, across: int) -> Array:

@@ -86,7 +86,10 @@ class Spool(Blob):
         return self._overflow.tell()
 
     def open(self) -> IO[bytes]:
-        return io.BufferedReader(RangeFile(self._overflow.read_at, self.size), 1 << 16)
+        return io.BufferedReader(RangeFile(self.read_at, self.size), 1 << 16)
+
+    def read_at(self, position: int, count: int) -> bytes:
+        return self._overflow.read_at(position, count)
 
 
 class _Overflow(io.RawIOBase):

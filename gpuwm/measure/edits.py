@@ -153,6 +153,7 @@ EDITS: dict[str, Edit] = {
 HARDER_EDITS: dict[str, Edit] = {
     "perspective, slight": partial(in_perspective, inset=0.05),
     "perspective, strong": partial(in_perspective, inset=0.15),
+    "perspective, strong, with the border cut off": lambda image: cropped(in_perspective(image, 0.15), 0.55),
     "shear": lambda image: image.transform(
         image.size, Image.Transform.AFFINE, (1, 0.25, -image.height / 8, 0, 1, 0), _SMOOTH
     ),

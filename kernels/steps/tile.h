@@ -208,29 +208,33 @@ KERNEL slot_levels(i64 rows, i64 items, const TileNotes* notes, const Limits* li
     }
 }
 
-constexpr i64 MOST_PIXEL = 30000;
+constexpr int MOST_PIXEL = 30000;
 
-// An item is one row of a block. `basis` is by frequency.
+// An item is a block. `basis` is by frequency.
 KERNEL tile_pixels(i64 rows, i64 items, const i64* levels, const Keyed* keyed, const Limits* limits,
                    const double* basis, i16* tiles) {
-    EACH(row, item, rows, items) {
-        const int block = int(item / 64 * 8 + item % 8);
-        const int y = int(item / 8 % 8);
-        double sums[8] = {};
-        ROLLED
-        for (int j = 0; j < FREQUENCIES; j++) {
-            const int chip = block * FREQUENCIES + j;
-            const i64 amplitude = keyed->signs[chip] * (keyed->amplitudes[j] * limits[row].weights[j] >> 8);
-            const double value = double(levels[i64(row) * SLOTS + keyed->slots[chip]] * amplitude);
-            UNROLLED
-            for (int x = 0; x < 8; x++) {
-                sums[x] += value * basis[64 * j + 8 * y + x];
-            }
-        }
+    EACH(row, block, rows, items) {
+        double values[FREQUENCIES];
         UNROLLED
-        for (int x = 0; x < 8; x++) {
-            const i64 pixel = bounded(rounded_shift(i64(sums[x]), 20), -MOST_PIXEL, MOST_PIXEL);
-            tiles[i64(row) * TILE * TILE + 8 * item + x] = i16(pixel);
+        for (int j = 0; j < FREQUENCIES; j++) {
+            const int chip = int(block) * FREQUENCIES + j;
+            const i64 amplitude = keyed->signs[chip] * (keyed->amplitudes[j] * limits[row].weights[j] >> 8);
+            values[j] = double(levels[i64(row) * SLOTS + keyed->slots[chip]] * amplitude);
+        }
+        i16* corner = tiles + (i64(row) * TILE + i64(block / 8 * 8)) * TILE + block % 8 * 8;
+        ROLLED
+        for (int y = 0; y < 8; y++) {
+            SIDE_BY_SIDE
+            for (int x = 0; x < 8; x++) {
+                double sum = 1 << 19;
+                UNROLLED
+                for (int j = 0; j < FREQUENCIES; j++) {
+                    sum += values[j] * basis[64 * j + 8 * y + x];
+                }
+                // Raised to be positive, so that the cast rounds down.
+                const int raised = int(least(most(sum / (1 << 20) + MOST_PIXEL, 0.0), 2.0 * MOST_PIXEL));
+                corner[y * TILE + x] = i16(raised - MOST_PIXEL);
+            }
         }
     }
 }

@@ -73,6 +73,7 @@ def test_the_search_runs_on_the_device():
     marked = marker.embed(original)
     edited = [EDITS[name](marked) for name in ("rotate 30°", "mirror", "JPEG 50")]
     edited.append(HARDER_EDITS["bend"](marked))  # this one is read only by tracking
+    edited.append(HARDER_EDITS["perspective, strong"](marked))
     findings = marker.extract([encoded(each, "BMP") for each in (*edited, original)])
     assert [each.id for each in findings] == [marker.id_for()] * 4 + [None]
 

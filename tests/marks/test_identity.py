@@ -153,7 +153,19 @@ def test_chase_decoding_corrects_more_than_three_doubtful_errors():
 @pytest.mark.parametrize("edit", edits.HARDER_EDITS)
 def test_harder_edits(marker, marked, edit):
     read = [marker.extract(edits.HARDER_EDITS[edit](marked[name])).id == marker.id_for(name) for name in PHOTOS]
-    assert sum(read) >= (2 if edit in ("perspective, strong", "160 pixels square") else 3)
+    assert sum(read) >= (2 if edit in ("perspective, strong, with the border cut off", "160 pixels square") else 3)
+
+
+@pytest.mark.parametrize("fill", ["black", "white"])
+def test_an_outline_on_a_plain_fill_gives_the_perspective_away(marker, marked, monkeypatch, fill):
+    monkeypatch.setattr(reader.Reader, "_search_warped", lambda *_: None)
+    for name in PHOTOS:
+        warped = edits.in_perspective(marked[name].convert("RGBA"), 0.15)
+        page = Image.alpha_composite(Image.new("RGBA", warped.size, fill), warped).convert("RGB")
+        finding = marker.extract(edits.recoded(page, "JPEG", 90))
+        if (name, fill) != ("astronaut", "black"):  # half of its edge is black too
+            assert finding.id == marker.id_for(name), name
+            assert 0.8 < finding.geometry.scale < 0.92
 
 
 def test_a_collage_gives_every_id(marker, marked, tmp_path, key_file):

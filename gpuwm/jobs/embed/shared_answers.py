@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-import io
+import itertools
 import pickle
+import struct
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -13,7 +14,6 @@ from gpuwm.execution.streams import Item, Subject
 from gpuwm.jobs.embed.annotations import Request, Screened
 
 Ask = Callable[[Iterable[Item[Any, Request]]], Iterator[tuple[Any, list[Screened] | PictureError | None]]]
-_LENGTH_BYTES = 8
 
 
 class SharedAnswers:
@@ -22,6 +22,7 @@ class SharedAnswers:
     def __init__(self, ask: Ask, copies: tuple[int, ...]) -> None:
         self._ask, self._copies = ask, copies
         self._waiting, self._starts = Spool(), dict[int, int]()
+        self._bounds = struct.Struct(f"{len(copies)}q")
 
     def answers(
         self, copy: int, items: Iterable[Item[Subject, Request]]
@@ -40,24 +41,22 @@ class SharedAnswers:
             yield item.subject, answers[0] if isinstance(answers, list) else answers
 
     def _keep(self, request: Request, answers: list[Screened]) -> None:
-        self._starts[hash(request)] = self._waiting.size
+        """A picture's record has the bounds of its pickles, and then those."""
+        start = self._starts[hash(request)] = self._waiting.size
         pickles = [pickle.dumps(answer) for answer in answers]
-        self._waiting.file.write(b"".join(len(each).to_bytes(_LENGTH_BYTES, "little") for each in pickles))
-        for each in pickles:
-            self._waiting.file.write(each)
+        bounds = itertools.accumulate(map(len, pickles), initial=start + self._bounds.size)
+        self._waiting.file.write(b"".join([self._bounds.pack(*bounds), *pickles]))
 
     def _recalled(
         self, items: Iterable[Item[Subject, Request]], copy: int
     ) -> Iterator[tuple[Subject, Screened | PictureError | None]]:
         position = self._copies.index(copy) - 1
-        with self._waiting.open() as file:
-            for item in items:
-                if item.request is None:
-                    yield item.subject, None
-                elif (start := self._starts.get(hash(item.request))) is None:  # it crashed, or has changed since
-                    yield from self._asked([item], (copy,))
-                else:
-                    file.seek(start)
-                    lengths = [int.from_bytes(file.read(_LENGTH_BYTES), "little") for _ in self._copies[1:]]
-                    file.seek(sum(lengths[:position]), io.SEEK_CUR)
-                    yield item.subject, pickle.loads(file.read(lengths[position]))
+        for item in items:
+            if item.request is None:
+                yield item.subject, None
+            elif (start := self._starts.get(hash(item.request))) is None:  # it crashed, or has changed since
+                yield from self._asked([item], (copy,))
+            else:
+                bounds = self._bounds.unpack(self._waiting.read_at(start, self._bounds.size))
+                first, end = bounds[position : position + 2]
+                yield item.subject, pickle.loads(self._waiting.read_at(first, end - first))

@@ -37,6 +37,7 @@ class ReadState:
     scan: Scan
     readings: dict[int, IdReading] = field(default_factory=dict)
     is_settled: bool = False  # one ID accounts for all of it
+    frame: View | None = None  # if it is being read through a rectified copy: what that shows
 
     @property
     def ranked(self) -> list[IdReading]:
@@ -118,9 +119,8 @@ class Decoder:
             attempt.is_read = True
             state.is_settled |= even and attempt.is_of_all
             if mark_id not in state.readings:
-                state.readings[mark_id] = IdReading(
-                    mark_id, geometry_of(attempt.view), state.scan.false_hit_bound, signal
-                )
+                view = attempt.view.through(state.frame) if state.frame else attempt.view
+                state.readings[mark_id] = IdReading(mark_id, geometry_of(view), state.scan.false_hit_bound, signal)
 
 
 def _cheapest_first(listed: np.ndarray) -> list[int]:

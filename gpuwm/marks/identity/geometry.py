@@ -63,6 +63,10 @@ class View(NamedTuple):
     def moved(self, by: complex) -> View:
         return View(self.right, self.down, self.origin + by)
 
+    def through(self, frame: View) -> View:
+        """Return the view of the picture, if this one looks at what `frame` shows of it."""
+        return View(frame._step(self.right), frame._step(self.down), frame.origin + frame._step(self.origin))
+
     def upright(self, orientation: int, shift: complex) -> View:
         """Return the view that has the tile upright at its corner, if this one shows it so turned and shifted."""
         right, down = _TURNED_AXES[orientation]

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections import Counter
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,8 +15,20 @@ from gpuwm.backends.tables import TILE
 from gpuwm.marks.identity.align import Alignment, align, upright
 from gpuwm.marks.identity.decoding import Attempt, Decoder, Judged, ReadState
 from gpuwm.marks.identity.geometry import View, meshes_of
-from gpuwm.marks.identity.lattice import Lattice, find_lattices
+from gpuwm.marks.identity.lattice import find_lattices
+from gpuwm.marks.identity.leads import (
+    LEAST_PILOT,
+    SURE_PILOT,
+    Candidate,
+    Straightened,
+    TrackStart,
+    first_of_each,
+    is_trusted,
+    likeliest,
+    runners_up_of,
+)
 from gpuwm.marks.identity.local_pilot import WINDOW, find_local_pilots
+from gpuwm.marks.identity.outline import find_outlines, rectified
 from gpuwm.marks.identity.tile import Tile
 from gpuwm.marks.identity.tracking import Patches, Track
 from gpuwm.marks.identity.windows import SearchWindow, rounds_of, rounds_of_parts
@@ -26,63 +36,11 @@ from gpuwm.marks.identity.word import Scan
 from gpuwm.marks.identity.writer import to_working_size
 
 # These only decide where time is spent.
-_LEAST_PILOT, _SURE_PILOT = 4.8, 5.6  # for decoding, and for a sign of a mark
-_STRONG_LATTICE = 1.5  # times the least; with that, a fainter pilot will do
-_RUNNER_UP = 1.2  # times the least, for a lattice that is not its window's best
 _MISLEADING_LATTICE = 15  # if that reads as nothing, it may be a collage, or something else repeats, such as text
-_MOST_WINDOWS, _MOST_LATTICES, _TRACKING_ROUNDS = 3, 3, 7
+_TRACKING_ROUNDS = 7
 _HOPELESS, _WORTH_CHASING = (0.3, 0.9, 1.3, 1.7), 1.7  # the bits' mean sureness: after each round
-_SMALL_TILE = 32  # pixels; little of its pilot is left
 _LEAST_PIECED = 150_000  # pixels
 _FEW_ON_GPU = 160  # candidates; its host takes longer to launch a pass than to add so many to one
-_KNOWN_RADIUS = 1.7 * TILE
-
-
-class Candidate(NamedTuple):
-    """A lattice that was found in one window of one picture."""
-
-    picture: int
-    window: SearchWindow
-    lattice: Lattice
-
-
-class TrackStart(NamedTuple):
-    """An upright view, which is known to hold within `radius` of the picture's point `middle`."""
-
-    picture: int
-    view: View
-    middle: complex
-    radius: float
-    polarity: int = 1
-
-
-class Straightened(NamedTuple):
-    """A candidate whose affine map was undone, and what it then showed."""
-
-    candidate: Candidate
-    attempt: Attempt
-    alignment: Alignment
-
-    @property
-    def is_worth_tracking(self) -> bool:
-        least = _LEAST_PILOT + (-0.1 if _is_trusted(self.candidate) else 0.2)
-        return not self.attempt.is_read and self.alignment.strength >= least
-
-    @property
-    def is_sure(self) -> bool:
-        return self.alignment.strength >= _SURE_PILOT
-
-    @property
-    def promise(self) -> float:
-        return self.alignment.strength + self.candidate.lattice.score / 8
-
-    @property
-    def track_start(self) -> TrackStart:
-        picture, window, _ = self.candidate
-        middle = complex(window.left + window.shape[1] / 2, window.top + window.shape[0] / 2)
-        radius = _KNOWN_RADIUS if window.spreads else np.inf
-        return TrackStart(picture, self.attempt.view, middle, radius, self.alignment.polarity)
-
 
 Rounds = dict[int, list[list[SearchWindow]]]  # by picture: the windows to search, some at a time
 
@@ -106,7 +64,7 @@ class Reader:
         if rows := [picture for picture in pictures if not self.states[picture].readings]:
             tiles = self._backend.fold_residuals(self._backend.residuals(self._working.subset(rows)))
             alignments = self._read_aligned(self._unscaled(rows), tiles)
-            self._has_sign |= {row for row, each in zip(rows, alignments, strict=True) if each.strength >= _SURE_PILOT}
+            self._has_sign |= {row for row, each in zip(rows, alignments, strict=True) if each.strength >= SURE_PILOT}
 
     def read_tiles(self, tiles: Array) -> None:
         """Do both with tiles that are folded already."""
@@ -126,11 +84,15 @@ class Reader:
 
     def search(self, planes: Planes, pictures: Sequence[int]) -> None:
         """Look for the tile under any affine map or smooth warp, and then for more marks in parts of the picture."""
+        self._search_warped(planes, pictures)
+        collages = [picture for picture in pictures if self._may_be_collage(picture, planes.shapes[picture])]
+        self._search_parts(planes, {picture: rounds_of_parts(planes.shapes[picture]) for picture in collages})
+        self._search_outlined(list(filter(self._is_unread, pictures)))
+
+    def _search_warped(self, planes: Planes, pictures: Sequence[int]) -> None:
         faint = self._search_whole(planes, {picture: rounds_of(planes.shapes[picture]) for picture in pictures})
         faint += self._starts_in_place(list(filter(self._is_unread, pictures)))
         self._track(planes, [start for start in faint if self._is_unread(start.picture)])
-        collages = [picture for picture in pictures if self._may_be_collage(picture, planes.shapes[picture])]
-        self._search_parts(planes, {picture: rounds_of_parts(planes.shapes[picture]) for picture in collages})
 
     def _may_be_collage(self, picture: int, shape: Shape) -> bool:
         state = self.states[picture]
@@ -145,7 +107,7 @@ class Reader:
         faint = []
         for number in range(max(map(len, rounds.values()), default=0)):
             windows = _windows_of_round(rounds, number, filter(self._is_unread, rounds))
-            groups = _likeliest(self._candidates(planes, windows))
+            groups = likeliest(self._candidates(planes, windows))
             straightened = self._try_candidates(planes, groups, whole=True)
             faint += self._track_sure_leads(planes, [each for each in straightened if each.is_worth_tracking])
         return faint
@@ -162,6 +124,20 @@ class Reader:
             middle = factor * complex(pilot.left + WINDOW / 2, pilot.top + WINDOW / 2)
             starts.append(TrackStart(picture, View.reduced(factor).upright(0, pilot.shift), middle, TILE * 1.1))
         return starts
+
+    def _search_outlined(self, pictures: Sequence[int]) -> None:
+        """Where a plain fill shows the perspective, undo that, and start again."""
+        if not pictures or not (outlines := find_outlines(self._backend, self._working.subset(pictures))):
+            return
+        chosen = [pictures[row] for row in outlines]
+        planes = rectified(self._backend, self._working.subset(chosen), list(outlines.values()))
+        for picture, outline, shape in zip(chosen, outlines.values(), planes.shapes, strict=True):
+            self.states[picture].frame = outline.nearest_view(shape).through(View.reduced(self._factors[picture]))
+        again = Reader(self._backend, self._tile, ())
+        again.states = [self.states[picture] for picture in chosen]
+        again.read_plainly(planes)
+        again.read_turned(range(len(planes)))
+        again._search_warped(planes, list(filter(again._is_unread, range(len(planes)))))
 
     def _search_parts(self, planes: Planes, rounds: Rounds) -> None:
         """Smaller parts are searched unless the larger ones gave exactly one ID."""
@@ -183,7 +159,7 @@ class Reader:
 
     def _try_candidates(self, planes: Planes, groups: list[list[Candidate]], whole: bool) -> list[Straightened]:
         """Try the best of each group, and where that does not read, the next few."""
-        bests, runners_up = [group[0] for group in groups], list(map(_runners_up, groups))
+        bests, runners_up = [group[0] for group in groups], list(map(runners_up_of, groups))
         if self._backend.devices and sum(map(len, runners_up)) <= _FEW_ON_GPU:
             return self._straighten(planes, bests + list(itertools.chain(*runners_up)), whole)
         firsts = self._straighten(planes, bests, whole)
@@ -198,10 +174,10 @@ class Reader:
     def _track_sure_leads(self, planes: Planes, leads: list[Straightened]) -> list[TrackStart]:
         """Track those whose pilot is sure, the best first. Return each picture's best lead, if it is not among them."""
         leads = sorted(leads, key=lambda each: -each.promise)
-        faint = [each.track_start for each in _first_of_each(leads).values() if not each.is_sure]
+        faint = [each.track_start for each in first_of_each(leads).values() if not each.is_sure]
         waiting = [each for each in leads if each.is_sure]
         while waiting := [each for each in waiting if self._is_unread(each.candidate.picture)]:
-            best = _first_of_each(waiting)
+            best = first_of_each(waiting)
             self._track(planes, [each.track_start for each in best.values()])
             waiting = [each for each in waiting if each is not best[each.candidate.picture]]
         return faint
@@ -221,7 +197,7 @@ class Reader:
         sources, factors = self._sources(planes.windows(parts), views)
         meshes = meshes_of(views, factors, shapes)
         tiles = self._backend.fold_residuals(self._backend.warp(sources, meshes, shapes))
-        alignments = self._read_aligned(attempts, tiles, list(map(_is_trusted, candidates)))
+        alignments = self._read_aligned(attempts, tiles, list(map(is_trusted, candidates)))
         results = list(map(Straightened, candidates, attempts, alignments))
         self._has_sign |= {each.candidate.picture for each in results if each.is_sure}
         return results
@@ -230,14 +206,14 @@ class Reader:
         """Each attempt's view is turned upright on the way."""
         alignments = align(self._backend, self._tile, tiles.sum(axis=1), [each.view for each in attempts])
         rows = [
-            row for row, each in enumerate(alignments) if each.strength >= _LEAST_PILOT or (trusted and trusted[row])
+            row for row, each in enumerate(alignments) if each.strength >= LEAST_PILOT or (trusted and trusted[row])
         ]
         for row in rows:
             attempts[row].view = attempts[row].view.upright(alignments[row].orientation, alignments[row].shift)
         if rows:
             turned = upright(self._backend, self._backend.taken(tiles, rows), [alignments[row] for row in rows])
             chosen = [attempts[row] for row in rows]
-            is_sure = [alignments[row].strength >= _SURE_PILOT for row in rows]
+            is_sure = [alignments[row].strength >= SURE_PILOT for row in rows]
             judged = self._decoder.equalised(chosen, turned)
             self._last_try(chosen, judged, np.logical_or(is_sure, judged.sureness >= _WORTH_CHASING))
         return alignments
@@ -288,32 +264,3 @@ def _windows_of_round(rounds: Rounds, number: int, pictures: Iterable[int]) -> l
     return [
         (picture, window) for picture in pictures if number < len(rounds[picture]) for window in rounds[picture][number]
     ]
-
-
-def _likeliest(groups: list[list[Candidate]]) -> list[list[Candidate]]:
-    """Keep each picture's best few windows."""
-    counts: Counter[int] = Counter()
-    kept = []
-    for group in sorted(groups, key=lambda group: -group[0].lattice.score):
-        picture = group[0].picture
-        counts[picture] += 1
-        if counts[picture] <= _MOST_WINDOWS:
-            kept.append(group)
-    return kept
-
-
-def _runners_up(group: list[Candidate]) -> list[Candidate]:
-    least = _RUNNER_UP * group[0].window.wanted.least_score
-    return [candidate for candidate in group[1:_MOST_LATTICES] if candidate.lattice.score >= least]
-
-
-def _first_of_each(leads: list[Straightened]) -> dict[int, Straightened]:
-    return {each.candidate.picture: each for each in reversed(leads)}
-
-
-def _is_trusted(candidate: Candidate) -> bool:
-    window, lattice = candidate.window, candidate.lattice
-    right, down = lattice.right, lattice.down
-    is_upright_square = max(abs(right.imag), abs(down.real), abs(right.real - down.imag)) < 0.3
-    is_tiny_square = is_upright_square and abs(right.real) * window.factor < _SMALL_TILE
-    return is_tiny_square or lattice.score >= _STRONG_LATTICE * window.wanted.least_score

@@ -41,13 +41,6 @@ def rounds_of(shape: Shape) -> list[list[SearchWindow]]:
     """All of it first, then small windows for a warped picture, and then finer, for a part of a screen or of a large
     picture."""
     usual = reduction(shape)
-    if shape[0] * shape[1] < _SMALL:
-        return _searchable(
-            [
-                [SearchWindow(1, shape, wanted=_IN_SMALL)],
-                [SearchWindow(2, shape, wanted=_USUAL._replace(least_edge=40))],
-            ]
-        )
     height, width = (min(side, _WINDOW * usual) for side in shape)
     tops, lefts = ({round(at * spare) for at in _WINDOW_PLACES} for spare in (shape[0] - height, shape[1] - width))
     windows = [
@@ -55,6 +48,10 @@ def rounds_of(shape: Shape) -> list[list[SearchWindow]]:
         for top in sorted(tops)
         for left in sorted(lefts)
     ]
+    if shape[0] * shape[1] < _SMALL:
+        halved = SearchWindow(2, shape, wanted=_USUAL._replace(least_edge=40))
+        has_room = min(shape) >= _WINDOW and max(shape) >= 1.5 * _WINDOW
+        return _searchable([[SearchWindow(1, shape, wanted=_IN_SMALL)], [halved], windows if has_room else []])
     finer = [[_middle(shape, factor)] for factor in dict.fromkeys((usual, -(-usual // 2), -(-usual // 4))) if usual > 1]
     return _searchable([[_middle(shape, 2 * usual)], windows, *finer])
 
