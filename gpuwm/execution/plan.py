@@ -14,6 +14,7 @@ from gpuwm.images import sniff
 
 _MOST_FILES, _MOST_BYTES = 512, 256 << 20  # in one unit, which is the most that a kill can undo
 _UNITS_A_WORKER = 3  # of what is left, so that units shrink toward the end and workers finish together
+_SMALLEST_UNIT = 64  # but not below one part in so many of a worker's whole share, since each costs a record
 _MOST_SAME_STEM = 4  # on each side, in the order of names
 
 _SCHEMA = """CREATE TABLE files (
@@ -105,6 +106,7 @@ class Plan:
     def units(self, workers: int) -> Iterator[Unit]:
         """A container is a unit by itself."""
         files_left, bytes_left = self.remaining
+        least_files, least_bytes = (total // (_SMALLEST_UNIT * workers) for total in (files_left, bytes_left))
         unit: Unit = []
         unit_bytes = 0
         for file in self._files_to_do():
@@ -116,8 +118,8 @@ class Plan:
                 continue
             unit.append(file)
             unit_bytes += file.entry.size
-            most_files = min(files_left // (_UNITS_A_WORKER * workers), _MOST_FILES)
-            most_bytes = min(bytes_left // (_UNITS_A_WORKER * workers), _MOST_BYTES)
+            most_files = min(max(files_left // (_UNITS_A_WORKER * workers), least_files), _MOST_FILES)
+            most_bytes = min(max(bytes_left // (_UNITS_A_WORKER * workers), least_bytes), _MOST_BYTES)
             if len(unit) >= most_files or unit_bytes >= most_bytes:
                 yield unit
                 unit, unit_bytes = [], 0

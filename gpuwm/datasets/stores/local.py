@@ -9,6 +9,7 @@ import os
 import secrets
 import shutil
 import stat
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import IO, Any
@@ -24,7 +25,7 @@ class LocalStore(Store):
         super().__init__(shown)
         self._root = root or os.path.realpath(shown or ".")
         self._scratch = self._root
-        self._last_folder = ""
+        self._made_folders: deque[str] = deque(maxlen=4)  # a copy's files and its records come in turns
 
     def locate(self, name: str) -> str:
         return os.path.realpath(self._path(name)).rstrip("/")
@@ -164,11 +165,11 @@ class LocalStore(Store):
         return f"{self._root.rstrip('/')}/{name}"
 
     def _make_folder(self, folder: str) -> None:
-        if folder != self._last_folder:
+        if folder not in self._made_folders:
             if not f"{os.path.realpath(folder)}/".startswith(f"{self._root.rstrip('/')}/"):
                 raise OSError(f"{folder} leads out of the destination")
             os.makedirs(folder, exist_ok=True)
-            self._last_folder = folder
+            self._made_folders.append(folder)
 
 
 class _NewFile:
