@@ -75,7 +75,7 @@ def test_the_search_runs_on_the_device():
     edited.append(HARDER_EDITS["bend"](marked))  # this one is read only by tracking
     edited.append(HARDER_EDITS["perspective, strong"](marked))
     findings = marker.extract([encoded(each, "BMP") for each in (*edited, original)])
-    assert [each.id for each in findings] == [marker.id_for()] * 4 + [None]
+    assert [each.id for each in findings] == [marker.id_for()] * 5 + [None]
 
 
 def test_a_turned_message_reads():

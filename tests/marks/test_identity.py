@@ -130,7 +130,7 @@ def test_a_scan_never_tests_more_words_than_the_bound_allows():
 
 def test_false_hits_with_a_short_tag_follow_the_formula(monkeypatch):
     """The real reader on unmarked tiles, with its gates open: each word that it tests hits with chance 2^-bits."""
-    monkeypatch.setattr(reader, "_LEAST_PILOT", -math.inf)
+    monkeypatch.setattr(reader, "LEAST_PILOT", -math.inf)
     monkeypatch.setattr(decoding, "_LEAST_SURENESS", -math.inf)
     backend, bits, count = backends.on_cpu(), 6, 1500
     scans = [word.Scan(KEY, tag_bits=bits) for _ in range(count)]
