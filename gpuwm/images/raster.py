@@ -11,7 +11,7 @@ from PIL import Image
 from gpuwm import backends
 from gpuwm.backends.base import Stack
 from gpuwm.errors import PictureError
-from gpuwm.images.window import Window
+from gpuwm.images.window import LevelWindow
 
 GREY, RGB, CMYK = 1, 3, 4
 _MODES = {"L": GREY, "LA": GREY, "I;16": GREY, "I;16B": GREY, "I;16L": GREY, "RGB": RGB, "RGBA": RGB, "CMYK": CMYK}
@@ -37,7 +37,9 @@ class Raster:
         self.samples = np.require(samples, samples.dtype.newbyteorder("="), ("C", "W"))
         self.colours, self.constrain, self._no_data = colours, constrain, no_data
         self.window = (
-            Window() if whole_range or samples.itemsize == 1 else Window.of(self.samples[..., :colours], no_data)
+            LevelWindow()
+            if whole_range or samples.itemsize == 1
+            else LevelWindow.of(self.samples[..., :colours], no_data)
         )
 
     @classmethod

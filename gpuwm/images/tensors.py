@@ -11,7 +11,7 @@ import numpy as np
 
 from gpuwm.arrays import Array, namespace
 from gpuwm.errors import GpuwmError, require
-from gpuwm.images.window import Window
+from gpuwm.images.window import LevelWindow
 
 _ON_CUDA = (2, 13)  # DLPack's device types for CUDA and CUDA managed memory
 _MOST_CHANNELS = 4
@@ -47,9 +47,9 @@ class Tensor:
         return self._count
 
     @cached_property
-    def _windows(self) -> list[Window]:
+    def _windows(self) -> list[LevelWindow]:
         colours = 3 if self._stack.shape[1 if self.planar else 3] > 2 else 1
-        return [Window.of(each[:colours] if self.planar else each[..., :colours]) for each in self._stack]
+        return [LevelWindow.of(each[:colours] if self.planar else each[..., :colours]) for each in self._stack]
 
     def levels_to_read(self, part: slice) -> Array:
         """Reading changes nothing, so any floats will do. Those that reach well below 0 are taken to be from -1 to 1,

@@ -11,14 +11,14 @@ _WIDE = 32768  # from this span on, the levels are the high byte
 _NARROWEST = 768
 
 
-class Window(NamedTuple):
+class LevelWindow(NamedTuple):
     """The range in use. Marking keeps its ends where they are, so that a reader finds the same window."""
 
     low: int = 0
     high: int = _FULL
 
     @classmethod
-    def of(cls, samples: Any, no_data: int | None = None) -> Window:
+    def of(cls, samples: Any, no_data: int | None = None) -> LevelWindow:
         """Zero and the greatest value often stand for no data and for saturation, so they do not count."""
         used = (samples > 0) & (samples < _FULL)
         if no_data is not None:
@@ -30,7 +30,7 @@ class Window(NamedTuple):
 
     @property
     def is_narrow(self) -> bool:
-        return self != Window()
+        return self != LevelWindow()
 
     def check(self) -> None:
         if self.high - self.low < _NARROWEST:
