@@ -149,6 +149,18 @@ def test_a_manifest_of_another_key_is_told(tmp_path, source, marker):
         extract_dataset(tmp_path / "out", Watermarker(OTHER_KEY), manifests=tmp_path / "out")
 
 
+@pytest.mark.filterwarnings("error::gpuwm.GpuwmWarning")
+@pytest.mark.parametrize("settings", [{}, {"id": "c0ffee"}, {"id": "c0ffee", "fingerprint": False}])
+def test_extract_tells_of_an_edited_label(tmp_path, source, marker, settings):
+    embed_dataset(source, out := tmp_path / "out", Watermarker(KEY, label="bob", **settings))
+    assert {row["label"] for row in extract_dataset(out, marker, manifests=out)} == {"bob"}
+    for part in out.rglob("*.jsonl"):
+        part.write_text(part.read_text().replace('"bob"', '"eve"'))
+    with pytest.warns(GpuwmWarning, match="cannot vouch that ID .* went to eve") as told:
+        list(extract_dataset(out, marker, manifests=out))
+    assert len(told) == 1
+
+
 @pytest.mark.parametrize(("name", "text"), [(7, "7"), (Path("a/b.jpg"), "a/b.jpg"), (np.array(7), "7")])
 def test_names_of_other_types(marker, name, text):
     assert marker.embed(jpeg(0), name) == marker.embed([jpeg(0)], [name])[0] == marker.embed(jpeg(0), text)

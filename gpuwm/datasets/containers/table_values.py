@@ -82,7 +82,7 @@ def reading_explained(what: str) -> Iterator[None]:
     except (pa.ArrowException, OSError, UnicodeError, OverflowError) as error:
         said = " ".join(describe(error).split())
         if isinstance(error, NotImplementedError) or _LACKS_A_FEATURE.search(said):
-            raise NotOpened(f"it is a {what} that PyArrow does not support ({said})") from None
+            raise NotOpened(f"PyArrow does not support this {what} ({said})") from None
         raise Damaged(f"the {what} is truncated or damaged ({said})") from None
 
 
@@ -91,4 +91,4 @@ def writing_explained(what: str) -> Iterator[None]:
     try:
         yield
     except (pa.ArrowException, ValueError, TypeError, KeyError, IndexError, OverflowError) as error:
-        raise NotOpened(f"it is a {what} that cannot be written back ({' '.join(describe(error).split())})") from None
+        raise NotOpened(f"this {what} cannot be written back ({' '.join(describe(error).split())})") from None

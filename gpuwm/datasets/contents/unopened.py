@@ -27,7 +27,7 @@ _KINDS = {
         rb"|YUV4MPEG2|\0\0\x01[\xb3\xba][^\0]{2}|\0\0\0\x01[\x67\x27][\x42\x4d\x64]|\0\0\0\x01\x40\x01\x0c|DKIF\0"
         rb"|OggS.{24}\x80theora|(....)?(G[\0-\x1f\x40-\x5f].[\x10-\x3f].{184}(....)?){8}|\x06\x0e\x2b\x34\x02\x05"
     ),
-    "an archive of a kind that is not opened": (
+    "an archive of an unsupported kind": (
         rb"7z\xbc\xaf\x27\x1c|Rar!\x1a\x07|MSCF\0\0\0\0|07070[127][0-9A-Fa-f]{40}|!<arch>\n|hsqs|\x04\x22\x4d\x18|LZIP\x01"
         rb"|\x1f\x9d\x90|\x89LZO|\xff\x06\0\0sNaPpY|PK\x07\x08|MSWIM\0|xar!\0|\x5d\0\0[\x80\x10\x20\x40\0]\0\xff{8}"
     ),
@@ -48,7 +48,7 @@ _TAILS = {
     "a database": re.compile(
         rb"(\x57\xfb\x80\x8b\x24\x75\x47\xdb|\xf7\xcf\xf4\x85\xb7\x41\xe2\x88)\Z"
     ),  # LevelDB, RocksDB
-    "an archive of a kind that is not opened": re.compile(rb"PK\x05\x06.{16}\0\0\Z|koly\0\0\0\x04", re.DOTALL),
+    "an archive of an unsupported kind": re.compile(rb"PK\x05\x06.{16}\0\0\Z|koly\0\0\0\x04", re.DOTALL),
 }
 _OVERLAP = 1024
 _SHORTEST = 32

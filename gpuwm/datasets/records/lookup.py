@@ -7,7 +7,7 @@ import json
 import os
 import re
 import warnings
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from gpuwm.datasets.records.manifest import RETIRED, check_version
@@ -76,7 +76,8 @@ class Lookup:
             shown for shown, store, name in jobs if store.entry(name) and _settings(store, name).get("key") not in known
         ]
 
-    def find(self, ids: Collection[str]) -> dict[str, Origin]:
+    def find(self, ids: Collection[str], on_row: Callable[[str, dict], None] | None = None) -> dict[str, Origin]:
+        """`on_row` gets each row that goes into the answer, after the name of its manifest."""
         origins: dict[str, Origin] = {}
         for shown, store, start in self._places:
             wanted = {mark_id.encode() for mark_id in ids}
@@ -86,6 +87,8 @@ class Lookup:
                         row = _parse(line, store.show(name))
                         if row.get("id") != mark_id.decode():
                             continue
+                        if on_row:
+                            on_row(shown, row)
                         new = Origin(row.get("label"), row.get("source"), shown)
                         old = origins.get(row["id"], new)
                         origins[row["id"]] = Origin(*(a if a == b else None for a, b in zip(old, new, strict=True)))

@@ -216,7 +216,7 @@ class Rewriter:
 
 
 def _not_opened(what: str, temporary: bool) -> PictureError:
-    return PictureError(f"{what}, and was not opened", temporary, causes.CONTAINER)
+    return PictureError(f"{what}, so it was not opened", temporary, causes.CONTAINER)
 
 
 def _as_fault(error: Exception, scope: Scope) -> PictureError:

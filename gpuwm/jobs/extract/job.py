@@ -20,6 +20,9 @@ from gpuwm.execution.plan import Plan
 from gpuwm.execution.run import listing_errors_explained, open_pool, run_plan
 from gpuwm.execution.sources import numbered_entries
 from gpuwm.jobs.extract.worker import ExtractJob, ExtractWorker
+from gpuwm.keys import Key
+from gpuwm.marks.identity.word import derive_id
+from gpuwm.pipeline.settings import binding_of
 
 Row = dict[str, Any]
 _IDS_A_PASS = 100_000
@@ -74,11 +77,23 @@ def extract_dataset(
             for packed in run_plan(pool, plan, ExtractWorker, job, progress, ordered=True):
                 yield from map(json.loads, gzip.GzipFile(fileobj=io.BytesIO(packed)))
 
-    return _with_origins(rows(), lookup) if lookup else rows()
+    return _with_origins(rows(), lookup, keys) if lookup else rows()
 
 
-def _with_origins(rows: Iterable[Row], lookup: Lookup) -> Iterator[Row]:
+def _with_origins(rows: Iterable[Row], lookup: Lookup, keys: Sequence[Key]) -> Iterator[Row]:
     """Rows wait on disk until enough IDs have gathered to be worth a pass over the manifests."""
+    doubted: set[str] = set()
+
+    def check(manifest: str, row: Row) -> None:
+        if row.get("label") and manifest not in doubted and not any(_vouches_for(key, row) for key in keys):
+            doubted.add(manifest)
+            warnings.warn(
+                f"{manifest}: the key cannot vouch that ID {row['id']} went to {row['label']}; "
+                "the manifest was edited, or written with --id before its rows had tags",
+                GpuwmWarning,
+                stacklevel=2,
+            )
+
     rows, more = iter(rows), True
     while more:
         with tempfile.SpooledTemporaryFile(1 << 20) as waiting:
@@ -89,10 +104,16 @@ def _with_origins(rows: Iterable[Row], lookup: Lookup) -> Iterator[Row]:
                     ids.update([row["id"], *row["other_ids"]])
                 if more := len(ids) >= _IDS_A_PASS:
                     break
-            origins = lookup.find(ids)
+            origins = lookup.find(ids, check)
             waiting.seek(0)
             for row in map(json.loads, waiting):
                 row["other_origins"] = [
                     {"id": each, **origins[each]._asdict()} for each in row["other_ids"] if each in origins
                 ]
                 yield row | origins[row["id"]]._asdict() if row["id"] in origins else row
+
+
+def _vouches_for(key: Key, row: Row) -> bool:
+    mark_id, label = int(row["id"], 16), str(row["label"])
+    is_derived = mark_id == derive_id(key, label, str(row.get("source")))
+    return is_derived or row.get("binding") == binding_of(key, mark_id, label, bool(row.get("fingerprint")))
