@@ -5,6 +5,7 @@ No suspect goes into these weights, so an innocent's signs are independent of th
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, partial
 from typing import NamedTuple
@@ -21,6 +22,7 @@ from gpuwm.marks.identity import writer
 from gpuwm.marks.identity.equaliser import equaliser_of
 from gpuwm.marks.identity.tile import Tile
 from gpuwm.tracing import placing
+from gpuwm.tracing.likeness import Features
 from gpuwm.tracing.registration import Misfit, Overlay, blurred
 
 _HOPEFUL, _LEAST_AGREEMENT = 0.3, 0.5  # before and after settling
@@ -54,13 +56,19 @@ class Comparer:
         self._gains, self._tile = writer.gain_map(backend, working).astype(np.float32) / 64, tile
         self._features = cache(partial(placing.features, self._plane))
 
-    def examine(self, leak: np.ndarray, effort: int = 2) -> Evidence | None:
-        """Return None if the leak does not show this original. Efforts 1 and 2 match features, ever finer."""
+    def examine(
+        self, leak: np.ndarray, effort: int = 2, leak_features: Callable[[int], Features] | None = None
+    ) -> Evidence | None:
+        """Return None if the leak does not show this original. Efforts 1 and 2 match features, ever finer.
+
+        `leak_features` gives them for an effort, if the caller keeps them from one original to the next.
+        """
+        leak_features = leak_features or partial(placing.features, leak)
         guess, is_sure = placing.best_guess(self._plane, leak)
         if is_sure and (evidence := self._tried(guess, leak)):
             return evidence
         for level in range(1, effort + 1):
-            matrix = placing.by_features(self._features(level), placing.features(leak, level))
+            matrix = placing.by_features(self._features(level), leak_features(level))
             if evidence := self._tried(matrix, leak):
                 return evidence
         return None if is_sure else self._tried(guess, leak)

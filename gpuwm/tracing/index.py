@@ -174,7 +174,8 @@ def _by_features(distances: np.ndarray, numbers: np.ndarray, thorough: bool) -> 
     """A feature votes by how much nearer a code is than the last of its neighbours, so common ones say little."""
     margins = np.maximum(np.minimum(distances[:, -1:], _FEATURE_REACH) - distances, 0) ** 2
     votes: Counter[int] = Counter()
-    for row_margins, row_numbers in zip(margins.tolist(), numbers.tolist(), strict=True):
+    voting = margins[:, 0] > 0
+    for row_margins, row_numbers in zip(margins[voting].tolist(), numbers[voting].tolist(), strict=True):
         votes.update(dict(zip(row_numbers[::-1], row_margins[::-1], strict=True)))  # once for each picture
     best = (+votes).most_common(_MOST_CANDIDATES + 1)
     least = 0 if thorough or len(best) <= _MOST_CANDIDATES else _STANDING_OUT * best[-1][1]

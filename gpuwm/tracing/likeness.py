@@ -13,7 +13,8 @@ CODE_BYTES = 16
 _SIDE = 32
 _LOWEST = np.argsort(np.hypot(*np.mgrid[:_SIDE, :_SIDE]).ravel(), kind="stable")[1 : 8 * CODE_BYTES + 1]
 _SOURCE_PIXELS, _SOURCE_FEATURES = 30_000, 96
-_LEAK_PIXELS, _LEAK_FEATURES = (8_000, 30_000, 120_000), 130  # a leak may be a detail, or a small part of a page
+_LEAK_PIXELS, _LEAK_FEATURES = (8_000, 30_000), 130  # a leak may be a detail of its original, or all of it
+_PAGE_PIXELS = 120_000  # for an original that is a small part of a page; it takes two thirds of the time
 _MOST_STRETCH = 6  # a strip gets the pixels and features of up to so many photos
 
 
@@ -30,19 +31,21 @@ class Features(NamedTuple):
 def of_source(luma: np.ndarray) -> Likeness:
     photos = int(np.clip(max(luma.shape) / min(luma.shape) / 1.5, 1, _MOST_STRETCH))
     found = features(luma, photos * _SOURCE_PIXELS, photos * _SOURCE_FEATURES)
-    return Likeness(np.stack([_whole(small(part)) for part in (luma, middle_square(luma))]), _coded(found.descriptors))
+    wholes = np.stack([_whole(small(part)) for part in (luma, middle_square(luma))])
+    return Likeness(wholes, np.packbits(_bits(found.descriptors), axis=1))
 
 
-def of_leak(luma: np.ndarray) -> Likeness:
+def of_leak(luma: np.ndarray, may_be_page: bool = True) -> Likeness:
     """Every way in which it may have been turned, mirrored, framed or inverted."""
-    left, top, right, bottom = content_box(luma)
-    thumbnails = [small(luma), small(luma[top:bottom, left:right])]
+    boxes = dict.fromkeys([(0, 0, *luma.shape[::-1]), content_box(luma)])
+    thumbnails = [small(luma[top:bottom, left:right]) for left, top, right, bottom in boxes]
     wholes = np.stack([_whole(orient(each, turn)) for each in thumbnails for turn in ORIENTATIONS])
-    sizes = dict.fromkeys(min(pixels, luma.size) for pixels in _LEAK_PIXELS)
+    scales = (*_LEAK_PIXELS, _PAGE_PIXELS) if may_be_page else _LEAK_PIXELS
+    sizes = dict.fromkeys(min(pixels, luma.size) for pixels in scales)
     found = np.concatenate([features(luma, pixels, _LEAK_FEATURES).descriptors for pixels in sizes])
-    return Likeness(
-        np.concatenate([wholes, ~wholes]), _coded(np.concatenate([found, mirrored(found), inverted(found)]))
-    )
+    bits = _bits(found)
+    codes = np.packbits(np.concatenate([bits, mirrored(bits), inverted(bits)]), axis=1)
+    return Likeness(np.concatenate([wholes, ~wholes]), codes)
 
 
 def features(plane: np.ndarray, most_pixels: int, count: int) -> Features:
@@ -91,5 +94,5 @@ def _whole(thumbnail: np.ndarray) -> np.ndarray:
     return np.packbits(cv2.dct(np.ascontiguousarray(thumbnail)).ravel()[_LOWEST] > 0)
 
 
-def _coded(descriptors: np.ndarray) -> np.ndarray:
-    return np.packbits(descriptors > np.median(descriptors, axis=1, keepdims=True), axis=1)
+def _bits(descriptors: np.ndarray) -> np.ndarray:
+    return descriptors > np.median(descriptors, axis=1, keepdims=True)

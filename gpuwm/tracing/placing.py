@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cache
 
 import cv2
 import numpy as np
@@ -14,6 +15,7 @@ from gpuwm.tracing.likeness import Features
 _EFFORTS = {1: (60_000, 500), 2: (300_000, 1500)}  # pixels and features
 _SURE_GUESS, _LEAST_GUESS = 0.97, 0.55  # correlations of thumbnails' detail
 _LEAST_INLIERS, _PLENTY = 8, 30
+_CLEAR_RATIO = 0.85  # of the distances to the nearest descriptor and to the next
 
 
 def features(plane: np.ndarray, effort: int) -> Features:
@@ -23,15 +25,20 @@ def features(plane: np.ndarray, effort: int) -> Features:
 
 def best_guess(original: np.ndarray, leak: np.ndarray) -> tuple[np.ndarray | None, bool]:
     """Try the leak as all of the original or as its middle. Also tell whether that leaves no doubt."""
+
+    @cache
+    def detail_within(margin_x: int, margin_y: int) -> np.ndarray | None:
+        part = original[margin_y : original.shape[0] - margin_y, margin_x : original.shape[1] - margin_x]
+        return _detail(likeness.small(part)) if part.size else None
+
     best, matrix = _LEAST_GUESS, None
     for left, top, right, bottom in dict.fromkeys([(0, 0, *leak.shape[::-1]), likeness.content_box(leak)]):
         seen, size = _detail(likeness.small(leak[top:bottom, left:right])), np.array([right - left, bottom - top])
         for turn in ORIENTATIONS:
             turned = np.abs(axes(turn)) @ size
             for extent in _extents(np.array(original.shape[::-1]), turned):
-                corner = np.rint((original.shape[::-1] - extent) / 2).astype(int)
-                part = original[corner[1] : original.shape[0] - corner[1], corner[0] : original.shape[1] - corner[0]]
-                if part.size and (fit := abs((_detail(likeness.small(part)) * orient(seen, turn)).sum())) > best:
+                detail = detail_within(*np.rint((original.shape[::-1] - extent) / 2).astype(int))
+                if detail is not None and (fit := abs((detail * orient(seen, turn)).sum())) > best:
                     linear = (extent / turned)[:, None] * axes(turn)
                     shift = (np.array(original.shape[::-1]) - 1) / 2 - linear @ ((size - 1) / 2 + (left, top))
                     best, matrix = fit, np.vstack([np.c_[linear, shift], [0, 0, 1]])
@@ -44,16 +51,27 @@ def by_features(original: Features, leak: Features) -> np.ndarray | None:
         return None
     mirror = likeness.mirrored(leak.descriptors)
     for descriptors in (leak.descriptors, mirror, likeness.inverted(leak.descriptors), likeness.inverted(mirror)):
-        pairs = cv2.BFMatcher().knnMatch(np.ascontiguousarray(descriptors), original.descriptors, 2)
-        good = {a.trainIdx: a.queryIdx for a, b in pairs[::-1] if a.distance < 0.85 * b.distance}
-        if len(good) > best:
-            here, there = leak.places[list(good.values())], original.places[list(good)]
-            found, inliers = _fitted(here, there)
+        in_leak, in_original = _clear_pairs(descriptors, original.descriptors)
+        if len(in_leak) > best:
+            found, inliers = _fitted(leak.places[in_leak], original.places[in_original])
             if inliers > best:
                 best, matrix = inliers, found
         if best >= _PLENTY:
             break
     return matrix
+
+
+def _clear_pairs(wanted: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Pair descriptors by Lowe's ratio test, each known one at most once. Return their rows in both arrays."""
+    distances = wanted @ (-2 * known.T)  # squared, but for a term that is the same along a row
+    distances += (known * known).sum(axis=1)
+    rows, own = np.arange(len(wanted)), (wanted * wanted).sum(axis=1)
+    nearest = distances.argmin(axis=1)
+    least = distances[rows, nearest] + own
+    distances[rows, nearest] = np.inf
+    clear = np.flatnonzero(least < _CLEAR_RATIO**2 * (distances.min(axis=1) + own))
+    paired, first = np.unique(nearest[clear], return_index=True)
+    return clear[first], paired
 
 
 def _fitted(here: np.ndarray, there: np.ndarray) -> tuple[np.ndarray | None, int]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import datetime
 import hashlib
+import heapq
 import os
 import sqlite3
 import warnings
@@ -37,6 +38,7 @@ _FEW_FILES, _FEW_BYTES = 500, 200 << 20  # a smaller source is indexed again soo
 _MOST_DERIVED = 1_000_000  # IDs that are worked out to see whose a blind one is
 _MOST_PREVIEWS = 200
 _MOST_UNMATCHED = 200  # leaks; after so many, only clear likenesses are worth a comparison
+_MOST_PAGES = 300  # leaks that are searched for originals that fill only a small part of them
 
 
 def trace_leaks(
@@ -95,8 +97,8 @@ def trace_leaks(
     notes = [f"{each}: the manifest was made with another key, so it gave no suspects." for each in foreign]
     if search.compared_less:
         notes.append(
-            f"Many leaked pictures match no original, so the last {search.compared_less:,} were compared only where "
-            "an ID or a clear likeness led. To find small crops among them, trace fewer at a time."
+            f"The leak has many pictures, so {search.compared_less:,} that match no original were compared less "
+            f"closely. To find small crops or parts of pages among them, trace {_MOST_UNMATCHED} at a time."
         )
     inputs = {
         "date": datetime.datetime.now(datetime.timezone.utc).isoformat(timespec="seconds"),
@@ -191,7 +193,9 @@ class _Search:
     def run(self, leaks: Sequence[Source]) -> None:
         from gpuwm.jobs.trace.workers import LeakJob, LeakWorker
 
-        job, pictures = LeakJob(self._key, [each.store for each in leaks], self._wants_previews), self._case.pictures
+        first_files = heapq.nsmallest(_MOST_PAGES, (each.name for each in numbered_entries(leaks, None, Share())))
+        stores, pictures = [each.store for each in leaks], self._case.pictures
+        job = LeakJob(self._key, stores, self._wants_previews, frozenset(first_files), _MOST_PAGES)
         waiting: dict[int, Leak] = {}
         for unit in self._runner.run(numbered_entries(leaks, None, Share()), LeakWorker, job):
             for path, leak in unit:
@@ -215,8 +219,8 @@ class _Search:
 
         self._learn_sources({leak.id for leak in leaks.values() if leak.id})
         files, wanted = set(), dict[str, dict[int, int]]()
-        alike = self._index.candidates([leak.likeness for leak in leaks.values()], self._unmatched < _MOST_UNMATCHED)
-        self.compared_less += len(leaks) * (self._unmatched >= _MOST_UNMATCHED)
+        is_thorough = self._unmatched < _MOST_UNMATCHED
+        alike = self._index.candidates([leak.likeness for leak in leaks.values()], is_thorough)
         for (number, leak), originals in zip(leaks.items(), alike, strict=True):
             by_id = filter(None, map(self._index.named, self._case.id_sources.get(leak.id or "", ())))
             for (file, name), effort in (originals | dict.fromkeys(by_id, 2)).items():
@@ -236,7 +240,9 @@ class _Search:
                             leaks[match.leak].preview,
                             preview,
                         )
-        self._unmatched += len(leaks) - len(found)
+        unmatched = [leak for number, leak in leaks.items() if number not in found]
+        self._unmatched += len(unmatched)
+        self.compared_less += sum(not (is_thorough and leak.searched_as_page) for leak in unmatched)
         for matches in found.values():
             self._case.add(matches)
 

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import hashlib
 import itertools
-import zlib
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import cv2
+import deflate
 import numpy as np
 
 from gpuwm.backends.base import Backend
@@ -28,12 +30,14 @@ from gpuwm.marks.identity.tile import Tile
 from gpuwm.marks.identity.writer import check_size
 from gpuwm.pipeline.batches import Result, in_batches
 from gpuwm.pipeline.extraction import Extractor
-from gpuwm.tracing import likeness
+from gpuwm.pipeline.finding import Finding
+from gpuwm.tracing import likeness, placing
 from gpuwm.tracing.case import Match
 from gpuwm.tracing.evidence import Comparer
 from gpuwm.tracing.likeness import Likeness
 
 _MOST_LEAK_PIXELS, _ENOUGH_SIDE = 2_000_000, 500  # a larger leak is shrunk, but a strip stays that wide
+_KEPT_FEATURES = 256  # sets of them, each under a megabyte for a photo
 _PREVIEW = (420, 420)
 _CROP = 512  # of a large leak, in which only its full-size tile can be read
 
@@ -48,8 +52,12 @@ class PackedLuma(NamedTuple):
     data: bytes
     shape: tuple[int, ...]
 
+    @classmethod
+    def of(cls, luma: np.ndarray) -> PackedLuma:
+        return cls(bytes(deflate.deflate_compress(luma.tobytes(), 1)), luma.shape)
+
     def unpacked(self) -> np.ndarray:
-        return np.frombuffer(zlib.decompress(self.data), np.uint8).reshape(self.shape)
+        return np.frombuffer(deflate.deflate_decompress(self.data, math.prod(self.shape)), np.uint8).reshape(self.shape)
 
 
 class Leak(NamedTuple):
@@ -59,6 +67,7 @@ class Leak(NamedTuple):
     preview: bytes
     other_ids: list[str]
     sha256: str
+    searched_as_page: bool
 
 
 @dataclass(frozen=True)
@@ -66,6 +75,13 @@ class LeakJob:
     key: Key
     stores: list[Store]
     previews: bool
+    first_files: frozenset[str]  # these are searched as pages too, each for as many pictures as `most_pages`
+    most_pages: int
+
+
+class LeakRequest(NamedTuple):
+    data: bytes
+    may_be_page: bool
 
 
 @dataclass(frozen=True)
@@ -105,27 +121,38 @@ class IndexWorker(Worker[Store, bytes, Likeness | None, list[Described]]):
         return described
 
 
-class LeakWorker(Worker[LeakJob, bytes, Leak, list[tuple[str, Leak | str]]]):
+class LeakWorker(Worker[LeakJob, LeakRequest, Leak, list[tuple[str, Leak | str]]]):
     def __init__(self, job: LeakJob, allocation: Allocation, notify: Notify) -> None:
         super().__init__(job, allocation, notify)
         self._extractor = Extractor(job.key, self.backend)
 
-    def process(self, requests: list[bytes]) -> list[Leak | PictureError]:
-        def read(index: int, views: list[np.ndarray]) -> Leak:
-            luma = views[0]
-            findings = self._extractor.read(self.backend.pack([*views, *_full_size_crops(luma)]))
-            ids = list(
-                dict.fromkeys(each for finding in findings if finding.id for each in (finding.id, *finding.other_ids))
-            )
-            if (scale := max((_MOST_LEAK_PIXELS / luma.size) ** 0.5, _ENOUGH_SIDE / min(luma.shape))) < 1:
-                luma = cv2.resize(
-                    luma, [round(side * scale) for side in luma.shape[::-1]], interpolation=cv2.INTER_AREA
-                )
-            packed = PackedLuma(zlib.compress(luma.tobytes(), 1), luma.shape)
-            preview, digest = _preview(requests[index], self.job.previews), hashlib.sha256(requests[index]).hexdigest()
-            return Leak(ids[0] if ids else None, likeness.of_leak(luma), packed, preview, ids[1:], digest)
+    def process(self, requests: list[LeakRequest]) -> list[Leak | PictureError]:
+        def read(indices: list[int], pictures: list[Picture]) -> list[Leak]:
+            views = [_views(self.backend, picture) for picture in pictures]
+            searched = [[*each, *_full_size_crops(each[0])] for each in views]
+            findings = iter(self._extractor.read(self.backend.pack(list(itertools.chain(*searched)))))
+            return [
+                self._leak(requests[index], planes[0], list(itertools.islice(findings, len(planes))))
+                for index, planes in zip(indices, searched, strict=True)
+            ]
 
-        return _each(self.backend, requests, read)
+        cv2.setNumThreads(1)
+        sources = [request.data for request in requests]
+        return in_batches(sources, read, self.backend.batch_pixels(self.sharing), limit_large_pictures)
+
+    def _leak(self, request: LeakRequest, luma: np.ndarray, findings: list[Finding]) -> Leak:
+        ids = list(dict.fromkeys(each for found in findings if found.id for each in (found.id, *found.other_ids)))
+        if (scale := max((_MOST_LEAK_PIXELS / luma.size) ** 0.5, _ENOUGH_SIDE / min(luma.shape))) < 1:
+            luma = cv2.resize(luma, [round(side * scale) for side in luma.shape[::-1]], interpolation=cv2.INTER_AREA)
+        return Leak(
+            id=ids[0] if ids else None,
+            likeness=likeness.of_leak(luma, request.may_be_page),
+            luma=PackedLuma.of(luma),
+            preview=_preview(request.data, self.job.previews),
+            other_ids=ids[1:],
+            sha256=hashlib.sha256(request.data).hexdigest(),
+            searched_as_page=request.may_be_page,
+        )
 
     def work(self, unit: Unit) -> list[tuple[str, Leak | str]]:
         return [
@@ -133,22 +160,32 @@ class LeakWorker(Worker[LeakJob, bytes, Leak, list[tuple[str, Leak | str]]]):
                 self.job.stores[picture.origin].show(picture.name),
                 leak if isinstance(leak, Leak) else str(leak or picture.error),
             )
-            for picture, leak in self.answers(picture_items(self.job.stores, unit))
+            for picture, leak in self.answers(self._items(unit))
         ]
+
+    def _items(self, unit: Unit) -> Iterator[Item[SourcePicture, LeakRequest]]:
+        for file in unit:
+            pages = self.job.most_pages if file.entry.name in self.job.first_files else 0
+            for count, item in enumerate(picture_items(self.job.stores, [file])):
+                request = None if item.request is None else LeakRequest(item.request, count < pages)
+                yield Item(item.subject, request, item.size)
 
 
 class CompareWorker(Worker[CompareJob, tuple[str, bytes], Compared, list[Compared]]):
     def __init__(self, job: CompareJob, allocation: Allocation, notify: Notify) -> None:
         super().__init__(job, allocation, notify)
         self._tile, self._extractor = Tile(job.key), Extractor(job.key, self.backend)
+        self._leak_features = lru_cache(_KEPT_FEATURES)(
+            lambda leak, effort: placing.features(job.leaks[leak].unpacked(), effort)
+        )
 
     def process(self, requests: list[tuple[str, bytes]]) -> list[Compared | PictureError]:
         def compare(index: int, views: list[np.ndarray]) -> Compared:
             (name, data), matches = requests[index], []
             comparers = [Comparer(self.backend, self._tile, view) for view in views]
             for leak, effort in self.job.wanted[name].items():
-                luma = self.job.leaks[leak].unpacked()
-                if found := [evidence for each in comparers if (evidence := each.examine(luma, effort))]:
+                luma, features = self.job.leaks[leak].unpacked(), partial(self._leak_features, leak)
+                if found := [evidence for each in comparers if (evidence := each.examine(luma, effort, features))]:
                     matches.append(Match(leak, name, min(found, key=lambda evidence: evidence.noise)))
             if matches:
                 (finding,) = self._extractor.read(self.backend.pack(views[:1]))
@@ -176,18 +213,19 @@ def _full_size_crops(luma: np.ndarray) -> list[np.ndarray]:
 def _each(
     backend: Backend, sources: list[bytes], work: Callable[[int, list[np.ndarray]], Result]
 ) -> list[Result | PictureError]:
-    """Decode one picture at a time. Other workers have the other cores.
-
-    A cut-out has two views: as a viewer shows it, and as a loader that drops alpha gets it.
-    """
+    """Decode one picture at a time. Other workers have the other cores."""
 
     def decoded(indices: list[int], pictures: list[Picture]) -> list[Result]:
-        pictures[0].read((staged := backend.staged([pictures[0].shape]))[0])
-        backdrop = pictures[0].backdrop
-        return [work(indices[0], [backdrop.seen(staged[0]), staged[0]] if backdrop else [staged[0]])]
+        return [work(indices[0], _views(backend, pictures[0]))]
 
     cv2.setNumThreads(1)
     return in_batches(sources, decoded, 0, limit_large_pictures)
+
+
+def _views(backend: Backend, picture: Picture) -> list[np.ndarray]:
+    """A cut-out has two: as a viewer shows it, and as a loader that drops alpha gets it."""
+    picture.read(luma := backend.staged([picture.shape])[0])
+    return [picture.backdrop.seen(luma), luma] if picture.backdrop else [luma]
 
 
 def _preview(data: bytes, is_wanted: bool) -> bytes:
