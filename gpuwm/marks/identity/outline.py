@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from gpuwm.arrays import Array
 from gpuwm.backends.base import Backend
 from gpuwm.backends.planes import Planes, Shape
 from gpuwm.backends.tables import MESH
@@ -15,8 +16,9 @@ from gpuwm.marks.identity.geometry import View
 _LEAST_SIDE, _MOST_SIDE = 128, 2048
 _FILL_NOISE = 6  # levels
 _LINES = 24  # rows, and as many columns, along which the edges are looked for
+_PAIRS = np.triu_indices(_LINES, _LINES // 4)  # of lines that are far enough apart to give a slope
 _ON_EDGE, _LEAST_ON_EDGE = 1.2, 0.5  # pixels, and the share of lines that must meet an edge so nearly
-_LEAST_SKEW, _MOST_SKEW = 0.01, 0.5  # of the shorter side. With less, an affine map has served already.
+_LEAST_SKEW, _MOST_SKEW = 0.025, 0.5  # of the shorter side. With less, tracking has served already.
 
 
 class Outline(NamedTuple):
@@ -53,7 +55,12 @@ def find_outlines(backend: Backend, planes: Planes) -> dict[int, Outline]:
     corners = backend.download(planes.data.take(backend.upload(places)))
     fits = (np.minimum(widths, heights) >= _LEAST_SIDE) & (np.maximum(widths, heights) <= _MOST_SIDE)
     rows = np.flatnonzero(fits & (np.ptp(corners, axis=1) <= _FILL_NOISE / 2)).tolist()
-    return {row: found for row in rows if (found := _outline(backend, planes, row, int(corners[row, 0])))}
+    if not rows:
+        return {}
+    edges = [edge for row in rows for edge in _edge_points(backend, planes[row], int(corners[row, 0]))]
+    lines = _straight_lines(*map(np.array, zip(*edges, strict=True)))
+    outlines = (_outline(*lines[start : start + 4]) for start in range(0, len(lines), 4))
+    return {row: outline for row, outline in zip(rows, outlines, strict=True) if outline}
 
 
 def rectified(backend: Backend, planes: Planes, outlines: Sequence[Outline]) -> Planes:
@@ -68,46 +75,53 @@ def rectified(backend: Backend, planes: Planes, outlines: Sequence[Outline]) -> 
     return backend.warp(planes, meshes, planes.shapes)
 
 
-def _outline(backend: Backend, planes: Planes, row: int, fill: int) -> Outline | None:
-    edges = []
-    for plane in (planes[row], planes[row].T):
-        chosen = slice(len(plane) // 5, len(plane) * 4 // 5, len(plane) * 3 // 5 // _LINES)
-        lines = backend.download(backend.xp.ascontiguousarray(plane[chosen]))
-        contrasts, places = np.abs(lines.astype(int) - fill), np.arange(len(plane))[chosen] + 0.5
-        near = _straight_line(places, _fill_lengths(contrasts))
-        far = near and _straight_line(places, lines.shape[1] - _fill_lengths(contrasts[:, ::-1]))
-        if not (near and far):
-            return None
-        edges.append((near, far))
-    sides, ends = edges
-    outline = Outline(*(_crossing(side, end) for end in ends for side in sides))
-    diagonal = outline.bottom_right - outline.top_left
-    shorter = min(diagonal.real, diagonal.imag)
-    is_plausible = shorter >= _LEAST_SIDE / 2 and _LEAST_SKEW <= abs(outline.skew) / shorter <= _MOST_SKEW
-    return outline if is_plausible and _is_convex(outline) else None
-
-
 class _Line(NamedTuple):
     start: float
     slope: float
 
 
+def _edge_points(backend: Backend, plane: Array, fill: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield for the left, right, top and bottom edge some places along it, and where the fill ends there."""
+    for turned in (plane, plane.T):
+        step = len(turned) * 3 // 5 // _LINES
+        first = (len(turned) - step * _LINES) // 2
+        lines = backend.download(backend.xp.ascontiguousarray(turned[first : first + step * _LINES : step]))
+        contrasts, places = np.abs(lines.astype(np.int16) - fill), first + step * np.arange(_LINES) + 0.5
+        near, far = _fill_lengths(np.concatenate([contrasts, contrasts[:, ::-1]])).reshape(2, -1)
+        yield places, near
+        yield places, lines.shape[1] - far
+
+
 def _fill_lengths(contrasts: np.ndarray) -> np.ndarray:
     """Resampling softens an edge, so it is taken to lie where half of the contrast is reached."""
     firsts = (contrasts > _FILL_NOISE).argmax(axis=1)
-    near = np.take_along_axis(contrasts, np.minimum(firsts[:, None] + np.arange(3), contrasts.shape[1] - 1), axis=1)
+    near = contrasts[np.arange(len(firsts))[:, None], np.minimum(firsts[:, None] + (0, 1, 2), contrasts.shape[1] - 1)]
     return firsts + (2 * near >= near.max(axis=1, keepdims=True)).argmax(axis=1)
 
 
-def _straight_line(places: np.ndarray, values: np.ndarray) -> _Line | None:
-    """Where the picture itself looks like the fill, values lie far off, so start from medians."""
-    first, second = np.triu_indices(len(places), len(places) // 4)
-    slope = np.median((values[second] - values[first]) / (places[second] - places[first]))
-    offsets = values - slope * places
-    is_on_edge = np.abs(offsets - np.median(offsets)) < _ON_EDGE
-    if is_on_edge.mean() < _LEAST_ON_EDGE or abs(slope) > 0.5:
+def _straight_lines(places: np.ndarray, values: np.ndarray) -> list[_Line | None]:
+    """Fit one to each row. Where the picture itself looks like the fill, values lie far off, so start from medians."""
+    first, second = _PAIRS
+    rough_slopes = np.median((values[:, second] - values[:, first]) / (places[:, second] - places[:, first]), axis=1)
+    offsets = values - rough_slopes[:, None] * places
+    is_on_edge = np.abs(offsets - np.median(offsets, axis=1, keepdims=True)) < _ON_EDGE
+    is_straight = (is_on_edge.mean(axis=1) >= _LEAST_ON_EDGE) & (np.abs(rough_slopes) <= 0.5)
+    weights = is_on_edge / np.maximum(is_on_edge.sum(axis=1, keepdims=True), 1)
+    mean_places, mean_values = (weights * places).sum(axis=1), (weights * values).sum(axis=1)
+    centred = places - mean_places[:, None]
+    slopes = (weights * centred * values).sum(axis=1) / ((weights * centred**2).sum(axis=1) + 1e-9)
+    lines = map(_Line, (mean_values - slopes * mean_places).tolist(), slopes.tolist())
+    return [line if holds else None for line, holds in zip(lines, is_straight, strict=True)]
+
+
+def _outline(left: _Line | None, right: _Line | None, top: _Line | None, bottom: _Line | None) -> Outline | None:
+    if not (left and right and top and bottom):
         return None
-    return _Line(*np.polynomial.polynomial.polyfit(places[is_on_edge], values[is_on_edge], 1).tolist())
+    outline = Outline(*(_crossing(side, end) for end in (top, bottom) for side in (left, right)))
+    diagonal = outline.bottom_right - outline.top_left
+    shorter = min(diagonal.real, diagonal.imag)
+    is_plausible = shorter >= _LEAST_SIDE / 2 and _LEAST_SKEW <= abs(outline.skew) / shorter <= _MOST_SKEW
+    return outline if is_plausible and _is_convex(outline) else None
 
 
 def _crossing(side: _Line, end: _Line) -> complex:

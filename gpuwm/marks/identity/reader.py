@@ -40,7 +40,7 @@ _MISLEADING_LATTICE = 15  # if that reads as nothing, it may be a collage, or so
 _TRACKING_ROUNDS = 7
 _HOPELESS, _WORTH_CHASING = (0.3, 0.9, 1.3, 1.7), 1.7  # the bits' mean sureness: after each round
 _LEAST_PIECED = 150_000  # pixels
-_FEW_ON_GPU = 160  # candidates; its host takes longer to launch a pass than to add so many to one
+_FEW_ON_GPU = 256  # candidates or windows; its host takes longer to launch a pass than to add so many to one
 
 Rounds = dict[int, list[list[SearchWindow]]]  # by picture: the windows to search, some at a time
 
@@ -140,7 +140,9 @@ class Reader:
         again._search_warped(planes, list(filter(again._is_unread, range(len(planes)))))
 
     def _search_parts(self, planes: Planes, rounds: Rounds) -> None:
-        """Smaller parts are searched unless the larger ones gave exactly one ID."""
+        """Smaller parts are searched unless the larger ones gave exactly one ID. A GPU takes a few of both at once."""
+        if self._backend.devices and sum(len(each) for own in rounds.values() for each in own) <= _FEW_ON_GPU:
+            rounds = {picture: [list(itertools.chain(*own))] for picture, own in rounds.items()}
         for number in range(max(map(len, rounds.values()), default=0)):
             pictures = [picture for picture in rounds if number == 0 or len(self.states[picture].readings) != 1]
             groups = self._candidates(planes, _windows_of_round(rounds, number, pictures))
