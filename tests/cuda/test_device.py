@@ -19,6 +19,7 @@ from gpuwm.backends import selftest
 from gpuwm.execution import ray_pool
 from gpuwm.execution.worker import Allocation
 from gpuwm.jobs.extract.worker import ExtractJob, ExtractWorker
+from gpuwm.marks.identity.texture import folded_by_texture
 from gpuwm.measure.bench import jpeg, resident, stages
 from gpuwm.measure.bench.workload import Workload
 from gpuwm.measure.edits import EDITS, HARDER_EDITS
@@ -76,6 +77,14 @@ def test_the_search_runs_on_the_device():
     edited.append(HARDER_EDITS["perspective, strong"](marked))
     findings = marker.extract([encoded(each, "BMP") for each in (*edited, original)])
     assert [each.id for each in findings] == [marker.id_for()] * 5 + [None]
+
+
+def test_folding_by_texture_runs_on_the_device(cuda):
+    lumas = [np.asarray(photo("coffee", size).convert("L")) for size in ((150, 101), (64, 200))]
+    ours, wanted = (
+        each.download(folded_by_texture(each, each.residuals(each.pack(lumas)))) for each in (cuda, backends.on_cpu())
+    )
+    assert np.abs(ours - wanted).max() < 1e-3 * np.abs(wanted).max()
 
 
 def test_a_turned_message_reads():

@@ -33,6 +33,15 @@ def test_the_id_survives(marker, marked, edit):
     assert all(1 - 1e-9 < finding.confidence < 1 for finding in findings)
 
 
+def test_folding_by_texture_reads_more_small_crops(monkeypatch):
+    marker, fur = Watermarker(KEY), Image.fromarray(skimage.data.chelsea())
+    marked = marker.embed([fur] * 3, list("abc"))
+    crops = [each.crop((x, y, x + 110, y + 90)) for each in marked for x in range(3, 340, 67) for y in (5, 101, 203)]
+    with_texture = sum(map(bool, marker.extract(crops)))
+    monkeypatch.setattr(reader.Reader, "_read_by_texture", lambda *arguments: None)
+    assert with_texture >= sum(map(bool, marker.extract(crops))) + 4
+
+
 def test_a_faint_mark_among_lines_of_text():
     marker = Watermarker(KEY, strength=0.45)
     page = Image.new("RGB", (700, 500), "white")

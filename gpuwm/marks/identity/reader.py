@@ -29,6 +29,7 @@ from gpuwm.marks.identity.leads import (
 )
 from gpuwm.marks.identity.local_pilot import WINDOW, find_local_pilots
 from gpuwm.marks.identity.outline import find_outlines, rectified
+from gpuwm.marks.identity.texture import folded_by_texture
 from gpuwm.marks.identity.tile import Tile
 from gpuwm.marks.identity.tracking import Patches, Track
 from gpuwm.marks.identity.windows import SearchWindow, rounds_of, rounds_of_parts
@@ -62,9 +63,22 @@ class Reader:
     def read_turned(self, pictures: Sequence[int]) -> None:
         """After that, try them with more care, and as cropped, turned, mirrored or inverted."""
         if rows := [picture for picture in pictures if not self.states[picture].readings]:
-            tiles = self._backend.fold_residuals(self._backend.residuals(self._working.subset(rows)))
-            alignments = self._read_aligned(self._unscaled(rows), tiles)
+            residuals, attempts = self._backend.residuals(self._working.subset(rows)), self._unscaled(rows)
+            alignments = self._read_aligned(attempts, self._backend.fold_residuals(residuals))
             self._has_sign |= {row for row, each in zip(rows, alignments, strict=True) if each.strength >= SURE_PILOT}
+            self._read_by_texture(attempts, residuals, alignments)
+
+    def _read_by_texture(self, attempts: Sequence[Attempt], residuals: Planes, alignments: Sequence[Alignment]) -> None:
+        """A small crop has few repeats. Where its pilot shows and nothing decodes, fold it again, with more care."""
+        rows = [
+            row
+            for row, (height, width) in enumerate(residuals.shapes)
+            if alignments[row].strength >= SURE_PILOT and not attempts[row].is_read and height * width < _LEAST_PIECED
+        ]
+        if rows:
+            tiles, chosen = folded_by_texture(self._backend, residuals.subset(rows)), [attempts[row] for row in rows]
+            judged = self._decoder.equalised(chosen, upright(self._backend, tiles, [alignments[row] for row in rows]))
+            self._last_try(chosen, judged, judged.sureness >= _WORTH_CHASING)
 
     def read_tiles(self, tiles: Array) -> None:
         """Do both with tiles that are folded already."""
