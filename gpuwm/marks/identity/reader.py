@@ -40,7 +40,7 @@ from gpuwm.marks.identity.writer import to_working_size
 _MISLEADING_LATTICE = 15  # if that reads as nothing, it may be a collage, or something else repeats, such as text
 _TRACKING_ROUNDS = 7
 _HOPELESS, _WORTH_CHASING = (0.3, 0.9, 1.3, 1.7), 1.7  # the bits' mean sureness: after each round
-_LEAST_PIECED = 150_000  # pixels
+_LEAST_PIECED, _MOST_REFOLDED = 150_000, 1_000_000  # pixels
 _FEW_ON_GPU = 256  # candidates or windows; its host takes longer to launch a pass than to add so many to one
 
 Rounds = dict[int, list[list[SearchWindow]]]  # by picture: the windows to search, some at a time
@@ -69,11 +69,11 @@ class Reader:
             self._read_by_texture(attempts, residuals, alignments)
 
     def _read_by_texture(self, attempts: Sequence[Attempt], residuals: Planes, alignments: Sequence[Alignment]) -> None:
-        """A small crop has few repeats. Where its pilot shows and nothing decodes, fold it again, with more care."""
+        """Where the pilot shows and nothing decodes, as in a small crop or under noise, fold again with more care."""
         rows = [
             row
             for row, (height, width) in enumerate(residuals.shapes)
-            if alignments[row].strength >= SURE_PILOT and not attempts[row].is_read and height * width < _LEAST_PIECED
+            if alignments[row].strength >= SURE_PILOT and not attempts[row].is_read and height * width <= _MOST_REFOLDED
         ]
         if rows:
             tiles, chosen = folded_by_texture(self._backend, residuals.subset(rows)), [attempts[row] for row in rows]

@@ -14,6 +14,7 @@ from gpuwm.arrays import Array, Table
 from gpuwm.backends.base import Backend
 from gpuwm.backends.planes import Planes
 from gpuwm.backends.tables import TILE
+from gpuwm.marks.identity.tracking import quarters_of
 
 _CELL = 8  # a window is two by two of these, and the next starts one further on
 _HIGHEST = 7  # cycles a window
@@ -43,7 +44,7 @@ _WAVES, _SMOOTHING = [_waves(*quadrant) for quadrant in _QUADRANTS], _smoothing(
 
 
 def folded_by_texture(backend: Backend, residuals: Planes) -> Array:
-    """Return (planes, 1, 64, 64) floats."""
+    """Return (planes, 4, 64, 64) floats: a tile for each quarter."""
     return backend.xp.stack([_folded(backend, residuals.subset([row])) for row in range(len(residuals))])
 
 
@@ -66,5 +67,6 @@ def _folded(backend: Backend, plane: Planes) -> Array:
     for part, waves in zip(parts, _WAVES, strict=True):
         cells[part] += (weighed @ waves.on(xp).T).reshape(rows + 1, columns + 1, -1)
     across = TILE // _CELL
-    folded = cells[1:-1, 1:-1].reshape(-1, across, columns // across, across, _CELL, _CELL).sum(axis=(0, 2))
-    return folded.transpose(0, 2, 1, 3).reshape(1, TILE, TILE)
+    repeats = cells[1:-1, 1:-1].reshape(-1, across, width // TILE, across, _CELL, _CELL).transpose(0, 2, 1, 4, 3, 5)
+    in_quarter = quarters_of((height // TILE, width // TILE)) == np.arange(4)[:, None]
+    return (backend.upload(in_quarter.astype(np.float32)) @ repeats.reshape(-1, TILE**2)).reshape(4, TILE, TILE)

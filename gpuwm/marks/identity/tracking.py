@@ -116,7 +116,7 @@ class Patches:
         """Return the weighted sum of each quarter's patches."""
         weights = np.zeros((len(self._tracks), 4, self._patches.shape[1]), np.float32)
         for row, (track, own) in enumerate(zip(self._tracks, self._own, strict=True)):
-            weights[row, _quarters(own.shape), own.ravel()] = track.weights / (np.abs(track.weights).max() + 1e-9)
+            weights[row, quarters_of(own.shape), own.ravel()] = track.weights / (np.abs(track.weights).max() + 1e-9)
         flat = self._patches.reshape(*self._patches.shape[:2], -1)
         return (self._backend.upload(weights) @ flat).reshape(-1, 4, TILE, TILE)
 
@@ -145,7 +145,8 @@ class Patches:
 
 
 @lru_cache(256)
-def _quarters(grid: Shape) -> np.ndarray:
+def quarters_of(grid: Shape) -> np.ndarray:
+    """Return the quarter that each patch of a grid lies in."""
     rows, columns = np.indices(grid).reshape(2, -1)
     return 2 * (2 * rows >= grid[0]) + (2 * columns >= grid[1])
 
