@@ -71,12 +71,14 @@ class Case:
             showings = scores.add(name, list(map(pickle.loads, evidence)), ids, [self._seen[leak] for leak in leaks])
             for leak, source, showing in zip(leaks, sources, showings, strict=True):
                 shown.setdefault(leak, []).append(_Shown(as_text(source), name, showing))
+        standings = scores.standings()
+        proven = {number for number, each in enumerate(standings) if each.bound < RISK and not each.by_tile}
         for leak, matches in shown.items():
-            self._describe(self.pictures[leak], matches, scores.tiles_count)
+            self._describe(self.pictures[leak], matches, scores.tiles_count, proven)
 
         counts, recipients = Counter(label for each in self.pictures for label in each.labels), {}
         warnings = [explanation.PUBLIC_KEY] if self._key == Key.public() else []
-        ranked = sorted(zip(scores.standings(), self._holders, strict=True), key=lambda pair: -pair[0].score)
+        ranked = sorted(zip(standings, self._holders, strict=True), key=lambda pair: -pair[0].score)
         for (score, bound, by_tile), holder in ranked:
             kind = None if bound >= RISK else "id" if by_tile else "fingerprint"
             if (label := holder.shown) not in recipients:
@@ -100,7 +102,9 @@ class Case:
             self._seen[leak] = max(self._seen.get(leak, 0.0), score)
         return len(rows)
 
-    def _describe(self, picture: TracedPicture, matches: Sequence[_Shown], tiles_count: bool) -> None:
+    def _describe(self, picture: TracedPicture, matches: Sequence[_Shown], tiles_count: bool, proven: set[int]) -> None:
+        """`proven` are the holders whose fingerprint the leak as a whole shows."""
+
         def labels(numbers: Iterable[int]) -> list[str]:
             return sorted({self._holders[number].shown for number in numbers})
 
@@ -110,6 +114,9 @@ class Case:
         by_fingerprint = [number for each in showings for number in each.by_fingerprint]
         by_tile = [number for each in showings for number in each.by_tile]
         id_without_fingerprint = [number for each in showings for number in each.id_without_fingerprint]
+        id_without_fingerprint += by_tile * (not tiles_count)
+        if picture.id is None and not by_fingerprint:  # what wore the ID down so far may have taken the fingerprint
+            id_without_fingerprint = [number for number in id_without_fingerprint if number not in proven]
         picture.labels = labels(by_fingerprint + by_tile * tiles_count)
         if picture.source in self._clues.marked_sources:
             return
@@ -126,7 +133,7 @@ class Case:
         if picture.parts:
             whose = ", and ".join(f"{part} is from {holder}" for part, holder in picture.parts.items())
             picture.disagreement = f"it was made from several copies: {whose}"
-        elif suspicious := set(labels(id_without_fingerprint + by_tile * (not tiles_count))) - set(picture.labels):
+        elif suspicious := set(labels(id_without_fingerprint)) - set(picture.labels):
             theirs = f"the fingerprint of {' and '.join(picture.labels)}" if by_fingerprint else "not their fingerprint"
             picture.disagreement = f"it has the ID of {' and '.join(sorted(suspicious))}, but {theirs}"
         elif rightful and rightful.isdisjoint(names):

@@ -111,6 +111,18 @@ def test_an_edited_manifest(traced, tmp_path):
     assert "the key cannot vouch" in " ".join(traced(leak, manifests=tmp_path / "bob").warnings)
 
 
+def test_a_worn_picture_of_the_named_holder_is_no_conflict(traced, tmp_path):
+    files = {"a.jpg": ORIGINAL, "b.jpg": (other := encoded(photo(), "JPEG", quality=95))}
+    plain = levels(opened(other))
+    worn = plain + 0.2 * (levels(copy_of("bob", "b.jpg", other, fingerprint=False)) - plain)
+    embed_dataset(put(tmp_path / "all", files), tmp_path / "bob", Watermarker(KEY, label="bob"))
+    (alone,) = traced(worn, files=files, manifests=tmp_path / "bob").pictures
+    assert alone.id is None and "not their fingerprint" in alone.disagreement
+    for manifests in (tmp_path / "bob", ()):
+        verdict = traced(copy_of("bob"), worn, files=files, manifests=manifests)
+        assert verdict.named == ["bob"] and not any(each.disagreement for each in verdict.pictures)
+
+
 def test_a_thumbnail_is_not_called_forged(traced):
     small = encoded(ImageOps.fit(photo("rocket"), (72, 72)), "JPEG", quality=75)
     assert traced(copy_of("bob", original=small), files={"a.jpg": small}).pictures[0].disagreement is None
