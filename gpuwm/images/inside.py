@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import re
 
 from gpuwm.images import embedded
 from gpuwm.images.formats import open_picture
@@ -12,6 +13,7 @@ from gpuwm.images.picture import Picture
 _ICON, _THUMBNAIL = 160, 512  # longest sides; a thumbnail is also at most half the picture's
 _LEAST_BYTES, _PIXELS_A_BYTE = 8192, 20  # a copy worth having takes at least 0.4 bits a pixel
 _PADDING = 64
+_CONTROL = re.compile(rb"[\0-\x08\x0e-\x1a]")  # no text has these, and any coded picture does
 _USUAL_METADATA = (b"Exif", b"ICC_PROFILE", b"http://ns.adobe.com/", b"Photoshop", b"MPF")
 _NO_COPIES = (b"hdrgm:GainMapMax", b"HDRGainMap", b"urn:iso:std:iso:ts:21496", b"urn:com:apple:photo")
 _INDEXES = (b"MPF\0", b"Exif\0", b"http://ns.adobe.com/")
@@ -32,14 +34,19 @@ def unmarked_inside(picture: Picture) -> int:
 
 
 def _unexplained_bytes(extras: list[bytes]) -> int:
-    """Add up the parts that are no usual metadata, no padding, and hold no picture that has been judged already."""
+    """Add up the parts that are no usual metadata, text or padding, and hold no picture that has been judged already."""
     total = 0
     for index, extra in enumerate(extras):
         is_trailer = index == len(extras) - 1
-        is_usual = not is_trailer and (any(sign in extra[:40] for sign in _USUAL_METADATA) or extra.isascii())
-        if len(extra) > _PADDING and not is_usual and not any(embedded.raw_starts(extra)):
+        is_usual = not is_trailer and any(sign in extra[:40] for sign in _USUAL_METADATA)
+        if len(extra) > _PADDING and not (is_usual or _is_text(extra) or any(embedded.raw_starts(extra))):
             total += len(extra) - extra.count(0) - extra.count(0xFF)
     return total
+
+
+def _is_text(part: bytes) -> bool:
+    """Past a segment's marker and name. Editors give their XMP and comments all manner of names."""
+    return not _CONTROL.search(part[_PADDING:].rstrip(b"\0"))
 
 
 def is_end_to_end(picture: Picture, has_picture_name: bool) -> bool:

@@ -60,9 +60,9 @@ def with_chunk(name):
     return data[:33] + struct.pack(">I", len(NOISE)) + chunk + struct.pack(">I", zlib.crc32(chunk)) + data[33:]
 
 
-def with_segment():
+def with_segment(body=NOISE):
     data = encoded(photo(), "JPEG")
-    return data[:2] + b"\xff\xe9" + struct.pack(">H", len(NOISE) + 2) + NOISE + data[2:]
+    return data[:2] + b"\xff\xe9" + struct.pack(">H", len(body) + 2) + body + data[2:]
 
 
 PARTS = {
@@ -74,6 +74,7 @@ PARTS = {
     "a trailer": (lambda: encoded(photo(), "JPEG") + NOISE, 1),
     "padding": (lambda: encoded(photo(), "JPEG") + bytes(40_000), 0),
     "a private segment": (with_segment, 1),
+    "text under a private name": (lambda: with_segment(b"XMP\0" + "<a>café</a>\n".encode() * 3000), 0),
     "a private chunk": (lambda: with_chunk(b"mkBT"), 1),
 }
 
