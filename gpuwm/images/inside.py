@@ -34,7 +34,7 @@ def unmarked_inside(picture: Picture) -> int:
 
 
 def _unexplained_bytes(extras: list[bytes]) -> int:
-    """Add up the parts that are no usual metadata, text or padding, and hold no picture that has been judged already."""
+    """Add up the parts that are no usual metadata, text or padding, and hold no picture that was judged before."""
     total = 0
     for index, extra in enumerate(extras):
         is_trailer = index == len(extras) - 1

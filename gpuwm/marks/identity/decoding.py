@@ -52,6 +52,7 @@ class Attempt:
     view: View
     is_of_all: bool = True  # its quarters are those of the whole picture
     is_read: bool = False
+    sureness: float = 0.0  # of its last soft bits
 
 
 class Judged(NamedTuple):
@@ -78,6 +79,8 @@ class Decoder:
         sums = backend.slot_sums(self._tile.evenly_keyed, xp.ascontiguousarray(scaled.astype(np.int32)))
         equalised = equaliser_of(self._tile).equalised(backend, tiles.sum(axis=1))
         sureness = backend.download(xp.abs(equalised.soft[:, :PILOT]).sum(axis=1)) / PILOT
+        for attempt, each in zip(attempts, sureness.tolist(), strict=True):
+            attempt.sureness = each
         self._chase(attempts, np.flatnonzero(sureness >= _LEAST_SURENESS).tolist(), equalised.soft, sums, _SHORT_CHASE)
         return Judged(equalised, sums, sureness)
 

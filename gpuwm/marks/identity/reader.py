@@ -69,11 +69,13 @@ class Reader:
             self._read_by_texture(attempts, residuals, alignments)
 
     def _read_by_texture(self, attempts: Sequence[Attempt], residuals: Planes, alignments: Sequence[Alignment]) -> None:
-        """Where the pilot shows and nothing decodes, as in a small crop or under noise, fold again with more care."""
+        """Where a word all but decodes, as in a small crop or under noise, fold again with more care."""
         rows = [
             row
             for row, (height, width) in enumerate(residuals.shapes)
-            if alignments[row].strength >= SURE_PILOT and not attempts[row].is_read and height * width <= _MOST_REFOLDED
+            if attempts[row].sureness >= _WORTH_CHASING
+            and not attempts[row].is_read
+            and height * width <= _MOST_REFOLDED
         ]
         if rows:
             tiles, chosen = folded_by_texture(self._backend, residuals.subset(rows)), [attempts[row] for row in rows]
