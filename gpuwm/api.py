@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar, overload
 
@@ -20,7 +20,7 @@ from gpuwm.marks.message.scheme import DEFAULT_CODE, Scheme
 from gpuwm.pipeline.arrays import embed_tensors, extract_tensors
 from gpuwm.pipeline.embedding import Embedder
 from gpuwm.pipeline.mixed import embed_list, extract_list
-from gpuwm.pipeline.settings import AUTO, Recipe, Settings, parse_id
+from gpuwm.pipeline.settings import AUTO, Settings, label_text, parse_id
 
 if TYPE_CHECKING:
     from PIL import Image
@@ -41,7 +41,7 @@ class Watermarker:
     Args:
         key: From `Key.load`, `Key.generate` or `Key.public`.
         id: One ID for all pictures, as a number or up to 16 hex digits; or "auto" for one each.
-        label: The recipient of the marked pictures.
+        label: The recipient of the marked pictures. A number or a UUID stands for its text.
         message: Text to carry, or bytes to carry as a file.
         message_file: A file to carry, with its name.
         logo: A path, image or array to carry, in black and white.
@@ -50,7 +50,7 @@ class Watermarker:
         strength: From 0.25 to 4. More survives more, and shows more.
         format: "keep", "png", "jpeg" or "webp", for encoded pictures.
         quality: From 1 to 100, to encode lossy pictures again.
-        backend: "auto", "cuda", "native" or "numpy". All write the same bytes.
+        backend: "auto", "cuda", "native" or "numpy". All write the same bytes on one installation.
         fingerprint: Whether each ID gets the faint pattern that `trace_leaks` looks for.
 
     Raises:
@@ -62,7 +62,7 @@ class Watermarker:
         key: Key,
         *,
         id: int | str | None = None,
-        label: str = "",
+        label: object = "",
         message: str | bytes | None = None,
         message_file: str | os.PathLike[str] | None = None,
         logo: Any = None,
@@ -78,6 +78,7 @@ class Watermarker:
             raise GpuwmError("the key must be a gpuwm.Key: Key.load(path), Key.generate() or Key.public()")
         backends.check_name(backend)
         payload = _payload(message, message_file, logo)
+        label = label_text(label)
         mark_id = parse_id(id) if id is not None else AUTO if label or not payload else None
         coding = Scheme(scheme, tuple(code))  # type: ignore[arg-type]
         self._key, self._backend_name = key, backend
@@ -197,9 +198,9 @@ class Watermarker:
         return tensor
 
 
-def recipe_of(marker: Watermarker) -> Recipe:
-    """For the jobs, which make their own workers from it."""
-    return Recipe(marker._key, marker._settings, marker._backend_name)
+def parts_of(marker: Watermarker) -> tuple[Key, Settings, str]:
+    """Return its key, its settings and the name of its backend, from which a job makes its own workers."""
+    return marker._key, marker._settings, marker._backend_name
 
 
 def _payload(message: str | bytes | None, file: str | os.PathLike[str] | None, logo: Any) -> Payload | None:
@@ -232,7 +233,7 @@ def _as_text(name: Any) -> str:
 
 
 def _one_each(names: Any, count: int) -> list[str]:
-    is_one = isinstance(names, str | int | os.PathLike) or getattr(names, "ndim", None) == 0
+    is_one = isinstance(names, str) or not isinstance(names, Iterable) or getattr(names, "ndim", None) == 0
     listed = [_as_text(names)] * count if is_one else list(map(_as_text, names))
     if len(listed) != count:
         raise GpuwmError(f"{len(listed)} names were given for {count} pictures")

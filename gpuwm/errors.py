@@ -45,6 +45,11 @@ def describe(error: BaseException) -> str:
     return str(error) or type(error).__name__
 
 
+def own_fault(error: BaseException) -> GpuwmError:
+    cause = f"{type(error).__name__}: {describe(error)}"
+    return GpuwmError(f"gpuwm itself failed, and no file is to blame ({cause}); please report that")
+
+
 def printable(text: str) -> str:
     """Escape all that could steer a terminal or pose as another line."""
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)

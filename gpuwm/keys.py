@@ -7,6 +7,7 @@ import json
 import os
 import re
 import secrets
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
@@ -84,6 +85,16 @@ def tag(key: Key, purpose: str, data: bytes) -> int:
     hasher = _hasher(key.secret, purpose).copy()
     hasher.update(data)
     return int.from_bytes(hasher.digest(), "big")
+
+
+def tags(key: Key, purpose: str, messages: Iterable[bytes]) -> bytes:
+    """Return the tag of each, end to end, with its highest byte first."""
+    keyed, digests = _hasher(key.secret, purpose), []
+    for message in messages:
+        hasher = keyed.copy()
+        hasher.update(message)
+        digests.append(hasher.digest())
+    return b"".join(digests)
 
 
 @lru_cache(64)

@@ -40,6 +40,7 @@ class Backend(ABC):
     detail: str
     xp: Any = np
     devices = 0
+    is_exclusive = False  # whether a device takes one process only
     cpu_level: str | None = None  # of the native code that it uses; by default, the best
 
     @property

@@ -45,6 +45,7 @@ BYTES_A_PIXEL = 48  # the reader's FFTs are the peak
 _MOST_STAGED, _MOST_RESIDENT = 32_000_000, 256_000_000  # pixels. Past the first, only host memory would grow.
 _MOST_INLINE = 1 << 16  # bytes; the driver queues so few from ordinary memory, with no pinned buffer
 _MOST_GRIDS = 128
+_COMPUTE_MODE, _EXCLUSIVE_PROCESS = 20, 3  # cudaDevAttrComputeMode, and one of its values
 _LARGEST_SQUARE = 512  # to which a transform is padded
 _ORDERS = ("", "_planar", "_any")  # see `Order` in kernels/cuda/colour.cu
 CUPY_HINT = f"{install_hint('cuda13')} (or '.[cuda12]' for a CUDA 12 driver, or a card older than sm_75)"
@@ -95,6 +96,8 @@ class CudaBackend(CompiledBackend):
         try:
             self.devices = cupy.cuda.runtime.getDeviceCount()
             model = cupy.cuda.runtime.getDeviceProperties(cupy.cuda.Device().id)["name"].decode()
+            modes = (cupy.cuda.runtime.deviceGetAttribute(_COMPUTE_MODE, each) for each in range(self.devices))
+            self.is_exclusive = _EXCLUSIVE_PROCESS in modes
             self.detail = f"{self.devices} × {model}, CuPy {cupy.__version__}"
             self._module = cupy.RawModule(code=source, options=OPTIONS)
             wrong = selftest.differences(self, thorough=False)

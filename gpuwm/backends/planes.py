@@ -49,7 +49,7 @@ class Layout(Sequence[Plane]):
     """It lives in a table, since a search has thousands of planes and looks at few of them."""
 
     def __init__(self, offsets: np.ndarray, widths: np.ndarray, heights: np.ndarray, strides: np.ndarray) -> None:
-        blocks = (heights >> 3) * (widths >> 3)
+        self.blocks = blocks = (heights >> 3) * (widths >> 3)
         self.table = np.empty((len(offsets), len(Plane._fields)), np.int64)
         self.table.T[:] = offsets, widths, heights, strides, blocks.cumsum() - blocks
         self.columns = Plane(*self.table.T)  # one plane whose fields are arrays

@@ -27,9 +27,9 @@ def doctor() -> int:
     """
     from gpuwm import backends
     from gpuwm.backends import selftest
-    from gpuwm.execution.pool import usable_cores
+    from gpuwm.execution.backend_probe import Probe
+    from gpuwm.execution.layout import usable_cores
     from gpuwm.images.jpeg.coefficients import library
-    from gpuwm.pipeline.backend_choice import for_files
 
     click.echo(f"gpuwm {__version__}, Python {platform.python_version()}, {platform.machine()}, {usable_cores()} cores")
     sound = True
@@ -45,12 +45,13 @@ def doctor() -> int:
         verdict = f"DIFFERS from numpy in {', '.join(wrong)}" if wrong else "same bytes as numpy"
         _line(name, f"{backend.detail}; {'the reference' if name == 'numpy' else verdict}")
         sound &= not wrong
+    choice = Probe().choose("auto", usable_cores())
     _line(
         "auto",
-        f"takes {backends.select().name} for arrays, and {for_files().backend.name} for files",
+        f"takes {backends.select().name} for arrays, and {choice.machine.backend} for files",
     )
-    if for_files().reason:
-        _line("", for_files().reason)
+    if choice.reason:
+        _line("", choice.reason)
     jpeg = library()
     slow = f"through Pillow, which is slower and loses a generation; the coefficient path cannot run: {jpeg}"
     _line("JPEG", slow if isinstance(jpeg, str) else "on its coefficients, through libjpeg-turbo")

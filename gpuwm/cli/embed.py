@@ -78,7 +78,7 @@ def embed(src: str, dst: str, labels: tuple[str, ...], label_file: str | None, a
     from gpuwm.jobs.embed.job import embed_copies, embed_dataset
 
     listed = all_labels(labels, label_file)
-    tell_backend(options["backend"], job["ray"])
+    tell_backend(options["backend"], job["workers"], job["ray"])
     with redirect_stdout(sys.stderr):  # Ray prints news of its nodes
         if len(labels) > 1 or label_file is not None:
             copies = embed_copies(src, dst, make_marker(**options), listed, progress=True, **job)

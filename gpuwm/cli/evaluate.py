@@ -25,7 +25,7 @@ def evaluate(src: str, out: str, count: int, paper: bool, workers: int | None, *
       gpuwm eval photos --out report --strength 1.2
       gpuwm eval hosts --out report --paper --logo logo.png
     """
-    from gpuwm.execution.pool import usable_cores
+    from gpuwm.execution.layout import usable_cores
     from gpuwm.measure.evaluation import Evaluation
     from gpuwm.measure.evaluation_page import evaluation_page
     from gpuwm.measure.page import ReportFolder

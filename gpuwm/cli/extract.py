@@ -37,7 +37,7 @@ def extract(src: tuple[str, ...], keys: tuple[str | None, ...], as_json: bool, b
     fork_workers()
     from gpuwm.jobs.extract.job import extract_dataset
 
-    tell_backend(backend, options["ray"])
+    tell_backend(backend, options["workers"], options["ray"])
     found = total = 0
     labels: Counter[str] = Counter()
     output = sys.stdout

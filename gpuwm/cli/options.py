@@ -119,8 +119,8 @@ def make_marker(key: str | None, backend: str, **settings: Any) -> Watermarker:
     return marker
 
 
-def tell_backend(backend: str, ray: str | None) -> None:
+def tell_backend(backend: str, workers: int | None, ray: str | None) -> None:
     from gpuwm.execution.backend_probe import backend_for_job
 
-    if backend == "auto" and ray is None and (reason := backend_for_job(backend).reason):
+    if backend == "auto" and ray is None and (reason := backend_for_job(backend, workers).reason):
         notice(reason)

@@ -14,7 +14,9 @@ from contextlib import contextmanager
 from functools import cached_property
 from typing import IO, Any, cast
 
-from gpuwm.datasets.stores.store import Entry, ReadError, Store
+import deflate
+
+from gpuwm.datasets.stores.store import Entry, Store
 from gpuwm.errors import GpuwmError, describe
 
 HEAD_BYTES = 4096
@@ -41,6 +43,10 @@ class Blob(ABC):
         with self.open() as file:
             yield from iter(lambda: file.read(CHUNK), b"")
 
+    def crc32(self) -> str | None:
+        """None for what is too large to hold."""
+        return None
+
     def sha256(self) -> str:
         digest = hashlib.sha256()
         for chunk in self.chunks():
@@ -54,7 +60,22 @@ class Blob(ABC):
 
 class Held(Blob):
     def __init__(self, data: bytes) -> None:
-        self.data, self.size, self.head = data, len(data), data[:HEAD_BYTES]
+        self.data, self.size = data, len(data)
+        self._crc32 = ""
+
+    @property
+    def head(self) -> bytes:
+        return self.data[:HEAD_BYTES]
+
+    def crc32(self) -> str:
+        self._crc32 = self._crc32 or f"{deflate.crc32(self.data):08x}"
+        return self._crc32
+
+    def sha256(self) -> str:
+        return hashlib.sha256(self.data).hexdigest()
+
+    def copy_to(self, target: IO[bytes]) -> None:
+        target.write(self.data)
 
     def open(self) -> IO[bytes]:
         return io.BytesIO(self.data)
@@ -72,6 +93,41 @@ class Stored(Blob):
 
     def open(self) -> IO[bytes]:
         return self._open()
+
+
+class Written(Blob):
+    """Stands for a file that goes to `target` through `file`, and is hashed on the way. It cannot be read."""
+
+    def __init__(self, target: IO[bytes]) -> None:
+        self._hashing = _Hashing(target)
+        self.file = cast(IO[bytes], io.BufferedWriter(self._hashing, CHUNK // 4))
+
+    @property
+    def size(self) -> int:  # type: ignore[override]
+        return self._hashing.size
+
+    def open(self) -> IO[bytes]:
+        raise NotImplementedError
+
+    def sha256(self) -> str:
+        return self._hashing.digest.hexdigest()
+
+    def close(self) -> None:
+        self.file.close()
+
+
+class _Hashing(io.RawIOBase):
+    def __init__(self, target: IO[bytes]) -> None:
+        self._target, self.digest, self.size = target, hashlib.sha256(), 0
+
+    def writable(self) -> bool:
+        return True
+
+    def write(self, data: Any) -> int:
+        self._target.write(data)
+        self.digest.update(data)
+        self.size += len(data)
+        return len(data)
 
 
 class Spool(Blob):
@@ -159,12 +215,6 @@ def gathered(file: IO[bytes], size: int | None = None) -> Blob:
     while chunk := file.read(min(left, CHUNK)):
         left -= spool.file.write(chunk)
     return spool
-
-
-def load(store: Store, entry: Entry, whole: bool) -> Blob:
-    if entry.problem:
-        raise ReadError(entry.problem)
-    return Held(store.read(entry.name)) if whole else Stored(store, entry)
 
 
 @contextmanager

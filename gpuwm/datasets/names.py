@@ -19,13 +19,6 @@ ANNOTATION_WORDS, COLOUR_ANNOTATION_WORDS, PICTURE_WORDS, NOT_PIXEL_WORDS = (
 _ROLE_WORDS = (
     ANNOTATION_WORDS | COLOUR_ANNOTATION_WORDS | PICTURE_WORDS | {"left", "bit", "id", "map", "fine", "coarse"}
 )
-_PLAIN = (".tar", ".tgz", ".txz", ".tbz2", ".tzst", ".zip", ".parquet", ".arrow", ".feather", ".tfrecord", ".tfrecords")
-CONTAINER_SUFFIXES = (*_PLAIN, *(f".tar.{codec}" for codec in ("gz", "xz", "bz2", "zst")))
-_NUMBERED = re.compile(r"-\d{5}-of-\d{5}$")
-
-
-def has_container_name(name: str) -> bool:
-    return name.lower().endswith(CONTAINER_SUFFIXES) or bool(_NUMBERED.search(name))
 
 
 @lru_cache(1024)

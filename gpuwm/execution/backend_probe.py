@@ -2,40 +2,84 @@
 
 from __future__ import annotations
 
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 from typing import NamedTuple
 
+import numpy as np
+from PIL import Image
+
 from gpuwm import backends
+from gpuwm.backends.base import Backend, wall_clock
+from gpuwm.backends.compiled import CompiledBackend
 from gpuwm.backends.libraries import has_nvidia_driver
 from gpuwm.errors import GpuwmError
+from gpuwm.execution.layout import Machine, usable_cores
 from gpuwm.execution.process import Crashed, Notify, Process
-from gpuwm.pipeline.backend_choice import for_files
+from gpuwm.images.picture import saved
+from gpuwm.keys import Key
+from gpuwm.marks.message.scheme import Scheme
+from gpuwm.pipeline.embedding import Embedder
+from gpuwm.pipeline.files import FileToMark, mark_files
+from gpuwm.pipeline.settings import AUTO, Settings
+
+_PICTURES, _ROUNDS = 96, 2  # in a smaller batch, launches would count for too much
+_AROUND_MARKING = 100e-6  # seconds to read, judge, write and record a file; see docs/performance.md
 
 
-class JobBackend(NamedTuple):
-    name: str
-    devices: int
+class BackendChoice(NamedTuple):
+    machine: Machine
     reason: str = ""  # if there was a choice
 
 
+def backend_for_job(wanted: str, workers: int | None) -> BackendChoice:
+    if workers is not None and workers < 1:
+        raise GpuwmError(f"workers must be 1 or more, not {workers}")
+    return _probed(wanted, workers or usable_cores())
+
+
 @cache
-def backend_for_job(wanted: str) -> JobBackend:
+def _probed(wanted: str, cores: int) -> BackendChoice:
     if wanted not in ("auto", "cuda") or not has_nvidia_driver():
-        return _Probe().choose(wanted)
+        return Probe().choose(wanted, cores)
     child = Process()
     try:
-        child.become(_Probe)
-        return child.call("choose", wanted)
+        child.become(Probe)
+        return child.call("choose", wanted, cores)
     except Crashed as ending:
         raise GpuwmError(f"trying the GPU crashed ({ending}); see 'gpuwm doctor', or use --backend native") from None
     finally:
         child.stop()
 
 
-class _Probe:
+class Probe:
     def __init__(self, notify: Notify | None = None) -> None:
         pass
 
-    def choose(self, wanted: str) -> JobBackend:
-        backend, reason = for_files() if wanted == "auto" else (backends.select(wanted), "")
-        return JobBackend(backend.name, backend.devices, reason)
+    def choose(self, wanted: str, cores: int) -> BackendChoice:
+        """A slow or busy GPU may lose to many cores, so `auto` compares what the whole machine would do."""
+        backend = backends.select(wanted)
+        machine = Machine(backend.name, cores, backend.devices, backend.is_exclusive)
+        if wanted != "auto" or not backend.devices or not isinstance(backend, CompiledBackend):
+            return BackendChoice(machine)
+        cpu = backends.on_cpu()
+        with_gpu = _files_a_second(backend, machine)
+        without = cores / (min(wall_clock(_marking(cpu)) for _ in range(_ROUNDS)) / _PICTURES + _AROUND_MARKING)
+        best = machine if with_gpu > without else Machine(cpu.name, cores)
+        rates = f"{with_gpu:,.0f} small JPEGs a second on {backend.name}, and {without:,.0f} on {cpu.name}"
+        return BackendChoice(best, f"Using {best.backend}: this machine should mark about {rates}.")
+
+
+def _files_a_second(backend: CompiledBackend, machine: Machine) -> float:
+    """The lesser of what the GPUs can take, and what their processes can feed them."""
+    meters = [backend.metered(_marking(backend)) for _ in range(_ROUNDS)]
+    on_host = min(meter.seconds - meter.waited for meter in meters) / _PICTURES + _AROUND_MARKING
+    on_device = min(max(sum(meter.by_kernel().values()), meter.waited) for meter in meters) / _PICTURES
+    return machine.gpus / max(on_host / machine.processes_a_gpu, on_device)
+
+
+def _marking(backend: Backend) -> Callable[[], object]:
+    clouds = Image.fromarray(np.random.default_rng(0).integers(40, 216, (24, 32, 3), np.uint8))
+    file = FileToMark(saved(clouds.resize((512, 384), Image.Resampling.BICUBIC), "JPEG", quality=88), "", [""])
+    embedder = Embedder(Key.public(), Settings(AUTO, "", None, Scheme(), 1.0, "keep", None), backend)
+    return partial(mark_files, embedder, [file] * _PICTURES)

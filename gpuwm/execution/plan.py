@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from gpuwm.datasets import names
+from gpuwm.datasets.container_kinds import has_container_name
 from gpuwm.datasets.database import as_blob, as_text, temporary_database
 from gpuwm.datasets.references.digests import LARGEST_SIDECAR
 from gpuwm.datasets.shares import Share
@@ -112,7 +113,7 @@ class Plan:
         for file in self._files_to_do():
             files_left -= 1
             bytes_left -= file.entry.size
-            if names.has_container_name(file.entry.name):
+            if has_container_name(file.entry.name):
                 yield from filter(None, (unit, [file]))
                 unit, unit_bytes = [], 0
                 continue

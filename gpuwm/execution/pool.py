@@ -1,115 +1,128 @@
-"""Running units on this machine: a process for each core, or a few with several streams for each GPU."""
+"""Running units on this machine. Each worker has the next unit in hand while it finishes this one."""
 
 from __future__ import annotations
 
-import os
-from collections.abc import Callable, Iterable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterator
 from multiprocessing.connection import wait
-from pathlib import Path
 from typing import Any, NamedTuple
 
-from gpuwm.errors import GpuwmError
+from gpuwm.datasets.container_kinds import has_container_name
 from gpuwm.execution.backend_probe import backend_for_job
 from gpuwm.execution.crashes import Call
-from gpuwm.execution.plan import Unit
+from gpuwm.execution.plan import Plan
 from gpuwm.execution.process import Crashed, Process
 from gpuwm.execution.worker import Allocation, Job, Progress, Result, Worker
 
-GPU_STREAMS = 4  # threads in a process; with more, they would wait for Python's lock
 _AHEAD = 8  # units for each worker that may finish before an earlier one
-
-
-def usable_cores() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    try:  # a container's quota
-        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        return min(cores, max(-(-int(quota) // int(period)), 1))
-    except (OSError, ValueError):
-        return cores
-
-
-def allocations(backend: str, devices: int, workers: int, files: int) -> list[Allocation]:
-    """With fewer files than workers, such as one large shard, threads use the cores that are left."""
-    processes = min(max(-(-workers // GPU_STREAMS), devices) if devices else workers, max(files, 1))
-    streams, sharing = max(workers // processes, 2 if devices else 1), -(-processes // max(devices, 1))
-    return [Allocation(backend, streams, index % devices if devices else None, sharing) for index in range(processes)]
+_UNITS_ON_CPU, _UNITS_ON_GPU = 2, 4  # at once in a worker
 
 
 class _Task(NamedTuple):
     """One unit, which a crash may have cut into several calls."""
 
     number: int
-    calls: list[Call]  # the first is running
+    calls: list[Call]  # they run one after another
     results: list[Any]
+
+
+class _WorkerProcess:
+    def __init__(self, factory: type[Worker[Any, Any, Any, Any]], job: object, allocation: Allocation) -> None:
+        self._recipe, self.tasks = (factory, job, allocation), dict[int, _Task]()
+        self._room = _UNITS_ON_CPU if allocation.device is None else _UNITS_ON_GPU
+        self._launch()
+
+    @property
+    def load(self) -> int:
+        return sum(map(self._weight, self.tasks.values()))
+
+    def take(self, task: _Task) -> bool:
+        """Start its next call, if there is room."""
+        if self.load + self._weight(task) > self._room:
+            return False
+        self.tasks[task.number] = task
+        self.process.start(task.number, "run", *task.calls[0])
+        return True
+
+    def replace_after_crash(self, ending: str) -> list[_Task]:
+        """Return its tasks, each with the calls that will find the file to blame."""
+        lost, self.tasks = list(self.tasks.values()), {}
+        for task in lost:
+            task.calls[:1] = task.calls[0].after_crash(ending)
+        self.process.stop()
+        self._launch()
+        return lost
+
+    def _launch(self) -> None:
+        self.process = Process()
+        self.process.become(*self._recipe)
+
+    def _weight(self, task: _Task) -> int:
+        """A container may be long, so none waits behind another while a core has nothing to do."""
+        unit, isolate = task.calls[0]
+        return self._room if isolate else _UNITS_ON_CPU if has_container_name(unit[0].entry.name) else 1
 
 
 class LocalPool:
     def __init__(self, backend: str, workers: int | None) -> None:
-        if workers is not None and workers < 1:
-            raise GpuwmError(f"workers must be 1 or more, not {workers}")
-        self.workers = workers or usable_cores()
-        self.backend, self._devices, _ = backend_for_job(backend)
-        self._processes: list[Process] = []
+        self._machine = backend_for_job(backend, workers).machine
+        self.backend = self._machine.backend
+        self._workers: list[_WorkerProcess] = []
 
     def __enter__(self) -> LocalPool:
         return self
 
     def __exit__(self, *_: object) -> None:
-        while self._processes:
-            self._processes.pop().stop()
+        while self._workers:
+            self._workers.pop().process.stop()
 
     def run(
         self,
         factory: type[Worker[Job, Any, Any, Result]],
         job: Job,
-        units: Iterable[Unit],
-        files: int,
+        plan: Plan,
         progress: Callable[[Progress], None],
         ordered: bool,
     ) -> Iterator[Result]:
-        places = allocations(self.backend, self._devices, self.workers, files) if files else []
-
-        def start(allocation: Allocation) -> Process:
-            self._processes.append(process := Process())
-            process.become(factory, job, allocation)
-            return process
-
-        allocation_of = {start(allocation): allocation for allocation in places}
-        idle = list(allocation_of)
-        busy: dict[Process, _Task] = {}
+        workers = self._workers
+        for allocation in self._machine.allocations(plan.remaining[0]):
+            workers.append(_WorkerProcess(factory, job, allocation))
+        if not workers:
+            return
+        fresh = (_Task(number, [Call(unit)], []) for number, unit in enumerate(plan.units(len(workers))))
+        waiting: deque[_Task] = deque()
         finished: dict[int, list[Result]] = {}
-        numbered, given, due = enumerate(units), 0, 0
+        due = 0
         while True:
-            while idle and (not ordered or given - due < _AHEAD * len(places)) and (next_unit := next(numbered, None)):
-                process, given = idle.pop(), given + 1
-                busy[process] = _Task(next_unit[0], [Call(next_unit[1])], [])
-                process.send("run", *busy[process].calls[0])
-            if not busy:
+            while task := waiting.popleft() if waiting else next(fresh, None):
+                is_too_early = ordered and task.number - due >= _AHEAD * len(workers)
+                if is_too_early or not min(workers, key=lambda worker: worker.load).take(task):
+                    waiting.appendleft(task)
+                    break
+            if not (busy := {worker.process.connection: worker for worker in workers if worker.tasks}):
                 return
-            ready = wait([process.connection for process in busy])
-            for process in [process for process in busy if process.connection in ready]:
-                task = busy[process]
-                try:
-                    kind, value = process.receive()
-                except Crashed as ending:
-                    task.calls[:1] = task.calls[0].after_crash(str(ending))
-                    process.stop()
-                    self._processes.remove(process)
-                    fresh = start(allocation := allocation_of.pop(process))
-                    allocation_of[fresh], busy[fresh] = allocation, busy.pop(process)
-                    fresh.send("run", *task.calls[0])
-                    continue
-                if kind == "note":
-                    progress(value)
-                elif kind == "result":
-                    task.results.append(value)
-                    del task.calls[0]
+            for worker in map(busy.__getitem__, wait(list(busy))):  # type: ignore[arg-type]
+                for task in _hear(worker, progress):
                     if task.calls:
-                        process.send("run", *task.calls[0])
+                        waiting.appendleft(task)
                         continue
-                    del busy[process]
                     finished[task.number if ordered else due] = task.results
-                    idle.append(process)
                     while due in finished:
                         yield from finished.pop(due)
                         due += 1
+
+
+def _hear(worker: _WorkerProcess, progress: Callable[[Progress], None]) -> list[_Task]:
+    """Take one message. Return the tasks that no longer run."""
+    try:
+        kind, value = worker.process.receive()
+    except Crashed as ending:
+        return worker.replace_after_crash(str(ending))
+    if kind == "note":
+        progress(value)
+    if kind != "result":
+        return []
+    task = worker.tasks.pop(value[0])
+    task.results.append(value[1])
+    del task.calls[0]
+    return [task]

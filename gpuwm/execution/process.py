@@ -18,18 +18,20 @@ import sys
 import tempfile
 import threading
 import warnings
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection
 from typing import IO, Any, NoReturn
 
-from gpuwm.errors import GpuwmError, describe
+from gpuwm.errors import GpuwmError, describe, own_fault
 
 _START = "import sys; sys.path[:] = sys.argv[2:]; from gpuwm.execution.process import serve; serve(int(sys.argv[1]))"
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 Notify = Callable[[Any], None]
 
 _HEAP_PIECE = 31 << 20  # glibc takes no more from its heap at once
+_MOST_CALLS = 64  # at once; the parent starts far fewer
 _may_fork = False
 
 
@@ -79,15 +81,18 @@ class Process:
 
     def become(self, factory: Callable[..., Any], *arguments: Any) -> None:
         """Make the object. `factory` gets the arguments, and then a function that notifies the parent."""
-        self.send(factory, *arguments)
+        self._send(factory, *arguments)
 
-    def send(self, *call: Any) -> None:
-        """Start a call: a method's name and its arguments."""
+    def start(self, ticket: int, method: str, *arguments: Any) -> None:
+        """Start a call, on a thread of its own."""
+        self._send(ticket, method, *arguments)
+
+    def _send(self, *message: Any) -> None:
         with suppress(OSError):  # `receive` reports a process that is gone
-            self.connection.send(call)
+            self.connection.send(message)
 
     def receive(self) -> tuple[str, Any]:
-        """Return ("result", value), ("note", value) or ("ready", None)."""
+        """Return ("result", (ticket, value)), ("note", value) or ("ready", None)."""
         try:
             kind, value = self.connection.recv()
         except (EOFError, OSError):
@@ -103,11 +108,11 @@ class Process:
         self._ready = True
         return kind, value
 
-    def call(self, *call: Any) -> Any:
-        self.send(*call)
+    def call(self, method: str, *arguments: Any) -> Any:
+        self.start(0, method, *arguments)
         while (answer := self.receive())[0] != "result":
             pass
-        return answer[1]
+        return answer[1][1]
 
     def stop(self) -> None:
         self._process.kill()
@@ -148,18 +153,34 @@ def serve(descriptor: int) -> None:
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     warnings.simplefilter("ignore")
     keep_freed_memory()
-    connection = Connection(descriptor)
-    try:
+    connection, sending, calls = Connection(descriptor), threading.Lock(), ThreadPoolExecutor(_MOST_CALLS)
+
+    def send(kind: str, value: Any) -> None:
+        with sending:
+            connection.send((kind, value))
+
+    def answer(ticket: int, method: str, *arguments: Any) -> None:
+        with _errors_sent(send):
+            send("result", (ticket, getattr(served, method)(*arguments)))
+
+    with _errors_sent(send):
         factory, *arguments = connection.recv()
-        served = factory(*arguments, lambda note: connection.send(("note", note)))
-        connection.send(("ready", None))
+        served = factory(*arguments, lambda note: send("note", note))
+        send("ready", None)
         while True:
-            method, *arguments = connection.recv()
-            connection.send(("result", getattr(served, method)(*arguments)))
+            calls.submit(answer, *connection.recv())
+
+
+@contextmanager
+def _errors_sent(send: Callable[[str, Any], None]) -> Iterator[None]:
+    try:
+        yield
     except GpuwmError as error:
-        connection.send(("error", str(error)))
-    except Exception as error:
-        connection.send(("error", f"a worker failed: {type(error).__name__}: {describe(error)}"))
+        send("error", str(error))
+    except (MemoryError, OSError) as error:
+        send("error", f"a worker failed: {describe(error)}")
+    except BaseException as error:
+        send("error", str(own_fault(error)))
 
 
 def _exit_with_parent() -> None:
@@ -170,7 +191,8 @@ def _exit_with_parent() -> None:
 def keep_freed_memory() -> None:
     """By default glibc returns each plane to the kernel, and the next one pays for fresh pages, and small ones."""
     with suppress(AttributeError):
-        libc, trim_threshold, mmap_threshold = ctypes.CDLL(None), -1, -3
+        libc, trim_threshold, mmap_threshold, most_arenas = ctypes.CDLL(None), -1, -3, -8
+        libc.mallopt(most_arenas, 1)  # a thread's own arena would keep none of it
         libc.mallopt(mmap_threshold, _HEAP_PIECE + (1 << 20))
         libc.mallopt(trim_threshold, 3 * _HEAP_PIECE)
         libc.malloc.restype = ctypes.c_void_p

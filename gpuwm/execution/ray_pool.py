@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import itertools
 import logging
+import math
 import os
 import secrets
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
 from gpuwm.errors import GpuwmError, GpuwmWarning, describe, require
 from gpuwm.execution.crashes import Call
-from gpuwm.execution.plan import Unit
-from gpuwm.execution.pool import GPU_STREAMS
+from gpuwm.execution.layout import Machine
+from gpuwm.execution.plan import Plan, Unit
 from gpuwm.execution.process import Crashed, Process
 from gpuwm.execution.worker import Allocation, Job, Progress, Result, Worker
 
@@ -32,21 +33,14 @@ class RayPool:
                 ray.init(address=address, logging_level=logging.ERROR, log_to_driver=False)
             except Exception as error:
                 raise GpuwmError(f"{address}: cannot reach Ray: {describe(error)}") from error
-        resources = ray.cluster_resources()
-        cores, gpus = max(int(resources.get("CPU", 0)), 1), int(resources.get("GPU", 0))
-        if backend == "cuda" or (backend == "auto" and gpus):
-            streams = max(min(GPU_STREAMS, cores // max(gpus, 1)), 1)
-            sharing = max(min(cores // max(gpus, 1) // streams, 4), 1)
-            self._allocation, self._needs = (
-                Allocation(backend, max(streams, 2), None, sharing),
-                {"num_cpus": streams, "num_gpus": 1 / sharing},
-            )
-        else:
-            self._allocation, self._needs = Allocation(backend), {"num_cpus": 1}
-        if backend == "cuda" and not gpus and not self._gets_a_gpu():
+        if backend == "cuda" and not ray.cluster_resources().get("GPU") and not self._gets_a_gpu():
             self.__exit__()
             raise GpuwmError(f"{address}: the cuda backend cannot run, because this Ray cluster has no GPU")
-        self.backend, self.workers, self._most_in_flight = f"{backend} on Ray", workers or cores, workers
+        nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
+        self._allocation, self._needs = task_size(backend, nodes)
+        at_once = sum(min(node.get(each, 0) // amount for each, amount in self._needs.items()) for node in nodes)
+        self.backend, self._most_in_flight = f"{backend} on Ray", workers
+        self._workers = workers or max(int(at_once), 1)
 
     def _gets_a_gpu(self) -> bool:
         """A cluster that has scaled to zero starts a node once something asks for one."""
@@ -72,14 +66,14 @@ class RayPool:
         self,
         factory: type[Worker[Job, Any, Any, Result]],
         job: Job,
-        units: Iterable[Unit],
-        files: int,
+        plan: Plan,
         progress: Callable[[Progress], None],
         ordered: bool,
     ) -> Iterator[Result]:
         """Results come as they finish, whatever `ordered` says: a cluster should not wait for its slowest node."""
-        ray, token, units = self._ray, secrets.token_hex(8), iter(units)
-        task, shared = ray.remote(max_retries=_RETRIES, max_calls=0, **self._needs)(_run_unit), ray.put(job)
+        ray, token, units = self._ray, secrets.token_hex(8), plan.units(self._workers)
+        needs = {"num_cpus": self._needs.get("CPU", 0), "num_gpus": self._needs.get("GPU", 0)}
+        task, shared = ray.remote(max_retries=_RETRIES, max_calls=0, **needs)(_run_unit), ray.put(job)
         flying: dict[Any, tuple[Unit, bool]] = {}
 
         def submit(unit: Unit, isolate: bool) -> None:
@@ -113,6 +107,18 @@ class RayPool:
                     ray.cancel(reference, force=True)
 
 
+def task_size(backend: str, nodes: Sequence[dict[str, float]]) -> tuple[Allocation, dict[str, float]]:
+    """Return what a task gets, and what it asks Ray for. It fits the node with the fewest cores for each GPU."""
+    cores_a_gpu = [int(node.get("CPU", 0) // node["GPU"]) for node in nodes if node.get("GPU")]
+    if backend not in ("cuda", "auto") or not cores_a_gpu:
+        return Allocation(backend), {"CPU": 1}
+    machine = Machine(backend, min(cores_a_gpu), gpus=1, is_exclusive=os.environ.get("GPUWM_GPU_EXCLUSIVE") == "1")
+    tasks = machine.processes_a_gpu
+    needs = {"CPU": machine.cores // tasks, "GPU": math.floor(1000 / tasks) / 1000}
+    allocation = machine.allocations(files=tasks)[0]._replace(device=None, is_exclusive=machine.is_exclusive)
+    return allocation, {name: amount for name, amount in needs.items() if amount}
+
+
 def _run_unit(
     factory: type[Worker[Job, Any, Any, Result]],
     job: Job,
@@ -144,7 +150,7 @@ def _run_on_gpu(
             _current.pop("child").stop()
         _current.update(which=which, child=Process())
         _current["child"].become(factory, job, allocation)
-    _current["child"].send("run", unit, isolate)
+    _current["child"].start(0, "run", unit, isolate)
     pictures = 0
     try:
         while (answer := _current["child"].receive())[0] != "result":
@@ -154,4 +160,7 @@ def _run_on_gpu(
     except GpuwmError:
         del _current["which"]
         raise
-    return answer[1], pictures
+    if allocation.is_exclusive:  # Ray may give this GPU to another of its workers next
+        _current.pop("child").stop()
+        del _current["which"]
+    return answer[1][1], pictures

@@ -41,7 +41,7 @@ def run_plan(
     if isinstance(pool, LocalPool) and not _has("pyarrow") and (names := plan.named(".parquet")):
         require("pyarrow", "parquet", f"{names[0]}: Parquet")
     with _progress(size, show and files > 0) as advance:
-        yield from pool.run(factory, job, plan.units(pool.workers), files, advance, ordered)
+        yield from pool.run(factory, job, plan, advance, ordered)
 
 
 @contextmanager

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from gpuwm.datasets.contents.classify import pictures_in
+from gpuwm.datasets.contents.classify import Content, loose_content, pictures_in
 from gpuwm.datasets.shares import Share
 from gpuwm.datasets.stores.locations import Source
 from gpuwm.datasets.stores.store import Entry, Store
 from gpuwm.errors import PictureError
-from gpuwm.execution.plan import Unit
-from gpuwm.execution.streams import Item
+from gpuwm.execution.plan import File, Unit
+from gpuwm.execution.worker import Item, Worker
 
 
 class SourcePicture(NamedTuple):
@@ -29,14 +29,29 @@ def numbered_entries(sources: Sequence[Source], out: Store | None, share: Share)
                 yield entry._replace(name=f"{number:09}/{entry.name}")
 
 
-def picture_items(stores: Sequence[Store], unit: Unit) -> Iterator[Item[SourcePicture, bytes]]:
-    for file in unit:
-        number, _, file_name = file.entry.name.partition("/")
+def loaded_files(
+    worker: Worker[Any, Any, Any, Any], stores: Sequence[Store], unit: Unit
+) -> Iterator[tuple[File, Iterator[Item[SourcePicture, bytes]]]]:
+    """Read ahead, and give each file with its pictures."""
+
+    def load(file: File) -> tuple[File, Iterator[Item[SourcePicture, bytes]]]:
+        number, _, name = file.entry.name.partition("/")
         if file.unopened:
-            yield Item(SourcePicture(int(number), file_name, PictureError(file.unopened)), None, 0)
-            continue
-        for name, content in pictures_in(stores[int(number)], file.entry._replace(name=file_name)):
-            if isinstance(content, PictureError):
-                yield Item(SourcePicture(int(number), name, content), None, 0)
-            else:
-                yield Item(SourcePicture(int(number), name, None), content, len(content))
+            return file, _items(int(number), name, PictureError(file.unopened))
+        return file, _items(int(number), name, loose_content(stores[int(number)], file.entry._replace(name=name)))
+
+    return worker.transferred(load, unit, lambda file: file.entry.size, max(store.requests for store in stores))
+
+
+def picture_items(
+    worker: Worker[Any, Any, Any, Any], stores: Sequence[Store], unit: Unit
+) -> Iterator[Item[SourcePicture, bytes]]:
+    return (item for _, items in loaded_files(worker, stores, unit) for item in items)
+
+
+def _items(origin: int, file_name: str, content: Content) -> Iterator[Item[SourcePicture, bytes]]:
+    for name, picture in pictures_in(file_name, content):
+        if isinstance(picture, PictureError):
+            yield SourcePicture(origin, name, picture), None, 0
+        else:
+            yield SourcePicture(origin, name, None), picture, len(picture)

@@ -3,27 +3,36 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Generic, NamedTuple, TypeVar
 
 from gpuwm import backends
+from gpuwm.datasets.stores.store import MANY_REQUESTS
 from gpuwm.errors import PictureError
 from gpuwm.execution.plan import Unit
 from gpuwm.execution.process import Crashed, Notify, Process
-from gpuwm.execution.streams import Answer, Item, Request, Streams, Subject
+from gpuwm.execution.queues import Entry, Output, QueueLimits, in_background
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
-_NOTIFY_EVERY = 32  # pictures
+Subject = TypeVar("Subject")
+Request = TypeVar("Request")
+Answer = TypeVar("Answer")
+# The most members and bytes in a batch. Each batch costs Python about a millisecond, and a GPU some fifty launches.
+_ON_CPU, _ON_GPU = (128, 6 << 20), (256, 24 << 20)
+_LOCAL_GROUP = 64, 4 << 20  # files and bytes; to hand a thread one local file would cost more than reading it
+_QUEUED_BYTES = 64 << 20  # that wait in each queue of a unit
 
 
 class Allocation(NamedTuple):
     """A worker's share of the machine."""
 
     backend: str
-    streams: int = 1
+    streams: int = 1  # threads that decode and mark
     device: int | None = None  # the GPU that its process keeps to, where it must choose one
     neighbours: int = 1  # workers on the same device, itself included
+    is_exclusive: bool = False  # on Ray: the device takes no second process
 
 
 class Progress(NamedTuple):
@@ -31,16 +40,25 @@ class Progress(NamedTuple):
     size: int
 
 
+Item = tuple[Subject, Request | None, int]  # and its bytes. Without a request, it only keeps its place in the order
+
+
 class Worker(ABC, Generic[Job, Request, Answer, Result]):
-    """It turns a unit into a Result, and on the way each picture's Request into an Answer."""
+    """It turns a unit into a Result, and on the way each picture's Request into an Answer.
+
+    Several units may run at once, each on a thread. They share the threads for I/O and the streams.
+    """
 
     def __init__(self, job: Job, allocation: Allocation, notify: Notify) -> None:
-        self.job, self._allocation, self._notify = job, allocation._replace(device=None), notify
+        self.job, self._notify = job, notify
         if allocation.device is not None:
             backends.confine_to(allocation.device)
         self.backend = backends.select(allocation.backend)
         self.sharing = allocation.streams * allocation.neighbours
-        self._streams = Streams(self.backend, allocation.streams)
+        self._streams = ThreadPoolExecutor(allocation.streams)
+        self._transfers = ThreadPoolExecutor(2 * MANY_REQUESTS)  # it starts only those that it needs
+        members, size = _ON_GPU if self.backend.devices else _ON_CPU
+        self._batch_limits = QueueLimits(members, size, allocation.streams, allocation.streams * _QUEUED_BYTES)
         self._isolated: Process | None = None
         self._isolate = False
 
@@ -52,7 +70,7 @@ class Worker(ABC, Generic[Job, Request, Answer, Result]):
     def work(self, unit: Unit) -> Result: ...
 
     def run(self, unit: Unit, isolate: bool) -> Result:
-        """`isolate` is for a unit that has killed a worker: each picture then goes to a process that may die."""
+        """`isolate` is for a unit that has killed a worker. It runs alone, and decodes in a process that may die."""
         self._isolate = isolate
         try:
             return self.work(unit)
@@ -61,27 +79,40 @@ class Worker(ABC, Generic[Job, Request, Answer, Result]):
                 self._isolated.stop()
                 self._isolated = None
 
+    def transferred(
+        self,
+        transfer: Callable[[Entry], Output],
+        entries: Iterable[Entry],
+        size_of: Callable[[Entry], int],
+        requests: int,
+    ) -> Iterator[Output]:
+        """Read ahead, or write behind, with so many requests in flight."""
+        group = _LOCAL_GROUP if requests == 1 else (1, 0)
+        limits = QueueLimits(*group, requests, _QUEUED_BYTES)
+        return in_background(self._transfers, lambda some: list(map(transfer, some)), entries, size_of, limits)
+
     def answers(
         self, items: Iterable[Item[Subject, Request]]
     ) -> Iterator[tuple[Subject, Answer | PictureError | None]]:
-        streams = Streams(self.backend, 1) if self._isolate else self._streams
-        pictures = size = 0
-        for item, answer in streams.map(self._one_by_one if self._isolate else self.process, items):
-            yield item.subject, answer
-            if answer is not None:
-                pictures, size = pictures + 1, size + item.size
-            if pictures >= _NOTIFY_EVERY:
-                self._notify(Progress(pictures, size))
-                pictures = size = 0
-        if pictures:
-            self._notify(Progress(pictures, size))
+        """Process the requests in batches, on the streams."""
+        limits = self._batch_limits._replace(groups=0) if self._isolate else self._batch_limits
+        return in_background(self._streams, self._answered, items, lambda item: item[2], limits)
+
+    def _answered(self, batch: list[Item[Subject, Request]]) -> list[tuple[Subject, Answer | PictureError | None]]:
+        if not (requests := [request for _, request, _ in batch if request is not None]):
+            return [(subject, None) for subject, _, _ in batch]
+        with self.backend.stream():
+            answers = iter(self._one_by_one(requests) if self._isolate else self.process(requests))
+        self._notify(Progress(len(requests), sum(size for _, request, size in batch if request is not None)))
+        return [(subject, None if request is None else next(answers)) for subject, request, _ in batch]
 
     def _one_by_one(self, requests: list[Request]) -> list[Answer | PictureError]:
-        answers = []
+        """On the CPU, since a GPU may take no second process."""
+        answers, on_cpu = [], backends.on_cpu() if self.backend.devices else self.backend
         for request in requests:
             if self._isolated is None:
                 self._isolated = Process()
-                self._isolated.become(type(self), self.job, self._allocation)
+                self._isolated.become(type(self), self.job, Allocation(on_cpu.name))
             try:
                 answers += self._isolated.call("process", [request])
             except Crashed as ending:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import io
 import struct
 from typing import NamedTuple
@@ -31,6 +32,7 @@ class Frame(NamedTuple):
 class Gif(Picture):
     format = "gif"
     lossy = True
+    _with_shades: Indexed | None = None
 
     def __init__(self, data: bytes) -> None:
         frames = _frames(data)
@@ -48,8 +50,10 @@ class Gif(Picture):
         width, height = struct.unpack_from("<HH", self.data, 6)
         if self._frame.box[:2] != (0, 0) or self.shape[0] < height or self.shape[1] < width:
             raise PictureError("the GIF's first frame does not cover the picture")
-        self._indexed = self._decode()
-        self._indexed.add_shades()
+        if self._with_shades is None:
+            self._with_shades = self._decode()
+            self._with_shades.add_shades()
+        self._indexed = copy.deepcopy(self._with_shades)
         self._indexed.render(out)
 
     def apply(self, wanted: np.ndarray, shown: np.ndarray, rounding: Rounding, out: np.ndarray) -> None:
@@ -70,8 +74,10 @@ class Gif(Picture):
         head = self.data[: frame.start + 9] + bytes([flags]) + (palette if own_palette else b"")
         return head + fresh[written.pixels_at : written.end] + self.data[frame.end :]
 
-    def close(self) -> None:
+    def unload(self) -> None:
         vars(self).pop("_indexed", None)
+        if not self.is_reused:
+            self._with_shades = None
 
     def _decode(self) -> Indexed:
         """Decode the first frame alone under a grey ramp, which makes its pixels its indices."""

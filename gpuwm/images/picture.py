@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,6 +45,7 @@ class Picture(ABC):
     backdrop: Backdrop | None = None  # after `load` or `read`, if a viewer shows much of it through transparency
     alpha_changed = False
     has_coordinates = False  # whether it is placed on a map by tags that only its own format has
+    is_reused = False  # if set before `load`, the decoded source is kept until `close`, as for several recipients
     has_trailer = False  # whether the last of its extras is what follows its end
 
     def __init__(self, data: bytes, shape: Shape, frames: int = 1) -> None:
@@ -62,6 +64,10 @@ class Picture(ABC):
     def hidden_parts(self, least_bytes: int, least_side: int) -> int:
         """Count the parts of the file, other than its frames, that its structure shows to be this large."""
         return 0
+
+    def is_bare(self) -> bool:
+        """Tell whether it is known, without a closer look, that the file holds nothing but its picture."""
+        return False
 
     def is_plainly_a_photo(self) -> bool:
         """Tell whether the headers alone show that it is no annotation."""
@@ -101,8 +107,12 @@ class Picture(ABC):
         return 0
 
     @abstractmethod
+    def unload(self) -> None:
+        """Free what `load` made, unless it is to be reused."""
+
     def close(self) -> None:
-        """Free the decoded picture."""
+        self.is_reused = False
+        self.unload()
 
 
 class PixelPicture(Picture):
@@ -113,7 +123,7 @@ class PixelPicture(Picture):
     # When converting: the first generation's pixels, and the error that the encoder makes even without a mark.
     origin: Raster | None = None
     is_narrow = False  # after `read`: it has 16 bits, and uses a small part of their range
-    _allowance = 0.0
+    _decoded: Raster | None = None
     _raster: Raster
     _encoded: bytes | None = None
     _effort = 0
@@ -132,7 +142,7 @@ class PixelPicture(Picture):
         self.backdrop = Backdrop.of(raster, out) if self._extra_is_alpha else None
 
     def peek(self) -> np.ndarray:
-        raster = self._peeked = self.decode()
+        raster = self._decoded = self.decode()
         colours = raster.samples[..., : raster.colours]
         is_all_alpha = raster.has_alpha and (colours[::4, ::4] == colours[0, 0]).all()
         return raster.samples[..., raster.colours, None] if is_all_alpha else colours
@@ -141,7 +151,9 @@ class PixelPicture(Picture):
         Raster((raster := self.decode()).samples, raster.colours, whole_range=True).render(out)
 
     def load(self, out: np.ndarray, effort: int) -> None:
-        self._raster = self.origin.copy() if self.origin else vars(self).pop("_peeked", None) or self.decode()
+        source = self.origin or self._decoded or self.decode()
+        self._decoded = source if self.is_reused else None
+        self._raster = source.copy() if self.origin or self.is_reused or self.lossy else source
         self._raster.window.check()
         self._raster.render(out)
         self._effort, self._encoded, self.alpha_changed = effort, None, False
@@ -149,8 +161,11 @@ class PixelPicture(Picture):
         is_free = self._raster.samples.itemsize == 1 and self.format in _FREE_ALPHA and not self.lossy
         self._may_lend_alpha = is_free and self.backdrop is not None and self.backdrop.is_all_alpha(out)
         if self.lossy:
-            self._before = self.origin or self._raster.copy()
-            self._allowance = self.origin.squared_error(self.decode()) if self.origin else 0.0
+            self._before = source
+
+    @cached_property
+    def _allowance(self) -> float:
+        return self.origin.squared_error(self.decode()) if self.origin else 0.0
 
     def apply(self, wanted: np.ndarray, shown: np.ndarray, rounding: Rounding, out: np.ndarray) -> None:
         self._raster.apply(wanted, rounding.exact, out)
@@ -183,9 +198,11 @@ class PixelPicture(Picture):
     def encode(self) -> bytes:
         return self._encoded or self._encode(self._raster, 100)
 
-    def close(self) -> None:
-        for name in ("_raster", "_before", "_encoded", "_peeked", "backdrop"):
+    def unload(self) -> None:
+        for name in ("_raster", "_before", "_encoded", "backdrop"):
             vars(self).pop(name, None)
+        if not self.is_reused:
+            self._decoded = None
 
 
 def saved(image: Image.Image, format: str, **options: Any) -> bytes:

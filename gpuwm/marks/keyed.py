@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 
-from gpuwm.keys import Key, stream
+from gpuwm.keys import Key, stream, tags
 
 
 def keyed_bytes(key: Key, purpose: str, *shape: int) -> np.ndarray:
@@ -13,6 +15,10 @@ def keyed_bytes(key: Key, purpose: str, *shape: int) -> np.ndarray:
 
 def keyed_words(key: Key, purpose: str, count: int) -> np.ndarray:
     return np.frombuffer(stream(key, purpose, 4 * count), "<u4")
+
+
+def keyed_tags(key: Key, purpose: str, messages: Iterable[bytes]) -> np.ndarray:
+    return np.frombuffer(tags(key, purpose, messages), ">u8").astype(np.uint64)
 
 
 def keyed_order(key: Key, purpose: str, count: int) -> np.ndarray:

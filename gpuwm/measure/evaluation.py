@@ -14,12 +14,13 @@ from tqdm import tqdm
 
 from gpuwm.api import Watermarker
 from gpuwm.errors import PictureError
-from gpuwm.execution.memory_limit import limit_large_pictures
 from gpuwm.images.convert import as_shown
 from gpuwm.measure import metrics
 from gpuwm.measure.edits import EDITS, HARDER_EDITS, fitted
 from gpuwm.measure.samples import Sample
 from gpuwm.pipeline.embedding import Embedder
+from gpuwm.pipeline.files import FileToMark, mark_files
+from gpuwm.pipeline.memory_limit import limit_large_pictures
 from gpuwm.pipeline.settings import LEAST_STRENGTH, MOST_STRENGTH
 
 SWEEP = (0.5, 0.7, 1.4, 2.0)  # multiples of the strength that was asked for
@@ -105,7 +106,7 @@ class Evaluation:
     def _try(self, sample: Sample, strength: float, advance: Callable[[int], object]) -> Trial:
         marker, trial = self._marker, Trial(sample.name, strength)
         embedder = Embedder(marker._key, dataclasses.replace(self._settings, strength=strength), marker._backend)
-        (outcome,) = embedder.mark_files([sample.data], [sample.name])
+        outcome = mark_files(embedder, [FileToMark(sample.data, sample.name, [self._settings.label])])[0].copy(0)
         if isinstance(outcome, PictureError):
             advance(len(_ALL_EDITS))
             return dataclasses.replace(trial, reason=str(outcome))

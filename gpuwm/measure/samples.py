@@ -9,13 +9,14 @@ import os
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from gpuwm.datasets.contents.classify import pictures_in
-from gpuwm.datasets.names import has_container_name
+from gpuwm.datasets.container_kinds import has_container_name
+from gpuwm.datasets.contents.classify import loose_content, pictures_in
 from gpuwm.datasets.stores.locations import open_source
 from gpuwm.datasets.stores.store import Entry, Store
 from gpuwm.errors import GpuwmError
 from gpuwm.images import sniff
-from gpuwm.jobs.embed.annotations import seems_an_annotation
+from gpuwm.jobs.embed.rewriting import clues_of
+from gpuwm.pipeline.annotations import seems_an_annotation
 
 _SPARE = 200  # files to look at beyond the count, since some will prove to be no pictures
 
@@ -48,5 +49,10 @@ def _rank(entry: Entry) -> tuple[bool, bytes]:
 
 
 def _pictures(store: Store, entry: Entry, skip_annotations: bool) -> Iterator[Sample]:
-    found = (Sample(name, content) for name, content in pictures_in(store, entry) if isinstance(content, bytes))
-    return (each for each in found if not skip_annotations or not seems_an_annotation(each.data, each.name))
+    pictures = pictures_in(entry.name, loose_content(store, entry))
+    found = (Sample(name, content) for name, content in pictures if isinstance(content, bytes))
+    return (
+        each
+        for each in found
+        if not skip_annotations or not seems_an_annotation(each.data, clues_of(each.name, each.name))
+    )

@@ -38,7 +38,8 @@ def embed_tensors(
 
     def mark(pieces: list[_Piece], stacks: list[Stack]) -> list[tuple[Array, Outcomes]]:
         batch = StackBatch(backend, stacks)
-        marked = embedder.mark(batch, [name for number, part in pieces for name in names[number][part]])
+        by_member = embedder.mark(batch, [name for number, part in pieces for name in names[number][part]])
+        marked = [by_member[member] for member in range(len(by_member))]
         for member, outcome in enumerate(marked):
             if isinstance(outcome, PictureError):
                 batch.restore(member)

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cache, lru_cache
+from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +15,6 @@ from gpuwm.backends.reference.tile import TileNotes
 from gpuwm.backends.tables import FREQUENCIES
 from gpuwm.images.picture import Rounding
 from gpuwm.keys import Key
-from gpuwm.marks.identity import fingerprint
 from gpuwm.marks.identity.mark import IdMark
 from gpuwm.marks.identity.writer import Surveyed
 from gpuwm.marks.message.header import Header
@@ -26,25 +23,26 @@ from gpuwm.pipeline.picture_batch import PictureBatch
 from gpuwm.pipeline.retries import Retries
 from gpuwm.pipeline.settings import Settings
 
-
-class Task(NamedTuple):
-    """One picture that is still to be marked."""
-
-    member: int  # of its batch
-    name: str
-    id: int | None
-    retries: Retries
+_LEAST_ERROR = 1e-3  # so that an unchanged picture has a PSNR
 
 
-@dataclass(slots=True)
+class IdValues(NamedTuple):
+    """What the key makes of names and labels, with a row for each member of a batch."""
+
+    ids: np.ndarray
+    words: np.ndarray
+    seeds: np.ndarray
+
+
+@dataclass
 class Verification:
-    """How the attempt went for one picture."""
+    """How an attempt went. Pictures go by their position in it, and one that went well is in none of the sets."""
 
-    psnr: float
-    id_shortfall: np.ndarray | None = None  # the correction that its ID needs, if that does not read back
-    message_holds: bool = True
-    earlier_id: int | None = None
-    is_crowded: bool = False  # something repeats in it like the tile, such as another owner's
+    psnrs: np.ndarray
+    id_shortfalls: dict[int, np.ndarray] = field(default_factory=dict)  # the corrections that IDs need
+    lost_messages: set[int] = field(default_factory=set)
+    earlier_ids: dict[int, int] = field(default_factory=dict)
+    crowded: set[int] = field(default_factory=set)  # something repeats in them like the tile, such as another owner's
 
 
 @dataclass
@@ -57,8 +55,7 @@ class SourceFacts:
 
 
 class _WrittenId(NamedTuple):
-    words: np.ndarray
-    source_tiles: Array
+    source: Surveyed
     notes: Array
 
 
@@ -70,76 +67,68 @@ def _id_mark(key: Key, backend: Backend) -> IdMark:
 
 class Attempts:
     def __init__(self, key: Key, settings: Settings, backend: Backend) -> None:
-        self._key, self._settings, self._backend = key, settings, backend
-        self._id_mark = _id_mark(key, backend) if settings.id else None
+        self._settings, self._backend, self.id_mark = settings, backend, _id_mark(key, backend)
         self._message_mark = MessageMark(key, backend) if settings.payload else None
 
-    def run(self, batch: PictureBatch, tasks: Sequence[Task], facts: SourceFacts | None) -> list[Verification]:
+    def run(
+        self,
+        batch: PictureBatch,
+        members: np.ndarray,
+        values: IdValues | None,
+        retries: Retries,
+        facts: SourceFacts | None,
+    ) -> Verification:
         """Only a first attempt has `facts`, which it fills in, and looks at what the pictures held before."""
-        original = shown = batch.load([task.member for task in tasks], [task.retries.effort for task in tasks])
-        payload = self._settings.payload
-        if self._id_mark:
-            shown, written = self._write_id(self._id_mark, batch, tasks, shown, facts or SourceFacts())
+        original = shown = batch.load(members.tolist(), retries.efforts(members).tolist())
+        payload, scheme = self._settings.payload, self._settings.scheme
+        if values:
+            shown, written = self._write_id(batch, shown, members, values, retries, facts or SourceFacts())
         if self._message_mark and payload:
-            scheme = self._settings.scheme
-            header_of = cache(lambda step: Header(scheme, payload.kind, step, payload.length))
-            headers = [header_of(task.retries.step) for task in tasks]
+            steps = retries.message_steps(members)
+            header_of = {step: Header(scheme, payload.kind, step, payload.length) for step in set(steps)}
+            headers = [header_of[step] for step in steps]
             shown = batch.apply(self._message_mark.embed(shown, payload, headers), Rounding(scheme.parameters[0]))
         shown, colour_errors = batch.settle(shown)
 
-        results = [Verification(psnr) for psnr in self._psnrs(original, shown, colour_errors)]
-        if self._id_mark:
-            _verify_id(self._id_mark, written, list(filter(None, (shown, batch.seen()))), tasks, results, facts)
+        result = Verification(self._psnrs(original, shown, colour_errors))
+        if values:
+            notes = TileNotes.of(self._backend.download(written.notes))
+            how = bool(retries.uses_high_bands[members[0]]), retries.may_settle(members)
+            for view in filter(None, (shown, batch.seen())):  # where both fall short, the later correction counts
+                result.id_shortfalls |= self.id_mark.shortfalls(view, values.words[members], notes, *how)
+            if facts:
+                if facts.earlier_ids is None:
+                    facts.earlier_ids = self.id_mark.earlier_ids(written.source.survey.tiles, notes)
+                result.earlier_ids = facts.earlier_ids
+                result.crowded = set(self.id_mark.crowded(notes, written.source.working))
         if self._message_mark and payload:
-            for result, holds in zip(results, self._message_mark.holds(shown, payload, headers), strict=True):
-                result.message_holds = holds
-        return results
+            held = self._message_mark.holds(shown, payload, headers)
+            result.lost_messages = {position for position, holds in enumerate(held) if not holds}
+        return result
 
     def _write_id(
-        self, mark: IdMark, batch: PictureBatch, tasks: Sequence[Task], shown: Planes, facts: SourceFacts
+        self,
+        batch: PictureBatch,
+        shown: Planes,
+        members: np.ndarray,
+        values: IdValues,
+        retries: Retries,
+        facts: SourceFacts,
     ) -> tuple[Planes, _WrittenId]:
-        ids = [task.id or 0 for task in tasks]
-        words = mark.words(ids)
-        strengths = [task.retries.strength for task in tasks]
-        names, levels = [task.name for task in tasks], [task.retries.fingerprint_strength for task in tasks]
-        seeds = fingerprint.seeds(self._key, ids, names, levels, self._settings.fingerprint_label)
-        rounding = Rounding(FREQUENCIES, mark.dither)
+        mark, words, seeds = self.id_mark, values.words[members], values.seeds[members]
+        seeds[:, 2] = retries.fingerprint_levels(members)
+        strengths, rounding = retries.strengths(members), Rounding(FREQUENCIES, mark.dither)
         facts.stored = facts.stored or mark.survey(shown)
         stored = mark.embed(shown, facts.stored, words, seeds, strengths)
         if (seen := batch.seen()) is None:
-            return batch.apply(stored.planes, rounding), _WrittenId(words, facts.stored.survey.tiles, stored.notes)
+            return batch.apply(stored.planes, rounding), _WrittenId(facts.stored, stored.notes)
         facts.seen = facts.seen or mark.survey(seen)
         viewed = mark.embed(seen, facts.seen, words, seeds, strengths)
-        shown = batch.apply_as_seen(viewed.planes, stored.planes, rounding)
-        return shown, _WrittenId(words, facts.seen.survey.tiles, viewed.notes)
+        return batch.apply_as_seen(viewed.planes, stored.planes, rounding), _WrittenId(facts.seen, viewed.notes)
 
-    def _psnrs(self, original: Planes, shown: Planes, colour_errors: Sequence[float | None]) -> list[float]:
-        luma_sums = self._backend.download(self._backend.squared_error(original, shown)).tolist()
-        psnrs = []
-        for luma_sum, colour_error, (height, width) in zip(luma_sums, colour_errors, shown.shapes, strict=True):
-            error = luma_sum / (height * width) if colour_error is None else colour_error
-            psnrs.append(10 * math.log10(255**2 / max(error, 1e-3)))
-        return psnrs
-
-
-def _verify_id(
-    mark: IdMark,
-    written: _WrittenId,
-    views: Sequence[Planes],
-    tasks: Sequence[Task],
-    results: Sequence[Verification],
-    facts: SourceFacts | None,
-) -> None:
-    """`views` are the pictures as stored and as seen. Where both fall short, the later one's correction counts."""
-    notes = TileNotes.of(mark.backend.download(written.notes))
-    uses_high_bands, may_settle = tasks[0].retries.uses_high_bands, [task.retries.may_settle for task in tasks]
-    for view in views:
-        for row, shortfall in mark.shortfalls(view, written.words, notes, uses_high_bands, may_settle).items():
-            results[row].id_shortfall = shortfall
-    if facts:
-        if facts.earlier_ids is None:
-            facts.earlier_ids = mark.earlier_ids(written.source_tiles, notes)
-        for row, earlier_id in facts.earlier_ids.items():
-            results[row].earlier_id = earlier_id
-        for row in mark.crowded(notes, views[0].shapes):
-            results[row].is_crowded = True
+    def _psnrs(self, original: Planes, shown: Planes, colour_errors: dict[int, float]) -> np.ndarray:
+        columns = shown.layout.columns
+        errors = self._backend.download(self._backend.squared_error(original, shown)) / (columns.height * columns.width)
+        for position, error in colour_errors.items():
+            errors[position] = error
+        return 10 * np.log10(255**2 / np.maximum(errors, _LEAST_ERROR))

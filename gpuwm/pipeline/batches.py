@@ -1,58 +1,77 @@
-"""Running encoded pictures in batches, so that a bad one, or a full device, costs the others nothing."""
+"""Encoded pictures in batches, so that a bad one, or a full device, costs the others nothing."""
 
 from __future__ import annotations
 
 import traceback
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, nullcontext
-from typing import TypeVar
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Generic, NamedTuple, TypeVar
 
-from gpuwm.errors import GpuwmError, PictureError, describe
+from gpuwm import backends
+from gpuwm.backends.base import Backend
+from gpuwm.errors import GpuwmError, PictureError, describe, own_fault
 from gpuwm.images.formats import open_picture
-from gpuwm.images.jpeg.baseline import BaselineJpeg, baseline_headers
+from gpuwm.images.jpeg.coefficients import baseline_jpegs
 from gpuwm.images.picture import Picture
+from gpuwm.pipeline.memory_limit import limit_large_pictures
 
 _OUT_OF_MEMORY = ("MemoryAllocation", "ALLOC_FAILED", "CUDA_ERROR_OUT_OF_MEMORY")
 _DEVICE_CODE = ("cupy", "cuda.", "gpuwm.backends.cuda")
 Result = TypeVar("Result")
-MemoryLimit = Callable[[int], AbstractContextManager[object]]  # is entered with a batch's count of pixels
 
 
-def no_memory_limit(pixels: int) -> AbstractContextManager[object]:
-    return nullcontext()
+class Batch(NamedTuple):
+    places: list[int]  # among the files
+    pictures: list[Picture]
+    backend: Backend
 
 
-def in_batches(
-    sources: Sequence[bytes],
-    work: Callable[[list[int], list[Picture]], list[Result]],
-    most_pixels: int,
-    memory_limit: MemoryLimit,
-) -> list[Result | PictureError]:
-    results: dict[int, Result | PictureError] = {}
-    pictures: dict[int, Picture] = {}
-    for index, (data, header) in enumerate(zip(sources, baseline_headers(sources), strict=True)):
+class Batches(Generic[Result]):
+    """Go through it, and within `working_on` each batch, put a result for each of its places into `results`."""
+
+    def __init__(self, files: Sequence[bytes], backend: Backend, most_pixels: int) -> None:
+        self.results: dict[int, Result | PictureError] = {}
+        self._waiting: list[Batch] = []
+        pixels = most_pixels
+        for place, picture in enumerate(baseline_jpegs(files)):
+            try:
+                opened = picture or open_picture(files[place])
+            except Exception as error:
+                self.results[place] = _blamed_on_file(error)
+                continue
+            pixels += (size := opened.shape[0] * opened.shape[1])
+            if pixels > most_pixels:
+                self._waiting.insert(0, Batch([], [], backend))
+                pixels = size
+            self._waiting[0].places.append(place)
+            self._waiting[0].pictures.append(opened)
+
+    def __iter__(self) -> Iterator[Batch]:
+        while self._waiting:
+            yield self._waiting.pop()
+
+    @contextmanager
+    def working_on(self, batch: Batch) -> Iterator[None]:
+        """A batch that fails comes again in halves, and a picture that is too large for a GPU, on the CPU."""
+        places, pictures, backend = batch
         try:
-            pictures[index] = BaselineJpeg(data, header) if header else open_picture(data)
+            with limit_large_pictures(sum(picture.shape[0] * picture.shape[1] for picture in pictures)):
+                yield
         except Exception as error:
-            results[index] = _blame(error)
-
-    pending = list(_grouped(pictures, most_pixels))[::-1]
-    while pending:
-        batch = pending.pop()
-        try:
-            with memory_limit(sum(_pixels(pictures[index]) for index in batch)):
-                results.update(zip(batch, work(batch, [pictures[index] for index in batch]), strict=True))
-        except Exception as error:  # decoders raise all manner of things at a damaged file
-            if is_device_fault(error):
-                raise GpuwmError(f"the GPU failed: {describe(error)}; see 'gpuwm doctor'") from error
-            if len(batch) > 1:
-                pending += [batch[len(batch) // 2 :], batch[: len(batch) // 2]]
+            fault, middle = _blamed_on_file(error), len(places) // 2
+            if middle:
+                halves = slice(middle, None), slice(middle)
+                self._waiting += [Batch(places[half], pictures[half], backend) for half in halves]
+            elif backend.devices and is_out_of_memory(error):
+                self._waiting.append(batch._replace(backend=backends.on_cpu()))
             else:
-                results[batch[0]] = _blame(error)
+                self.results[places[0]] = fault
         finally:
-            for index in batch:
-                pictures[index].close()
-    return [results[index] for index in range(len(sources))]
+            for picture in pictures:
+                picture.close()
+
+    def in_order(self) -> list[Result | PictureError]:
+        return [self.results[place] for place in range(len(self.results))]
 
 
 def is_out_of_memory(error: Exception) -> bool:
@@ -60,34 +79,19 @@ def is_out_of_memory(error: Exception) -> bool:
     return isinstance(error, MemoryError) or any(sign in str(error) for sign in _OUT_OF_MEMORY)
 
 
-def is_device_fault(error: Exception) -> bool:
-    """Whatever passed through the device's code is one, since a missing library raises a plain ImportError there."""
-    modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)]
-    return any(each.startswith(_DEVICE_CODE) for each in (type(error).__module__, *modules)) and not is_out_of_memory(
-        error
-    )
-
-
-def _blame(error: Exception) -> PictureError:
+def _blamed_on_file(error: Exception) -> PictureError:
+    """Decoders raise all manner of things at a damaged file. What arose anywhere else stops the job."""
     if isinstance(error, PictureError):
         return PictureError(str(error), error.temporary, error.cause)  # without the traceback, which holds the pixels
     if is_out_of_memory(error):
         return PictureError("there was not enough memory for it", temporary=True)
+    if isinstance(error, GpuwmError):
+        raise error
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)]
+    # A missing library raises a plain ImportError in the device's code.
+    if any(each.startswith(_DEVICE_CODE) for each in (type(error).__module__, *modules)):
+        raise GpuwmError(f"the GPU failed: {describe(error)}; see 'gpuwm doctor'") from error
+    last_of_ours = [each for each in modules if each.startswith("gpuwm.")][-1]
+    if isinstance(error, NameError | ImportError) or not last_of_ours.startswith("gpuwm.images."):
+        raise own_fault(error) from error
     return PictureError(f"the file is damaged or of an unsupported kind ({' '.join(describe(error).split())})")
-
-
-def _pixels(picture: Picture) -> int:
-    return picture.shape[0] * picture.shape[1]
-
-
-def _grouped(pictures: dict[int, Picture], most_pixels: int) -> Iterator[list[int]]:
-    batch: list[int] = []
-    total = 0
-    for index, picture in pictures.items():
-        if batch and total + _pixels(picture) > most_pixels:
-            yield batch
-            batch, total = [], 0
-        batch.append(index)
-        total += _pixels(picture)
-    if batch:
-        yield batch

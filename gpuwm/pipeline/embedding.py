@@ -4,24 +4,22 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from contextlib import closing
-from operator import attrgetter
+from functools import lru_cache, partial
 from typing import NamedTuple
+
+import numpy as np
 
 from gpuwm import causes
 from gpuwm.backends.base import Backend
 from gpuwm.backends.planes import Shape
 from gpuwm.backends.reference.fingerprint import VERSION as FINGERPRINT_VERSION
 from gpuwm.errors import PictureError
-from gpuwm.images.formats import open_picture
-from gpuwm.images.picture import Picture
 from gpuwm.keys import Key
-from gpuwm.marks.identity.fingerprint import LABELLED_VERSION
+from gpuwm.marks.identity import fingerprint
+from gpuwm.marks.identity.word import derive_ids
 from gpuwm.marks.identity.writer import check_size
 from gpuwm.marks.message.mark import check_fit
-from gpuwm.pipeline.attempt import Attempts, SourceFacts, Task, Verification
-from gpuwm.pipeline.batches import in_batches, no_memory_limit
-from gpuwm.pipeline.jpeg_batch import file_batches
+from gpuwm.pipeline.attempt import Attempts, IdValues, SourceFacts, Verification
 from gpuwm.pipeline.picture_batch import PictureBatch
 from gpuwm.pipeline.retries import PSNR_FLOOR, Retries
 from gpuwm.pipeline.settings import MOST_STRENGTH, Settings
@@ -41,17 +39,20 @@ class MarkNotHeld(PictureError):
     """Its text ends with the settings that may help."""
 
 
-_Known = dict[tuple[int, ...], SourceFacts]  # by the members that share a first attempt
+KnownFacts = dict[bytes, SourceFacts]  # by the members that share a first attempt
 
 
 class Embedder:
+    """It serves any recipient: the label in its settings is only the one that it takes by default."""
+
     def __init__(self, key: Key, settings: Settings, backend: Backend) -> None:
         self.key, self.settings, self.backend = key, settings, backend
         self._attempts = Attempts(key, settings, backend)
-        version = LABELLED_VERSION if settings.fingerprint_label else FINGERPRINT_VERSION
-        self._version = version if settings.id and settings.fingerprint else None
-        self._binding = settings.binding(key)
+        self._binding_for = lru_cache(1024)(partial(settings.binding, key))
         self._floor = PSNR_FLOOR - 20 * math.log10(max(settings.strength, 1))
+
+    def on(self, backend: Backend) -> Embedder:
+        return self if backend is self.backend else Embedder(self.key, self.settings, backend)
 
     def check(self, shape: Shape) -> None:
         if self.settings.id:
@@ -59,105 +60,95 @@ class Embedder:
         if self.settings.payload:
             check_fit(shape, self.settings.payload, self.settings.scheme)
 
-    def mark_files(self, sources: Sequence[bytes], names: Sequence[str]) -> list[Marked | PictureError]:
-        def work(indices: list[int], pictures: list[Picture]) -> list[Marked | PictureError]:
-            return self.mark_pictures(pictures, [names[index] for index in indices])
-
-        return in_batches(sources, work, self.backend.batch_pixels(), no_memory_limit)
-
-    def mark_pictures(self, pictures: Sequence[Picture], names: Sequence[str]) -> list[Marked | PictureError]:
-        return self.mark_copies(pictures, names, others=())[0]
-
-    def mark_copies(
-        self, pictures: Sequence[Picture], names: Sequence[str], others: Sequence[Embedder]
-    ) -> list[list[Marked | PictureError]]:
-        """Return this embedder's outcomes, and then those of `others`, which differ from it in their labels alone."""
-        unfit: dict[int, Marked | PictureError] = {}
-        for index, picture in enumerate(pictures):
-            try:
-                self.check(picture.shape)
-            except PictureError as error:
-                unfit[index] = PictureError(str(error))
-        fit = [index for index in range(len(pictures)) if index not in unfit]
-
-        def again(member: int) -> Picture:
-            return self._converted(open_picture(pictures[fit[member]].data))
-
-        copies, known = [], _Known()
-        converted = [self._converted(pictures[index]) for index in fit]
-        with closing(file_batches(self.backend, converted, again, is_repeated=bool(others))) as batches:
-            for embedder, batch in zip((self, *others), batches, strict=False):
-                outcomes = dict(unfit)
-                for member, outcome in enumerate(embedder.mark(batch, [names[index] for index in fit], known)):
-                    outcomes[fit[member]] = (
-                        outcome._replace(data=batch.encoded[member]) if isinstance(outcome, Marked) else outcome
-                    )
-                copies.append([outcomes[index] for index in range(len(pictures))])
-        return copies
-
     def mark(
-        self, batch: PictureBatch, names: Sequence[str], known: _Known | None = None
-    ) -> list[Marked | PictureError]:
-        """Mark pictures whose shapes have passed `check`. Copies of one batch share what is `known`."""
-        tasks = [
-            Task(member, name, self.settings.id_for(self.key, name), Retries(self.settings, batch, member))
-            for member, name in enumerate(names)
-        ]
-        outcomes: dict[int, Marked | PictureError] = {}
-        waiting: list[Task] = []
-        for part, group in _grouped(batch, tasks):
-            members = tuple(task.member for task in group)
-            facts = SourceFacts() if known is None else known.setdefault(members, SourceFacts())
-            waiting += self._attempt(part, group, outcomes, facts)
-        while waiting:
-            groups = _grouped(batch, waiting)
-            waiting = [task for part, group in groups for task in self._attempt(part, group, outcomes, facts=None)]
-        return [outcomes[task.member] for task in tasks]
-
-    def _attempt(
         self,
         batch: PictureBatch,
-        tasks: list[Task],
-        outcomes: dict[int, Marked | PictureError],
-        facts: SourceFacts | None,
-    ) -> list[Task]:
-        """Put what is decided into `outcomes`, and return the tasks that need another attempt."""
-        again: list[Task] = []
-        accepted: dict[int, Task] = {}  # by position in this attempt
-        for position, (task, result) in enumerate(zip(tasks, self._attempts.run(batch, tasks, facts), strict=True)):
-            too_noisy = result.psnr < self._floor
-            if result.earlier_id not in (None, task.id):
-                reason = f"it already carries ID {result.earlier_id:016x} under this key; mark the original instead"
-                outcomes[task.member] = PictureError(reason, cause=causes.FOREIGN)
-            elif result.is_crowded and not task.retries.uses_high_bands:
-                task.retries.uses_high_bands = True
-                again.append(task)
-            elif result.id_shortfall is None and result.message_holds and not too_noisy:
-                outcomes[task.member] = self._marked(batch, task, result)
-                accepted[position] = task
-            elif task.retries.advance(result.id_shortfall, result.message_holds, too_noisy):
-                again.append(task)
+        names: Sequence[str],
+        labels: dict[int, str] | None = None,
+        known: KnownFacts | None = None,
+    ) -> dict[int, Marked | PictureError]:
+        """Mark the members that have `labels`, whose shapes have passed `check`. Copies share what is `known`."""
+        if labels is None:
+            labels = dict.fromkeys(range(len(names)), self.settings.label)
+        values = self._id_values(names, [labels.get(member, "") for member in range(len(names))])
+        retries, psnrs, failures = Retries(self.settings, batch), dict[int, float](), dict[int, PictureError]()
+        waiting, facts_of = list(labels), {} if known is None else known
+        is_first = True
+        while waiting:
+            groups, waiting = _grouped(batch, np.sort(waiting), retries), []
+            for part, members in groups:
+                facts = facts_of.setdefault(members.tobytes(), SourceFacts()) if is_first else None
+                result = self._attempts.run(part, members, values, retries, facts)
+                rejected, again = self._judge(part, members, values, retries, result, failures)
+                accepted = [position for position in range(len(members)) if position not in rejected]
+                psnrs.update(zip(members[accepted].tolist(), result.psnrs[accepted].round(2).tolist(), strict=True))
+                grown = part.keep(accepted)
+                # A fainter mark may keep such a file near its size. If that does not hold, this one stands.
+                waiting += again + [member for member in grown if not self.settings.payload and retries.weaken(member)]
+            is_first = False
+        return {**failures, **self._marked(batch, psnrs, values, labels)}
+
+    def _id_values(self, names: Sequence[str], labels: Sequence[str]) -> IdValues | None:
+        if self.settings.id is None:
+            return None
+        encoded = [name.encode(errors="surrogatepass") for name in names]
+        if self.settings.has_fixed_id:
+            ids = np.full(len(names), int(self.settings.id, 16), np.uint64)
+        else:
+            ids = derive_ids(self.key, labels, encoded)
+        seeds = fingerprint.seeds(self.key, ids, encoded, labels if self.settings.has_fixed_id else ())
+        return IdValues(ids, self._attempts.id_mark.words(ids), seeds)
+
+    def _judge(
+        self,
+        batch: PictureBatch,
+        members: np.ndarray,
+        values: IdValues | None,
+        retries: Retries,
+        result: Verification,
+        failures: dict[int, PictureError],
+    ) -> tuple[set[int], list[int]]:
+        """Return the positions that did not go well, and the members to try again. Add the rest to `failures`."""
+        foreign = {at for at, old in result.earlier_ids.items() if values and old != int(values.ids[members[at]])}
+        crowded = set() if retries.uses_high_bands[members[0]] else result.crowded
+        too_noisy = set(np.flatnonzero(result.psnrs < self._floor).tolist())
+        rejected, again = foreign.union(crowded, too_noisy, result.id_shortfalls, result.lost_messages), []
+        for position in rejected:
+            member, shortfall = int(members[position]), result.id_shortfalls.get(position)
+            if position in foreign:
+                earlier_id = result.earlier_ids[position]
+                reason = f"it already carries ID {earlier_id:016x} under this key; mark the original instead"
+                failures[member] = PictureError(reason, cause=causes.FOREIGN)
+            elif position in crowded:
+                retries.uses_high_bands[member] = True
+                again.append(member)
+            elif retries.advance(member, shortfall, position not in result.lost_messages, position in too_noisy):
+                again.append(member)
             else:
-                outcomes.setdefault(task.member, self._failure(result, batch.is_lossy(task.member)))
-        batch.keep(list(accepted))
-        if not self.settings.payload:
-            # A fainter mark may keep such a file near its size. If that does not hold, this one stands.
-            again += [task for task in accepted.values() if batch.has_grown(task.member) and task.retries.weaken()]
-        return again
+                failures[member] = self._failure(shortfall is not None, batch.is_lossy(member))
+        return rejected, again
 
-    def _marked(self, batch: PictureBatch, task: Task, result: Verification) -> Marked:
-        pixels, alpha_changed = math.prod(batch.shapes[task.member]), batch.changed_alpha(task.member)
-        return Marked(task.id, round(result.psnr, 2), pixels, b"", self._version, alpha_changed, self._binding)
+    def _marked(
+        self, batch: PictureBatch, psnrs: dict[int, float], values: IdValues | None, labels: dict[int, str]
+    ) -> dict[int, Marked]:
+        ids = values.ids.tolist() if values else [None] * len(batch.shapes)
+        unlabelled = FINGERPRINT_VERSION if values and self.settings.fingerprint else None
+        labelled = fingerprint.LABELLED_VERSION if unlabelled and self.settings.has_fixed_id else unlabelled
+        return {
+            member: Marked(
+                ids[member],
+                psnr,
+                math.prod(batch.shapes[member]),
+                batch.encoded.get(member, b""),
+                labelled if labels[member] else unlabelled,
+                member in batch.with_changed_alpha,
+                self._binding_for(labels[member]),
+            )
+            for member, psnr in psnrs.items()
+        }
 
-    def _converted(self, picture: Picture) -> Picture:
-        if not self.settings.converts:
-            return picture
-        from gpuwm.images.convert import converted  # it loads every codec
-
-        return converted(picture, self.settings.format, self.settings.quality)
-
-    def _failure(self, result: Verification, lossy: bool) -> MarkNotHeld:
-        mark = "ID" if result.id_shortfall is not None or not self.settings.payload else "message"
+    def _failure(self, is_id_lost: bool, lossy: bool) -> MarkNotHeld:
+        mark = "ID" if is_id_lost or not self.settings.payload else "message"
         remedies = {
             "a higher --quality": lossy and self.settings.quality != 100,
             "--format png": lossy,
@@ -170,10 +161,10 @@ class Embedder:
         )
 
 
-def _grouped(batch: PictureBatch, tasks: Sequence[Task]) -> list[tuple[PictureBatch, list[Task]]]:
-    """Return the tasks that can share an attempt. A tile in the high bands is written and read with other weights."""
-    groups: dict[tuple[PictureBatch, bool], list[Task]] = {}
-    for task in sorted(tasks, key=attrgetter("member")):
-        part = batch.part_for(task.member, task.retries.effort)
-        groups.setdefault((part, task.retries.uses_high_bands), []).append(task)
-    return [(part, group) for (part, _), group in groups.items()]
+def _grouped(batch: PictureBatch, members: np.ndarray, retries: Retries) -> list[tuple[PictureBatch, np.ndarray]]:
+    """Return the members that can share an attempt. A tile in the high bands has other weights."""
+    groups = []
+    for part, own in batch.parts(members, retries.efforts(members)):
+        is_high = retries.uses_high_bands[own]
+        groups += [(part, group) for group in (own[~is_high], own[is_high]) if len(group)]
+    return groups

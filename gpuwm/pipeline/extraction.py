@@ -17,7 +17,7 @@ from gpuwm.marks.identity.tile import Tile
 from gpuwm.marks.identity.word import Scan
 from gpuwm.marks.message.mark import MessageMark
 from gpuwm.marks.orientation import ORIENTATIONS
-from gpuwm.pipeline.batches import MemoryLimit, in_batches, no_memory_limit
+from gpuwm.pipeline.batches import Batches
 from gpuwm.pipeline.finding import Finding, after_keys, finding_of, with_message
 from gpuwm.pipeline.jpeg_batch import decoded_jpegs
 
@@ -27,8 +27,8 @@ class Extractor:
         self.backend = backend
         self._key, self._tile, self._message_mark = key, Tile(key), MessageMark(key, backend)
 
-    def read_files(self, sources: Sequence[bytes]) -> list[Finding | PictureError]:
-        return read_files([self], sources)
+    def on(self, backend: Backend) -> Extractor:
+        return self if backend is self.backend else Extractor(self._key, backend)
 
     def second_look(self, picture: Picture, luma: np.ndarray, finding: Finding) -> Finding:
         """Look where else a mark may be in a picture whose stored luma gave `finding`."""
@@ -63,26 +63,28 @@ class Extractor:
 
 
 def read_files(
-    extractors: Sequence[Extractor],
-    sources: Sequence[bytes],
-    streams: int = 1,
-    memory_limit: MemoryLimit = no_memory_limit,
+    extractors: Sequence[Extractor], files: Sequence[bytes], streams: int = 1
 ) -> list[Finding | PictureError]:
     """Decode once, and try each key on what the ones before it did not find."""
     backend = extractors[0].backend
+    batches = Batches[Finding](files, backend, backend.batch_pixels(streams))
+    for batch in batches:
+        with batches.working_on(batch):
+            findings = _read_batch([each.on(batch.backend) for each in extractors], batch.pictures)
+            batches.results.update(zip(batch.places, findings, strict=True))
+    return batches.in_order()
 
-    def work(indices: list[int], pictures: list[Picture]) -> list[Finding]:
-        findings: dict[int, Finding] = {}
-        with decoded_jpegs(backend, pictures) as (jpegs, rows):
-            luma = jpegs and jpegs.luma.subset(list(rows.values()))
-        del jpegs  # the search needs the memory
-        if luma:
-            findings.update(zip(rows, _with_each_key(extractors, luma, None), strict=True))
-        if others := {place: picture for place, picture in enumerate(pictures) if place not in rows}:
-            findings.update(zip(others, _one_by_one(extractors, list(others.values())), strict=True))
-        return [findings[place] for place in range(len(pictures))]
 
-    return in_batches(sources, work, backend.batch_pixels(streams), memory_limit)
+def _read_batch(extractors: Sequence[Extractor], pictures: Sequence[Picture]) -> list[Finding]:
+    findings: dict[int, Finding] = {}
+    with decoded_jpegs(extractors[0].backend, pictures) as (jpegs, rows):
+        luma = jpegs and jpegs.luma.subset(list(rows.values()))
+    del jpegs  # the search needs the memory
+    if luma:
+        findings.update(zip(rows, _with_each_key(extractors, luma, None), strict=True))
+    if others := {place: picture for place, picture in enumerate(pictures) if place not in rows}:
+        findings.update(zip(others, _one_by_one(extractors, list(others.values())), strict=True))
+    return [findings[place] for place in range(len(pictures))]
 
 
 def _one_by_one(extractors: Sequence[Extractor], pictures: Sequence[Picture]) -> list[Finding]:

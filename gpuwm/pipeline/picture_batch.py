@@ -15,7 +15,10 @@ _MOST_GROWTH, _SLACK = 1.2, 1000
 
 
 class PictureBatch(ABC):
-    shapes: list[Shape]
+    def __init__(self, backend: Backend, shapes: list[Shape]) -> None:
+        self._backend, self.shapes = backend, shapes
+        self.encoded: dict[int, bytes] = {}  # the files that were kept, by member
+        self.with_changed_alpha: set[int] = set()
 
     @abstractmethod
     def load(self, members: Sequence[int], efforts: Sequence[int]) -> Planes:
@@ -26,12 +29,12 @@ class PictureBatch(ABC):
         """Return what a decoder shows after moving toward `wanted`; see `Picture.apply`."""
 
     @abstractmethod
-    def keep(self, positions: Sequence[int]) -> None:
-        """Accept some of the loaded pictures as they now are."""
+    def keep(self, positions: Sequence[int]) -> list[int]:
+        """Accept some of the loaded pictures. Return the members that take more bytes than a user would expect."""
 
-    def part_for(self, member: int, effort: int) -> PictureBatch:
-        """Return the batch, of the same members, that can load this one so."""
-        return self
+    def parts(self, members: np.ndarray, efforts: np.ndarray) -> list[tuple[PictureBatch, np.ndarray]]:
+        """Divide some members among the batches that can load them so."""
+        return [(self, members)]
 
     def seen(self) -> Planes | None:
         """Return what a viewer makes of the latest planes, if any has transparency."""
@@ -44,29 +47,23 @@ class PictureBatch(ABC):
     def has_last_resort(self, member: int) -> bool:
         return False
 
-    def changed_alpha(self, member: int) -> bool:
-        return False
+    def settle(self, shown: Planes) -> tuple[Planes, dict[int, float]]:
+        """See `Picture.settle`. The errors in colour are by position."""
+        return shown, {}
 
-    def settle(self, shown: Planes) -> tuple[Planes, list[float | None]]:
-        """See `Picture.settle`."""
-        return shown, [None] * len(shown)
-
-    def coarsest_step(self, member: int, carriers: int) -> int:
-        return 0
+    def coarsest_steps(self, carriers: int) -> np.ndarray:
+        return np.zeros(len(self.shapes), np.int64)
 
     def is_lossy(self, member: int) -> bool:
         return False
 
-    def has_grown(self, member: int) -> bool:
-        """Tell whether a kept picture takes more bytes than its user would expect."""
-        return False
-
 
 class FileBatch(PictureBatch):
+    """Pictures that are decoded and encoded one by one."""
+
     def __init__(self, backend: Backend, pictures: Sequence[Picture]) -> None:
-        self._backend, self._pictures = backend, pictures
-        self.shapes = [picture.shape for picture in pictures]
-        self.encoded: dict[int, bytes] = {}
+        super().__init__(backend, [picture.shape for picture in pictures])
+        self._pictures = pictures
 
     def load(self, members: Sequence[int], efforts: Sequence[int]) -> Planes:
         self._members = members
@@ -98,27 +95,29 @@ class FileBatch(PictureBatch):
     def has_last_resort(self, member: int) -> bool:
         return self._pictures[member].has_last_resort
 
-    def changed_alpha(self, member: int) -> bool:
-        return self._pictures[member].alpha_changed
+    def settle(self, shown: Planes) -> tuple[Planes, dict[int, float]]:
+        settled = (self._pictures[member].settle(self._shown[at]) for at, member in enumerate(self._members))
+        errors = {position: error for position, error in enumerate(settled) if error is not None}
+        return self._backend.to_device(self._shown) if errors else shown, errors
 
-    def settle(self, shown: Planes) -> tuple[Planes, list[float | None]]:
-        errors = [self._pictures[member].settle(self._shown[at]) for at, member in enumerate(self._members)]
-        return shown if errors.count(None) == len(errors) else self._backend.to_device(self._shown), errors
-
-    def keep(self, positions: Sequence[int]) -> None:
+    def keep(self, positions: Sequence[int]) -> list[int]:
         del self._shown
-        for position, member in enumerate(self._members):
-            if position in positions:
-                self.encoded[member] = self._pictures[member].encode()
-            self._pictures[member].close()
+        kept = {self._members[position] for position in positions}
+        for member in self._members:
+            picture = self._pictures[member]
+            if member in kept:
+                self.encoded[member] = picture.encode()
+                (self.with_changed_alpha.add if picture.alpha_changed else self.with_changed_alpha.discard)(member)
+            picture.unload()
+        return [member for member in kept if self._has_grown(member)]
 
-    def coarsest_step(self, member: int, carriers: int) -> int:
-        return self._pictures[member].coarsest_step(carriers)
+    def coarsest_steps(self, carriers: int) -> np.ndarray:
+        return np.array([picture.coarsest_step(carriers) for picture in self._pictures])
 
     def is_lossy(self, member: int) -> bool:
         return self._pictures[member].lossy
 
-    def has_grown(self, member: int) -> bool:
+    def _has_grown(self, member: int) -> bool:
         picture = self._pictures[member]
         return picture.format == "jpeg" and len(self.encoded[member]) > _MOST_GROWTH * len(picture.data) + _SLACK
 
@@ -127,7 +126,8 @@ class StackBatch(PictureBatch):
     """Stacks on the backend's device, which are never written to. Each attempt goes straight into `results`."""
 
     def __init__(self, backend: Backend, stacks: Sequence[Stack]) -> None:
-        self._backend, self._stacks, self.shapes = backend, stacks, stack_shapes(stacks)
+        super().__init__(backend, stack_shapes(stacks))
+        self._stacks = stacks
         self._places = [(number, index) for number, stack in enumerate(stacks) for index in range(len(stack.pixels))]
         self.results = [backend.xp.empty(stack.pixels.shape, np.uint8) for stack in stacks]
 
@@ -146,8 +146,9 @@ class StackBatch(PictureBatch):
         self._current = [Stack(out, stack.planar) for out, stack in zip(self._outs, self._current, strict=True)]
         return shown
 
-    def keep(self, positions: Sequence[int]) -> None:
+    def keep(self, positions: Sequence[int]) -> list[int]:
         """They are in place already."""
+        return []
 
     def restore(self, member: int) -> None:
         """Put back a picture that could not be marked."""

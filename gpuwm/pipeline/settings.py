@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from gpuwm.errors import GpuwmError
 from gpuwm.keys import Key, tag
@@ -43,14 +43,12 @@ class Settings:
         return self.format != "keep" or self.quality is not None
 
     @property
-    def fingerprint_label(self) -> str:
+    def has_fixed_id(self) -> bool:
         """One `--id` may serve several recipients, so there the label must enter the fingerprint by itself."""
-        return "" if self.id in (None, AUTO) else self.label
+        return self.id not in (None, AUTO)
 
-    def binding(self, key: Key) -> str | None:
-        return (
-            None if self.id in (None, AUTO) else binding_of(key, int(self.id or "", 16), self.label, self.fingerprint)
-        )
+    def binding(self, key: Key, label: str) -> str | None:
+        return binding_of(key, int(self.id or "", 16), label, self.fingerprint) if self.has_fixed_id else None
 
     def id_for(self, key: Key, name: str) -> int | None:
         if self.id is None:
@@ -72,16 +70,13 @@ class Settings:
             "format": self.format,
             "quality": self.quality,
             "fingerprint": self.fingerprint or self.id is None,
-            "binding": self.binding(key),
+            "binding": self.binding(key, self.label),
         }
 
 
-class Recipe(NamedTuple):
-    """All that a Watermarker is made from."""
-
-    key: Key
-    settings: Settings
-    backend: str
+def label_text(label: object) -> str:
+    """A number or a UUID stands for its text. José is one recipient, however the é is composed."""
+    return unicodedata.normalize("NFC", "" if label is None else str(label))
 
 
 def binding_of(key: Key, mark_id: int, label: str, has_fingerprint: bool) -> str:

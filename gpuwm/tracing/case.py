@@ -16,7 +16,7 @@ from gpuwm.datasets.database import as_blob, as_text
 from gpuwm.keys import Key
 from gpuwm.tracing import explanation
 from gpuwm.tracing.evidence import Evidence
-from gpuwm.tracing.explanation import Clues
+from gpuwm.tracing.explanation import Observations
 from gpuwm.tracing.scoring import RISK, Scores, Showing
 from gpuwm.tracing.spellings import Speller
 from gpuwm.tracing.suspects import Holder
@@ -39,7 +39,7 @@ class Case:
         self.pictures: list[TracedPicture] = []
         self.id_sources: dict[str, set[str]] = {}  # the originals whose copies got each ID that was read
         self.absent_sources: set[str] = set()  # those of them that the source does not have under that name
-        self._clues, self._seen = Clues(), dict[int, float]()
+        self._clues, self._seen = Observations(), dict[int, float]()
         self._db = sqlite3.connect("")
         self._db.execute("CREATE TABLE matches (name, source, leak, evidence, reading)")
 

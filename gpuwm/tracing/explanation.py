@@ -15,7 +15,7 @@ _MOST_RESPELT = 1000  # suspects
 
 
 @dataclass
-class Clues:
+class Observations:
     marked_sources: set[str] = field(default_factory=set)
     originals_leaked: set[int] = field(default_factory=set)
     shows_fingerprint: bool = False
@@ -33,7 +33,9 @@ def warnings_about(holder: Holder, by_id_alone: bool) -> Iterator[str]:
         )
 
 
-def why_nobody(key: Key, holders: Sequence[Holder], pictures: Sequence[TracedPicture], clues: Clues) -> list[str]:
+def why_nobody(
+    key: Key, holders: Sequence[Holder], pictures: Sequence[TracedPicture], clues: Observations
+) -> list[str]:
     matched = [each for each in pictures if each.source is not None]
     with_id = [each for each in pictures if each.id]
     if clues.marked_sources:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 import warnings
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from gpuwm.errors import GpuwmError, GpuwmWarning
 from gpuwm.keys import Key
 from gpuwm.marks.identity.fingerprint import LABELLED_VERSION, own_seed
 from gpuwm.marks.identity.word import derive_id
-from gpuwm.pipeline.settings import AUTO, binding_of
+from gpuwm.pipeline.settings import AUTO, binding_of, label_text
 
 MOST_HOLDERS = 100_000
 
@@ -34,7 +35,12 @@ class Holder(NamedTuple):
 
     @property
     def shown(self) -> str:
-        return self.label or ("(no label)" if self.fixed_id is None else f"ID {self.fixed_id:016x}")
+        return label_text(self.label) or ("(no label)" if self.fixed_id is None else f"ID {self.fixed_id:016x}")
+
+
+def spellings_of(label: str) -> list[str]:
+    """Labels are marked in NFC, but earlier releases marked them as they were typed."""
+    return list(dict.fromkeys([label_text(label), label, unicodedata.normalize("NFD", label)]))
 
 
 def holders_of(key: Key, labels: Sequence[str], lookup: Lookup | None) -> list[Holder]:
@@ -43,6 +49,7 @@ def holders_of(key: Key, labels: Sequence[str], lookup: Lookup | None) -> list[H
         records[record] = None
         if len(records) > MOST_HOLDERS:
             break
+    labels = [spelling for label in labels for spelling in spellings_of(label)]
     derived = dict.fromkeys(labels, False)
     by_id: dict[int, list[Holder]] = {}
     for record in records:

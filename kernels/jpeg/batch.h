@@ -197,12 +197,7 @@ EXPORT int jpeg_decode_batch(i64 handle, i64 count, const JpegSource* sources, c
 EXPORT int jpeg_restore_batch(i64 handle, i64 count, const i64* members) {
     return with_batch(handle, [=](JpegBatch& batch) {
         for (i64 i = 0; i < count; i++) {
-            Jpeg& jpeg = *batch.files[members[i]];
-            if (jpeg.changed) {
-                jpeg.baseline.restore();
-            }
-            jpeg.changed = 0;
-            jpeg.keeps_originals = true;
+            jpeg_restore(batch.files[members[i]].get());
         }
     });
 }

@@ -200,6 +200,14 @@ EXPORT int jpeg_load(Jpeg* jpeg, const u8* data, i64 size, i64 width, i64 height
     return OK;
 }
 
+// Go back to the source's coefficients, and keep them from now on. Return 0 where only libjpeg has them.
+EXPORT int jpeg_restore(Jpeg* jpeg) {
+    if (!jpeg->in_frame) return 0;
+    if (jpeg->changed) jpeg->baseline.restore();
+    jpeg->changed = 0, jpeg->keeps_originals = true;
+    return 1;
+}
+
 EXPORT int jpeg_render(Jpeg* jpeg, u8* out, i64 stride) {
     if (setjmp(jpeg->escape)) return jpeg->status;
     if (jpeg->in_frame) return jpeg->baseline.render(out, stride), OK;

@@ -11,19 +11,19 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from slow_store import most_in_flight
 from support import COMMAND, KEY, encoded, gpuwm, photo, photos
 
 from gpuwm import GpuwmError, PictureError, Watermarker, backends, embed_dataset, extract_dataset
 from gpuwm.arrays import Table
 from gpuwm.backends import selftest
-from gpuwm.execution import ray_pool
+from gpuwm.execution import backend_probe, ray_pool
 from gpuwm.execution.worker import Allocation
 from gpuwm.jobs.extract.worker import ExtractJob, ExtractWorker
 from gpuwm.marks.identity.texture import folded_by_texture
 from gpuwm.measure.bench import jpeg, resident, stages
 from gpuwm.measure.bench.workload import Workload
 from gpuwm.measure.edits import EDITS, HARDER_EDITS
-from gpuwm.pipeline import backend_choice
 from gpuwm.pipeline.batches import is_out_of_memory
 
 pytestmark = pytest.mark.gpu
@@ -219,6 +219,24 @@ def test_each_worker_keeps_to_its_own_gpu_and_the_parent_to_none(standin, tmp_pa
     assert sorted(gpus[1:]) == ["0", "1"]
 
 
+def test_an_exclusive_gpu_gets_one_process(standin, tmp_path, key_file):
+    command = ["embed", photos(tmp_path / "source", 8), tmp_path / "out", "--key", key_file, "--backend", "cuda"]
+    mode = {"STANDIN_CONTEXTS": str(tmp_path / "contexts"), "STANDIN_COMPUTE_MODE": "3"}
+    assert gpuwm(*command, "--workers", "8", env=os.environ | mode).returncode == 0
+    assert sorted((tmp_path / "contexts").read_text().split()[3::2]) == ["0", "1"]
+
+
+def test_requests_to_a_slow_store_overlap(tmp_path):
+    assert most_in_flight(tmp_path, "cuda") >= 32
+
+
+def test_a_picture_too_large_for_the_device_is_marked_on_the_cpu(standin):
+    marker, file = Watermarker(KEY, backend="cuda"), encoded(photo("coffee", (640, 480)), "PNG")
+    expected = marker.embed(file)
+    standin.largest_array[0] = 640 * 480 // 2
+    assert marker.embed(file) == expected and marker.extract(expected).id == marker.id_for()
+
+
 def test_the_self_test_launches_every_kernel(cuda):
     assert set(cuda.metered(lambda: selftest.differences(cuda, thorough=False)).by_kernel()) == set(cuda.kernels)
 
@@ -271,9 +289,9 @@ def test_a_missing_library_is_never_blamed_on_a_picture(standin, monkeypatch, li
 
 
 def test_auto_races_the_backends(standin, monkeypatch):
-    monkeypatch.setattr(backend_choice, "_PICTURES", 2)  # the emulator is slow
-    backend, reason = backend_choice.for_files.__wrapped__()
-    assert re.fullmatch(rf"Using {backend.name}: a small JPEG took .* on cuda and .*", reason)
+    monkeypatch.setattr(backend_probe, "_PICTURES", 2)  # the emulator is slow
+    machine, reason = backend_probe.Probe().choose("auto", cores=1000)
+    assert not machine.gpus and re.fullmatch(rf"Using {machine.backend}: .* a second on cuda, and .*", reason)
 
 
 def test_a_job_needs_no_home(standin, tmp_path, key_file):

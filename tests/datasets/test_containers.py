@@ -11,6 +11,7 @@ import tarfile
 import time
 import tracemalloc
 import zipfile
+from contextlib import closing
 
 import datasets
 import numpy as np
@@ -96,6 +97,13 @@ def test_zip64_and_what_else_a_zip_has(tmp_path, marker):
     assert set(tree(tmp_path)) == {"a.zip", "deep/out/a.zip"}
 
 
+def rewrite(container, target, replace):
+    with closing(container.writer(target)) as writer:
+        for member in container.members_to_rewrite():
+            writer.add(member, replace(member))
+        writer.finish()
+
+
 @pytest.mark.parametrize("pack", [zipped, tarred])
 def test_memory_does_not_grow_with_the_members(pack):
     def peak(count):
@@ -103,7 +111,7 @@ def test_memory_does_not_grow_with_the_members(pack):
         tracemalloc.start()
         with open(os.devnull, "wb") as nowhere:
             container = open_container("a", blob, Allowance(blob.size), 0)
-            container.rewrite(nowhere, lambda members: ((each, Replacement.keeping(each)) for each in members))
+            rewrite(container, nowhere, Replacement.keeping)
         try:
             return tracemalloc.get_traced_memory()[1]
         finally:
@@ -229,9 +237,7 @@ def test_mutated_containers_end_in_our_own_errors(tmp_path, kind):
         try:
             container = classify(Member("a", Held(bytes(data))), Allowance(0), 0).container
             if container:
-                container.rewrite(
-                    io.BytesIO(), lambda all: ((m, Replacement(m.claimed, m.blob and Held(b"new"))) for m in all)
-                )
+                rewrite(container, io.BytesIO(), lambda each: Replacement(each.claimed, each.blob and Held(b"new")))
             opened += 1
         except (Damaged, NotOpened):
             pass

@@ -10,7 +10,6 @@ import pytest
 from support import COMMAND, KEY, OTHER_KEY, gpuwm, jpeg, manifest, photos, tree
 
 from gpuwm import GpuwmError, Watermarker, embed_dataset, extract_dataset
-from gpuwm.execution.pool import allocations
 
 
 def alive(group):
@@ -75,11 +74,11 @@ def test_three_shares_make_the_whole(tmp_path, marker):
 
 def test_a_file_that_kills_its_worker_gets_a_row(tmp_path, key_file):
     (tmp_path / "sitecustomize.py").write_text(
-        "import os, signal\n"
+        "import signal\n"
         "from gpuwm.images.picture import Picture\n"
         "sound = Picture.__init__\n"
         "def opened(self, data, *rest):\n"
-        "    os.kill(os.getpid(), signal.SIGSEGV) if data.endswith(b'boom') else sound(self, data, *rest)\n"
+        "    signal.raise_signal(signal.SIGSEGV) if data.endswith(b'boom') else sound(self, data, *rest)\n"
         "Picture.__init__ = opened\n"
     )
     source = photos(tmp_path / "source", 14)
@@ -100,8 +99,3 @@ def test_a_manifest_that_was_saved_again_still_names_the_source(tmp_path, marker
         "0.jpg",
         "1.jpg",
     ]
-
-
-def test_every_gpu_gets_workers():
-    assert {allocation.device for allocation in allocations("cuda", devices=8, workers=4, files=100)} == set(range(8))
-    assert sum(allocation.streams for allocation in allocations("cuda", devices=2, workers=32, files=100)) == 32

@@ -9,7 +9,7 @@ from gpuwm import PictureError, Watermarker
 from gpuwm.arrays import Table
 from gpuwm.backends.libraries import cpu_levels
 from gpuwm.images.jpeg import coefficients
-from gpuwm.images.jpeg.coefficients import CoefficientJpeg, library
+from gpuwm.images.jpeg.coefficients import Jpeg, library
 from gpuwm.images.picture import Rounding
 from gpuwm.measure.metrics import psnr
 
@@ -27,7 +27,7 @@ needs_library = pytest.mark.skipif(isinstance(library(), str), reason="the nativ
 
 def painted(data, rounding, level=None, short_way=True):
     """Return the luma as loaded, the luma after a fixed change, and the file that results."""
-    picture = CoefficientJpeg(data, library(level))
+    picture = Jpeg(data, library(level))
     picture.short_way = short_way
     before, after = np.empty((2, *picture.shape), np.uint8)
     picture.load(before, 0)
@@ -65,13 +65,13 @@ def test_our_progressive_scans_hold_what_libjpegs_hold(mode, size, options):
     data = encoded(image.convert(mode), "JPEG", progressive=True, **options)
     files = []
     for short_way in (True, False):
-        picture = CoefficientJpeg(data, library())
+        picture = Jpeg(data, library())
         picture.short_way = short_way
         picture.load(np.empty(picture.shape, np.uint8), 0)
         files.append(picture._encode(False))
     assert files[0] != files[1] and opened(files[0]).info["progressive"]
     assert np.array_equal(pixels(files[0]), pixels(data))
-    CoefficientJpeg(files[0], library()).load(np.empty(picture.shape, np.uint8), 0)  # it is strict about lost data
+    Jpeg(files[0], library()).load(np.empty(picture.shape, np.uint8), 0)  # it is strict about lost data
 
 
 @needs_library
@@ -82,7 +82,7 @@ def test_luma_is_rendered_as_libjpeg_shows_it_where_colours_clip(subsampling):
         Image.fromarray(patches).resize((161, 115), Image.Resampling.NEAREST), "JPEG", subsampling=subsampling
     )
     for level in cpu_levels():
-        CoefficientJpeg(data, library(level)).read(luma := np.empty((115, 161), np.uint8))
+        Jpeg(data, library(level)).read(luma := np.empty((115, 161), np.uint8))
         errors = luma.astype(int) - np.asarray(opened(data).convert("L"))
         assert np.abs(errors).max() <= 2 and abs(errors.mean()) < 0.05
 

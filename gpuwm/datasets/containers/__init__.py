@@ -4,27 +4,19 @@ from __future__ import annotations
 
 import importlib
 import posixpath
-import re
+from functools import cache
 from typing import Any
 
 from gpuwm.datasets.blobs import Blob
+from gpuwm.datasets.container_kinds import KINDS, SPLIT_ARCHIVE, TAR, ContainerKind
 from gpuwm.datasets.containers.base import DEEPEST, Allowance, Container, NotOpened, PastLimit
-from gpuwm.datasets.names import has_container_name
 from gpuwm.errors import GpuwmError, require
 
-_SIGNATURES = {  # the module, and its class
-    ("zip", "Zip"): re.compile(rb"PK(\x03\x04|\x05\x06)"),
-    ("parquet", "Parquet"): re.compile(rb"PAR1"),
-    ("arrow", "Arrow"): re.compile(rb"ARROW1\0\0|\xff{4}...\0[\x10\x14\x04]\0\0\0", re.DOTALL),
-}
-_ARCHIVE = re.compile(
-    rb"PK[\x03\x07]|\x1f\x8b\x08|\xfd7zXZ|BZh[1-9]|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!|\x04\x22\x4d\x18|PAR1"
-)
-_NEED_SEEKING = (b"PK", b"PAR1", b"ARROW1")
+_EMPTY_TAR = bytes(1024)
 
 
 def open_container(name: str, blob: Blob, allowance: Allowance, depth: int) -> Container | None:
-    """Return None for what is no container. `depth` counts those around it. May raise Damaged or StaysShut."""
+    """Return None for what is no container. `depth` counts those around it. May raise Damaged or NotOpened."""
     from gpuwm.datasets.containers import compressed
 
     if posixpath.basename(name) == "_metadata":  # Parquet's footers, of other files
@@ -32,40 +24,39 @@ def open_container(name: str, blob: Blob, allowance: Allowance, depth: int) -> C
 
     codec = compressed.codec_of(blob, allowance)
     inner = compressed.Unpacked(blob, codec, allowance) if codec else blob
-    kind = _kind(name, inner.head)
+    kind = _kind_of(name, inner.head)
     if kind is None and codec is None:
         return None
     if depth >= DEEPEST:
         raise PastLimit(f"it lies deeper than the limit of {DEEPEST} containers within each other")
-    if isinstance(inner, compressed.Unpacked) and (kind is None or inner.head.startswith(_NEED_SEEKING)):
+    is_stream = kind and not (kind.needs_seeking and inner.head.startswith(kind.needs_seeking))
+    if isinstance(inner, compressed.Unpacked) and not is_stream:
         inner = inner.whole()
-    container = kind(inner, allowance) if kind else compressed.OneFile(inner, allowance, name)
+    if kind:
+        container = getattr(_module(kind), kind.class_name)(inner, allowance)
+    else:
+        container = compressed.OneFile(inner, allowance, name)
     return compressed.Compressed(container, codec) if codec else container
 
 
-def _kind(name: str, head: bytes) -> Any:
-    from gpuwm.datasets.containers import tar
+def starts_an_archive(head: bytes) -> bool:
+    return bool(SPLIT_ARCHIVE.match(head)) or _module(TAR).has_header(head)
 
-    if tar.is_tar(head) or (len(head) >= 1024 and not any(head) and ".t" in name[-8:] and has_container_name(name)):
-        return tar.Tar
-    for (module, kind), signature in _SIGNATURES.items():
-        if signature.match(head):
-            return getattr(_module(module), kind)
-    if head[4:8] == bytes(4) and (tfrecord := _module("tfrecord")).is_tfrecord(head):
-        return tfrecord.TfRecord
+
+def _kind_of(name: str, head: bytes) -> ContainerKind | None:
+    if head.startswith(_EMPTY_TAR) and not any(head) and name.lower().endswith(TAR.suffixes):
+        return TAR
+    for kind in KINDS:
+        if kind.signature.match(head) if kind.signature else _module(kind).has_header(head):
+            return kind
     return None
 
 
-def _module(name: str) -> Any:
-    if name in ("parquet", "arrow"):
+@cache
+def _module(kind: ContainerKind) -> Any:
+    if kind.needs_pyarrow:
         try:
-            require("pyarrow", "parquet", name.title())
+            require("pyarrow", "parquet", kind.class_name)
         except GpuwmError as error:
             raise NotOpened(str(error), temporary=True) from None
-    return importlib.import_module(f"gpuwm.datasets.containers.{name}")
-
-
-def starts_an_archive(head: bytes) -> bool:
-    from gpuwm.datasets.containers import tar
-
-    return bool(_ARCHIVE.match(head)) or tar.is_tar(head)
+    return importlib.import_module(f"gpuwm.datasets.containers.{kind.module}")

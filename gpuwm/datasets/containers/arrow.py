@@ -3,83 +3,47 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import IO, Any
 
 import pyarrow as pa
 
 from gpuwm.datasets.blobs import Blob, Spool
-from gpuwm.datasets.containers import table_values, tables
-from gpuwm.datasets.containers.base import Container, Member, NotOpened, Transform
-from gpuwm.datasets.containers.table_facts import as_lines
+from gpuwm.datasets.containers import table_values
+from gpuwm.datasets.containers.base import NotOpened
+from gpuwm.datasets.containers.tables import TableContainer, TableWriter
 
 _FRAMES = {b"\x28\xb5\x2f\xfd": "zstd", b"\x04\x22\x4d\x18": "lz4"}
 _SEARCHED = 1 << 20  # bytes, for the first packed buffer
 _KIND = "Arrow file"
 
 
-class Arrow(Container):
-    holds_files = False
-
+class Arrow(TableContainer):
     @property
-    def _is_file(self) -> bool:
+    def is_file(self) -> bool:
         return self.blob.head.startswith(b"ARROW1")
 
-    def members(self) -> Iterator[Member]:
-        for batch, first_row in tables.numbered(self.batches()):
-            yield from tables.cells(batch, first_row)
-
-    def as_text(self) -> Iterator[str]:
-        return as_lines(self.batches())
-
-    def batches(self) -> Iterator[Any]:
+    def row_groups(self) -> Iterator[tuple[list[Any], Any]]:
         with self.blob.open() as source:
-            yield from (batch for batch, _ in self._read(self._reader(source)))
+            yield from (([batch], metadata) for batch, metadata in self.read(self.reader(source)))
 
-    def rewrite(self, target: IO[bytes], transform: Transform) -> None:
-        """The result waits on disk until it has been read back."""
-        options = pa.ipc.IpcWriteOptions(
-            compression=self._compression(), use_threads=False, emit_dictionary_deltas=True
-        )
-        written, changed, first_row = Spool(), set[int](), 0
-        with self.blob.open() as source, table_values.writing_explained(_KIND):
-            reader = self._reader(source)
-            footer = {"metadata": reader.metadata} if getattr(reader, "metadata", None) else {}
-            new = pa.ipc.new_file if self._is_file else pa.ipc.new_stream
-            with new(written.file, reader.schema, options=options, **footer) as writer:
-                for batch, metadata in self._read(reader):
-                    result = tables.rewritten(batch, first_row, transform)
-                    writer.write_batch(table_values.compacted(result.batch), custom_metadata=metadata)
-                    changed |= result.changed
-                    first_row += len(batch)
-            if changed and not self._is_kept_in(written, changed):
-                raise NotOpened("it is an Arrow file whose values would not be written back as they are")
-        written.copy_to(target)
+    def writer(self, target: IO[bytes]) -> TableWriter:
+        return _ArrowWriter(self, target)
 
-    def _is_kept_in(self, written: Blob, changed: set[int]) -> bool:
-        with self.blob.open() as source, written.open() as result:
-            before, after = self._reader(source), self._reader(result)
-            if not before.schema.equals(after.schema, check_metadata=True):
-                return False
-            kept = [column for column in range(len(before.schema)) if column not in changed]
-            return all(
-                old_metadata == new_metadata and table_values.are_equal(old.select(kept), new.select(kept))
-                for (old, old_metadata), (new, new_metadata) in zip(self._read(before), self._read(after), strict=True)
-            )
-
-    def _reader(self, source: IO[bytes]) -> Any:
+    def reader(self, source: IO[bytes]) -> Any:
         with table_values.reading_explained(_KIND):
             options = pa.ipc.IpcReadOptions(use_threads=False)
-            return (pa.ipc.open_file if self._is_file else pa.ipc.open_stream)(source, options=options)
+            return (pa.ipc.open_file if self.is_file else pa.ipc.open_stream)(source, options=options)
 
-    def _read(self, reader: Any) -> Iterator[tuple[Any, Any]]:
+    def read(self, reader: Any) -> Iterator[tuple[Any, Any]]:
         """Yield each batch with its metadata."""
         number = 0
-        while not self._is_file or number < reader.num_record_batches:
+        while not self.is_file or number < reader.num_record_batches:
             with table_values.reading_explained(_KIND):
                 try:
                     batch, metadata = (
                         reader.get_batch_with_custom_metadata(number)
-                        if self._is_file
+                        if self.is_file
                         else reader.read_next_batch_with_custom_metadata()
                     )
                 except StopIteration:
@@ -89,12 +53,57 @@ class Arrow(Container):
             yield batch, metadata
             number += 1
 
-    def _compression(self) -> str | None:
-        """PyArrow does not tell. A packed buffer is its size in eight bytes, and then a frame of its codec."""
-        with self.blob.open() as source:
-            start = source.read(_SEARCHED)
-        for frame, codec in _FRAMES.items():
-            at = start.find(frame)
-            if at >= 8 and at % 8 == 0 and start[at - 3 : at] == bytes(3):
-                return codec
-        return None
+
+class _ArrowWriter(TableWriter):
+    """The result waits on disk until it has been read back."""
+
+    kind = _KIND
+
+    def __init__(self, table: Arrow, target: IO[bytes]) -> None:
+        super().__init__()
+        self._table, self._target, self._written, self._changed = table, target, Spool(), set[int]()
+        codec = _compression(table.blob)
+        options = pa.ipc.IpcWriteOptions(compression=codec, use_threads=False, emit_dictionary_deltas=True)
+        with table.blob.open() as source, table_values.writing_explained(_KIND):
+            reader = table.reader(source)
+            footer = {"metadata": reader.metadata} if getattr(reader, "metadata", None) else {}
+            new = pa.ipc.new_file if table.is_file else pa.ipc.new_stream
+            self._batches = new(self._written.file, reader.schema, options=options, **footer)
+
+    def write_group(self, batches: list[Any], changed_columns: set[int], metadata: Any) -> None:
+        self._batches.write_batch(table_values.compacted(batches[0]), custom_metadata=metadata)
+        self._changed |= changed_columns
+
+    def finish(self) -> None:
+        with table_values.writing_explained(_KIND):
+            self._batches.close()
+            if self._changed and not self._is_all_else_kept():
+                raise NotOpened("it is an Arrow file whose values would not be written back as they are")
+        self._written.copy_to(self._target)
+
+    def close(self) -> None:
+        with suppress(pa.ArrowException):  # it is closed already, or the fault that ends it is on its way up
+            self._batches.close()
+
+    def _is_all_else_kept(self) -> bool:
+        table = self._table
+        with table.blob.open() as source, self._written.open() as result:
+            before, after = table.reader(source), table.reader(result)
+            if not before.schema.equals(after.schema, check_metadata=True):
+                return False
+            kept = [column for column in range(len(before.schema)) if column not in self._changed]
+            return all(
+                old_metadata == new_metadata and table_values.are_equal(old.select(kept), new.select(kept))
+                for (old, old_metadata), (new, new_metadata) in zip(table.read(before), table.read(after), strict=True)
+            )
+
+
+def _compression(blob: Blob) -> str | None:
+    """PyArrow does not tell. A packed buffer is its size in eight bytes, and then a frame of its codec."""
+    with blob.open() as source:
+        start = source.read(_SEARCHED)
+    for frame, codec in _FRAMES.items():
+        at = start.find(frame)
+        if at >= 8 and at % 8 == 0 and start[at - 3 : at] == bytes(3):
+            return codec
+    return None

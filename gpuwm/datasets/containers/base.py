@@ -6,10 +6,10 @@ A member's bytes are a Blob, as a container's own are, so containers nest.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import IO, NamedTuple, Protocol, TypeVar
+from typing import IO, Any, Generic, NamedTuple, TypeVar
 
 from gpuwm import causes
 from gpuwm.datasets.blobs import Blob
@@ -51,6 +51,11 @@ class Member:
         """The file name that goes with the content."""
         return self.file_name or (self.name if self.row is None else "")
 
+    @property
+    def size(self) -> int:
+        """The bytes that it holds while it waits in a queue."""
+        return self.blob.size if self.blob else 0
+
 
 class Replacement(NamedTuple):
     claimed: str
@@ -65,9 +70,20 @@ class Replacement(NamedTuple):
 AnyMember = TypeVar("AnyMember", bound=Member)
 
 
-class Transform(Protocol):
-    def __call__(self, members: Iterable[AnyMember]) -> Iterator[tuple[AnyMember, Replacement | None]]:
-        """Give back every member, in order, with what takes its place. None leaves it out."""
+class Writer(ABC, Generic[AnyMember]):
+    """Writes a container again from start to end, without seeking. One reading of it may feed several."""
+
+    emptied = False  # after `finish`: so little is left that there should be no file
+
+    @abstractmethod
+    def add(self, member: AnyMember, replacement: Replacement | None) -> None:
+        """Take each of `members_to_rewrite`, with what takes its place. None leaves it out."""
+
+    @abstractmethod
+    def finish(self) -> None: ...
+
+    def close(self) -> None:
+        """Let go of what it holds open, whether or not it was finished."""
 
 
 class Allowance:
@@ -91,7 +107,6 @@ class Container(ABC):
     holds_files = True  # whose names can change; a table holds values
     is_one_object = False  # to its users, and no collection
     states_member_sizes = False  # in a member of its own, so that none may change
-    emptied = False  # after a rewrite: so little is left that there should be no file
 
     def __init__(self, blob: Blob, allowance: Allowance) -> None:
         self.blob, self.allowance = blob, allowance
@@ -103,9 +118,12 @@ class Container(ABC):
         """Spell out what a table says, in case that is of other files."""
         return iter(())
 
+    def members_to_rewrite(self) -> Iterator[Member]:
+        """Besides its members, a table has some that tell its writers where each row group ends."""
+        return self.members()
+
     @abstractmethod
-    def rewrite(self, target: IO[bytes], transform: Transform) -> None:
-        """Write to `target` from start to end, without seeking."""
+    def writer(self, target: IO[bytes]) -> Writer[Any]: ...
 
 
 @contextmanager

@@ -16,7 +16,15 @@ from types import ModuleType
 from typing import IO, Any, NamedTuple
 
 from gpuwm.datasets.blobs import CHUNK, Blob, gathered
-from gpuwm.datasets.containers.base import Allowance, Container, Member, NotOpened, Transform, damage_explained
+from gpuwm.datasets.containers.base import (
+    Allowance,
+    Container,
+    Member,
+    NotOpened,
+    Replacement,
+    Writer,
+    damage_explained,
+)
 from gpuwm.errors import GpuwmError, require
 
 
@@ -130,10 +138,29 @@ class Compressed(Container):
     def as_text(self) -> Iterator[str]:
         return self._inner.as_text()
 
-    def rewrite(self, target: IO[bytes], transform: Transform) -> None:
-        with self._codec.writer(target) as packer:
-            self._inner.rewrite(packer, transform)
+    def members_to_rewrite(self) -> Iterator[Member]:
+        return self._inner.members_to_rewrite()
+
+    def writer(self, target: IO[bytes]) -> Writer[Any]:
+        packer = self._codec.writer(target)
+        return _PackingWriter(self._inner.writer(packer), packer)
+
+
+class _PackingWriter(Writer[Member]):
+    def __init__(self, inner: Writer[Any], packer: IO[bytes]) -> None:
+        self._inner, self._packer = inner, packer
+
+    def add(self, member: Member, replacement: Replacement | None) -> None:
+        self._inner.add(member, replacement)
+
+    def finish(self) -> None:
+        self._inner.finish()
+        self._packer.close()
         self.emptied = self._inner.emptied
+
+    def close(self) -> None:
+        self._inner.close()
+        self._packer.close()
 
 
 class OneFile(Container):
@@ -148,11 +175,21 @@ class OneFile(Container):
     def members(self) -> Iterator[Member]:
         yield Member("", self.blob, file_name=self._name)
 
-    def rewrite(self, target: IO[bytes], transform: Transform) -> None:
-        for _, replacement in transform(self.members()):
-            self.emptied = replacement is None
-            if replacement and replacement.blob:
-                replacement.blob.copy_to(target)
+    def writer(self, target: IO[bytes]) -> Writer[Member]:
+        return _OneFileWriter(target)
+
+
+class _OneFileWriter(Writer[Member]):
+    def __init__(self, target: IO[bytes]) -> None:
+        self._target = target
+        self._content: Blob | None = None
+
+    def add(self, member: Member, replacement: Replacement | None) -> None:
+        self.emptied, self._content = replacement is None, replacement.blob if replacement else None
+
+    def finish(self) -> None:
+        if self._content:
+            self._content.copy_to(self._target)
 
 
 class Inflating:

@@ -11,8 +11,9 @@ from typing import IO, Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from gpuwm.datasets.containers import table_values, tables, thrift
-from gpuwm.datasets.containers.base import Container, Member, NotOpened, Transform
+from gpuwm.datasets.blobs import Blob
+from gpuwm.datasets.containers import table_values, thrift
+from gpuwm.datasets.containers.base import NotOpened
 from gpuwm.datasets.containers.parquet_chunks import (
     COLUMNS,
     GROUP_ROWS,
@@ -24,53 +25,58 @@ from gpuwm.datasets.containers.parquet_chunks import (
     ChunkWriter,
     read_footer,
 )
-from gpuwm.datasets.containers.table_facts import as_lines
+from gpuwm.datasets.containers.tables import TableContainer, TableWriter
 from gpuwm.datasets.containers.thrift import Struct
 
 
-class Parquet(Container):
-    holds_files = False
-
-    def members(self) -> Iterator[Member]:
-        for batch, first_row in tables.numbered(self.batches()):
-            yield from tables.cells(batch, first_row)
-
-    def as_text(self) -> Iterator[str]:
-        return as_lines(self.batches())
-
-    def batches(self) -> Iterator[Any]:
+class Parquet(TableContainer):
+    def row_groups(self) -> Iterator[tuple[list[Any], int]]:
         with self.blob.open() as source:
-            file, _ = self._open(source)
+            file, _ = _opened(source, self.blob.size)
             for index in range(file.num_row_groups):
-                yield from self._row_group(file, index).to_batches()
+                self.allowance.check(file.metadata.row_group(index).total_byte_size)
+                with _reading_explained():
+                    batches = file.read_row_group(index, use_threads=False).to_batches()
+                yield batches, index
 
-    def rewrite(self, target: IO[bytes], transform: Transform) -> None:
-        with self.blob.open() as source, table_values.writing_explained("Parquet file"):
-            file, footer = self._open(source)
-            writer, first_row = ChunkWriter(target), 0
-            for index, group in enumerate(footer[ROW_GROUPS].values):
-                table = self._row_group(file, index)
-                rewritten = [
-                    tables.rewritten(*each, transform) for each in tables.numbered(table.to_batches(), first_row)
-                ]
-                chunks = [Chunk(source, fields) for fields in group[COLUMNS].values]
-                if changed := sorted({column for each in rewritten for column in each.changed}):
-                    wanted = pa.Table.from_batches([each.batch for each in rewritten], table.schema).select(changed)
-                    del table, rewritten
-                    _replace_chunks(chunks, wanted, changed, file, footer, index)
-                writer.add_row_group(group, chunks)
-                first_row += group[GROUP_ROWS]
-            writer.finish(footer)
+    def writer(self, target: IO[bytes]) -> TableWriter:
+        return _ParquetWriter(self.blob, target)
 
-    def _open(self, source: IO[bytes]) -> tuple[Any, Struct]:
-        with _reading_explained():
-            file = pq.ParquetFile(source)
-        return file, read_footer(source, self.blob.size)
 
-    def _row_group(self, file: Any, index: int) -> Any:
-        self.allowance.check(file.metadata.row_group(index).total_byte_size)
-        with _reading_explained():
-            return file.read_row_group(index, use_threads=False)
+class _ParquetWriter(TableWriter):
+    kind = "Parquet file"
+
+    def __init__(self, blob: Blob, target: IO[bytes]) -> None:
+        super().__init__()
+        self._source, self._chunks = blob.open(), ChunkWriter(target)
+        try:
+            with table_values.writing_explained(self.kind):
+                self._file, self._footer = _opened(self._source, blob.size)
+        except BaseException:
+            self.close()
+            raise
+
+    def write_group(self, batches: list[Any], changed_columns: set[int], metadata: int) -> None:
+        group = self._footer[ROW_GROUPS].values[metadata]
+        chunks = [Chunk(self._source, fields) for fields in group[COLUMNS].values]
+        if changed := sorted(changed_columns):
+            wanted = pa.Table.from_batches(batches).select(changed)
+            _replace_chunks(chunks, wanted, changed, self._file, self._footer, metadata)
+        self._chunks.add_row_group(group, chunks)
+
+    def finish(self) -> None:
+        with table_values.writing_explained(self.kind):
+            self._chunks.finish(self._footer)
+
+    def close(self) -> None:
+        self._source.close()
+
+
+def _opened(source: IO[bytes], size: int) -> tuple[Any, Struct]:
+    with _reading_explained():
+        file = pq.ParquetFile(source)
+    with table_values.writing_explained("Parquet file"):
+        return file, read_footer(source, size)
 
 
 def _replace_chunks(

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -11,9 +12,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gpuwm.datasets.blobs import Held
-from gpuwm.datasets.containers.base import Member, Replacement, Transform
-from gpuwm.datasets.containers.table_facts import column_with_new_facts
+from gpuwm.datasets.blobs import Held, Spool
+from gpuwm.datasets.containers.base import Container, Member, Replacement, Writer
+from gpuwm.datasets.containers.table_facts import as_lines, column_with_new_facts
 from gpuwm.datasets.containers.table_values import array_of, plain_type, writing_explained
 from gpuwm.datasets.shapes import holds_pixels, is_shaped_like_pictures
 from gpuwm.images.embedded import TEXT_SIGNS
@@ -53,38 +54,102 @@ class _Node(NamedTuple):
 _PLAIN = _Node(lambda: iter(()), lambda: None)
 
 
-def cells(batch: Any, first_row: int) -> Iterator[Member]:
-    with writing_explained("table"):
-        yield from (cell for node in _columns(batch, first_row) for cell in node.cells())
+@dataclass(slots=True, eq=False)
+class GroupEnd(Member):
+    """Follows the cells of a row group, and holds what a writer needs to make that again."""
+
+    batches: list[_Batch] = field(kw_only=True)
+    metadata: Any = field(kw_only=True)
+
+    @property
+    def size(self) -> int:
+        return sum(each.values.get_total_buffer_size() for each in self.batches)
 
 
-class Rewritten(NamedTuple):
-    batch: Any
-    changed: set[int]  # columns
+class _Batch(NamedTuple):
+    values: Any
+    first_row: int
+    columns: list[_Node]
 
 
-def numbered(batches: Iterable[Any], first_row: int = 0) -> Iterator[tuple[Any, int]]:
-    for batch in batches:
-        yield batch, first_row
-        first_row += len(batch)
+class TableContainer(Container):
+    holds_files = False
+
+    @abstractmethod
+    def row_groups(self) -> Iterator[tuple[list[Any], Any]]:
+        """Yield the batches of each, and its metadata."""
+
+    def members(self) -> Iterator[Member]:
+        return (member for member in self.members_to_rewrite() if not isinstance(member, GroupEnd))
+
+    def members_to_rewrite(self) -> Iterator[Member]:
+        first_row = 0
+        for group, metadata in self.row_groups():
+            batches = []
+            with writing_explained("table"):
+                for values in group:
+                    batches.append(_Batch(values, first_row, columns := _columns(values, first_row)))
+                    yield from (cell for column in columns for cell in column.cells())
+                    first_row += len(values)
+            yield GroupEnd("", None, row=first_row, batches=batches, metadata=metadata)
+
+    def as_text(self) -> Iterator[str]:
+        return as_lines(batch for group, _ in self.row_groups() for batch in group)
 
 
-def rewritten(batch: Any, first_row: int, transform: Transform) -> Rewritten:
-    nodes = _columns(batch, first_row)
-    exchanged: dict[int, list[tuple[bytes, bytes]]] = {}
-    for cell, replacement in transform(cell for node in nodes for cell in node.cells()):
-        if replacement is None or replacement.blob is not cell.blob:
-            cell.changes[cell.index] = replacement
-            if cell.blob and replacement and replacement.blob:
-                exchanged.setdefault((cell.row or 0) - first_row, []).append(
-                    (cell.blob.read(), replacement.blob.read())
-                )
-    fresh = {index: new for index, node in enumerate(nodes) if (new := node.rebuilt()) is not None}
-    for index, column in enumerate(batch.schema) if exchanged else ():
-        if (new := column_with_new_facts(fresh.get(index, batch.column(index)), column.name, exchanged)) is not None:
+class _Change(NamedTuple):
+    cell: _Cell
+    claimed: str | None  # None leaves the value out
+    start: int = 0  # of its new bytes in the spool
+    size: int = 0
+
+
+class TableWriter(Writer[Member]):
+    """A row group's new values wait in a spool, since there may be a writer for each of many copies."""
+
+    kind: str  # for messages
+
+    def __init__(self) -> None:
+        self._changes, self._values = list[_Change](), Spool()
+
+    @abstractmethod
+    def write_group(self, batches: list[Any], changed_columns: set[int], metadata: Any) -> None: ...
+
+    def add(self, member: Member, replacement: Replacement | None) -> None:
+        if isinstance(member, GroupEnd):
+            with writing_explained(self.kind):
+                self._end_group(member)
+        elif isinstance(member, _Cell) and not (replacement and replacement.blob):
+            self._changes.append(_Change(member, None))
+        elif isinstance(member, _Cell) and replacement and replacement.blob and replacement.blob is not member.blob:
+            self._changes.append(_Change(member, replacement.claimed, self._values.size, replacement.blob.size))
+            replacement.blob.copy_to(self._values.file)
+
+    def _end_group(self, end: GroupEnd) -> None:
+        exchanged: dict[int, list[tuple[bytes, bytes]]] = {}  # old and new bytes, by row
+        for cell, claimed, start, size in self._changes:
+            new = self._values.read_at(start, size)
+            cell.changes[cell.index] = None if claimed is None else Replacement(claimed, Held(new))
+            if claimed is not None and cell.blob:
+                exchanged.setdefault(cell.row or 0, []).append((cell.blob.read(), new))
+        rebuilt = [_rebuilt(batch, exchanged) for batch in end.batches]
+        for change in self._changes:  # the next writer has changes of its own
+            change.cell.changes.clear()
+        self._changes, self._values, exchanged = [], Spool(), {}
+        changed_columns = {column for _, columns in rebuilt for column in columns}
+        self.write_group([values for values, _ in rebuilt], changed_columns, end.metadata)
+
+
+def _rebuilt(batch: _Batch, exchanged: dict[int, list[tuple[bytes, bytes]]]) -> tuple[Any, set[int]]:
+    """Return its new values, and the columns that changed."""
+    values, first_row, columns = batch
+    own = {row - first_row: pairs for row, pairs in exchanged.items() if 0 <= row - first_row < len(values)}
+    fresh = {index: new for index, node in enumerate(columns) if (new := node.rebuilt()) is not None}
+    for index, column in enumerate(values.schema) if own else ():
+        if (new := column_with_new_facts(fresh.get(index, values.column(index)), column.name, own)) is not None:
             fresh[index] = new
-    columns = [fresh.get(index, old) for index, old in enumerate(batch.columns)]
-    return Rewritten(pa.RecordBatch.from_arrays(columns, schema=batch.schema) if fresh else batch, set(fresh))
+    arrays = [fresh.get(index, old) for index, old in enumerate(values.columns)]
+    return pa.RecordBatch.from_arrays(arrays, schema=values.schema) if fresh else values, set(fresh)
 
 
 def _columns(batch: Any, first_row: int) -> list[_Node]:

@@ -22,7 +22,7 @@ from gpuwm.datasets.containers.base import (
     Member,
     NotOpened,
     Replacement,
-    Transform,
+    Writer,
     damage_explained,
 )
 
@@ -45,7 +45,7 @@ class _TarMember(Member):
     has_plain_size: bool = field(kw_only=True)
 
 
-def is_tar(head: bytes) -> bool:
+def has_header(head: bytes) -> bool:
     """The oldest kind has nothing but its checksum."""
     return head[257:262] == b"ustar" or (len(head) >= _BLOCK and _has_checksum(head[:_BLOCK]))
 
@@ -63,22 +63,8 @@ class Tar(Container):
             if not gap:
                 raise EOFError("it has no end marker")
 
-    def rewrite(self, target: IO[bytes], transform: Transform) -> None:
-        written = 0
-        for member, replacement in transform(self.members()):
-            for _ in range(member.gap):
-                target.write(_ZEROS)
-            written += member.gap * _BLOCK
-            if replacement is None:
-                continue
-            header, stored = _replaced(member, replacement)
-            size = stored.size if stored else 0
-            target.write(header)
-            if stored:
-                stored.copy_to(target)
-                target.write(_ZEROS[: -size % _BLOCK])
-            written += len(header) + size + -size % _BLOCK
-        target.write(bytes(2 * _BLOCK + -(written + 2 * _BLOCK) % tarfile.RECORDSIZE))
+    def writer(self, target: IO[bytes]) -> _TarWriter:
+        return _TarWriter(target)
 
     def _member(self, file: IO[bytes], block: bytes, gap: int) -> _TarMember:
         header, attributes = _whole_header(file, block)
@@ -115,6 +101,28 @@ class Tar(Container):
                 raise ValueError("a sparse file has no content")
             self.allowance.spend(info.size)
             return gathered(content, info.size)
+
+
+class _TarWriter(Writer[_TarMember]):
+    def __init__(self, target: IO[bytes]) -> None:
+        self._target, self._written = target, 0
+
+    def add(self, member: _TarMember, replacement: Replacement | None) -> None:
+        for _ in range(member.gap):
+            self._target.write(_ZEROS)
+        self._written += member.gap * _BLOCK
+        if replacement is None:
+            return
+        header, stored = _replaced(member, replacement)
+        size = stored.size if stored else 0
+        self._target.write(header)
+        if stored:
+            stored.copy_to(self._target)
+            self._target.write(_ZEROS[: -size % _BLOCK])
+        self._written += len(header) + size + -size % _BLOCK
+
+    def finish(self) -> None:
+        self._target.write(bytes(2 * _BLOCK + -(self._written + 2 * _BLOCK) % tarfile.RECORDSIZE))
 
 
 def _whole_header(file: IO[bytes], block: bytes) -> tuple[bytes, dict[bytes, bytes]]:

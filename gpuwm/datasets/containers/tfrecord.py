@@ -8,10 +8,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import IO, NamedTuple
 
-import google_crc32c
-
 from gpuwm.datasets.blobs import Held
-from gpuwm.datasets.containers.base import Container, Damaged, Member, Replacement, Transform
+from gpuwm.datasets.containers.base import Container, Damaged, Member, Replacement, Writer
 from gpuwm.datasets.containers.varints import read_varint, varint_bytes
 from gpuwm.datasets.references.digests import with_new_facts
 from gpuwm.datasets.shapes import holds_pixels
@@ -35,7 +33,7 @@ class _RecordMember(Member):
     value: _Value | None = field(default=None, kw_only=True)
 
 
-def is_tfrecord(head: bytes) -> bool:
+def has_header(head: bytes) -> bool:
     return len(head) >= 16 and head[4:8] == bytes(4) and head[8:12] == _checksum(head[:8])
 
 
@@ -68,11 +66,8 @@ class TfRecord(Container):
                             name, Held(content), row=row, unopened="an array of pixels", record=record, value=value
                         )
 
-    def rewrite(self, target: IO[bytes], transform: Transform) -> None:
-        for _, group in itertools.groupby(transform(self.members()), lambda pair: pair[0].row):
-            record = _rewritten(list(group))
-            length = struct.pack("<Q", len(record))
-            target.write(b"".join([length, _checksum(length), record, _checksum(record)]))
+    def writer(self, target: IO[bytes]) -> _RecordWriter:
+        return _RecordWriter(target)
 
     def _records(self) -> Iterator[bytes]:
         with self.blob.open() as file:
@@ -85,6 +80,26 @@ class TfRecord(Container):
                 if file.read(4) != _checksum(record):
                     raise Damaged("the TFRecord is truncated or damaged (a record does not match its checksum)")
                 yield record
+
+
+class _RecordWriter(Writer[_RecordMember]):
+    def __init__(self, target: IO[bytes]) -> None:
+        self._target = target
+        self._of_this_record: list[tuple[_RecordMember, Replacement | None]] = []
+
+    def add(self, member: _RecordMember, replacement: Replacement | None) -> None:
+        if self._of_this_record and self._of_this_record[0][0].row != member.row:
+            self._write_record()
+        self._of_this_record.append((member, replacement))
+
+    def finish(self) -> None:
+        if self._of_this_record:
+            self._write_record()
+
+    def _write_record(self) -> None:
+        record, self._of_this_record = _rewritten(self._of_this_record), []
+        length = struct.pack("<Q", len(record))
+        self._target.write(b"".join([length, _checksum(length), record, _checksum(record)]))
 
 
 def _rewritten(pairs: list[tuple[_RecordMember, Replacement | None]]) -> bytes:
@@ -180,5 +195,7 @@ def _fields(record: bytes, span: slice) -> Iterator[tuple[int, slice | None, sli
 
 
 def _checksum(data: bytes) -> bytes:
+    import google_crc32c  # only a file that may be a TFRecord pays for it
+
     crc = google_crc32c.value(data)
     return (((crc >> 15 | crc << 17) + 0xA282EAD8) & 0xFFFFFFFF).to_bytes(4, "little")

@@ -20,7 +20,7 @@ from typing import IO, Any, NamedTuple
 import deflate
 
 from gpuwm.datasets.blobs import CHUNK, Blob, Held, RangeFile, Spool, gathered
-from gpuwm.datasets.containers.base import Allowance, Container, Damaged, Member, NotOpened, Replacement, Transform
+from gpuwm.datasets.containers.base import Allowance, Container, Damaged, Member, NotOpened, Replacement, Writer
 from gpuwm.datasets.containers.compressed import Inflating, Unpacking, zstd
 
 _LOCAL, _CENTRAL, _END = struct.Struct("<4s5H3I2H"), struct.Struct("<4s6H3I5H2I"), struct.Struct("<4s4H2IH")
@@ -98,23 +98,8 @@ class Zip(Container):
                     name, blob if is_file else None, link, record=record, packed=packed, local_extra=local_extra
                 )
 
-    def rewrite(self, target: IO[bytes], transform: Transform) -> None:
-        directory, position, count = Spool(CHUNK), 0, 0
-        for member, replacement in transform(self.members()):
-            if replacement is None:
-                continue
-            record, packed = _replaced(member, replacement)
-            local_extra = dict(member.local_extra)
-            had_unicode_path = record.name != member.record.name and local_extra.pop(_UNICODE_PATH, b"") != b""
-            if had_unicode_path and _UNICODE_PATH in record.extra:
-                local_extra[_UNICODE_PATH] = record.extra[_UNICODE_PATH]
-            record = record._replace(offset=position, flags=record.flags & ~_DESCRIPTOR)
-            target.write(header := _local_header(record, local_extra))
-            packed.copy_to(target)
-            directory.file.write(_central_header(record))
-            position, count = position + len(header) + packed.size, count + 1
-        directory.copy_to(target)
-        target.write(_ending(count, directory.size, position, self._comment))
+    def writer(self, target: IO[bytes]) -> _ZipWriter:
+        return _ZipWriter(target, self._comment)
 
     def _records(self) -> Iterator[_Record]:
         with self.blob.open() as file:
@@ -145,6 +130,31 @@ class Zip(Container):
                         rest[name_size + extra_size :],
                     ]
                 )
+
+
+class _ZipWriter(Writer[_ZipMember]):
+    def __init__(self, target: IO[bytes], comment: bytes) -> None:
+        self._target, self._comment, self._directory = target, comment, Spool(CHUNK)
+        self._position = self._count = 0
+
+    def add(self, member: _ZipMember, replacement: Replacement | None) -> None:
+        if replacement is None:
+            return
+        record, packed = _replaced(member, replacement)
+        local_extra = dict(member.local_extra)
+        had_unicode_path = record.name != member.record.name and local_extra.pop(_UNICODE_PATH, b"") != b""
+        if had_unicode_path and _UNICODE_PATH in record.extra:
+            local_extra[_UNICODE_PATH] = record.extra[_UNICODE_PATH]
+        record = record._replace(offset=self._position, flags=record.flags & ~_DESCRIPTOR)
+        self._target.write(header := _local_header(record, local_extra))
+        packed.copy_to(self._target)
+        self._directory.file.write(_central_header(record))
+        self._position += len(header) + packed.size
+        self._count += 1
+
+    def finish(self) -> None:
+        self._directory.copy_to(self._target)
+        self._target.write(_ending(self._count, self._directory.size, self._position, self._comment))
 
 
 def _find_directory(file: IO[bytes], size: int) -> tuple[int, int, bytes]:

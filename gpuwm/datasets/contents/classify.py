@@ -10,11 +10,11 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from gpuwm import causes
-from gpuwm.datasets.blobs import Blob, Held, load
+from gpuwm.datasets.blobs import Blob, Held, Stored
+from gpuwm.datasets.container_kinds import has_container_name
 from gpuwm.datasets.containers import open_container
 from gpuwm.datasets.containers.base import Allowance, Container, Damaged, Member, NotOpened
 from gpuwm.datasets.contents import harmless, unopened
-from gpuwm.datasets.names import has_container_name
 from gpuwm.datasets.shapes import holds_pixels
 from gpuwm.datasets.stores.store import HISTORY, Entry, ReadError, Store
 from gpuwm.errors import PictureError
@@ -22,7 +22,7 @@ from gpuwm.images import limits, sniff
 from gpuwm.keys import LARGEST_KEY_FILE, is_key_file
 
 _PICTURE_AS_TEXT = re.compile(rb"P[1-3]\s|/\* XPM|#define \w*width")
-_READ_WHOLE = 32 << 20
+READ_WHOLE = 32 << 20
 _GIT_FILE = re.compile(rb"PACK\0\0\0[\2\3]|# v[23] git bundle\n|HG[12]0|SVN-fs-dump")
 
 
@@ -47,8 +47,21 @@ class Classified(NamedTuple):
     temporary: bool = False  # a library that would open it is missing
 
 
-def loose_blob(store: Store, entry: Entry) -> Blob:
-    return load(store, entry, whole=entry.size <= _READ_WHOLE and not has_container_name(entry.name))
+_PICTURE = Classified(Kind.PICTURE)
+Content = Blob | PictureError | None  # of a loose file: its bytes, why it cannot be read, or nothing to read
+
+
+def loose_content(store: Store, entry: Entry) -> Content:
+    """A small file is read at once. A large one, or a container, is read when it is used."""
+    if entry.is_empty_folder or is_history(entry.name):
+        return None
+    try:
+        if entry.problem:
+            raise ReadError(entry.problem)
+        is_small = entry.size <= READ_WHOLE and not has_container_name(entry.name)
+        return Held(store.read(entry.name)) if is_small else Stored(store, entry)
+    except ReadError as error:
+        return unreadable(error)
 
 
 def is_history(name: str) -> bool:
@@ -64,7 +77,7 @@ def classify(member: Member, allowance: Allowance, depth: int, thorough: bool = 
     if member.unopened:
         return Classified(Kind.UNOPENED, reason=f"it is {member.unopened}")
     if sniff.format_of(blob.head):
-        return Classified(Kind.PICTURE)
+        return _PICTURE
     if blob.size <= LARGEST_KEY_FILE and is_key_file(blob.head):
         return Classified(Kind.KEY)
     if _GIT_FILE.match(blob.head) or _is_git_object(blob.head):
@@ -84,17 +97,18 @@ def picture_bytes(blob: Blob) -> bytes:
     return blob.read()
 
 
-def pictures_in(store: Store, entry: Entry) -> Iterator[tuple[str, bytes | PictureError]]:
+def pictures_in(name: str, content: Content) -> Iterator[tuple[str, bytes | PictureError]]:
     """Yield the name and bytes of every picture in one file, at any depth. What cannot be read is an error."""
-    if entry.is_empty_folder or is_history(entry.name):
-        return
-    try:
-        yield from _pictures(Member(entry.name, loose_blob(store, entry)), entry.name, Allowance(entry.size), 0)
-    except ReadError as error:
-        yield entry.name, unreadable(error)
+    if isinstance(content, PictureError):
+        yield name, content
+    elif content:
+        try:
+            yield from _pictures(Member(name, content), name, Allowance(content.size), 0)
+        except ReadError as error:
+            yield name, unreadable(error)
 
 
-def contents_of(store: Store, entry: Entry) -> Iterator[tuple[str, Blob, bytes | None]]:
+def contents_of(name: str, content: Content) -> Iterator[tuple[str, Blob, bytes | None]]:
     """Yield a file and all its members, as far as they can be read: name, content, and bytes if it is a picture."""
 
     def walk(member: Member, name: str, allowance: Allowance, depth: int) -> Iterator[tuple[str, Blob, bytes | None]]:
@@ -107,8 +121,9 @@ def contents_of(store: Store, entry: Entry) -> Iterator[tuple[str, Blob, bytes |
             for inner in container.members() if container else ():
                 yield from walk(inner, joined(name, inner.name), allowance, depth + 1)
 
-    with suppress(ReadError):
-        yield from walk(Member(entry.name, loose_blob(store, entry)), entry.name, Allowance(entry.size), 0)
+    if isinstance(content, Blob):
+        with suppress(ReadError):
+            yield from walk(Member(name, content), name, Allowance(content.size), 0)
 
 
 def unreadable(error: ReadError) -> PictureError:

@@ -16,8 +16,7 @@ import posixpath
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from typing import IO, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from gpuwm.datasets.blobs import Blob
 from gpuwm.datasets.records import members
@@ -48,11 +47,6 @@ class Done(NamedTuple):
     groups: Sequence[Sequence[Any]] = ()  # see Tally; none for a loose file that went as planned
     sha256: str | None = None  # of what was written; versions 1 and 2 have none
     version: int = SOURCES_VERSION
-
-
-def row_line(**fields: Any) -> bytes:
-    """ASCII, so that a name which is not valid Unicode survives too."""
-    return json.dumps({"version": VERSION, **fields}).encode() + b"\n"
 
 
 def check_version(version: object, where: str, newest: int = VERSION) -> None:
@@ -155,14 +149,13 @@ class Manifest:
             if part not in seen:
                 yield part, self._sources(part)
 
-    @contextmanager
-    def new_part(self, identity: object, done: list[Done]) -> Iterator[IO[bytes]]:
-        """Give the file for rows. `done` is read when the block ends. Equal work gets an equal name."""
+    def write_part(self, identity: object, done: list[Done], rows: Blob) -> None:
+        """Equal work gets an equal name."""
         digest = _digest(identity)
         part = f"{self.folder}/parts/{digest[:2] if self._share.total == 1 else self._share.name}/{digest}"
-        with self.store.writing(f"{part}.jsonl") as rows:
-            yield rows
-            self._write_sources(part, done)
+        self._write_sources(part, done)
+        with self.store.writing(f"{part}.jsonl") as file:
+            rows.copy_to(file)
 
     def drop(self, part: str, names: Sequence[str]) -> None:
         """Take out some sources that will be done again. Their IDs may be out there, so those rows are kept aside."""

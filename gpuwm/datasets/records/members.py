@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterable, Iterator
+from json.encoder import encode_basestring_ascii as quoted
 from typing import NamedTuple
 
-import deflate
-
-from gpuwm.datasets.blobs import Blob, Held
+from gpuwm.datasets.blobs import Blob
 
 HEADER = b'{"version": 1}\n'
 
@@ -20,10 +19,11 @@ class MemberRecord(NamedTuple):
 
     @classmethod
     def of(cls, path: str, blob: Blob) -> MemberRecord:
-        return cls(path, blob.size, f"{deflate.crc32(blob.data):08x}" if isinstance(blob, Held) else None)
+        return cls(path, blob.size, blob.crc32())
 
     def line(self) -> bytes:
-        return json.dumps(self).encode() + b"\n"
+        crc32 = f'"{self.crc32}"' if self.crc32 else "null"
+        return f"[{quoted(self.path)}, {self.size}, {crc32}]\n".encode()
 
     def agrees_with(self, other: MemberRecord) -> bool:
         return all(None in pair or pair[0] == pair[1] for pair in zip(self, other, strict=True))

@@ -14,7 +14,7 @@ import zlib
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
-from gpuwm.datasets.names import has_container_name
+from gpuwm.datasets.container_kinds import has_container_name
 from gpuwm.datasets.references import digests
 from gpuwm.datasets.references.listing import Listed, Listing
 from gpuwm.datasets.references.text import named_files

@@ -9,15 +9,17 @@ import os
 import secrets
 import shutil
 import stat
-from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import cached_property
 from typing import IO, Any
 
-from gpuwm.datasets.stores.store import HISTORY, PLAIN, STATE, Entry, ReadError, Store, Traits
+from gpuwm.datasets.stores.store import HISTORY, MANY_REQUESTS, PLAIN, STATE, Entry, ReadError, Store, Traits
 from gpuwm.errors import GpuwmError, describe
 
 _BUFFER = 1 << 18
+_MOST_KNOWN_FOLDERS = 64
+_ON_THIS_MACHINE = ("ext2", "ext3", "ext4", "xfs", "btrfs", "zfs", "f2fs", "tmpfs", "ramfs", "overlay")
 
 
 class LocalStore(Store):
@@ -25,7 +27,12 @@ class LocalStore(Store):
         super().__init__(shown)
         self._root = root or os.path.realpath(shown or ".")
         self._scratch = self._root
-        self._made_folders: deque[str] = deque(maxlen=4)  # a copy's files and its records come in turns
+        self._made_folders: set[str] = set()
+
+    @cached_property
+    def requests(self) -> int:
+        """Any other file system, such as NFS, Lustre or a bucket behind FUSE, may wait for a network."""
+        return 1 if _file_system_of(self._root) in _ON_THIS_MACHINE else MANY_REQUESTS
 
     def locate(self, name: str) -> str:
         return os.path.realpath(self._path(name)).rstrip("/")
@@ -169,7 +176,9 @@ class LocalStore(Store):
             if not f"{os.path.realpath(folder)}/".startswith(f"{self._root.rstrip('/')}/"):
                 raise OSError(f"{folder} leads out of the destination")
             os.makedirs(folder, exist_ok=True)
-            self._made_folders.append(folder)
+            if len(self._made_folders) > _MOST_KNOWN_FOLDERS:
+                self._made_folders.clear()
+            self._made_folders.add(folder)
 
 
 class _NewFile:
@@ -223,6 +232,15 @@ def _reading() -> Iterator[None]:
         yield
     except OSError as error:
         raise ReadError(describe(error)) from error
+
+
+def _file_system_of(path: str) -> str:
+    try:
+        with open("/proc/self/mounts", errors="surrogateescape") as lines:
+            kinds = {place.replace("\\040", " ").rstrip("/"): kind for _, place, kind, *_ in map(str.split, lines)}
+    except OSError:
+        return ""
+    return kinds.get(max((each for each in kinds if f"{path}/".startswith(f"{each}/")), key=len, default=""), "")
 
 
 def _move_if_new(temporary: str, path: str) -> None:

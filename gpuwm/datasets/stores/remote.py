@@ -8,6 +8,7 @@ import posixpath
 import re
 import secrets
 import tempfile
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
@@ -16,7 +17,7 @@ from urllib.parse import quote, unquote
 
 import fsspec
 
-from gpuwm.datasets.stores.store import PLAIN, STATE, Entry, ReadError, Store, Traits
+from gpuwm.datasets.stores.store import MANY_REQUESTS, PLAIN, STATE, Entry, ReadError, Store, Traits
 from gpuwm.errors import GpuwmError, describe, require
 
 Result = TypeVar("Result")
@@ -24,6 +25,7 @@ PAUSES = (0.2, 1, 3, 10, 20)  # seconds before each new try, on top of the libra
 _PERMANENT = (FileNotFoundError, PermissionError, IsADirectoryError, NotImplementedError, ValueError)
 _WHOLE_ON_PUT = {"s3", "gs", "gcs", "abfs", "az"}  # an object appears only when its upload is complete
 _BLOCK = 8 << 20
+_FEW_CONNECTIONS = 2  # OpenSSH starts to refuse at ten logins at once, and there may be many workers
 _STAMPS = ("ETag", "etag", "generation", "xet_hash", "blob_id", "mtime", "last_modified", "Last-Modified", "created")
 _CONTENT_TYPES = ("ContentType", "contentType", "mimetype")
 _S3_HEADERS = ("ContentType", "ContentEncoding", "ContentLanguage", "ContentDisposition", "CacheControl", "Metadata")
@@ -40,15 +42,29 @@ class RemoteStore(Store):
         if url.startswith(("s3://", "s3a://")):
             require("s3fs", "s3", "an s3:// URL")
         try:
-            self._fs, root = fsspec.core.url_to_fs(url, use_listings_cache=False)
+            self._first_fs, root = _connect(url)
         except Exception as error:
             raise GpuwmError(f"{self.shown}: {describe(error)}") from error
-        self._root = root.rstrip("/")
+        self._root, self._of_this_thread = root.rstrip("/"), threading.local()
+        self._of_this_thread.fs = self._first_fs
         self._protocols = (self._fs.protocol,) if isinstance(self._fs.protocol, str) else tuple(self._fs.protocol)
         self.keeps_headers = "s3" in self._protocols or "gs" in self._protocols
 
     def __reduce__(self) -> tuple[type, tuple[str, str]]:
         return RemoteStore, (self._url, self._query)
+
+    @property
+    def requests(self) -> int:
+        return MANY_REQUESTS if self._first_fs.async_impl else _FEW_CONNECTIONS
+
+    @property
+    def _fs(self) -> Any:
+        """Threads can share a library that is asynchronous within. With any other, such as FTP, each connects anew."""
+        if self._first_fs.async_impl:
+            return self._first_fs
+        if not hasattr(self._of_this_thread, "fs"):
+            self._of_this_thread.fs = _connect(self._url)[0]
+        return self._of_this_thread.fs
 
     def locate(self, name: str) -> str:
         return f"{self._protocols[0]}://{self._path(name).removesuffix(f'?{self._query}')}"
@@ -252,6 +268,14 @@ class _Reader(io.RawIOBase):
             return result
 
         return _reading(attempt, self._explain)
+
+
+def _connect(url: str) -> tuple[Any, str]:
+    options: dict[str, Any] = {"use_listings_cache": False}
+    if url.startswith(("s3://", "s3a://")):  # botocore would keep all but ten requests waiting
+        users_own = fsspec.config.conf.get("s3", {}).get("config_kwargs", {})
+        options["config_kwargs"] = {"max_pool_connections": 2 * MANY_REQUESTS, **users_own}
+    return fsspec.core.url_to_fs(url, **options)
 
 
 def _retried(action: Callable[[], Result]) -> Result:

@@ -11,6 +11,8 @@ from gpuwm.errors import GpuwmError, describe
 
 STATE = ".gpuwm"  # the folder of a destination's manifest; it is never part of a dataset
 HISTORY = frozenset([".git", ".hg", ".svn", ".bzr", ".jj", ".sl", "_darcs", ".pijul", ".dvc", ".oxen", ".datalad"])
+# One stream from S3 waits some 20 ms for each small object, so this many move 2,400 a second in each process.
+MANY_REQUESTS = 48
 
 
 class Entry(NamedTuple):
@@ -45,6 +47,11 @@ class Store(ABC):
 
     def __init__(self, shown: str) -> None:
         self.shown = shown  # as the user wrote it
+
+    @property
+    @abstractmethod
+    def requests(self) -> int:
+        """How many should be in flight at once. It is 1 where they take next to no time."""
 
     @abstractmethod
     def locate(self, name: str) -> str:

@@ -1,17 +1,19 @@
-"""One JPEG at a time through kernels/jpeg: only luma coefficients change, so no generation is lost."""
+"""A JPEG through kernels/jpeg: only luma coefficients change, so no generation is lost."""
 
 from __future__ import annotations
 
 import ctypes
+from collections.abc import Sequence
 from ctypes import c_char_p, c_int64, c_void_p
 from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 
-from gpuwm.backends.jpeg import JpegLibrary, jpeg_library
+from gpuwm.backends.jpeg import JpegHeader, JpegLibrary, jpeg_library
 from gpuwm.errors import PictureError
-from gpuwm.images.jpeg.markers import Markers
+from gpuwm.images import limits
+from gpuwm.images.jpeg.markers import SHORT_METADATA, Markers, is_busy
 from gpuwm.images.jpeg.pixels import PillowJpeg
 from gpuwm.images.picture import LAST_RESORT, Picture, Rounding
 
@@ -22,6 +24,7 @@ _PLANE = [c_void_p, c_int64]
 _ARGUMENTS = {
     "jpeg_free": [],
     "jpeg_message": [],
+    "jpeg_restore": [],
     "jpeg_decode": [c_char_p, c_int64, c_int64, c_int64, *_PLANE],
     "jpeg_load": [c_char_p, c_int64, c_int64, c_int64, c_void_p],
     "jpeg_render": _PLANE,
@@ -49,26 +52,49 @@ def library(level: str | None = None) -> JpegLibrary | str:
 
 def open_jpeg(data: bytes) -> Picture:
     native = library()
-    return PillowJpeg(data) if isinstance(native, str) else CoefficientJpeg(data, native)
+    return PillowJpeg(data) if isinstance(native, str) else Jpeg(data, native)
 
 
-class CoefficientJpeg(Picture):
+def baseline_jpegs(files: Sequence[bytes]) -> list[Jpeg | None]:
+    """Open the commonest kind, with one call for all headers. Give None for any other file."""
+    if isinstance(native := library(), str):
+        return [None] * len(files)
+    return [
+        Jpeg(data, native, header) if header and limits.allow(len(data), header.height, header.width) else None
+        for data, header in zip(files, native.read_headers(files), strict=True)
+    ]
+
+
+class Jpeg(Picture):
+    """With a `header` it answers from that where it can, so that an ordinary file is never walked in Python."""
+
     format = "jpeg"
     lossy = has_trailer = True
     short_way = True
+    end = 0  # of the picture in the file, once a batch has decoded it
     _handle = None
-    _fallback: PillowJpeg | None = None
+    _fallback: PillowJpeg | None = None  # while it is loaded through Pillow
 
-    def __init__(self, data: bytes, native: JpegLibrary) -> None:
-        self.data, self._native = data, native.loaded
-        super().__init__(data, self.markers.shape)
+    def __init__(self, data: bytes, native: JpegLibrary, header: JpegHeader | None = None) -> None:
+        self.data, self._native, self.header = data, native.loaded, header
+        super().__init__(data, (header.height, header.width) if header else self.markers.shape)
 
     @cached_property
     def markers(self) -> Markers:
         return Markers(self.data)
 
+    @cached_property
+    def _through_pillow(self) -> PillowJpeg:
+        return PillowJpeg(self.data)
+
     def is_plainly_a_photo(self) -> bool:
+        header = self.header
+        if header and is_busy(len(self.data) - header.scan_start, self.shape, header.step_sum):
+            return True
         return self.markers.is_plainly_a_photo()
+
+    def is_bare(self) -> bool:
+        return self.end == len(self.data) and self.header is not None and self.header.longest_metadata <= SHORT_METADATA
 
     def read(self, out: np.ndarray) -> None:
         try:
@@ -76,22 +102,26 @@ class CoefficientJpeg(Picture):
         except _Unsupported:
             PillowJpeg(self.data).read(out)
         finally:
-            self.close()
+            self._free()
 
     def extras(self) -> list[bytes]:
+        if self.end:
+            self.markers.end = self.end
         return self.markers.extras()
 
     def peek(self) -> np.ndarray:
-        return PillowJpeg(self.data).peek()
+        return self._through_pillow.peek()
 
     def load(self, out: np.ndarray, effort: int) -> None:
-        self._effort = effort
+        self._effort, self._fallback = effort, None
         if effort == LAST_RESORT:
             return self._fall_back(out, effort)
         try:
-            self._start("jpeg_load", ctypes.byref(end := c_int64()))
-            if end.value:
-                self.markers.end = end.value
+            if not self._restore():
+                self._start("jpeg_load", ctypes.byref(end := c_int64()))
+                if end.value:
+                    self.markers.end = end.value
+                self._restore()
             self._call("jpeg_render", *self._plane(out))
         except _Unsupported:
             self._fall_back(out, effort)
@@ -114,19 +144,39 @@ class CoefficientJpeg(Picture):
         encoded = self._encode(False)
         return encoded if len(encoded) <= MOST_GROWTH_UNOPTIMISED * len(self.data) else self._encode(True)
 
-    def coarsest_step(self, carriers: int) -> int:
-        return max(self.markers.luma_steps[1 : carriers + 1])
+    def around(self, scan: memoryview) -> bytes:
+        """Return the tables and scan that a batch has encoded, with this file's metadata and trailer."""
+        if self.header and self.header.metadata_end:
+            return b"".join([self.data[: self.header.metadata_end], scan, self.data[self.end :]])
+        self.markers.end = self.end
+        return self.markers.around(b"\xff\xd8" + scan)
 
-    def close(self) -> None:
-        handle, self._handle, self._fallback = self._handle, None, None
-        if handle:
+    def coarsest_step(self, carriers: int) -> int:
+        return self.header.coarsest_steps[carriers] if self.header else max(self.markers.luma_steps[1 : carriers + 1])
+
+    def unload(self) -> None:
+        self._fallback = None
+        if through_pillow := vars(self).get("_through_pillow"):
+            through_pillow.is_reused = self.is_reused
+            through_pillow.unload()
+        if self._handle and not self.is_reused:
+            self._free()
+
+    def _free(self) -> None:
+        if handle := self._handle:
+            self._handle = None
             self._native.jpeg_free(handle)
 
-    __del__ = close
+    __del__ = _free
+
+    def _restore(self) -> bool:
+        """Go back to the source's coefficients, and keep them from now on. Tell whether that could be done."""
+        return bool(self.is_reused and self._handle and self._native.jpeg_restore(self._handle))
 
     def _fall_back(self, out: np.ndarray, effort: int) -> None:
-        self.close()
-        self._fallback = PillowJpeg(self.data)
+        self._free()
+        self._fallback = self._through_pillow
+        self._fallback.is_reused = self.is_reused
         self._fallback.load(out, effort)
 
     def _encode(self, optimise: bool) -> bytes:
@@ -135,7 +185,7 @@ class CoefficientJpeg(Picture):
         return self.markers.around(ctypes.string_at(output, size.value))
 
     def _start(self, name: str, *arguments: Any) -> None:
-        self.close()
+        self._free()
         self._handle = self._native.jpeg_new(self.short_way)
         if not self._handle:
             raise MemoryError

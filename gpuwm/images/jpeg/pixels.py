@@ -15,6 +15,7 @@ from gpuwm.images.raster import Raster
 
 _DITHERED = np.r_[0, ZIGZAG[:14]]
 _PEEKED_SIDE = 1024
+_BLOCKS_AT_ONCE = 2048  # their arrays stay in cache
 _NOISE = 10  # sixteenths that rounding to pixels leaves in a coefficient
 
 
@@ -88,11 +89,15 @@ def _in_whole_steps(wanted: np.ndarray, shown: np.ndarray, steps: np.ndarray, di
     result = wanted.copy()
     blocks, before = to_blocks(result), to_blocks(shown)
     columns = np.arange(blocks.shape[1])
-    for row in range(len(blocks)):
-        change = forward_dct(blocks[row].astype(np.int16) - before[row])[:, _DITHERED]
-        keyed = dither[row % 8, :15, columns % 8] + (193 * (columns >> 3) + 146 * (row >> 3))[:, None] & 255
+    rows_at_once = max(_BLOCKS_AT_ONCE // max(len(columns), 1), 1)
+    for top in range(0, len(blocks), rows_at_once):
+        band = slice(top, top + rows_at_once)
+        rows = np.arange(len(blocks))[band, None]
+        change = forward_dct(blocks[band].astype(np.int16) - before[band])[:, _DITHERED]
+        change = change.reshape(len(rows), len(columns), len(_DITHERED))
+        keyed = dither[rows % 8, :15, columns % 8] + (193 * (columns >> 3) + 146 * (rows >> 3))[..., None] & 255
         threshold = np.where((np.abs(change) >= _NOISE) & (np.abs(change) < steps), keyed, 128)
-        moves = np.zeros((len(columns), 64), np.int32)
-        moves[:, _DITHERED] = (256 * change + threshold * steps) // (256 * steps) * steps
-        blocks[row] = (before[row] + inverse_dct(moves)).clip(0, 255)
+        moves = np.zeros((len(rows), len(columns), 64), np.int32)
+        moves[..., _DITHERED] = (256 * change + threshold * steps) // (256 * steps) * steps
+        blocks[band] = (before[band] + inverse_dct(moves).reshape(before[band].shape)).clip(0, 255)
     return result

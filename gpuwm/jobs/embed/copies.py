@@ -3,128 +3,97 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import time
 import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
-from typing import NamedTuple
 
 from gpuwm import causes
+from gpuwm.api import Watermarker, parts_of
 from gpuwm.datasets import names
 from gpuwm.datasets.patterns import Patterns
 from gpuwm.datasets.records.manifest import Done, Manifest
 from gpuwm.datasets.shares import Share
-from gpuwm.datasets.stores.locations import Location, Source
+from gpuwm.datasets.stores.locations import Source
 from gpuwm.datasets.stores.store import STATE, Store
 from gpuwm.errors import GpuwmError, GpuwmWarning
 from gpuwm.execution.plan import Plan
 from gpuwm.execution.run import listing_errors_explained, open_pool, run_plan
+from gpuwm.jobs.embed.delivery import UnitResult
 from gpuwm.jobs.embed.destination import Destination
+from gpuwm.jobs.embed.options import Copy, EmbedJob, Options
 from gpuwm.jobs.embed.references import References
 from gpuwm.jobs.embed.restart import skip_finished
-from gpuwm.jobs.embed.rewriting import Policy
 from gpuwm.jobs.embed.tally import COPIED, LEFT_OUT, MARKED, Group, Summary, Tally
 from gpuwm.jobs.embed.targets import assign_targets
 from gpuwm.jobs.embed.wholes import keep_parts_unopened
-from gpuwm.jobs.embed.worker import EmbedJob, EmbedWorker, UnitResult
+from gpuwm.jobs.embed.worker import EmbedWorker
 from gpuwm.keys import Key
-from gpuwm.pipeline.settings import Recipe
+from gpuwm.pipeline.settings import AUTO
 
 MOST_COPIES = 16  # in one pass; each keeps a listing and a lock open
 
 
-class Order(NamedTuple):
-    recipe: Recipe
-    destination: Location
-    manifest: Location | None
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Options:
-    """See `embed_dataset`."""
-
-    patterns: Patterns
-    share: Share
-    unmarked: str
-    strict: bool
-    dry_run: bool
-    workers: int | None
-    ray: str | None
-    progress: bool
-
-    def __post_init__(self) -> None:
-        if self.unmarked not in ("copy", "omit"):
-            raise GpuwmError(f"unmarked must be 'copy' or 'omit', not {self.unmarked!r}")
-
-
-def make_copies(origin: Source, orders: Sequence[Order], options: Options, parent: Store | None) -> list[Summary]:
+def make_copies(
+    origin: Source, marker: Watermarker, places: Sequence[Destination], options: Options, parent: Store | None
+) -> list[Summary]:
     """`parent` is the folder that holds the copies, if they have one."""
-    started, copies = (
-        time.perf_counter(),
-        [_Copy(origin, order, options, is_folder=parent is not None) for order in orders],
-    )
-    place, recipe = copies[0].place, copies[0].job.recipe
+    started, (key, settings, backend), first = time.perf_counter(), parts_of(marker), places[0]
+    settings = first.suited(dataclasses.replace(settings, id=settings.id or AUTO) if parent else settings)
+    copies = [each.as_copy(options.dry_run) for each in places]
+    job = EmbedJob(key, settings, options, origin.store, copies, origin.single is not None, first.file_name is not None)
     with_state: set[str] = set()
     with (
-        open_pool(recipe.backend, options.workers, options.ray) as pool,
+        open_pool(backend, options.workers, options.ray) as pool,
         listing_errors_explained(),
-        closing(Plan(place.sources(parent, with_state), options.share)) as plan,
+        closing(Plan(first.sources(parent, with_state), options.share)) as plan,
         ExitStack() as stack,
     ):
-        earlier_copies = _drop_earlier_copies(plan, origin.store, with_state, recipe.key, options.patterns)
+        earlier_copies = _drop_earlier_copies(plan, origin.store, with_state, key, options.patterns)
         plan.group_by_sample()
-        assign_targets(plan, recipe.settings.format, place.file_name)
+        assign_targets(plan, settings.format, first.file_name)
         keep_parts_unopened(plan, origin.store)
-        plans = [stack.enter_context(closing(plan.copy())) for _ in copies] if len(copies) > 1 else [plan]
-        for copy, own in zip(copies, plans, strict=True):
-            copy.place.check(own)
-        for copy, own in zip(copies, plans, strict=True):
-            copy.begin(own, stack)
-            copy.tally.count(earlier_copies)
-        if len(copies) > 1:
+        plans = [stack.enter_context(closing(plan.copy())) for _ in places] if len(places) > 1 else [plan]
+        for place, own in zip(places, plans, strict=True):
+            place.check(own)
+        states = [_CopyState(job, *each) for each in zip(copies, places, plans, strict=True)]
+        for state in states:
+            state.begin(stack)
+            state.tally.count(earlier_copies)
+        if len(places) > 1:
             plan.gather(plans)
         with pool:  # workers stop before their unfinished files are cleared away
-            jobs = [copy.job for copy in copies]
-            for results in run_plan(pool, plan, EmbedWorker, jobs, options.progress, ordered=False):
+            for results in run_plan(pool, plan, EmbedWorker, job, options.progress, ordered=False):
                 for number, result in results:
-                    copies[number].take(result)
-        for copy in copies:
-            copy.finish()
+                    states[number].take(result)
+        for state in states:
+            state.finish()
         if options.patterns and options.share.total == 1:
-            _warn_of_idle_patterns(options.patterns, plan, copies[0].tally)
-    return [copy.summary(time.perf_counter() - started, pool.backend) for copy in copies]
+            _warn_of_idle_patterns(options.patterns, plan, states[0].tally)
+    return [state.summary(time.perf_counter() - started, pool.backend) for state in states]
 
 
-class _Copy:
-    def __init__(self, origin: Source, order: Order, options: Options, is_folder: bool) -> None:
-        self._options, self.tally = options, Tally()
-        self.place = place = Destination(origin, order.destination, order.manifest, options.share, is_folder)
-        settings = place.suited(order.recipe.settings)
-        policy = Policy(
-            options.patterns,
-            settings.format,
-            settings.label,
-            omit=options.unmarked == "omit",
-            strict=options.strict,
-            is_single=origin.single is not None,
-            dry=options.dry_run,
-        )
-        target, records = (None, None) if options.dry_run else (place.store, place.manifest)
-        recipe = order.recipe._replace(settings=settings)
-        self.job = EmbedJob(recipe, policy, origin.store, target, records, place.file_name is not None)
+class _CopyState:
+    """What is known of one copy while the job runs."""
+
+    def __init__(self, job: EmbedJob, copy: Copy, place: Destination, plan: Plan) -> None:
+        self._job, self._copy, self._place, self._plan = job, copy, place, plan
+        self._references, self.tally = References(plan, job, copy), Tally()
         self._done_before = self._bytes_in = self._bytes_out = 0
 
-    def begin(self, plan: Plan, stack: ExitStack) -> None:
+    def begin(self, stack: ExitStack) -> None:
         """Take off the plan what an earlier run has done."""
-        self._references = References(plan, self.job, is_whole_job=self._options.share.total == 1)
-        if self.job.manifest is None:
+        if self._copy.manifest is None:
             return
-        key, settings, _ = self.job.recipe
-        stack.enter_context(self.place.claim(settings.describe(key) | {"unmarked": self._options.unmarked}))
-        self.job.manifest.note_unfinished()
-        for done in skip_finished(plan, self.place, self.job.policy):
-            self.take(UnitResult(Tally(matched=set(done.matched)), [done], []))
-            self.tally.count(_groups_of(done))
+        settings, options = dataclasses.replace(self._job.settings, label=self._copy.label), self._job.options
+        stack.enter_context(self._place.claim(settings.describe(self._job.key) | {"unmarked": options.unmarked}))
+        self._copy.manifest.note_unfinished()
+        finished = skip_finished(self._plan, self._place, options)
+        while some := list(itertools.islice(finished, 1000)):
+            tally = Tally(matched={pattern for done in some for pattern in done.matched})
+            tally.count(group for done in some for group in _groups_of(done))
+            self.take(UnitResult(tally, some, []))
         self._done_before = self.tally.marked + self.tally.unmarked
 
     def take(self, result: UnitResult) -> None:
@@ -136,14 +105,14 @@ class _Copy:
     def finish(self) -> None:
         for result in self._references.update_all():
             self.take(result)
-        if self.job.manifest:
-            self.job.manifest.note_finished()
+        if self._copy.manifest:
+            self._copy.manifest.note_finished()
 
     def summary(self, seconds: float, backend: str) -> Summary:
-        tally, manifest = self.tally, self.job.manifest
+        tally, manifest = self.tally, self._copy.manifest
         return Summary(
             marked=tally.marked,
-            unmarked=tally.unmarked + self._options.strict * tally.total(causes.UNKNOWN),
+            unmarked=tally.unmarked + self._job.options.strict * tally.total(causes.UNKNOWN),
             unknown=tally.total(causes.UNKNOWN),
             skipped=self._done_before,
             pixels=tally.pixels,

@@ -6,8 +6,8 @@ import dataclasses
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 
+from gpuwm.datasets.container_kinds import has_container_name
 from gpuwm.datasets.database import as_blob, as_text
-from gpuwm.datasets.names import has_container_name
 from gpuwm.datasets.records.manifest import Done, Manifest
 from gpuwm.datasets.shares import Share
 from gpuwm.datasets.stores.locations import Location, Source, open_store
@@ -15,14 +15,15 @@ from gpuwm.datasets.stores.store import Entry, Store
 from gpuwm.errors import GpuwmError
 from gpuwm.execution.plan import Plan
 from gpuwm.images import sniff
-from gpuwm.pipeline.settings import FORMATS, Settings
+from gpuwm.jobs.embed.options import Copy
+from gpuwm.pipeline.settings import FORMATS, Settings, label_text
 
 
 class Destination:
     def __init__(
-        self, origin: Source, location: Location, manifest: Location | None, share: Share, is_folder: bool
+        self, origin: Source, label: str, location: Location, manifest: Location | None, share: Share, is_folder: bool
     ) -> None:
-        self._origin, self._share = origin, share
+        self._origin, self._label, self._share = origin, label, share
         self.store, self.file_name = _open(location, None if is_folder else origin.single)
         self._at, self._source_at = (
             self.store.locate(""),
@@ -37,6 +38,12 @@ class Destination:
         if self._apart and records.locate("") == self._source_at:
             raise GpuwmError(f"{records.shown}: that is the source, and sources are never written to")
         self.manifest = Manifest(records if self._apart else self.store, share, self.file_name)
+
+    def as_copy(self, dry_run: bool) -> Copy:
+        """A copy that was begun under another Unicode form of its label goes on under that."""
+        recorded = self.manifest.settings().get("label") if self.manifest.exists() else None
+        label = recorded if isinstance(recorded, str) and label_text(recorded) == self._label else self._label
+        return Copy(label, None, None) if dry_run else Copy(label, self.store, self.manifest)
 
     def suited(self, settings: Settings) -> Settings:
         """`embed a.png b.jpg` converts."""

@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-import dataclasses
 import os
 from collections.abc import Sequence
 
-from gpuwm.api import Watermarker, recipe_of
+from gpuwm.api import Watermarker, parts_of
 from gpuwm.datasets.labels import check_folder_names, read_labels
 from gpuwm.datasets.patterns import Globs, Patterns
 from gpuwm.datasets.records.manifest import Manifest
 from gpuwm.datasets.shares import Share
 from gpuwm.datasets.stores.locations import Location, open_source, open_store
 from gpuwm.errors import GpuwmError
-from gpuwm.jobs.embed.copies import MOST_COPIES, Options, Order, make_copies
+from gpuwm.jobs.embed.copies import MOST_COPIES, make_copies
+from gpuwm.jobs.embed.destination import Destination
+from gpuwm.jobs.embed.options import Options
 from gpuwm.jobs.embed.tally import Summary
-from gpuwm.pipeline.settings import AUTO
+from gpuwm.pipeline.settings import label_text
 
 
 def embed_dataset(
@@ -71,14 +72,16 @@ def embed_dataset(
         ray=ray,
         progress=progress,
     )
-    return make_copies(open_source(source), [Order(recipe_of(marker), destination, manifest)], options, parent=None)[0]
+    origin, (_, settings, _) = open_source(source), parts_of(marker)
+    place = Destination(origin, settings.label, destination, manifest, options.share, is_folder=False)
+    return make_copies(origin, marker, [place], options, parent=None)[0]
 
 
 def embed_copies(
     source: Location,
     destination: Location,
     marker: Watermarker,
-    labels: Sequence[str] | os.PathLike[str],
+    labels: Sequence[object] | os.PathLike[str],
     *,
     unmarked: str = "copy",
     strict: bool = False,
@@ -120,22 +123,21 @@ def embed_copies(
     )
     if isinstance(labels, str):
         raise GpuwmError("labels must be a list of them, or a Path")
-    listed = list(dict.fromkeys(read_labels(labels) if isinstance(labels, os.PathLike) else labels))
+    listed = list(dict.fromkeys(read_labels(labels) if isinstance(labels, os.PathLike) else map(str, labels)))
     check_folder_names(listed)
-    origin, parent, recipe = open_source(source), open_store(destination), recipe_of(marker)
+    origin, parent = open_source(source), open_store(destination)
     if Manifest(parent, Share()).exists():
         raise GpuwmError(f"{parent.shown}: it is one recipient's copy, which must not hold those of others")
     if not origin.single and parent.locate("") == origin.store.locate(""):
         raise GpuwmError(f"{parent.shown}: the destination is the source, and sources are never written to")
 
-    def order(label: str) -> Order:
-        settings = dataclasses.replace(recipe.settings, label=label, id=recipe.settings.id or AUTO)
+    def place(label: str) -> Destination:
         records = None if manifest is None else _below(manifest, label)
-        return Order(recipe._replace(settings=settings), _below(destination, label), records)
+        return Destination(origin, label_text(label), _below(destination, label), records, options.share, True)
 
     summaries = []
     for start in range(0, len(listed), MOST_COPIES):
-        summaries += make_copies(origin, list(map(order, listed[start : start + MOST_COPIES])), options, parent)
+        summaries += make_copies(origin, marker, list(map(place, listed[start : start + MOST_COPIES])), options, parent)
     return dict(zip(listed, summaries, strict=True))
 
 

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import itertools
 import posixpath
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
 from gpuwm import causes
 from gpuwm.datasets.blobs import Blob, Held
-from gpuwm.datasets.containers.base import AnyMember, Member, Replacement
+from gpuwm.datasets.containers.base import Member, Replacement
 from gpuwm.datasets.references import referrers
 from gpuwm.datasets.references.digests import LARGEST_SIDECAR, may_state_facts, with_new_facts
 from gpuwm.datasets.references.links import Links
@@ -17,6 +18,7 @@ from gpuwm.jobs.embed.outcome import Outcome
 from gpuwm.jobs.embed.scopes import ContainerScope
 
 _LARGEST_SAMPLE = 16  # members
+Settled = tuple[Member, list[Outcome]]  # with an outcome for each copy
 
 
 def updated_member(member: Member, role: referrers.Role, copy: Replacement, scope: ContainerScope) -> Outcome:
@@ -25,48 +27,54 @@ def updated_member(member: Member, role: referrers.Role, copy: Replacement, scop
     return Outcome.of_update(update, copy)
 
 
-def with_links_updated(
-    outcomes: Iterable[tuple[AnyMember, Outcome]], scope: ContainerScope, converting: bool
-) -> Iterator[tuple[AnyMember, Outcome]]:
+def with_links_updated(settled: Iterable[Settled], scope: ContainerScope, converting: bool) -> Iterator[Settled]:
     """A link is renamed or left out with its target. When converting, one that points ahead waits for the end."""
-    links = Links()
+    links_of_copy: defaultdict[int, Links] = defaultdict(Links)
     waiting = []
 
-    def noted(member: AnyMember, outcome: Outcome) -> tuple[AnyMember, Outcome]:
-        links.note(member.name, outcome.replacement and outcome.replacement.claimed)
-        return member, outcome
+    def followed(member: Member, outcomes: list[Outcome]) -> Settled:
+        if member.link is not None:
+            outcomes = [_link_outcome(member, each, links_of_copy[at], scope) for at, each in enumerate(outcomes)]
+        for number, outcome in enumerate(outcomes):
+            links_of_copy[number].note(member.name, outcome.replacement and outcome.replacement.claimed)
+        return member, outcomes
 
-    def followed(member: AnyMember, outcome: Outcome) -> tuple[AnyMember, Outcome]:
-        target = links.followed(member.link or "")
-        if target is None:
-            outcome = Outcome.left_out(causes.STALE, f"it is a link to {member.link}, which is left out")
-        elif target != member.link:
-            outcome = outcome._replace(replacement=Replacement(scope.marked_name(member), blob=None, link=target))
-        return noted(member, outcome)
-
-    for member, outcome in outcomes:
-        if member.link is None or outcome.replacement is None:
-            yield noted(member, outcome)
-        elif converting and links.followed(member.link) == member.link and sniff.has_picture_name(member.link):
-            waiting.append((member, outcome))
+    for member, outcomes in settled:
+        link = member.link if converting and outcomes[0].replacement else None
+        if link and links_of_copy[0].followed(link) == link and sniff.has_picture_name(link):
+            waiting.append((member, outcomes))
         else:
-            yield followed(member, outcome)
+            yield followed(member, outcomes)
     yield from itertools.starmap(followed, waiting)
 
 
-def with_sidecars_updated(
-    outcomes: Iterable[tuple[AnyMember, Outcome]], scope: ContainerScope
-) -> Iterator[tuple[AnyMember, Outcome]]:
+def _link_outcome(member: Member, outcome: Outcome, links: Links, scope: ContainerScope) -> Outcome:
+    if outcome.replacement is None or (target := links.followed(member.link or "")) == member.link:
+        return outcome
+    if target is None:
+        return Outcome.left_out(causes.STALE, f"it is a link to {member.link}, which is left out")
+    return outcome._replace(replacement=Replacement(scope.marked_name(member), blob=None, link=target))
+
+
+def with_sidecars_updated(settled: Iterable[Settled], scope: ContainerScope) -> Iterator[Settled]:
     """Update the checksum that a sample's own side file gives of its picture."""
-    for _, group in itertools.groupby(outcomes, _sample_key):
+    for _, group in itertools.groupby(settled, _sample_key):
         while sample := list(itertools.islice(group, _LARGEST_SAMPLE)):
-            pictures = [
-                (member.blob, outcome.replacement.blob)
-                for member, outcome in sample
-                if outcome.marked and member.blob and outcome.replacement and outcome.replacement.blob
-            ]
-            for member, outcome in sample:
-                yield member, _sidecar_outcome(member, outcome, pictures, scope)
+            for member, outcomes in sample:
+                if outcomes[0].cause == causes.OTHER:
+                    outcomes = [
+                        _sidecar_outcome(member, outcome, _exchanged(sample, number), scope)
+                        for number, outcome in enumerate(outcomes)
+                    ]
+                yield member, outcomes
+
+
+def _exchanged(sample: list[Settled], copy: int) -> list[tuple[Blob, Blob]]:
+    return [
+        (member.blob, new.blob)
+        for member, outcomes in sample
+        if outcomes[copy].marked and member.blob and (new := outcomes[copy].replacement) and new.blob
+    ]
 
 
 def _sidecar_outcome(
@@ -84,6 +92,6 @@ def _sidecar_outcome(
     return outcome if updated == text else outcome._replace(replacement=copy._replace(blob=Held(updated)))
 
 
-def _sample_key(pair: tuple[Member, Outcome]) -> tuple[str, str]:
+def _sample_key(pair: Settled) -> tuple[str, str]:
     folder, _, base = pair[0].name.rpartition("/")
     return folder, base.partition(".")[0]

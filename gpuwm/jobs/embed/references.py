@@ -9,11 +9,11 @@ from collections.abc import Iterable, Iterator
 from functools import partial
 
 from gpuwm.datasets.blobs import CHUNK, Blob, Held
+from gpuwm.datasets.container_kinds import has_container_name
 from gpuwm.datasets.containers import open_container
 from gpuwm.datasets.containers.base import Allowance, Replacement
 from gpuwm.datasets.contents.classify import unreadable
 from gpuwm.datasets.database import as_blob, as_text
-from gpuwm.datasets.names import has_container_name
 from gpuwm.datasets.records.manifest import Done
 from gpuwm.datasets.references import referrers
 from gpuwm.datasets.references.digests import with_new_facts
@@ -23,9 +23,10 @@ from gpuwm.datasets.references.referrers import Role, Update
 from gpuwm.datasets.stores.store import ReadError, Store
 from gpuwm.execution.plan import File, Plan
 from gpuwm.images import sniff
+from gpuwm.jobs.embed.delivery import Delivery, Referrer, UnitResult, load
+from gpuwm.jobs.embed.options import Copy, EmbedJob
 from gpuwm.jobs.embed.outcome import Outcome
-from gpuwm.jobs.embed.scopes import LooseFile
-from gpuwm.jobs.embed.worker import Delivery, EmbedJob, Referrer, UnitResult
+from gpuwm.jobs.embed.scopes import FolderScope, LooseFile
 
 _AT_ONCE, _TURNS = 512, 4
 _NEED_ALL_SHARES = (Role.CHECKSUMS, Role.NAMES, Role.SIDECAR, Role.FACTS)
@@ -34,10 +35,10 @@ _NEED_ALL_SHARES = (Role.CHECKSUMS, Role.NAMES, Role.SIDECAR, Role.FACTS)
 class References:
     """Keeps what became of each source, and the files that wait for that. Those are looked at again in every run."""
 
-    def __init__(self, plan: Plan, job: EmbedJob, is_whole_job: bool) -> None:
-        self._database, self._job, self._is_whole_job = plan.database, job, is_whole_job
-        self._delivery = Delivery(job)
-        self._readers = Readers(partial(_chunks, job.source), partial(_chunks, job.target)) if is_whole_job else None
+    def __init__(self, plan: Plan, job: EmbedJob, copy: Copy) -> None:
+        self._database, self._job, self._copy = plan.database, job, copy
+        self._is_whole_job = is_whole_job = job.options.share.total == 1
+        self._readers = Readers(partial(_chunks, job.source), partial(_chunks, copy.store)) if is_whole_job else None
         self._database.executescript("""
             CREATE TABLE outputs (name BLOB PRIMARY KEY, written BLOB, changed INT, is_container INT) WITHOUT ROWID;
             CREATE TABLE referrers (name BLOB PRIMARY KEY, turn INT, pickled BLOB) WITHOUT ROWID;
@@ -56,8 +57,10 @@ class References:
             waiting = (pickle.loads(pickled) for (pickled,) in rows)
             while unit := list(itertools.islice(waiting, _AT_ONCE)):
                 listing = listing or Listing(self._outputs())
-                outcomes = (self._outcome(referrer, listing) for referrer in unit)
-                result = self._delivery.deliver(["referrers", [referrer.file for referrer in unit]], outcomes)
+                delivery = Delivery(self._job, self._copy)
+                for member, outcome in (self._outcome(referrer, listing) for referrer in unit):
+                    delivery.record(member, delivery.write(member, outcome))
+                result = delivery.finish(["referrers", [referrer.file for referrer in unit]])
                 for done in result.done:
                     if done.changed:
                         listing.note_change(done.name, done.written)
@@ -74,7 +77,7 @@ class References:
             yield Listed(name, written and as_text(written), bool(changed), is_picture=not is_container, size=size)
 
     def _outcome(self, referrer: Referrer, listing: Listing) -> tuple[LooseFile, Outcome]:
-        member = self._delivery.load(referrer.file)
+        member = load(self._job, referrer.file)
         try:
             if member.blob is None:
                 raise ReadError("it is gone")
@@ -88,7 +91,7 @@ class References:
             return member, Outcome.of_error(unreadable(error), copy=None)
         if update.stale and not self._is_whole_job and referrer.role in _NEED_ALL_SHARES:
             update = update._replace(stale=f"{update.stale}; when all shares are done, run once without --shard")
-        copy = Replacement(self._delivery.scope.copied_name(member), member.blob)
+        copy = Replacement(FolderScope(self._job).copied_name(member), member.blob)
         return member, Outcome.of_update(update, copy)._replace(temporary=True)
 
     def _table(self, name: str, blob: Blob, listing: Listing) -> Update:
@@ -108,7 +111,7 @@ class References:
         if not self._is_whole_job:
             return Update(blob, stale=f"it has a checksum of {changed[0].name}, whose bytes change")
         pairs = [
-            (self._job.source.read(each.name), b"".join(_chunks(self._job.target, each.written or "")))
+            (self._job.source.read(each.name), b"".join(_chunks(self._copy.store, each.written or "")))
             for each in changed
         ]
         return Update(Held(with_new_facts(blob.read(), pairs)))

@@ -12,11 +12,11 @@ from gpuwm.datasets.records.manifest import Done
 from gpuwm.execution.plan import Plan
 from gpuwm.images import sniff
 from gpuwm.jobs.embed.destination import Destination
-from gpuwm.jobs.embed.rewriting import Policy
+from gpuwm.jobs.embed.options import Options
 from gpuwm.jobs.embed.tally import LEFT_OUT, Group
 
 
-def skip_finished(plan: Plan, destination: Destination, policy: Policy) -> Iterator[Done]:
+def skip_finished(plan: Plan, destination: Destination, options: Options) -> Iterator[Done]:
     """Yield what is finished, and take it off the plan. Take off the manifest what must be done again."""
     database = plan.database
     database.execute("CREATE TABLE outdated (part TEXT, name BLOB, written BLOB)")
@@ -27,7 +27,7 @@ def skip_finished(plan: Plan, destination: Destination, policy: Policy) -> Itera
         if planned is None:  # it is gone from the source, but its copy may have been handed over
             return True
         is_unchanged = planned == (done.size, done.stamp, as_blob(done.target))
-        return is_unchanged and destination.has_output(done) and _follows_policy(done, policy)
+        return is_unchanged and destination.has_output(done) and _follows_options(done, options)
 
     for part, sources in destination.manifest.parts(is_current):
         for done in sources:
@@ -52,11 +52,11 @@ def _remove_outdated(plan: Plan, destination: Destination) -> None:
         destination.manifest.drop(part, sources)
 
 
-def _follows_policy(done: Done, policy: Policy) -> bool:
+def _follows_options(done: Done, options: Options) -> bool:
     if done.version == 1:  # it marked masks and passed archives on, so only what were plainly photos stand
         is_photo = done.marked and sniff.format_named(done.name) == "jpeg" and not names.annotation_word(done.name)
-        return bool(is_photo and not policy.omit and policy.patterns.rule(done.name) not in causes.SKIPPED)
+        return bool(is_photo and not options.omits_unmarked and options.patterns.rule(done.name) not in causes.SKIPPED)
     unknown = [group for group in map(Group._make, done.groups) if group.cause == causes.UNKNOWN]
-    if any((group.fate == LEFT_OUT) != policy.omits_unknown for group in unknown):
+    if any((group.fate == LEFT_OUT) != options.omits_unknown for group in unknown):
         return False
-    return done.choice == policy.patterns.stamp(done.name, done.is_container)
+    return done.choice == options.patterns.stamp(done.name, done.is_container)

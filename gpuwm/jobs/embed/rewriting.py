@@ -2,104 +2,94 @@
 
 from __future__ import annotations
 
-import dataclasses
 import itertools
-from collections.abc import Callable, Iterable, Iterator
-from typing import IO, NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, closing
+from typing import Any, NamedTuple
 
 from gpuwm import causes
-from gpuwm.datasets.blobs import Held
-from gpuwm.datasets.containers.base import AnyMember, Container, Damaged, Member, NotOpened, Replacement
+from gpuwm.datasets import names
+from gpuwm.datasets.blobs import Blob, Held
+from gpuwm.datasets.containers.base import Container, Damaged, Member, NotOpened, Replacement
 from gpuwm.datasets.contents.classify import Classified, Kind, classify, joined, picture_bytes, unreadable
-from gpuwm.datasets.patterns import Patterns
 from gpuwm.datasets.references import referrers
 from gpuwm.datasets.references.digests import LARGEST_SIDECAR
 from gpuwm.datasets.references.facts import may_refer
 from gpuwm.datasets.stores.store import ReadError
 from gpuwm.errors import PictureError
-from gpuwm.execution.streams import Item
+from gpuwm.execution.worker import Item
 from gpuwm.images import inside, sniff
-from gpuwm.jobs.embed.annotations import Request, Screened
 from gpuwm.jobs.embed.member_references import updated_member, with_links_updated, with_sidecars_updated
+from gpuwm.jobs.embed.options import Copy, EmbedJob
 from gpuwm.jobs.embed.outcome import Outcome
 from gpuwm.jobs.embed.rows import Rows
 from gpuwm.jobs.embed.scopes import ContainerScope, LooseFile, Scope
-from gpuwm.pipeline.embedding import Marked
+from gpuwm.pipeline.annotations import Clues
+from gpuwm.pipeline.embedding import Marked, MarkNotHeld
+from gpuwm.pipeline.files import FileResult, FileToMark
 
 _SKIPPED = "--skip names it, or --only does not"
 _KNOWN_BY_NAME = (referrers.Role.LOG, referrers.Role.INDEX, referrers.Role.SEAL)
 _IN_DRY_RUN = Marked(id=None, psnr=0, pixels=0)
 
 
-@dataclasses.dataclass(frozen=True)
-class Policy:
-    patterns: Patterns
-    format: str
-    label: str
-    omit: bool
-    strict: bool
-    is_single: bool  # the source is one file. If that is a picture, it is marked whatever it looks like
-    dry: bool
-
-    @property
-    def omits_unknown(self) -> bool:
-        return self.omit and self.strict
-
-
-class _Step(NamedTuple):
-    member: Member
+class Step(NamedTuple):
+    member: Any  # a Member, of the kind that was judged
     rule: str | None  # the flag whose pattern decides about it
     classified: Classified | None = None
     fault: PictureError | None = None
 
 
-Answers = Callable[[Iterable[Item[_Step, Request]]], Iterator[tuple[_Step, Screened | PictureError | None]]]
+Mark = Callable[[Iterable[Item[Step, FileToMark]]], Iterator[tuple[Step, FileResult | PictureError | None]]]
+
+
+def clues_of(source: str, claimed: str, may_be_annotation: bool = True, jpeg_beside: bool = False) -> Clues:
+    word = names.annotation_word(source)
+    needs_colour = word in names.COLOUR_ANNOTATION_WORDS
+    return Clues(may_be_annotation, word, needs_colour, jpeg_beside, sniff.has_picture_name(claimed))
 
 
 class Rewriter:
-    def __init__(self, policy: Policy, answers: Answers) -> None:
-        self._policy, self._answers = policy, answers
+    def __init__(self, job: EmbedJob, copies: Sequence[Copy], mark: Mark) -> None:
+        """`mark` serves the members of containers."""
+        self._job, self._options, self._copies, self._mark = job, job.options, copies, mark
+        self._labels = [] if job.options.dry_run else [copy.label for copy in copies]
+        self._converting = job.settings.format != "keep"
 
-    def outcomes(self, members: Iterable[AnyMember], scope: Scope) -> Iterator[tuple[AnyMember, Outcome]]:
-        for step, answer in self._answers(self._item(member, scope) for member in members):
-            yield step.member, self._outcome(step, answer, scope)  # type: ignore[misc]
-
-    def _item(self, member: Member, scope: Scope) -> Item[_Step, Request]:
+    def judge(self, member: Member, scope: Scope) -> Item[Step, FileToMark]:
         """Classify a member, and if it is a picture to mark, ask for that."""
         source = joined(scope.source, member.name)
-        rule = self._policy.patterns.rule(source)
-        size = member.blob.size if member.blob else 0
-        fault = member.fault if isinstance(member, LooseFile) else None
-        if isinstance(member, LooseFile) and member.file.unopened and member.blob:
-            fault = _not_opened(member.file.unopened, temporary=False)
+        rule, fault, request = self._options.patterns.rule(source), None, None
+        if isinstance(member, LooseFile):
+            fault = _not_opened(member.file.unopened, False) if member.file.unopened and member.blob else member.fault
         if rule == causes.EXCLUDE or fault:
-            return Item(_Step(member, rule, fault=fault), None, size)
+            return Step(member, rule, fault=fault), None, member.size
         try:
-            classified, request = classify(member, scope.allowance(member), scope.depth), None
+            classified = classify(member, scope.allowance(member), scope.depth)
             if classified.kind is Kind.PICTURE and rule != causes.SKIP and member.blob:
-                is_named_by_user = rule is not None or (self._policy.is_single and scope.depth == 0)
-                request = Request(
-                    data=picture_bytes(member.blob),
-                    source=source,
-                    claimed=member.claimed,
-                    may_be_annotation=not is_named_by_user,
-                    jpeg_beside=scope.has_jpeg_beside(member),
-                )
+                is_named_by_user = rule is not None or (self._job.is_single and scope.depth == 0)
+                clues = clues_of(source, member.claimed, not is_named_by_user, scope.has_jpeg_beside(member))
+                request = FileToMark(picture_bytes(member.blob), source, self._labels, clues)
         except (Damaged, ReadError, PictureError) as error:
-            return Item(_Step(member, rule, fault=_as_fault(error, scope)), None, size)
-        return Item(_Step(member, rule, classified), request, size)
+            return Step(member, rule, fault=_as_fault(error, scope)), None, member.size
+        return Step(member, rule, classified), request, member.size
 
-    def _outcome(self, step: _Step, answer: Screened | PictureError | None, scope: Scope) -> Outcome:
+    def settle(self, step: Step, result: FileResult | PictureError | None, scope: Scope) -> list[Outcome]:
+        """Return what takes its place in each copy. Only pictures and containers differ between copies."""
+        if isinstance(result, FileResult):
+            return self._picture(step.member, result, scope)
+        if step.classified and step.classified.container:
+            return self._container(step.member, step.classified.container, scope, step.rule)
+        outcome = self._unmarked(step.member, result, scope) if result else self._plain_outcome(step, scope)
+        return [outcome] * len(self._copies)
+
+    def _plain_outcome(self, step: Step, scope: Scope) -> Outcome:
         member, rule, classified, fault = step
-        if answer is not None:
-            return self._picture(member, Screened(answer) if isinstance(answer, PictureError) else answer, scope)
         if rule == causes.EXCLUDE:
             return Outcome.left_out(rule, "--exclude names it", has_row=sniff.has_picture_name(member.claimed))
         if fault:
             return self._unmarked(member, fault, scope, rule)
         assert classified is not None
-        if classified.container:
-            return self._container(member, classified.container, scope, rule)
         if classified.kind is Kind.KEY:
             return Outcome.left_out(causes.KEY, "a key file", has_row=False)
         if classified.kind is Kind.HISTORY:
@@ -112,29 +102,35 @@ class Rewriter:
             return self._unknown(member, scope, rule)
         return self._other(member, scope)
 
-    def _picture(self, member: Member, screened: Screened, scope: Scope) -> Outcome:
-        if screened.annotation_if_paired and (photo := scope.photo_beside(member, screened.shape)):
-            reason = f"{screened.annotation_if_paired}, and {photo} has its stem and size"
-            return self._unmarked(member, PictureError(reason, cause=causes.ANNOTATION), scope)
-        if isinstance(screened.outcome, PictureError):
-            return self._unmarked(member, screened.outcome, scope)
-        name = scope.marked_name(member)
-        if not member.name and name != member.claimed:
-            reason = "converted, it would not match the name of its compressed file; use --format keep"
-            return self._unmarked(member, PictureError(reason), scope)
-        marked = screened.outcome or _IN_DRY_RUN
-        replacement = Replacement(name, Held(marked.data))
-        if not screened.unmarked_inside:
-            return Outcome(replacement, marked=marked)
-        reason = f"it holds {screened.unmarked_inside} further unmarked frames, pictures or videos"
-        if not self._policy.omit:
-            return Outcome(
-                replacement, cause=causes.INSIDE, reason=reason, marked=marked, unmarked_inside=screened.unmarked_inside
-            )
+    def _picture(self, member: Member, result: FileResult, scope: Scope) -> list[Outcome]:
+        refusal, if_paired, shape = result.screened
+        if if_paired and (photo := scope.photo_beside(member, shape)):
+            refusal = PictureError(f"{if_paired}, and {photo} has its stem and size", cause=causes.ANNOTATION)
+        name = "" if refusal else scope.marked_name(member)
+        if not refusal and not member.name and name != member.claimed:
+            refusal = PictureError("converted, it would not match the name of its compressed file; use --format keep")
+        if refusal:
+            return [self._unmarked(member, refusal, scope)] * len(self._copies)
+        outcomes = []
+        for marked in result.copies or [_IN_DRY_RUN] * len(self._copies):
+            if isinstance(marked, MarkNotHeld):  # a destination keeps the settings that it was begun with
+                outcomes.append(self._unmarked(member, PictureError(f"{marked}, with a new destination"), scope))
+            elif isinstance(marked, PictureError):
+                outcomes.append(self._unmarked(member, marked, scope))
+            elif result.unmarked_inside:
+                outcomes.append(self._with_further_pictures(member, name, marked, result.unmarked_inside))
+            else:
+                outcomes.append(Outcome(Replacement(name, Held(marked.data)), None, "", marked))
+        return outcomes
+
+    def _with_further_pictures(self, member: Member, name: str, marked: Marked, count: int) -> Outcome:
+        reason = f"it holds {count} further unmarked frames, pictures or videos"
+        if not self._options.omits_unmarked:
+            return Outcome(Replacement(name, Held(marked.data)), causes.INSIDE, reason, marked, unmarked_inside=count)
         stripped = inside.without_copies(marked.data or picture_bytes(member.blob or Held(b"")))
         if stripped is None:
             return Outcome.left_out(causes.UNMARKABLE, f"{reason}, which cannot be taken out")
-        return Outcome(Replacement(name, Held(stripped)), cause=causes.STRIPPED, reason=reason, marked=marked)
+        return Outcome(Replacement(name, Held(stripped)), causes.STRIPPED, reason, marked)
 
     def _unmarked(self, member: Member, error: PictureError, scope: Scope, rule: str | None = None) -> Outcome:
         copy = Replacement(scope.copied_name(member), member.blob)
@@ -144,7 +140,7 @@ class Rewriter:
             return Outcome(copy, cause=causes.SKIP, reason=_SKIPPED)
         if error.cause in (causes.DAMAGED, causes.LIMIT):  # what could not be looked at may be a key
             return Outcome.left_out(error.cause, f"{error}; no copy of it was written")
-        is_kept = error.cause == causes.ANNOTATION or not self._policy.omit
+        is_kept = error.cause == causes.ANNOTATION or not self._options.omits_unmarked
         return Outcome.of_error(error, copy if is_kept else None)
 
     def _unknown(self, member: Member, scope: Scope, rule: str | None) -> Outcome:
@@ -155,64 +151,76 @@ class Rewriter:
         if rule == causes.SKIP:
             return Outcome(copy, cause=causes.SKIP, reason=_SKIPPED)
         reason = "it is of an unknown kind, so it may hold pictures"
-        return Outcome(None if self._policy.omits_unknown else copy, cause=causes.UNKNOWN, reason=reason)
+        return Outcome(None if self._options.omits_unknown else copy, cause=causes.UNKNOWN, reason=reason)
 
     def _other(self, member: Member, scope: Scope) -> Outcome:
         """Copy what is no picture, but note or update what refers to one."""
         copy = Replacement(scope.copied_name(member), member.blob, member.link)
         copied = Outcome.no_picture(copy)
         is_file = member.blob is not None and member.row is None
-        if not is_file or self._policy.patterns.skips(joined(scope.source, member.name)):
+        if not is_file or self._options.patterns.skips(joined(scope.source, member.name)):
             return copied
         assert member.blob is not None
         if scope.states_a_digest(member):
             return copied._replace(role=referrers.Role.SIDECAR)
-        role = referrers.role_of(member.name or member.claimed, member.blob, converting=self._policy.format != "keep")
+        role = referrers.role_of(member.name or member.claimed, member.blob, self._converting)
         if role is None or not isinstance(scope, ContainerScope):
             return copied._replace(role=role)
         if role is referrers.Role.FACTS and member.blob.size <= LARGEST_SIDECAR:
             return copied._replace(role=role)  # it may refer only to its own sample
         return updated_member(member, role, copy, scope)
 
-    def _container(self, member: Member, container: Container, outer: Scope, rule: str | None) -> Outcome:
-        policy = self._policy
-        rows = Rows(policy.patterns, policy.label)
-        scope = ContainerScope(container, member, outer, policy.format, policy.patterns, policy.dry)
-        changed = False
-
-        def transform(members: Iterable[AnyMember]) -> Iterator[tuple[AnyMember, Replacement | None]]:
-            nonlocal changed
-            outcomes = self.outcomes(members, scope)
-            if container.holds_files:
-                outcomes = with_sidecars_updated(outcomes, scope)
-                outcomes = with_links_updated(outcomes, scope, converting=policy.format != "keep")
-            for inner, outcome in outcomes:
-                rows.add(inner, outcome, scope)
-                changed |= outcome.replacement != Replacement.keeping(inner)
-                yield inner, outcome.replacement
-
-        def write(target: IO[bytes]) -> bool:
-            if policy.dry:
-                for _ in transform(container.members()):
-                    pass
-            else:
-                container.rewrite(target, transform)
-            return changed and not container.emptied
-
+    def _container(self, member: Member, container: Container, outer: Scope, rule: str | None) -> list[Outcome]:
+        scope = ContainerScope(container, member, outer, self._job)
+        rows = [Rows(self._options.patterns, copy.label) for copy in self._copies]
         try:
-            blob = outer.hold(member, write)
+            blobs = self._rewrite(member, outer, scope, rows)
         except NotOpened as error:
-            return self._unmarked(member, _not_opened(str(error), error.temporary), outer, rule)
+            return [self._unmarked(member, _not_opened(str(error), error.temporary), outer, rule)] * len(rows)
         except (Damaged, ReadError) as error:
-            return self._unmarked(member, _as_fault(error, outer), outer, rule)
-        replacement = None if container.emptied else Replacement(outer.copied_name(member), blob or member.blob)
-        outcome = Outcome.no_picture(replacement)._replace(temporary=rows.temporary, members=rows)
-        is_plain_table = blob is None and not container.holds_files and outer.depth == 0 and not rows.has_rows
-        if is_plain_table and not policy.patterns.skips(member.name):
+            return [self._unmarked(member, _as_fault(error, outer), outer, rule)] * len(rows)
+        role = None
+        is_plain_table = blobs[0] is member.blob and not container.holds_files and not rows[0].has_rows
+        if is_plain_table and outer.depth == 0 and not self._options.patterns.skips(member.name):
             start = "".join(itertools.islice(container.as_text(), 2))
-            if may_refer(start, converting=policy.format != "keep"):
-                return outcome._replace(role=referrers.Role.FACTS)
-        return outcome
+            role = referrers.Role.FACTS if may_refer(start, self._converting) else None
+        name = outer.copied_name(member)
+        return [
+            Outcome.no_picture(Replacement(name, blob) if blob else None)._replace(
+                temporary=own.temporary, members=own, role=role
+            )
+            for blob, own in zip(blobs, rows, strict=True)
+        ]
+
+    def _rewrite(self, member: Member, outer: Scope, scope: ContainerScope, rows: list[Rows]) -> list[Blob | None]:
+        """Unpack it once. Return it for each copy: as it was if nothing changed, or None if nothing is left."""
+        container, changed = scope.container, [False] * len(rows)
+        with ExitStack() as stack:
+            news = [stack.enter_context(outer.new_container(member, copy)) for copy in self._copies]
+            to_write = [] if self._options.dry_run else news
+            writers = [stack.enter_context(closing(container.writer(new.blob.file))) for new in to_write]
+
+            marked = self._mark(self.judge(inner, scope) for inner in container.members_to_rewrite())
+            settled: Iterator[tuple[Member, list[Outcome]]]
+            settled = ((step.member, self.settle(step, result, scope)) for step, result in marked)
+            if container.holds_files:
+                settled = with_links_updated(with_sidecars_updated(settled, scope), scope, self._converting)
+            for inner, outcomes in settled:
+                for number, outcome in enumerate(outcomes):
+                    rows[number].add(inner, outcome, scope)
+                    changed[number] = changed[number] or outcome.replacement != Replacement.keeping(inner)
+                    if writers:
+                        writers[number].add(inner, outcome.replacement)
+
+            for writer in writers:
+                writer.finish()
+            emptied = [writer.emptied for writer in writers] or [False] * len(rows)
+            for new, is_changed, is_empty in zip(news, changed, emptied, strict=True):
+                new.is_kept = is_changed and not is_empty
+        return [
+            None if is_empty else new.blob if new.is_kept else member.blob
+            for new, is_empty in zip(news, emptied, strict=True)
+        ]
 
 
 def _not_opened(what: str, temporary: bool) -> PictureError:

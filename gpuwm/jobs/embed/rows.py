@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-import deflate
+from collections import Counter
+from json.encoder import encode_basestring_ascii as quoted
 
 from gpuwm import causes
 from gpuwm.datasets import names
@@ -10,36 +11,43 @@ from gpuwm.datasets.blobs import CHUNK, Spool
 from gpuwm.datasets.containers.base import Member, Replacement
 from gpuwm.datasets.contents.classify import joined
 from gpuwm.datasets.patterns import Patterns
-from gpuwm.datasets.records.manifest import row_line
+from gpuwm.datasets.records.manifest import VERSION
 from gpuwm.datasets.records.members import MemberRecord
 from gpuwm.datasets.stores.store import HISTORY as HISTORY_FOLDERS
 from gpuwm.jobs.embed.outcome import Outcome
 from gpuwm.jobs.embed.scopes import Scope
 from gpuwm.jobs.embed.tally import COPIED, LEFT_OUT, MARKED, MOST_EXAMPLES, REWRITTEN, Group, Tally
 
+_MOST_WAITING = 1000  # groups
+
 
 class Rows:
     """The rows and counts of some members. A container's count only once all of it is written, so they wait apart."""
 
     def __init__(self, patterns: Patterns, label: str) -> None:
-        self._patterns, self._label = patterns, label or None
-        self.lines, self.tally, self.temporary = Spool(CHUNK), Tally(), False
+        self._patterns, self._label = patterns or None, _text(label or None)
+        self.lines, self.temporary = Spool(CHUNK), False
         self.members = Spool(CHUNK)  # a line for each member of a container, at any depth
+        self._tally, self._as_planned = Tally(), Counter[tuple[str, str, str | None]]()
 
     @property
     def has_rows(self) -> bool:
         return self.lines.size > 0
 
+    @property
+    def tally(self) -> Tally:
+        self._count_waiting()
+        return self._tally
+
     def add(self, member: Member, outcome: Outcome, scope: Scope) -> Group | None:
-        """Return how the member itself was counted."""
-        source, tally = joined(scope.source, member.name), self.tally
+        """Return how the member itself was counted, if it did not go as planned."""
+        source, tally, replacement = joined(scope.source, member.name), self._tally, outcome.replacement
+        path = _path(member, replacement, scope) if replacement else None
         self.temporary |= outcome.temporary
-        if self._patterns:
+        if self._patterns is not None:
             tally.matched |= self._patterns.matching(source, tally.matched)
-        if scope.depth and outcome.replacement and outcome.replacement.blob:
-            self.members.file.write(
-                MemberRecord.of(_path(member, outcome.replacement, scope), outcome.replacement.blob).line()
-            )
+        if scope.depth and replacement and replacement.blob:
+            self.members.file.write(MemberRecord.of(path or "", replacement.blob).line())
             if outcome.members:
                 outcome.members.members.copy_to(self.members.file)
         if outcome.members and outcome.members.tally.groups:
@@ -47,62 +55,68 @@ class Rows:
             tally.add(outcome.members.tally)
             return None
         if outcome.has_row:
-            self.lines.file.write(self._row(source, member, outcome, scope))
+            self.lines.file.write(self._row(source, path, outcome, scope).encode())
         if outcome.cause == causes.OTHER and (member.blob is None or member.row is not None):
             return None
-        tally.count([group := _group(source, member, outcome)])
         if outcome.marked:
             tally.pixels += outcome.marked.pixels
             tally.psnr_sum += outcome.marked.psnr
             tally.measured += 1
-        elif outcome.cause == causes.KEY:
+        if outcome.cause in (None, causes.OTHER):
+            self._as_planned[names.group_of(source, member.row), _fate(member, outcome), outcome.cause] += 1
+            if len(self._as_planned) > _MOST_WAITING:
+                self._count_waiting()
+            return None
+        tally.count([group := _group(source, member, outcome)])
+        if outcome.cause == causes.KEY:
             tally.keys_left_out.append(source)
-        elif group.is_fault and len(tally.examples) < MOST_EXAMPLES:
+        elif not outcome.marked and group.is_fault and len(tally.examples) < MOST_EXAMPLES:
             tally.examples.append((source, outcome.reason))
         return group
 
-    def _row(self, source: str, member: Member, outcome: Outcome, scope: Scope) -> bytes:
-        replacement, marked = outcome.replacement, outcome.marked
-        known = {
-            "source": source,
-            "path": replacement and _path(member, replacement, scope),
-            **({"shard": scope.outermost} if scope.depth else {}),
-            "label": self._label,
-        }
-        if marked is None or replacement is None or replacement.blob is None:
-            return row_line(
-                **known, status="unmarked", cause=outcome.cause, reason=outcome.reason, id=None, psnr=None, crc32=None
-            )
-        return row_line(
-            **known,
-            status="marked",
-            cause=None,
-            reason=None,
-            id=None if marked.id is None else f"{marked.id:016x}",
-            fingerprint=marked.fingerprint,
-            psnr=marked.psnr,
-            crc32=f"{deflate.crc32(replacement.blob.read()):08x}",
-            unmarked_inside=outcome.unmarked_inside,
-            alpha_changed=marked.alpha_changed,
-            **({"binding": marked.binding} if marked.binding else {}),
+    def _count_waiting(self) -> None:
+        self._tally.count(Group(*alike, files) for alike, files in self._as_planned.items())
+        self._as_planned.clear()
+
+    def _row(self, source: str, path: str | None, outcome: Outcome, scope: Scope) -> str:
+        """JSON in ASCII, so that a name which is not valid Unicode survives. `json.dumps` takes four times as long."""
+        shard = f' "shard": {_text(scope.outermost)},' if scope.depth else ""
+        place = f'"source": {quoted(source)}, "path": {_text(path)},{shard}'
+        known = f'"version": {VERSION}, {place} "label": {self._label}'
+        marked, blob = outcome.marked, outcome.replacement and outcome.replacement.blob
+        if marked is None or not blob:
+            why = f'"cause": {_text(outcome.cause)}, "reason": {quoted(outcome.reason)}'
+            return f'{{{known}, "status": "unmarked", {why}, "id": null, "psnr": null, "crc32": null}}\n'
+        mark_id = "null" if marked.id is None else f'"{marked.id:016x}"'
+        binding = f', "binding": "{marked.binding}"' if marked.binding else ""
+        return (
+            f'{{{known}, "status": "marked", "cause": null, "reason": null, "id": {mark_id}, '
+            f'"fingerprint": {marked.fingerprint or "null"}, "psnr": {marked.psnr}, "crc32": "{blob.crc32()}", '
+            f'"unmarked_inside": {outcome.unmarked_inside}, '
+            f'"alpha_changed": {"true" if marked.alpha_changed else "false"}{binding}}}\n'
         )
+
+
+def _text(value: str | None) -> str:
+    return "null" if value is None else quoted(value)
 
 
 def _path(member: Member, replacement: Replacement, scope: Scope) -> str:
     return joined(scope.path, replacement.claimed if member.row is None and member.name else member.name)
 
 
+def _fate(member: Member, outcome: Outcome) -> str:
+    if outcome.marked:
+        return MARKED
+    if outcome.replacement is None:
+        return LEFT_OUT
+    return COPIED if outcome.replacement.blob is member.blob else REWRITTEN
+
+
 def _group(source: str, member: Member, outcome: Outcome) -> Group:
-    replacement, pattern = outcome.replacement, names.group_of(source, member.row)
+    pattern = names.group_of(source, member.row)
     if outcome.cause == causes.HISTORY:
         parts = source.split("/")
         end = next((at + 1 for at, part in enumerate(parts) if part in HISTORY_FOLDERS), None)
         pattern = names.exactly("/".join(parts[:end])) if end else pattern
-    if outcome.marked:
-        fate = MARKED
-    elif replacement is None:
-        fate = LEFT_OUT
-    else:
-        fate = COPIED if replacement.blob is member.blob else REWRITTEN
-    is_usual = outcome.cause in (None, causes.OTHER)
-    return Group(pattern, fate, outcome.cause, 1, outcome.reason, () if is_usual else [source])
+    return Group(pattern, _fate(member, outcome), outcome.cause, 1, outcome.reason, [source])

@@ -2,48 +2,53 @@
 
 from __future__ import annotations
 
+import io
 import posixpath
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
 from functools import cache, cached_property
-from typing import IO
+from typing import Any
 
 from gpuwm import causes
 from gpuwm.datasets import names
-from gpuwm.datasets.blobs import Blob, Spool, Stored
+from gpuwm.datasets.blobs import Spool, Stored, Written
+from gpuwm.datasets.container_kinds import has_container_name
 from gpuwm.datasets.containers.base import Allowance, Container, Member
 from gpuwm.datasets.contents.classify import joined
-from gpuwm.datasets.names import has_container_name
-from gpuwm.datasets.patterns import Patterns
 from gpuwm.datasets.references.digests import may_state_facts, with_new_facts
 from gpuwm.datasets.references.listing import Listed, Listing, outweighs
-from gpuwm.datasets.stores.store import PLAIN, Entry, ReadError, Store, Traits
+from gpuwm.datasets.stores.store import PLAIN, Entry, ReadError, Traits
 from gpuwm.errors import PictureError
 from gpuwm.execution.plan import File
 from gpuwm.images import sniff
 from gpuwm.images.formats import open_picture
+from gpuwm.jobs.embed.options import Copy, EmbedJob
 from gpuwm.jobs.embed.targets import converted_names
 
-Writer = Callable[[IO[bytes]], bool]  # tells whether what it wrote differs from the source
 _SIZED_UP = 64 << 20  # a larger file is not read just to learn its shape
+_OF_THE_OLD_FORMAT = ("ContentType", "ContentDisposition")
 
 
 @dataclass(slots=True, eq=False)
 class LooseFile(Member):
     file: File = field(kw_only=True)
     fault: PictureError | None = field(default=None, kw_only=True)
+    headers: dict[str, Any] | None = field(default=None, kw_only=True)  # if the copy's store keeps such
+
+    def traits(self, converted: bool) -> Traits:
+        if not self.headers and not self.file.entry.run_bits:
+            return PLAIN
+        dropped = _OF_THE_OLD_FORMAT if converted else ()
+        headers = {name: value for name, value in (self.headers or {}).items() if name not in dropped}
+        return Traits(self.file.entry.run_bits, headers)
 
 
-class AlreadyWritten(Blob):
-    """Stands for a file that is already in its place."""
-
-    def __init__(self, size: int) -> None:
-        self.size = size
-
-    def open(self) -> IO[bytes]:
-        raise NotImplementedError
+@dataclass
+class NewContainer:
+    blob: Written | Spool
+    is_kept: bool = False
 
 
 class Scope(ABC):
@@ -71,17 +76,17 @@ class Scope(ABC):
     def photo_beside(self, member: Member, shape: tuple[int, int]) -> str | None: ...
 
     @abstractmethod
-    def hold(self, member: Member, write: Writer) -> Blob | None:
-        """Keep a rewritten container. Return None, and keep nothing, if it has not changed."""
+    def new_container(self, member: Member, copy: Copy) -> AbstractContextManager[NewContainer]:
+        """Give a place for a rewritten container. Unless that is then `is_kept`, nothing of it stays."""
 
 
-class _Unchanged(Exception):
+class _NotKept(Exception):
     pass
 
 
 class FolderScope(Scope):
-    def __init__(self, source: Store, target: Store | None, names_are_fixed: bool) -> None:
-        self._source, self._target, self._names_are_fixed = source, target, names_are_fixed
+    def __init__(self, job: EmbedJob) -> None:
+        self._source, self._names_are_fixed = job.source, job.names_are_fixed
 
     def allowance(self, member: Member) -> Allowance:
         return Allowance(_file(member).entry.size)
@@ -120,32 +125,23 @@ class FolderScope(Scope):
                 continue
         return None
 
-    def hold(self, member: Member, write: Writer) -> Blob | None:
-        if self._target is None:
-            return _discarded(write)
-        try:
-            with self._target.writing(self.copied_name(member), self.traits(member, False)) as file:
-                if not write(file):
-                    raise _Unchanged
-                return AlreadyWritten(file.tell())
-        except _Unchanged:
-            return None
-
-    def traits(self, member: Member, converted: bool) -> Traits:
-        entry = _file(member).entry
-        if self._target and self._target.keeps_headers:
-            headers = self._source.headers(entry.name)
-            for of_the_old_format in ("ContentType", "ContentDisposition") if converted else ():
-                headers.pop(of_the_old_format, None)
-            return Traits(entry.run_bits, headers)
-        return Traits(entry.run_bits) if entry.run_bits else PLAIN
+    @contextmanager
+    def new_container(self, member: Member, copy: Copy) -> Iterator[NewContainer]:
+        assert isinstance(member, LooseFile)
+        name, traits = self.copied_name(member), member.traits(converted=False)
+        with (
+            suppress(_NotKept),
+            copy.store.writing(name, traits) if copy.store else nullcontext(io.BytesIO()) as file,
+            closing(Written(file)) as written,
+        ):
+            yield (new := NewContainer(written))
+            if not new.is_kept:
+                raise _NotKept
 
 
 class ContainerScope(Scope):
-    def __init__(
-        self, container: Container, member: Member, outer: Scope, format: str, patterns: Patterns, dry: bool
-    ) -> None:
-        self.container, self._format, self._patterns, self._dry = container, format, patterns, dry
+    def __init__(self, container: Container, member: Member, outer: Scope, job: EmbedJob) -> None:
+        self.container, self._format, self._patterns = container, job.settings.format, job.options.patterns
         self.depth, self.outermost = outer.depth + 1, outer.outermost or member.name
         self.source = joined(outer.source, member.name)
         self.path = joined(outer.path, outer.copied_name(member) if member.row is None and member.name else member.name)
@@ -185,10 +181,8 @@ class ContainerScope(Scope):
             else None
         )
 
-    def hold(self, member: Member, write: Writer) -> Blob | None:
-        if self._dry:
-            return _discarded(write)
-        return spool if write((spool := Spool()).file) else None
+    def new_container(self, member: Member, copy: Copy) -> AbstractContextManager[NewContainer]:
+        return nullcontext(NewContainer(Spool()))
 
     def _expected(self) -> Iterator[Listed]:
         for member in self.container.members():
@@ -216,11 +210,6 @@ def _file(member: Member) -> File:
 def _is_more_telling(other: str, own: str) -> bool:
     """Then the other is the annotation, however many bytes it has."""
     return names.annotation_word(other) is not None and names.annotation_word(own) is None
-
-
-def _discarded(write: Writer) -> Blob | None:
-    with open("/dev/null", "wb") as nowhere:
-        return AlreadyWritten(0) if write(nowhere) else None
 
 
 def _listed(member: Member, shape: tuple[int, int] | None = None) -> Listed:

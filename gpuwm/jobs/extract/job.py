@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from typing import Any
 
-from gpuwm.api import Watermarker, recipe_of
+from gpuwm.api import Watermarker, parts_of
 from gpuwm.datasets.records.lookup import Lookup
 from gpuwm.datasets.shares import Share
 from gpuwm.datasets.stores.locations import Location, open_source, open_store, several
@@ -56,9 +56,10 @@ def extract_dataset(
     """
     share, opened = Share.parse(shard), [open_source(source) for source in several(sources)]
     lookup = Lookup(several(manifests)) if manifests else None
-    if not (recipes := [recipe_of(each) for each in ([marker] if isinstance(marker, Watermarker) else marker)]):
+    if not (parts := [parts_of(each) for each in ([marker] if isinstance(marker, Watermarker) else marker)]):
         raise GpuwmError("give at least one Watermarker")
-    keys = list(dict.fromkeys(recipe.key for recipe in recipes))
+    keys = list(dict.fromkeys(key for key, _, _ in parts))
+    _, _, backend = parts[0]
     if lookup and (others := lookup.made_with_another_key(keys)):
         more = f" and {len(others) - 1} more" if len(others) > 1 else ""
         warnings.warn(
@@ -70,7 +71,7 @@ def extract_dataset(
 
     def rows() -> Iterator[Row]:
         with (
-            open_pool(recipes[0].backend, workers, ray) as pool,
+            open_pool(backend, workers, ray) as pool,
             listing_errors_explained(),
             closing(Plan(numbered_entries(opened, job.out, share), Share())) as plan,
         ):

@@ -15,7 +15,6 @@ from PIL import Image
 
 from gpuwm.datasets.stores.store import Store
 from gpuwm.errors import PictureError
-from gpuwm.execution.memory_limit import limit_large_pictures
 from gpuwm.execution.plan import Unit
 from gpuwm.execution.process import Notify
 from gpuwm.execution.sources import picture_items
@@ -41,12 +40,12 @@ class ExtractWorker(Worker[ExtractJob, bytes, Finding, bytes]):
         self._extractors = [Extractor(key, self.backend) for key in job.keys]
 
     def process(self, requests: list[bytes]) -> list[Finding | PictureError]:
-        return read_files(self._extractors, requests, self.sharing, limit_large_pictures)
+        return read_files(self._extractors, requests, self.sharing)
 
     def work(self, unit: Unit) -> bytes:
         """Return the rows as gzipped JSON Lines, since a shard may hold a great many."""
         packer, packed = zlib.compressobj(1, wbits=31), []
-        for picture, answer in self.answers(picture_items(self.job.sources, unit)):
+        for picture, answer in self.answers(picture_items(self, self.job.sources, unit)):
             row = self._row(picture.origin, picture.name, picture.error if answer is None else answer)
             packed.append(packer.compress(json.dumps(row).encode() + b"\n"))
         return b"".join([*packed, packer.flush()])

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from gpuwm import __version__
-from gpuwm.api import Watermarker, recipe_of
+from gpuwm.api import Watermarker, parts_of
 from gpuwm.datasets.records.lookup import Lookup
 from gpuwm.datasets.shares import Share
 from gpuwm.datasets.stores.locations import Location, Source, open_source, several
@@ -25,6 +25,7 @@ from gpuwm.execution.plan import Plan
 from gpuwm.execution.run import listing_errors_explained, open_pool, run_plan
 from gpuwm.execution.sources import numbered_entries
 from gpuwm.execution.worker import Job, Result, Worker
+from gpuwm.keys import Key
 from gpuwm.tracing.suspects import Holder, holders_of
 from gpuwm.tracing.verdict import TracedPicture, Verdict
 
@@ -77,10 +78,10 @@ def trace_leaks(
     from gpuwm.tracing.case import Case
     from gpuwm.tracing.spellings import Speller
 
-    key, _, backend = recipe_of(marker)
+    key, _, backend = parts_of(marker)
     opened, origin = [open_source(each) for each in several(leaks)], open_source(source)
     lookup = Lookup(several(manifests)) if manifests else None
-    holders = holders_of(key, [labels] if isinstance(labels, str) else labels, lookup)
+    holders = holders_of(key, list(map(str, labels)) if _is_several(labels) else [str(labels)], lookup)
     speller = Speller(key, holders, origin.store.shown, origin.store.locate(""))
     runner = _Runner(backend, workers, ray, progress)
     with (
@@ -88,7 +89,7 @@ def trace_leaks(
         closing(_indexed(origin, index, runner)) as kept,
         closing(Case(key, holders, speller)) as case,
     ):
-        search = _Search(marker, origin, kept, holders, lookup, runner, case, previews)
+        search = _Search(key, origin, kept, holders, lookup, runner, case, previews)
         search.run(opened)
         if not case.pictures:
             raise GpuwmError(f"{', '.join(map(str, several(leaks)))}: no pictures there")
@@ -108,6 +109,10 @@ def trace_leaks(
         "manifests": lookup.shown if lookup else [],
     }
     return dataclasses.replace(verdict, previews=search.previews(), warnings=verdict.warnings + notes, inputs=inputs)
+
+
+def _is_several(labels: object) -> bool:
+    return isinstance(labels, Iterable) and not isinstance(labels, str)
 
 
 @dataclasses.dataclass
@@ -175,7 +180,7 @@ class _Search:
 
     def __init__(
         self,
-        marker: Watermarker,
+        key: Key,
         origin: Source,
         index: Index,
         holders: Sequence[Holder],
@@ -184,7 +189,7 @@ class _Search:
         case: Case,
         previews: bool,
     ) -> None:
-        self._key, self._origin, self._index, self._holders = recipe_of(marker).key, origin, index, holders
+        self._key, self._origin, self._index, self._holders = key, origin, index, holders
         self._lookup, self._runner, self._case, self._wants_previews = lookup, runner, case, previews
         self._unmatched = self.compared_less = 0
         self._leak_previews: dict[int, bytes] = {}

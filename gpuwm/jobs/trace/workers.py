@@ -17,18 +17,16 @@ import numpy as np
 from gpuwm.backends.base import Backend
 from gpuwm.datasets.stores.store import Entry, Store
 from gpuwm.errors import PictureError
-from gpuwm.execution.memory_limit import limit_large_pictures
 from gpuwm.execution.plan import Unit
 from gpuwm.execution.process import Notify
-from gpuwm.execution.sources import SourcePicture, picture_items
-from gpuwm.execution.streams import Item
-from gpuwm.execution.worker import Allocation, Worker
+from gpuwm.execution.sources import SourcePicture, loaded_files, picture_items
+from gpuwm.execution.worker import Allocation, Item, Worker
 from gpuwm.images.convert import as_shown
 from gpuwm.images.picture import Picture, saved
 from gpuwm.keys import Key
 from gpuwm.marks.identity.tile import Tile
 from gpuwm.marks.identity.writer import check_size
-from gpuwm.pipeline.batches import Result, in_batches
+from gpuwm.pipeline.batches import Batches, Result
 from gpuwm.pipeline.extraction import Extractor
 from gpuwm.pipeline.finding import Finding
 from gpuwm.tracing import likeness, placing
@@ -109,9 +107,9 @@ class IndexWorker(Worker[Store, bytes, Likeness | None, list[Described]]):
     def work(self, unit: Unit) -> list[Described]:
         described = [Described(file.entry._replace(name=file.entry.name.partition("/")[2]), [], []) for file in unit]
         items = (
-            Item((entry, item.subject), item.request, item.size)
-            for file, entry in zip(unit, described, strict=True)
-            for item in picture_items([self.job], [file])
+            ((entry, picture), data, size)
+            for entry, (_, pictures) in zip(described, loaded_files(self, [self.job], unit), strict=True)
+            for picture, data, size in pictures
         )
         for (entry, picture), answer in self.answers(items):
             if isinstance(answer, Likeness):
@@ -127,18 +125,19 @@ class LeakWorker(Worker[LeakJob, LeakRequest, Leak, list[tuple[str, Leak | str]]
         self._extractor = Extractor(job.key, self.backend)
 
     def process(self, requests: list[LeakRequest]) -> list[Leak | PictureError]:
-        def read(indices: list[int], pictures: list[Picture]) -> list[Leak]:
-            views = [_views(self.backend, picture) for picture in pictures]
-            searched = [[*each, *_full_size_crops(each[0])] for each in views]
-            findings = iter(self._extractor.read(self.backend.pack(list(itertools.chain(*searched)))))
-            return [
-                self._leak(requests[index], planes[0], list(itertools.islice(findings, len(planes))))
-                for index, planes in zip(indices, searched, strict=True)
-            ]
-
         cv2.setNumThreads(1)
-        sources = [request.data for request in requests]
-        return in_batches(sources, read, self.backend.batch_pixels(self.sharing), limit_large_pictures)
+        most_pixels = self.backend.batch_pixels(self.sharing)
+        batches = Batches[Leak]([request.data for request in requests], self.backend, most_pixels)
+        for batch in batches:
+            with batches.working_on(batch):
+                views = [_views(batch.backend, picture) for picture in batch.pictures]
+                searched = [[*each, *_full_size_crops(each[0])] for each in views]
+                planes = batch.backend.pack(list(itertools.chain(*searched)))
+                findings = iter(self._extractor.on(batch.backend).read(planes))
+                for place, lumas in zip(batch.places, searched, strict=True):
+                    own = list(itertools.islice(findings, len(lumas)))
+                    batches.results[place] = self._leak(requests[place], lumas[0], own)
+        return batches.in_order()
 
     def _leak(self, request: LeakRequest, luma: np.ndarray, findings: list[Finding]) -> Leak:
         ids = list(dict.fromkeys(each for found in findings if found.id for each in (found.id, *found.other_ids)))
@@ -164,11 +163,10 @@ class LeakWorker(Worker[LeakJob, LeakRequest, Leak, list[tuple[str, Leak | str]]
         ]
 
     def _items(self, unit: Unit) -> Iterator[Item[SourcePicture, LeakRequest]]:
-        for file in unit:
+        for file, pictures in loaded_files(self, self.job.stores, unit):
             pages = self.job.most_pages if file.entry.name in self.job.first_files else 0
-            for count, item in enumerate(picture_items(self.job.stores, [file])):
-                request = None if item.request is None else LeakRequest(item.request, count < pages)
-                yield Item(item.subject, request, item.size)
+            for count, (picture, data, size) in enumerate(pictures):
+                yield picture, None if data is None else LeakRequest(data, count < pages), size
 
 
 class CompareWorker(Worker[CompareJob, tuple[str, bytes], Compared, list[Compared]]):
@@ -198,9 +196,9 @@ class CompareWorker(Worker[CompareJob, tuple[str, bytes], Compared, list[Compare
         return [each for _, each in self.answers(self._wanted(unit)) if isinstance(each, Compared)]
 
     def _wanted(self, unit: Unit) -> Iterator[Item[SourcePicture, tuple[str, bytes]]]:
-        for item in picture_items([self.job.source], unit):
-            if item.request is not None and item.subject.name in self.job.wanted:
-                yield Item(item.subject, (item.subject.name, item.request), item.size)
+        for picture, data, size in picture_items(self, [self.job.source], unit):
+            if data is not None and picture.name in self.job.wanted:
+                yield picture, (picture.name, data), size
 
 
 def _full_size_crops(luma: np.ndarray) -> list[np.ndarray]:
@@ -214,12 +212,12 @@ def _each(
     backend: Backend, sources: list[bytes], work: Callable[[int, list[np.ndarray]], Result]
 ) -> list[Result | PictureError]:
     """Decode one picture at a time. Other workers have the other cores."""
-
-    def decoded(indices: list[int], pictures: list[Picture]) -> list[Result]:
-        return [work(indices[0], _views(backend, pictures[0]))]
-
     cv2.setNumThreads(1)
-    return in_batches(sources, decoded, 0, limit_large_pictures)
+    batches = Batches[Result](sources, backend, most_pixels=0)
+    for batch in batches:
+        with batches.working_on(batch):
+            batches.results[batch.places[0]] = work(batch.places[0], _views(batch.backend, batch.pictures[0]))
+    return batches.in_order()
 
 
 def _views(backend: Backend, picture: Picture) -> list[np.ndarray]:

@@ -8,7 +8,7 @@ from contextlib import closing, suppress
 from functools import lru_cache
 from typing import Any
 
-from gpuwm.api import Watermarker, recipe_of
+from gpuwm.api import Watermarker, parts_of
 from gpuwm.datasets.database import as_blob, as_text
 from gpuwm.datasets.records.lookup import Lookup
 from gpuwm.datasets.records.manifest import Manifest
@@ -68,11 +68,11 @@ def verify_copy(
     """
     share, opened = Share.parse(shard), open_source(copy)
     records = _manifest_of(opened, manifest)
-    settings, recipe = records.settings(), marker and recipe_of(marker)
-    key = recipe.key if recipe and recipe.key.fingerprint == settings.get("key") else None
+    settings, (given_key, _, backend) = records.settings(), parts_of(marker) if marker else (None, None, "auto")
+    key = given_key if given_key and given_key.fingerprint == settings.get("key") else None
     if deep and key is None:
         raise GpuwmError(f"{records.store.shown}: its IDs can be read only with the key that it was made with")
-    job, backend = VerifyJob(opened.store, key), recipe.backend if recipe else "auto"
+    job = VerifyJob(opened.store, key)
     entries = (entry for entry in opened.entries() if not entry.is_empty_folder and share.has(entry.name))
     with listing_errors_explained(), closing(Plan(entries, Share())) as plan:
         check = _Check(plan, records, opened, share)

@@ -5,16 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from gpuwm.datasets.blobs import Stored
-from gpuwm.datasets.contents.classify import contents_of
+from gpuwm.datasets.blobs import CHUNK, IN_MEMORY, Held, Stored
+from gpuwm.datasets.contents.classify import Content, contents_of, loose_content
 from gpuwm.datasets.records.members import MemberRecord
-from gpuwm.datasets.stores.store import ReadError, Store
+from gpuwm.datasets.stores.store import Entry, ReadError, Store
 from gpuwm.errors import PictureError
-from gpuwm.execution.memory_limit import limit_large_pictures
 from gpuwm.execution.plan import Unit
 from gpuwm.execution.process import Notify
-from gpuwm.execution.streams import Item
-from gpuwm.execution.worker import Allocation, Progress, Worker
+from gpuwm.execution.worker import Allocation, Item, Progress, Worker
 from gpuwm.keys import Key
 from gpuwm.pipeline.extraction import Extractor, read_files
 from gpuwm.pipeline.finding import Finding
@@ -42,16 +40,24 @@ class DigestWorker(Worker[VerifyJob, None, None, list[Digest]]):
         return list(requests)
 
     def work(self, unit: Unit) -> list[Digest]:
-        digests = []
-        for entry, *_ in unit:
-            try:
-                if entry.problem:
-                    raise ReadError(entry.problem)
-                digests.append(Digest(entry.name, Stored(self.job.store, entry).sha256()))
-            except ReadError as error:
-                digests.append(Digest(entry.name, None, str(error)))
+        entries = (file.entry for file in unit)
+        digests = list(self.transferred(self._digest, entries, _held_bytes, self.job.store.requests))
         self._notify(Progress(0, sum(file.entry.size for file in unit)))
         return digests
+
+    def _digest(self, entry: Entry) -> Digest:
+        try:
+            if entry.problem:
+                raise ReadError(entry.problem)
+            is_small = entry.size <= CHUNK
+            blob = Held(self.job.store.read(entry.name)) if is_small else Stored(self.job.store, entry)
+            return Digest(entry.name, blob.sha256())
+        except ReadError as error:
+            return Digest(entry.name, None, str(error))
+
+
+def _held_bytes(entry: Entry) -> int:
+    return min(entry.size, IN_MEMORY)
 
 
 class ContentsWorker(Worker[VerifyJob, bytes, Finding, dict[str, list[SeenMember]]]):
@@ -60,7 +66,7 @@ class ContentsWorker(Worker[VerifyJob, bytes, Finding, dict[str, list[SeenMember
         self._extractors = [Extractor(job.key, self.backend)] if job.key else []
 
     def process(self, requests: list[bytes]) -> list[Finding | PictureError]:
-        return read_files(self._extractors, requests, self.sharing, limit_large_pictures)
+        return read_files(self._extractors, requests, self.sharing)
 
     def work(self, unit: Unit) -> dict[str, list[SeenMember]]:
         seen: dict[str, list[SeenMember]] = {file.entry.name: [] for file in unit}
@@ -69,7 +75,11 @@ class ContentsWorker(Worker[VerifyJob, bytes, Finding, dict[str, list[SeenMember
         return seen
 
     def _items(self, unit: Unit) -> Iterator[Item[tuple[str, SeenMember], bytes]]:
-        for file in unit:
-            for path, blob, picture in () if file.unopened else contents_of(self.job.store, file.entry):
+        def load(entry: Entry) -> tuple[str, Content]:
+            return entry.name, loose_content(self.job.store, entry)
+
+        entries = (file.entry for file in unit if not file.unopened)
+        for name, content in self.transferred(load, entries, lambda entry: entry.size, self.job.store.requests):
+            for path, blob, picture in contents_of(name, content):
                 member = SeenMember(MemberRecord.of(path, blob), picture is not None, None)
-                yield Item((file.entry.name, member), picture if self.job.key else None, len(picture or b""))
+                yield (name, member), picture if self.job.key else None, len(picture or b"")

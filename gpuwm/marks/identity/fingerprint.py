@@ -7,6 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpuwm.keys import Key, tag
+from gpuwm.marks.identity.word import id_bytes, with_length
+from gpuwm.marks.keyed import keyed_tags
 
 LABELLED_VERSION = 2  # it differs from version 1 in its own seed alone
 USUAL_LEVEL, MOST_LEVEL = 26, 255  # at the usual one its RMS is a fifth of the tile's
@@ -14,23 +16,24 @@ USUAL_LEVEL, MOST_LEVEL = 26, 255  # at the usual one its RMS is a fifth of the 
 
 def own_seed(key: Key, mark_id: int, name: str, label: str = "") -> int:
     """Give the label only where the ID does not come from it."""
-    text = name.encode(errors="surrogatepass")
-    if not label:
-        return tag(key, "fingerprint/own", mark_id.to_bytes(8, "big") + text)
-    holder = label.encode(errors="surrogatepass")
-    return tag(key, "fingerprint/holder", mark_id.to_bytes(8, "big") + len(holder).to_bytes(4, "big") + holder + text)
+    message = mark_id.to_bytes(8, "big") + (with_length(label) if label else b"") + name.encode(errors="surrogatepass")
+    return tag(key, "fingerprint/holder" if label else "fingerprint/own", message)
 
 
 def common_seed(key: Key, name: str) -> int:
     return tag(key, "fingerprint/common", name.encode(errors="surrogatepass"))
 
 
-def seeds(
-    key: Key, ids: Sequence[int], names: Sequence[str], strengths: Sequence[float], label: str = ""
-) -> np.ndarray:
-    """Return a row for each picture; see `Seeds` in kernels/fingerprint.h."""
-    rows = [
-        (own_seed(key, mark_id, name, label), common_seed(key, name), min(round(strength * USUAL_LEVEL), MOST_LEVEL))
-        for mark_id, name, strength in zip(ids, names, strengths, strict=True)
-    ]
-    return np.array(rows, np.uint64)
+def seeds(key: Key, ids: np.ndarray, names: Sequence[bytes], labels: Sequence[str]) -> np.ndarray:
+    """Return both for each picture, in a row of `Seeds` (kernels/fingerprint.h) whose level is still 0."""
+    rows, numbers = np.zeros((len(ids), 3), np.uint64), id_bytes(ids)
+    rows[:, 0] = keyed_tags(key, "fingerprint/own", map(bytes.__add__, numbers, names))
+    rows[:, 1] = keyed_tags(key, "fingerprint/common", names)
+    if labelled := [row for row, label in enumerate(labels) if label]:
+        messages = (numbers[row] + with_length(labels[row]) + names[row] for row in labelled)
+        rows[labelled, 0] = keyed_tags(key, "fingerprint/holder", messages)
+    return rows
+
+
+def levels(strengths: np.ndarray) -> np.ndarray:
+    return np.minimum(np.rint(strengths * USUAL_LEVEL), MOST_LEVEL)

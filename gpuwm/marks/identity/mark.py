@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from gpuwm import backends
 from gpuwm.arrays import Array, Table
 from gpuwm.backends.base import Backend
-from gpuwm.backends.planes import Planes, Shape
+from gpuwm.backends.planes import Planes
 from gpuwm.backends.reference.tile import LOUDEST_HOST, WHOLE, TileNotes
 from gpuwm.backends.tables import PILOT, PILOT_CHIPS, UNIT
 from gpuwm.keys import Key
@@ -33,7 +31,7 @@ class IdMark:
         # For rounding the change to a JPEG's quantiser steps, by block row, coefficient and block column.
         self.dither = Table(np.tile(keyed_bytes(key, "id/rounding", 8, 16, 8), 2), np.uint8)
 
-    def words(self, ids: Sequence[int]) -> np.ndarray:
+    def words(self, ids: np.ndarray) -> np.ndarray:
         return codewords(self.key, ids)
 
     def survey(self, planes: Planes) -> writer.Surveyed:
@@ -45,7 +43,7 @@ class IdMark:
         known: writer.Surveyed,
         words: np.ndarray,
         seeds: np.ndarray,
-        strengths: Sequence[writer.Strength],
+        strengths: writer.Strengths,
     ) -> writer.Tiled:
         return writer.embed(self.backend, self.tile, planes, known, words, seeds, strengths)
 
@@ -67,13 +65,13 @@ class IdMark:
             picture: each.ranked[0].id for picture, each in zip(suspects, reader.states, strict=True) if each.readings
         }
 
-    def crowded(self, notes: TileNotes, shapes: Sequence[Shape]) -> list[int]:
+    def crowded(self, notes: TileNotes, working: Planes) -> list[int]:
         """Return the pictures in which something repeats with the tile's period, and is as strong as a mark."""
-        repeats = notes.host > _SURELY_REPEATS * np.sqrt(list(map(writer.working_blocks, shapes)))
+        repeats = notes.host > _SURELY_REPEATS * np.sqrt(working.layout.blocks)
         return np.flatnonzero(repeats & (notes.host > _CROWDED * notes.response)).tolist()
 
     def shortfalls(
-        self, planes: Planes, words: np.ndarray, notes: TileNotes, uses_high_bands: bool, may_settle: Sequence[bool]
+        self, planes: Planes, words: np.ndarray, notes: TileNotes, uses_high_bands: bool, may_settle: np.ndarray
     ) -> dict[int, np.ndarray]:
         """Return a correction for each picture whose word the reader's first attempts would not get.
 

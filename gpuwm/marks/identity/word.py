@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
 from gpuwm.bch.codes import bch
 from gpuwm.keys import FORMAT_VERSION, Key, tag
+from gpuwm.marks.keyed import keyed_tags
 
 CODE = bch(127, 3)
 TAG_BITS = 42
@@ -16,22 +18,36 @@ _VERSION_BITS = 3  # the lowest bits of the tag are XORed with the version, less
 
 
 def derive_id(key: Key, label: str, name: str) -> int:
-    label_bytes, name_bytes = label.encode(errors="surrogatepass"), name.encode(errors="surrogatepass")
-    return tag(key, "id/derive", len(label_bytes).to_bytes(4, "big") + label_bytes + name_bytes)
+    return tag(key, "id/derive", with_length(label) + name.encode(errors="surrogatepass"))
+
+
+def derive_ids(key: Key, labels: Sequence[str], names: Sequence[bytes]) -> np.ndarray:
+    return keyed_tags(key, "id/derive", map(bytes.__add__, map(with_length, labels), names))
+
+
+@lru_cache(1024)
+def with_length(label: str) -> bytes:
+    text = label.encode(errors="surrogatepass")
+    return len(text).to_bytes(4, "big") + text
 
 
 def id_tag(key: Key, mark_id: int) -> int:
     return tag(key, "id/tag", mark_id.to_bytes(8, "big")) >> (64 - TAG_BITS)
 
 
-def data_bits(key: Key, ids: Sequence[int], version: int = FORMAT_VERSION) -> np.ndarray:
+def id_bytes(ids: Sequence[int] | np.ndarray) -> list[bytes]:
+    return np.array(ids, ">u8").view("V8").tolist()
+
+
+def data_bits(key: Key, ids: Sequence[int] | np.ndarray, version: int = FORMAT_VERSION) -> np.ndarray:
     """Return the tag's bits and then the ID's, each lowest first."""
-    values = ((mark_id << TAG_BITS | id_tag(key, mark_id) ^ (version - 1)).to_bytes(16, "little") for mark_id in ids)
-    octets = np.frombuffer(b"".join(values), np.uint8).reshape(-1, 16)
-    return np.unpackbits(octets, axis=1, count=CODE.k, bitorder="little")
+    numbers = np.empty((len(ids), 2), "<u8")
+    numbers[:, 0] = keyed_tags(key, "id/tag", id_bytes(ids)) ^ (version - 1) << (64 - TAG_BITS)
+    numbers[:, 1] = np.array(ids, np.uint64)
+    return np.unpackbits(numbers.view(np.uint8), axis=1, bitorder="little")[:, 64 - TAG_BITS :]
 
 
-def codewords(key: Key, ids: Sequence[int], version: int = FORMAT_VERSION) -> np.ndarray:
+def codewords(key: Key, ids: Sequence[int] | np.ndarray, version: int = FORMAT_VERSION) -> np.ndarray:
     return CODE.encode(data_bits(key, ids, version))
 
 

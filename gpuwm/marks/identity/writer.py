@@ -4,17 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import lru_cache
-from math import isqrt
 from typing import NamedTuple
 
 import numpy as np
 
 from gpuwm.arrays import Array, Table
 from gpuwm.backends.base import Backend, Survey
-from gpuwm.backends.planes import Planes, Shape
+from gpuwm.backends.planes import Planes, Shape, lay_out
 from gpuwm.backends.reference.fingerprint import between
 from gpuwm.backends.reference.tile import WHOLE
-from gpuwm.backends.tables import PILOT, PILOT_CHIPS, SLOTS, UNIT
+from gpuwm.backends.tables import FREQUENCIES, PILOT, PILOT_CHIPS, SLOTS, UNIT
 from gpuwm.errors import PictureError
 from gpuwm.marks.identity.tile import BANDS, CHIPS_A_BIT, Tile
 
@@ -39,22 +38,23 @@ _FINE_SHARE, _FINE_FROM = 96, 3  # from this reduction on, a crop of 512 pixels 
 _FINE_STEP = 6  # JPEG quality 88 or so; the tilt is complete at twice this, which is quality 75
 _USUAL_BANDS = np.array([202, 252, 340, 252])[BANDS]  # a picture is loudest in the lowest
 _TILT = np.array([4, 16, 10, -200])[BANDS]
+# Rounding to coarse steps adds noise to every chip that is used, so the highest band gives way to the others.
+_BANDS_BY_STEP = _USUAL_BANDS + _TILT * np.arange(-_FINE_STEP, _FINE_STEP + 1).clip(0)[:, None] // _FINE_STEP
 # Two tiles at the same frequencies would drown each other, so a second one keeps to those that the first spares.
 # So does a small picture, which is quieter there, and would outlast no shrinking anyway.
-
 _HIGH_BANDS = np.array([120, 120, 370, 1000])[BANDS]
 
 # What a correction aims for, in UNITs of a mean chip: each bit on its right side, and a pilot that can be found.
 _GOALS = np.array([CHIPS_A_BIT * UNIT * 3 // 10] * PILOT + [PILOT_CHIPS * UNIT * 3 // 5])
 
 
-class Strength(NamedTuple):
-    """How hard to mark one picture."""
+class Strengths(NamedTuple):
+    """How hard to mark some pictures, with a row for each."""
 
-    factor: float
-    coarsest_step: int  # of the file's quantiser among the chips, or 0
-    uses_high_bands: bool  # the same for all of a batch
-    extra: np.ndarray | None  # for each slot's level: the sum of the corrections that earlier attempts called for
+    factors: np.ndarray
+    coarsest_steps: np.ndarray  # of the file's quantiser among the chips, or 0
+    extras: np.ndarray  # for each slot's level: the sum of the corrections that earlier attempts called for
+    uses_high_bands: bool
 
 
 class Surveyed(NamedTuple):
@@ -77,25 +77,25 @@ def check_size(shape: Shape) -> None:
         )
 
 
+def reductions(heights: Array, widths: Array) -> np.ndarray:
+    """Return the whole number by which each picture is shrunk to its working size."""
+    by_area = (np.sqrt(heights * widths).astype(np.int64) + 180) // WORKING_SIDE
+    return np.maximum(np.minimum(by_area, np.minimum(heights, widths) // _LEAST_WORKING_SIDE), 1)
+
+
 @lru_cache(1024)
 def reduction(shape: Shape) -> int:
-    """Return the whole number by which a picture is shrunk to its working size."""
-    by_area = (isqrt(shape[0] * shape[1]) + 180) // WORKING_SIDE
-    return max(min(by_area, min(shape) // _LEAST_WORKING_SIDE), 1)
+    return int(reductions(*np.array(shape).reshape(2, 1))[0])
 
 
-@lru_cache(1024)
-def working_blocks(shape: Shape) -> int:
-    factor = reduction(shape)
-    return (shape[0] // factor // 8) * (shape[1] // factor // 8)
-
-
-def is_small(shape: Shape) -> bool:
-    return working_blocks(shape) < _SMALL
+def are_small(shapes: Sequence[Shape]) -> np.ndarray:
+    columns = lay_out(tuple(shapes))[0].columns
+    factors = reductions(columns.height, columns.width)
+    return (columns.height // factors // 8) * (columns.width // factors // 8) < _SMALL
 
 
 def to_working_size(backend: Backend, planes: Planes) -> tuple[Planes, list[int]]:
-    factors = list(map(reduction, planes.shapes))
+    factors = reductions(planes.layout.columns.height, planes.layout.columns.width).tolist()
     return (planes if max(factors) == 1 else backend.reduce(planes, factors)), factors
 
 
@@ -116,17 +116,13 @@ def embed(
     known: Surveyed,
     words: np.ndarray,
     seeds: np.ndarray,
-    strengths: Sequence[Strength],
+    strengths: Strengths,
 ) -> Tiled:
-    working, factors, survey = known
-    limits = np.array([_limits(shape, *each[:3]) for shape, each in zip(planes.shapes, strengths, strict=True)])
-    for row, each in enumerate(strengths):
-        if each.extra is not None:
-            limits[row, -SLOTS:] = each.extra
-    tiles, notes = backend.plan_tiles(
-        tile.evenly_keyed if strengths[0].uses_high_bands else tile.keyed, survey, limits, words
-    )
-    sizings = np.array([factors, np.greater_equal(factors, _FINE_FROM) * _FINE_SHARE], np.int32).T.copy()
+    working, survey, factors = known.working, known.survey, np.array(known.factors)
+    keyed = tile.evenly_keyed if strengths.uses_high_bands else tile.keyed
+    tiles, notes = backend.plan_tiles(keyed, survey, _limits(working.layout.blocks, factors, strengths), words)
+    sizings = np.empty((len(planes), 2), np.int32)
+    sizings[:, 0], sizings[:, 1] = factors, (factors >= _FINE_FROM) * _FINE_SHARE
     marked = backend.add_tiles(planes, sizings, tiles, backend.fingerprints(working, seeds), survey.gains)
     return Tiled(marked, notes)
 
@@ -141,14 +137,14 @@ def symbols_of(words: np.ndarray) -> np.ndarray:
     return np.concatenate([1 - 2 * words.astype(np.int32), np.ones((len(words), 1), np.int32)], axis=1)
 
 
-@lru_cache(256)
-def _limits(shape: Shape, strength: float, coarsest_step: int, uses_high_bands: bool) -> np.ndarray:
-    """Return a row of `Limits`, with no corrections."""
-    blocks = working_blocks(shape)
-    scale = round(strength * (_ENLARGED if reduction(shape) > 1 else WHOLE))
-    cancelled = _CANCELLED_IF_SMALL if is_small(shape) else _CANCELLED
-    # Rounding to coarse steps adds noise to every chip that is used, so the highest band gives way to the others.
-    weights = _USUAL_BANDS + _TILT * min(max(coarsest_step - _FINE_STEP, 0), _FINE_STEP) // _FINE_STEP
-    return np.concatenate(
-        [[blocks, scale, cancelled], _HIGH_BANDS if uses_high_bands else weights, np.zeros(SLOTS, np.int64)]
+def _limits(blocks: np.ndarray, factors: np.ndarray, strengths: Strengths) -> np.ndarray:
+    """Return the table of `Limits`."""
+    table = np.empty((len(blocks), 3 + FREQUENCIES + SLOTS), np.int64)
+    table[:, 0] = blocks
+    table[:, 1] = np.rint(strengths.factors * np.where(factors > 1, _ENLARGED, WHOLE))
+    table[:, 2] = np.where(blocks < _SMALL, _CANCELLED_IF_SMALL, _CANCELLED)
+    weights = (
+        _HIGH_BANDS if strengths.uses_high_bands else _BANDS_BY_STEP.take(strengths.coarsest_steps, 0, mode="clip")
     )
+    table[:, 3:-SLOTS], table[:, -SLOTS:] = weights, strengths.extras
+    return table

@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 from gpuwm import backends
 from gpuwm.backends.base import Backend
-from gpuwm.execution.pool import usable_cores
+from gpuwm.execution.layout import usable_cores
 from gpuwm.execution.process import keep_freed_memory
 from gpuwm.images.jpeg.coefficients import library
 from gpuwm.measure.bench import arrays, files, jpeg, resident, stages

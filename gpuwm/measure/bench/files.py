@@ -17,7 +17,7 @@ from PIL import Image
 from gpuwm.api import Watermarker
 from gpuwm.backends.base import Backend, wall_clock
 from gpuwm.errors import GpuwmError
-from gpuwm.execution.pool import usable_cores
+from gpuwm.execution.layout import usable_cores
 from gpuwm.jobs.embed.job import embed_dataset
 from gpuwm.measure.bench.workload import MARKS, Row, Workload, row
 from gpuwm.measure.timing import Timing, in_turns, ratio

@@ -1,5 +1,6 @@
 """Two devices, and their streams and events."""
 
+import os
 import time
 from types import SimpleNamespace
 
@@ -8,6 +9,7 @@ from cupy.array import Device, forwarded
 
 __all__ = ["Device"]
 MEMORY = 2 << 30
+_COMPUTE_MODE = int(os.environ.get("STANDIN_COMPUTE_MODE", 0))
 
 
 class Stream:
@@ -46,5 +48,6 @@ alloc_pinned_memory = _call("alloc_pinned_memory", lambda size: bytearray(b"\xa5
 runtime = SimpleNamespace(
     getDeviceCount=_call("runtime.getDeviceCount", lambda: len(state.visible)),
     getDeviceProperties=_call("runtime.getDeviceProperties", lambda number: {"name": b"CPU emulator"}),
+    deviceGetAttribute=_call("runtime.deviceGetAttribute", lambda attribute, number: {20: _COMPUTE_MODE}[attribute]),
     memGetInfo=_call("runtime.memGetInfo", lambda: (MEMORY, MEMORY)),
 )
