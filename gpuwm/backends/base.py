@@ -13,6 +13,7 @@ import numpy as np
 from gpuwm.arrays import Array, Table
 from gpuwm.backends.jpeg import DecodedJpegs, HostJpegs, JpegHeader, JpegLibrary, jpeg_library
 from gpuwm.backends.planes import Planes, Shape, lay_out
+from gpuwm.backends.tile_spectra import highest_correlations
 from gpuwm.bch.codes import Code
 
 
@@ -60,7 +61,13 @@ class Backend(ABC):
 
     def batch_pixels(self, streams: int = 1) -> int:
         """How many pixels a batch should have when `streams` batches share the device."""
-        return 8_000_000
+        return 3_000_000  # with more, the planes of two processes no longer fit the caches
+
+    def pilot_peaks(self, spectra: Array, pilots: Table) -> Array:
+        """Return each tile's highest correlation with any of eight patterns, at any shift; see `tile_spectra`."""
+        at_once = max(self.transform_pixels() // (4 * pilots.host.shape[-1] * 64 * 64), 1)
+        parts = (spectra[start : start + at_once] for start in range(0, len(spectra), at_once))
+        return self.xp.concatenate([highest_correlations(self.xp, each, pilots.on(self.xp)) for each in parts])
 
     def transform_pixels(self) -> int:
         """How many pixels to take through an FFT at once. A CPU does best on what fits its cache."""

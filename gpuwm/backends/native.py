@@ -15,7 +15,7 @@ from gpuwm.backends.libraries import cpu_levels, load_library
 from gpuwm.backends.planes import Planes
 from gpuwm.backends.tables import TILE
 
-SOURCES = ("cpu/message.cpp", "cpu/identity.cpp", "cpu/colour.cpp", "cpu/steps.cpp")
+SOURCES = ("cpu/message.cpp", "cpu/identity.cpp", "cpu/colour.cpp", "cpu/pilot.cpp", "cpu/steps.cpp")
 
 
 class NativeBackend(CompiledBackend):
@@ -47,6 +47,11 @@ class NativeBackend(CompiledBackend):
 
     def _address(self, array: np.ndarray) -> int:
         return array.ctypes.data
+
+    def pilot_peaks(self, spectra: np.ndarray, pilots: Table) -> np.ndarray:
+        peaks = np.empty(len(spectra), np.float32)
+        self.step("pilot_peaks", len(spectra), 1, spectra.view(np.float32), pilots.host, peaks)
+        return peaks
 
     def fold(self, planes: Planes, parts: int = 1) -> np.ndarray:
         tiles = np.zeros((len(planes), parts, TILE, TILE), np.int32)

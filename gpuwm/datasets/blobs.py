@@ -160,10 +160,11 @@ class _Overflow(io.RawIOBase):
         return self._on_disk + len(self._pending)
 
     def write(self, data: Any) -> int:
-        self._pending += (view := memoryview(data))
-        if len(self._pending) > (self._in_memory if self._descriptor < 0 else CHUNK):
+        before = len(self._pending)
+        self._pending += data if type(data) is bytes else memoryview(data)
+        if (after := len(self._pending)) > (self._in_memory if self._descriptor < 0 else CHUNK):
             self._to_disk()
-        return view.nbytes
+        return after - before
 
     def read_at(self, position: int, count: int) -> bytes:
         if self._descriptor < 0:

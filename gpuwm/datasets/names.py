@@ -13,6 +13,7 @@ _OF_COLOUR = "normal nrm"  # among grey pictures, `normal` is a class
 _PICTURES = "image img photo picture rgb color colour frame texture original input"
 _NOT_PIXELS = "embedding embed emb feature feat latent hash id token size shape digest logit score vector bbox box"
 _WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
+_DIGITS_ALIKE = str.maketrans("123456789", "0" * 9)
 ANNOTATION_WORDS, COLOUR_ANNOTATION_WORDS, PICTURE_WORDS, NOT_PIXEL_WORDS = (
     frozenset(text.split()) for text in (_DATA, _OF_COLOUR, _PICTURES, _NOT_PIXELS)
 )
@@ -29,6 +30,11 @@ def words(text: str) -> frozenset[str]:
 
 def annotation_word(source: str) -> str | None:
     """Return the word by which a path suggests an annotation. The nearest part that suggests anything decides."""
+    return _annotation_word(source.translate(_DIGITS_ALIKE))
+
+
+@lru_cache(1024)  # files that differ only in their numbers share an entry
+def _annotation_word(source: str) -> str | None:
     for part in reversed(source.split("/")):
         if found := (said := words(part)) & (ANNOTATION_WORDS | COLOUR_ANNOTATION_WORDS):
             return min(found)

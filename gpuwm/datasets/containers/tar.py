@@ -78,7 +78,7 @@ class Tar(Container):
             link = _link(kind, name, _text(attributes.get(b"linkpath") or _until_zero(block[_LINK])))
             return _TarMember(name, None, link, gap=gap, header=header, stored=None, has_plain_size=True)
 
-        is_sparse = kind == b"S" or any(key.startswith(b"GNU.sparse.") for key in attributes)
+        is_sparse = kind == b"S" or (bool(attributes) and any(key.startswith(b"GNU.sparse.") for key in attributes))
         header += _sparse_map(file, block) if kind == b"S" else b""
         size = int(attributes[b"size"]) if b"size" in attributes else _number(block[_SIZE])
         if size < 0:
@@ -109,8 +109,7 @@ class _TarWriter(Writer[_TarMember]):
 
     def add(self, member: _TarMember, replacement: Replacement | None) -> None:
         for _ in range(member.gap):
-            self._target.write(_ZEROS)
-        self._written += member.gap * _BLOCK
+            self._written += self._target.write(_ZEROS)
         if replacement is None:
             return
         header, stored = _replaced(member, replacement)

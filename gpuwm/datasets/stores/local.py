@@ -6,7 +6,7 @@ import errno
 import fcntl
 import io
 import os
-import secrets
+import random
 import shutil
 import stat
 from collections.abc import Callable, Iterator
@@ -20,6 +20,8 @@ from gpuwm.errors import GpuwmError, describe
 _BUFFER = 1 << 18
 _MOST_KNOWN_FOLDERS = 64
 _ON_THIS_MACHINE = ("ext2", "ext3", "ext4", "xfs", "btrfs", "zfs", "f2fs", "tmpfs", "ramfs", "overlay")
+_unique_names = random.Random()  # the user's program may have seeded the shared one
+os.register_at_fork(after_in_child=_unique_names.seed)
 
 
 class LocalStore(Store):
@@ -99,8 +101,15 @@ class LocalStore(Store):
 
     def read(self, name: str) -> bytes:
         try:
-            with open(self._path(name), "rb", buffering=0) as file:
-                return file.read()
+            descriptor = os.open(self._path(name), os.O_RDONLY)  # `open` makes twice the system calls
+            try:
+                size = os.fstat(descriptor).st_size
+                data = os.read(descriptor, size + 1)
+                while len(data) != size and (more := os.read(descriptor, max(size, _BUFFER))):
+                    data += more
+                return data
+            finally:
+                os.close(descriptor)
         except OSError as error:
             raise ReadError(describe(error)) from error
 
@@ -186,7 +195,7 @@ class _NewFile:
 
     def __init__(self, store: LocalStore, name: str, traits: Traits) -> None:
         self._store, self._name, self._traits = store, name, traits
-        self._path, self._temporary = store._path(name), f"{store._scratch}/.{secrets.token_hex(8)}.part"
+        self._path, self._temporary = store._path(name), f"{store._scratch}/.{_unique_names.getrandbits(64):x}.part"
 
     def __enter__(self) -> int:
         try:

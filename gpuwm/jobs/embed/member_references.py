@@ -58,15 +58,28 @@ def _link_outcome(member: Member, outcome: Outcome, links: Links, scope: Contain
 
 def with_sidecars_updated(settled: Iterable[Settled], scope: ContainerScope) -> Iterator[Settled]:
     """Update the checksum that a sample's own side file gives of its picture."""
-    for _, group in itertools.groupby(settled, _sample_key):
-        while sample := list(itertools.islice(group, _LARGEST_SAMPLE)):
-            for member, outcomes in sample:
-                if outcomes[0].cause == causes.OTHER:
-                    outcomes = [
-                        _sidecar_outcome(member, outcome, _exchanged(sample, number), scope)
-                        for number, outcome in enumerate(outcomes)
-                    ]
-                yield member, outcomes
+    for sample in _samples(settled):
+        for member, outcomes in sample:
+            if outcomes[0].cause == causes.OTHER:
+                outcomes = [
+                    _sidecar_outcome(member, outcome, _exchanged(sample, number), scope)
+                    for number, outcome in enumerate(outcomes)
+                ]
+            yield member, outcomes
+
+
+def _samples(settled: Iterable[Settled]) -> Iterator[list[Settled]]:
+    """Members of one sample follow each other, and have the same name up to its first dot."""
+    sample: list[Settled] = []
+    last = None
+    for each in settled:
+        folder, _, base = each[0].name.rpartition("/")
+        key = folder, base.partition(".")[0]
+        if key != last or len(sample) == _LARGEST_SAMPLE:
+            yield sample
+            sample, last = [], key
+        sample.append(each)
+    yield sample
 
 
 def _exchanged(sample: list[Settled], copy: int) -> list[tuple[Blob, Blob]]:
@@ -90,8 +103,3 @@ def _sidecar_outcome(
         return outcome
     updated = with_new_facts(text, [(old.read(), new.read()) for old, new in pictures])
     return outcome if updated == text else outcome._replace(replacement=copy._replace(blob=Held(updated)))
-
-
-def _sample_key(pair: Settled) -> tuple[str, str]:
-    folder, _, base = pair[0].name.rpartition("/")
-    return folder, base.partition(".")[0]

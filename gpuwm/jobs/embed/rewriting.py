@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
+from functools import cache
 from typing import Any, NamedTuple
 
 from gpuwm import causes
@@ -44,9 +45,12 @@ Mark = Callable[[Iterable[Item[Step, FileToMark]]], Iterator[tuple[Step, FileRes
 
 
 def clues_of(source: str, claimed: str, may_be_annotation: bool = True, jpeg_beside: bool = False) -> Clues:
-    word = names.annotation_word(source)
-    needs_colour = word in names.COLOUR_ANNOTATION_WORDS
-    return Clues(may_be_annotation, word, needs_colour, jpeg_beside, sniff.has_picture_name(claimed))
+    return _clues(may_be_annotation, names.annotation_word(source), jpeg_beside, sniff.has_picture_name(claimed))
+
+
+@cache  # there are few, so pictures share them
+def _clues(may_be_annotation: bool, word: str | None, jpeg_beside: bool, has_picture_name: bool) -> Clues:
+    return Clues(may_be_annotation, word, word in names.COLOUR_ANNOTATION_WORDS, jpeg_beside, has_picture_name)
 
 
 class Rewriter:

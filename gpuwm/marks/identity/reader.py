@@ -83,9 +83,9 @@ class Reader:
             self._last_try(chosen, judged, judged.sureness >= _WORTH_CHASING)
 
     def read_tiles(self, tiles: Array) -> None:
-        """Do both with tiles that are folded already."""
+        """Do both with tiles that are folded already. An ID that only long lists find would drown under a new one."""
         if rows := self._plainly(tiles):
-            self._read_aligned(self._unscaled(rows), self._backend.taken(tiles, rows))
+            self._read_aligned(self._unscaled(rows), self._backend.taken(tiles, rows), long_lists=False)
 
     def _plainly(self, tiles: Array) -> list[int]:
         rows = list(range(len(tiles)))
@@ -220,7 +220,9 @@ class Reader:
         self._has_sign |= {each.candidate.picture for each in results if each.is_sure}
         return results
 
-    def _read_aligned(self, attempts: Sequence[Attempt], tiles: Array, trusted: Sequence[bool] = ()) -> list[Alignment]:
+    def _read_aligned(
+        self, attempts: Sequence[Attempt], tiles: Array, trusted: Sequence[bool] = (), long_lists: bool = True
+    ) -> list[Alignment]:
         """Each attempt's view is turned upright on the way."""
         alignments = align(self._backend, self._tile, tiles.sum(axis=1), [each.view for each in attempts])
         rows = [
@@ -233,7 +235,8 @@ class Reader:
             chosen = [attempts[row] for row in rows]
             is_sure = [alignments[row].strength >= SURE_PILOT for row in rows]
             judged = self._decoder.equalised(chosen, turned)
-            self._last_try(chosen, judged, np.logical_or(is_sure, judged.sureness >= _WORTH_CHASING))
+            if long_lists:
+                self._last_try(chosen, judged, np.logical_or(is_sure, judged.sureness >= _WORTH_CHASING))
         return alignments
 
     def _track(self, planes: Planes, starts: Sequence[TrackStart]) -> None:
