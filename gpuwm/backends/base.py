@@ -61,7 +61,7 @@ class Backend(ABC):
 
     def batch_pixels(self, streams: int = 1) -> int:
         """How many pixels a batch should have when `streams` batches share the device."""
-        return 3_000_000  # with more, the planes of two processes no longer fit the caches
+        return 6_000_000
 
     def pilot_peaks(self, spectra: Array, pilots: Table) -> Array:
         """Return each tile's highest correlation with any of eight patterns, at any shift; see `tile_spectra`."""

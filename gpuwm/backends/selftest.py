@@ -15,6 +15,7 @@ from gpuwm.backends.jpeg import jpeg_library
 from gpuwm.backends.planes import Planes, Window
 from gpuwm.backends.reference import NumpyBackend
 from gpuwm.backends.tables import CHIPS, DITHER_SHAPE, FREQUENCIES, HEADER_FLAG, PILOT, SLOTS
+from gpuwm.backends.tile_spectra import spectra_of
 from gpuwm.bch.codes import PAPER_CODES, bch
 from gpuwm.bch.decode import error_positions
 
@@ -182,6 +183,11 @@ def _search(backend: Backend, planes: Planes, random: np.random.Generator, thoro
     bases = (random.uniform(-9, 9, (2, 12, 2, 2)) + 20 * np.eye(2)).astype(np.float32)
     for steps in (0, 3):
         yield "climb_lattices", backend.climb_lattices(lags, bounds, backend.upload(bases.copy()), multiples, steps)
+    spectra = spectra_of(np, random.standard_normal((3, 64, 64)) / 64)
+    pilots = spectra_of(np, random.standard_normal((8, 64, 64)) / 64).transpose(1, 2, 0)
+    parts = Table(np.stack([pilots.real, pilots.imag], axis=2), np.float32)
+    if thorough:  # on a GPU it is CuPy's own operations, which would have to be compiled
+        yield "pilot_peaks", backend.pilot_peaks(backend.upload(spectra), parts)
     yield "matrix product", bounds @ backend.upload(random.standard_normal((5, 8), np.float32))
     yield "FFT", backend.fft.rfft(backend.upload(random.standard_normal((4, 64), np.float32)))
 

@@ -9,6 +9,7 @@ from support import encoded, gpuwm, jpeg, photo
 
 from gpuwm.measure import edits, metrics
 from gpuwm.measure.bench.report import file_bars
+from gpuwm.measure.bench.sizing import in_words
 from gpuwm.measure.samples import sample
 
 
@@ -63,8 +64,22 @@ def test_the_paper(tmp_path):
 
 
 def test_bench(tmp_path):
-    assert "roots by Chien search" in gpuwm("bench", "--quick", "--out", tmp_path).stdout
+    run = gpuwm("bench", "--quick", "--tables", "--out", tmp_path)
+    assert run.stdout.startswith("This machine marks") and "roots by Chien search" in run.stdout
+    assert "Measuring 7 of 7" in run.stderr
     report, _ = reports(tmp_path)
+    sizing = report["sizing"]
+    assert sizing["hours"] == pytest.approx(40e6 / sizing["copies_a_second"] / 3600, rel=0.01)
+    assert sizing["terabytes"] == pytest.approx(40e6 * report["pictures"]["bytes"] / 1e12, rel=0.15)
+    assert 50e6 < sizing["peak_bytes"] < 50e9
+    assert "Do not trust" in " ".join(in_words(report | {"sizing": sizing | {"spread": 0.3}}))
+    assert "Do not trust" not in " ".join(in_words(report | {"sizing": sizing | {"spread": 0.01}}))
+
+    twice_as_fast = sizing | {"files_a_second": 2 * sizing["files_a_second"]}
+    (tmp_path / "other.json").write_text(json.dumps(report | {"sizing": twice_as_fast}))
+    compared = gpuwm("bench", "--compare", tmp_path / "report.json", tmp_path / "other.json").stdout
+    assert re.search(r"from disk to disk .* 2(\.0+)?\n", compared)
+    assert "not a report.json" in gpuwm("bench", "--compare", *[tmp_path / "report.html"] * 2, code=2).stderr
     for part in ("stages", "arrays", "encoded", "files"):
         ours = [row for row in report[part] if row["backend"] != "Pillow" and "transfer" not in row["work"]]
         assert {row["backend"] for row in ours} == set(report["machine"]["backends"])

@@ -5,43 +5,52 @@ from __future__ import annotations
 import importlib.metadata
 import platform
 import re
+import sys
+import time
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
-
-from tqdm import tqdm
 
 from gpuwm import backends
 from gpuwm.backends.base import Backend
 from gpuwm.execution.layout import usable_cores
 from gpuwm.execution.process import keep_freed_memory
 from gpuwm.images.jpeg.coefficients import library
-from gpuwm.measure.bench import arrays, files, jpeg, resident, stages
+from gpuwm.measure.bench import arrays, files, jpeg, resident, sizing, stages
 from gpuwm.measure.bench.workload import Workload
 
+_QUICK_SECONDS = 30  # after so long, each measurement that is left takes only its fewest runs
 
-def run_benchmark(source: str | None, quick: bool, progress: bool) -> dict[str, Any]:
+
+def run_benchmark(source: str | None, quick: bool) -> dict[str, Any]:
+    """It says on standard error what it is measuring."""
     keep_freed_memory()  # as the workers of a real job do
-    load = Workload(source, quick)
-    present = [backend for backend in map(backends.probe, backends.NAMES) if isinstance(backend, Backend)]
+    started, load = time.monotonic(), Workload(source, quick)
     parts = {
-        "stages": stages.measure,
+        "files": files.on_disk,
+        "encoded": files.in_memory,
+        "jpeg": jpeg.measure,
         "arrays": arrays.measure,
         "resident": resident.measure,
-        "jpeg": jpeg.measure,
-        "encoded": files.in_memory,
-        "files": files.on_disk,
+        "stages": stages.measure,
     }
-    report: dict[str, Any] = {"quick": quick, "machine": _machine(present), "pictures": load.describe()}
-    with tqdm(unit=" measurements", disable=None if progress else True, leave=False) as bar:
-        for name, measure in parts.items():
-            bar.set_description(name)
-            report[name] = []
-            for row in measure(load, present):
-                report[name].append(row)
-                bar.update()
+    _say(f"1 of {len(parts) + 1}: the embed command")
+    report: dict[str, Any] = {"quick": quick, "sizing": sizing.measure(load)}  # before this process takes the GPU
+    present = [backend for backend in map(backends.probe, backends.NAMES) if isinstance(backend, Backend)]
+    report |= {"machine": _machine(present), "pictures": load.describe()}
+    for number, (name, measure) in enumerate(parts.items(), 2):
+        _say(f"{number} of {len(parts) + 1}: {name}, after {time.monotonic() - started:.0f} s")
+        report[name] = []
+        for row in measure(load, present):
+            report[name].append(row)
+            if quick and time.monotonic() - started > _QUICK_SECONDS:
+                load.budget = 0
     wrong = (f"{row['backend']} {row['work']}" for name in parts for row in report[name] if row["correct"] is False)
     return report | {"wrong": list(dict.fromkeys(wrong))}
+
+
+def _say(step: str) -> None:
+    print(f"Measuring {step}", file=sys.stderr, flush=True)
 
 
 def _machine(present: list[Backend]) -> dict[str, Any]:

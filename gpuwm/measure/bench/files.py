@@ -83,7 +83,7 @@ def _jobs(load: Workload, kind: str, name: str, workers: int) -> Iterator[Row]:
     """Each run starts new workers, so it gets enough files to last a while."""
     marker, files, suffix = load.marker(name), load.kinds[kind], ".png" if kind == "png" else ".jpg"
     pace = max(wall_clock(lambda: marker.embed(files, unmarked="copy")), wall_clock(lambda: _resave_all(files)))
-    seconds = 1.2 if load.quick else 8
+    seconds = 0.4 if load.quick else 8
     repeats = max(min(round(seconds * workers / pace), _MOST_DISK // sum(map(len, files))), 1)
     with tempfile.TemporaryDirectory(prefix="gpuwm-bench-") as scratch:
         source, target = Path(scratch, "source"), Path(scratch, "target")

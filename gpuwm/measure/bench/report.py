@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from gpuwm.measure.bench.sizing import in_words
 from gpuwm.measure.bench.workload import Row
 from gpuwm.measure.page import Page
 from gpuwm.measure.plots import bars, lines, number
@@ -13,6 +14,7 @@ _TIMING = ["ms", "spread, %", "MP/s"]
 
 def bench_page(report: dict[str, Any]) -> Page:
     page, machine, pictures = Page("gpuwm bench"), report["machine"], report["pictures"]
+    page.say(*in_words(report))
     page.section(
         "Machine",
         "Each time is the median of repeated runs after a warm-up, and its spread is the distance between the "

@@ -32,7 +32,7 @@ _ORDINARY: dict[str, dict[str, Any]] = {  # the JPEGs are 4:2:0, as most are
 class Workload:
     def __init__(self, source: str | None, quick: bool) -> None:
         self.quick, self._own = quick, source is not None
-        self.budget = 0.1 if quick else 1.0  # seconds for one measurement
+        self.budget = 0.04 if quick else 1.0  # seconds for one measurement
         count, most_pixels = (8, 2_500_000) if quick else (48, 30_000_000)
         self.jpegs: list[bytes] = []
         self._images: list[Image.Image] = []

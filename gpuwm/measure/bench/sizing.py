@@ -1,0 +1,127 @@
+"""The answer that sizes a machine: the `embed` command from disk to disk, for one recipient and for several."""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from gpuwm.backends.base import wall_clock
+from gpuwm.errors import GpuwmError
+from gpuwm.execution.layout import usable_cores
+from gpuwm.measure.bench.workload import Workload
+from gpuwm.measure.timing import Timing
+
+PICTURES, RECIPIENTS = 1_000_000, 40  # of the job that is foretold
+_COPIES, _RUNS, _MOST_DISK = 8, 3, 1 << 30
+_WIDE_SPREAD = 0.15  # between the quartiles of three runs, which is half their range
+_BUSY = 0.7  # of the cores' time; start-up leaves them idle for some of a short run
+
+
+class _Run(NamedTuple):
+    seconds: float
+    busy: float  # the share of the cores' time that it used
+    peak_bytes: int
+    summary: dict[str, Any]
+
+
+def measure(load: Workload) -> dict[str, Any]:
+    """Sizes come from a first short run, so that each of the others lasts about as long on any machine."""
+    seconds = 2 if load.quick else 8
+    most = max(_MOST_DISK // load.describe()["bytes"], _COPIES)
+    with tempfile.TemporaryDirectory(prefix="gpuwm-bench-") as name:
+        scratch, trial = Path(name), min(16 * usable_cores(), most)
+        _fill(scratch, load, trial)
+        count = min(max(round(seconds * trial / _embed(scratch, 1).summary["seconds"]), trial), most)
+        _fill(scratch, load, count)
+        count = min(max(round(seconds * count / _embed(scratch, 1).summary["seconds"]), trial), most)
+        _fill(scratch, load, count)
+        single = [_embed(scratch, 1) for _ in range(_RUNS)]
+        bare_copying = count / wall_clock(lambda: shutil.copytree(scratch / "source", scratch / "bare"))
+        _fill(scratch, load, fewer := max(2 * count // _COPIES, 1))
+        several = _embed(scratch, _COPIES)
+    timing, summary = Timing.of([run.seconds for run in single]), single[0].summary
+    rate, copies_rate = count / timing.seconds, _COPIES * fewer / several.seconds
+    busy = statistics.median(run.busy for run in single)
+    return {
+        "backend": summary["backend"],
+        "files": count,
+        "files_a_second": round(rate, 1),
+        "spread": timing.spread,
+        "copies_a_second": round(copies_rate, 1),
+        "hours": round(PICTURES * RECIPIENTS / copies_rate / 3600, 2),
+        "terabytes": round(PICTURES * RECIPIENTS * summary["bytes_out"] / count / 1e12, 3),
+        "peak_bytes": max(run.peak_bytes for run in [*single, several]),
+        "cores_busy": round(busy, 2),
+        "bound": _bound(summary["backend"], rate, bare_copying, busy),
+    }
+
+
+def in_words(report: dict[str, Any]) -> Iterator[str]:
+    sizing, pictures = report["sizing"], report["pictures"]
+    yield (
+        f"This machine marks {sizing['files_a_second']:,.0f} files a second from disk to disk, on {sizing['backend']}, "
+        f"for JPEGs of {pictures['megapixels']:.2g} MP and {pictures['bytes'] // 1000:,} kB."
+    )
+    yield (
+        f"A million such pictures for {RECIPIENTS} recipients take {sizing['hours']:,.1f} hours and "
+        f"{sizing['terabytes']:,.2f} TB, at {sizing['copies_a_second']:,.0f} copies a second."
+    )
+    yield f"Peak memory was {sizing['peak_bytes'] / 1e6:,.0f} MB. The speed is bound by {sizing['bound']}."
+    if sizing["spread"] > _WIDE_SPREAD:
+        yield (
+            f"Do not trust these figures: the runs differ by {2 * sizing['spread']:.0%}. "
+            "Measure again on a quiet machine, or with --thorough."
+        )
+
+
+def _bound(backend: str, rate: float, bare_copying: float, busy: float) -> str:
+    if busy >= _BUSY:
+        return "the CPU cores, which feed the GPU" if backend == "cuda" else "the CPU cores"
+    if rate > bare_copying / 2:
+        return "the disk under TMPDIR"
+    return "the GPU" if backend == "cuda" else "other programs, which take the cores"
+
+
+def _fill(scratch: Path, load: Workload, count: int) -> None:
+    shutil.rmtree(source := scratch / "source", ignore_errors=True)
+    source.mkdir()
+    for index in range(count):
+        (source / f"{index}.jpg").write_bytes(load.jpegs[index % len(load.jpegs)])
+
+
+def _embed(scratch: Path, copies: int) -> _Run:
+    labels = [f"--label={number}" for number in range(copies)]
+    command = [sys.executable, "-m", "gpuwm", "embed", str(scratch / "source"), str(scratch / "out"), "--json", *labels]
+    peaks: dict[int, int] = {}
+    before, start = os.times(), time.perf_counter()
+    with open(scratch / "output", "w+") as output, open(scratch / "errors", "w+") as errors:
+        with subprocess.Popen(command, stdout=output, stderr=errors) as process:
+            while process.poll() is None:
+                _note_peaks(process.pid, peaks)
+                time.sleep(0.02)
+        seconds, after = time.perf_counter() - start, os.times()
+    if process.returncode not in (0, 1):
+        raise GpuwmError(f"the timed job failed: {(scratch / 'errors').read_text().strip().splitlines()[-1:]}")
+    shutil.rmtree(scratch / "out")
+    used = after.children_user + after.children_system - before.children_user - before.children_system
+    summary = json.loads((scratch / "output").read_text().splitlines()[0])
+    return _Run(seconds, used / seconds / usable_cores(), sum(peaks.values()), summary)
+
+
+def _note_peaks(process: int, peaks: dict[int, int]) -> None:
+    """The most resident memory of a process and of each child. Pages that they share count for each."""
+    with suppress(OSError, IndexError):  # it has just ended
+        peaks[process] = 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path(f"/proc/{process}/status").read_text())[0])
+        for child in Path(f"/proc/{process}/task/{process}/children").read_text().split():
+            _note_peaks(int(child), peaks)
