@@ -9,10 +9,12 @@
 #define UNROLLED _Pragma("unroll")
 #define ROLLED _Pragma("unroll 1")
 #define SIDE_BY_SIDE UNROLLED
+#define IN_FOURS _Pragma("unroll 4")
 #else
 #define INLINE inline __attribute__((always_inline))
 #define UNROLLED _Pragma("GCC unroll 64")
 #define ROLLED
+#define IN_FOURS
 #define SIDE_BY_SIDE _Pragma("GCC unroll 1")  // left whole, the loop becomes vectors
 #endif
 
@@ -48,10 +50,12 @@ template <class V> INLINE V rounded_shift(V a, int bits) { return (a + (1 << (bi
 // A whole root is exact under 2^52, because IEEE square roots are.
 #ifdef __CUDACC__
 INLINE int bit_length(u32 a) { return 32 - __clz(int(a)); }
+INLINE int lowest_bit(u64 a) { return __ffsll(i64(a)) - 1; }
 INLINE float square_root(float a) { return sqrtf(a); }
 INLINE i64 whole_root(i64 a) { return i64(sqrt(double(a))); }
 #else
 INLINE int bit_length(u32 a) { return a ? 32 - __builtin_clz(a) : 0; }
+INLINE int lowest_bit(u64 a) { return __builtin_ctzll(a); }
 INLINE float square_root(float a) { return __builtin_sqrtf(a); }
 INLINE i64 whole_root(i64 a) { return i64(__builtin_sqrt(double(a))); }
 #endif

@@ -13,8 +13,9 @@ constexpr int OUTSIDE = 128;  // what a warp shows beyond its source
 template <class T> INLINE T binomial3(T a, T b, T c) { return T(a + 2 * b + c); }
 template <class T> INLINE T binomial5(T a, T b, T c, T d, T e) { return T(a + e + 4 * (b + d) + 6 * c); }
 
-// T is i16 on the CPU, where sums wrap but every result fits, and int on the GPU.
-template <class T> INLINE T band(T pixel, T sum3, T sum5) { return T(T(128 * pixel + 8 * sum3 - sum5) >> 4); }
+// T is i16 on the CPU, where sums wrap but every result fits, and on the GPU an int, or two halves of a u32.
+template <class T> INLINE T sixteen_bands(T pixel, T sum3, T sum5) { return T(128 * pixel + 8 * sum3 - sum5); }
+template <class T> INLINE T band(T pixel, T sum3, T sum5) { return T(sixteen_bands(pixel, sum3, sum5) >> 4); }
 template <class T> INLINE T cell_energy(T a, T b, T c, T d) { return T(T(magnitude(a) + magnitude(b) + magnitude(c) + magnitude(d)) >> 2); }
 
 // Near 32767 (10 / (energy + 10))^1.5, with a float's bits standing in for its logarithm. A look-up
@@ -28,7 +29,7 @@ INLINE i16 weight_of(int energy, int least_energy = 10) {
     return i16(int(number.value));
 }
 
-INLINE i16 whitened(i16 value, i16 weight) { return i16((int(i16(value * 16)) * weight) >> 16); }
+template <class T> INLINE T whitened(T value, i16 weight) { return T((int(T(value * 16)) * weight) >> 16); }
 
 // The residual is a slower whitening for the search, which gains 2 dB. It weighs slopes across and down apart, each
 // by the 3x3 blur of its own size, so it still sees along an edge. It is their divergence, around mid-grey.

@@ -13,7 +13,7 @@ import numpy as np
 from gpuwm.arrays import Array, Table
 from gpuwm.backends.jpeg import DecodedJpegs, HostJpegs, JpegHeader, JpegLibrary, jpeg_library
 from gpuwm.backends.planes import Planes, Shape, lay_out
-from gpuwm.backends.tile_spectra import highest_correlations
+from gpuwm.backends.tile_spectra import highest_correlation
 from gpuwm.bch.codes import Code
 
 
@@ -63,11 +63,9 @@ class Backend(ABC):
         """How many pixels a batch should have when `streams` batches share the device."""
         return 6_000_000
 
-    def pilot_peaks(self, spectra: Array, pilots: Table) -> Array:
-        """Return each tile's highest correlation with any of eight patterns, at any shift; see `tile_spectra`."""
-        at_once = max(self.transform_pixels() // (4 * pilots.host.shape[-1] * 64 * 64), 1)
-        parts = (spectra[start : start + at_once] for start in range(0, len(spectra), at_once))
-        return self.xp.concatenate([highest_correlations(self.xp, each, pilots.on(self.xp)) for each in parts])
+    def pilot_peaks(self, spectra: np.ndarray, pilots: Table) -> np.ndarray:
+        """On the host: each tile's highest correlation with any of eight patterns, at any shift."""
+        return np.array([highest_correlation(each, pilots.host) for each in spectra], np.float32)
 
     def transform_pixels(self) -> int:
         """How many pixels to take through an FFT at once. A CPU does best on what fits its cache."""
@@ -91,8 +89,16 @@ class Backend(ABC):
     def upload(self, array: np.ndarray) -> Array:
         return array
 
+    def upload_table(self, table: np.ndarray) -> Array:
+        """For a small table of shapes and places that nothing writes to. A device may have it already."""
+        return self.upload(table)
+
     def download(self, array: Array) -> np.ndarray:
         return np.asarray(array)
+
+    def download_all(self, *arrays: Array) -> list[np.ndarray]:
+        """A device is waited for only once."""
+        return list(map(self.download, arrays))
 
     def taken(self, array: Array, rows: Sequence[int]) -> Array:
         """Return some rows, in rising order, as a contiguous array."""
@@ -158,6 +164,13 @@ class Backend(ABC):
         All channels move alike. If `exact`, channels that clip leave their share to the others.
         """
 
+    def recolour_with_errors(
+        self, stacks: Sequence[Stack], before: Planes, wanted: Planes, exact: bool, outs: Sequence[Array]
+    ) -> tuple[Planes, Array]:
+        """Also return the `squared_error` against their luma `before`, which a GPU gets in the same pass."""
+        shown = self.recolour(stacks, wanted, exact, outs)
+        return shown, self.squared_error(before, shown)
+
     @abstractmethod
     def squared_error(self, planes: Planes, others: Planes) -> Array: ...
 
@@ -187,6 +200,10 @@ class Backend(ABC):
     @abstractmethod
     def payload_votes(self, symbols: Array, bits: int, ballots: np.ndarray, slots: np.ndarray) -> Array:
         """Return 128 soft bits for each word of each ballot, from every block's symbol of so many bits."""
+
+    @abstractmethod
+    def wrong_blocks(self, words: Array, carried: Array, targets: Array) -> Array:
+        """Return a bit for each block that does not carry its target, the lowest first in each byte."""
 
     @abstractmethod
     def correct_words(self, soft: Array) -> Array:

@@ -32,6 +32,8 @@ from gpuwm.bch.codes import bch
 from gpuwm.bch.flips import solution_table
 
 Threads = Callable[[Plane], Any]  # for each picture, given a Plane whose fields are columns
+THREADS = 128  # in a block, on a GPU. A step with so many items gives each row a block
+_VOTERS = 8  # see kernels/steps/votes.h
 _BY_FREQUENCY = Table(basis(FREQUENCIES), np.float64)
 _BY_PIXEL = Table(np.pad(basis(FREQUENCIES), ((0, 2), (0, 0))).T, np.float64)
 
@@ -104,11 +106,13 @@ class CompiledBackend(Backend):
         self._on_pixels("stack_luma", planes, self._stored(planes, stacks, ()))
         return planes
 
-    def recolour(self, stacks: Sequence[Stack], wanted: Planes, exact: bool, outs: Sequence[Array]) -> Planes:
+    def _recolour(
+        self, stacks: Sequence[Stack], wanted: Planes, exact: bool, outs: Sequence[Array], *more: Array
+    ) -> Planes:
         _expect([out.shape for out in outs], [each.pixels.shape for each in stacks])
         _expect(wanted.shapes, stack_shapes(stacks))
         shown = self._like(wanted)
-        self._on_pixels("recolour", wanted, self._stored(wanted, stacks, outs), int(exact), shown.data)
+        self._on_pixels("recolour", wanted, self._stored(wanted, stacks, outs), int(exact), shown.data, *more)
         return shown
 
     def _on_pixels(self, name: str, planes: Planes, stored: np.ndarray, *arguments: Any) -> None:
@@ -132,7 +136,7 @@ class CompiledBackend(Backend):
     def squared_error(self, planes: Planes, others: Planes) -> Array:
         _expect(planes.shapes, others.shapes)
         sums = self.xp.zeros(len(planes), np.int64)
-        self._run("squared_error", planes, runs_of(64), planes.data, self.upload(others.table), others.data, sums)
+        self._run("squared_error", planes, runs_of(8), planes.data, self.upload_table(others.table), others.data, sums)
         return sums
 
     def read_blocks(self, planes: Planes, quantiser: Quantiser, targets: Array) -> tuple[Array, Array]:
@@ -141,12 +145,13 @@ class CompiledBackend(Backend):
         self._run("read_blocks", planes, blocks_of, planes.data, *arguments, targets, words, syndromes)
         return words, syndromes
 
-    def write_blocks(self, planes: Planes, quantiser: Quantiser, targets: Array, by_syndrome: bool) -> Planes:
-        marked = Planes(planes.data.copy(), planes.layout)
+    def _write_blocks(
+        self, planes: Planes, quantiser: Quantiser, targets: Array, by_syndrome: bool, marked: Planes, threads: Threads
+    ) -> Planes:
         patterns = solution_table(quantiser.code, self.xp) if by_syndrome else targets
         choices = patterns.shape[1] if by_syndrome else 0
         arguments = self._block_arguments(planes, quantiser, targets)
-        self._run("write_blocks", marked, blocks_of, planes.data, *arguments, patterns, choices, targets, marked.data)
+        self._run("write_blocks", marked, threads, planes.data, *arguments, patterns, choices, targets, marked.data)
         return marked
 
     def carriers(self, planes: Planes) -> Array:
@@ -175,13 +180,21 @@ class CompiledBackend(Backend):
 
     def payload_votes(self, symbols: Array, bits: int, ballots: np.ndarray, slots: np.ndarray) -> Array:
         votes, tables = self.xp.zeros((int(ballots[:, -1].sum()), SLOTS), np.int32), map(self.upload, (ballots, slots))
-        self.step("payload_votes", len(ballots), PILOT * int(ballots[:, -1].max()), symbols, bits, *tables, votes)
+        self.step(
+            "payload_votes", len(ballots), _VOTERS * PILOT * int(ballots[:, -1].max()), symbols, bits, *tables, votes
+        )
         return votes
+
+    def wrong_blocks(self, words: Array, carried: Array, targets: Array) -> Array:
+        _expect((words.shape, carried.shape), (targets.shape, targets.shape))
+        wrong = self.xp.empty(-(-len(targets) // 8), np.uint8)
+        self.step("wrong_blocks", 1, len(wrong), words, carried, targets, len(targets), wrong)
+        return wrong
 
     def correct_words(self, soft: Array) -> Array:
         _expect(soft.shape[-1], SLOTS)
         words = self.xp.empty((*soft.shape[:-1], 2), np.uint64)
-        self.step("correct_words", soft.size // SLOTS, 1, soft, _decoder().on(self.xp), words)
+        self.step("correct_words", soft.size // SLOTS, THREADS, soft, _decoder().on(self.xp), words)
         return words
 
     def chase_words(self, soft: Array, orders: Array, listed: int, doubtful: int) -> Array:
@@ -192,7 +205,7 @@ class CompiledBackend(Backend):
 
     def reduce(self, planes: Planes, factors: Sequence[int]) -> Planes:
         reduced = self.empty(reduced_shapes(planes, factors))
-        arguments = self.upload(planes.table), planes.data, self.upload(np.array(factors, np.int32))
+        arguments = self.upload_table(planes.table), planes.data, self.upload_table(np.array(factors, np.int32))
         self._run("reduce", reduced, quarter_runs, reduced.data, *arguments)
         return reduced
 
@@ -200,7 +213,7 @@ class CompiledBackend(Backend):
         side = meshes.shape[1]
         _expect((meshes.shape, len(planes)), ((len(shapes), side, side, 2), len(shapes)))
         _expect(max(map(max, shapes)) <= MESH * (side - 1), True)
-        warped, table = self.empty(shapes), self.upload(planes.table)
+        warped, table = self.empty(shapes), self.upload_table(planes.table)
         self._run("warp", warped, runs_of(1), warped.data, table, planes.data, side, self.upload(meshes))
         return warped
 
@@ -239,20 +252,17 @@ class CompiledBackend(Backend):
 
     def slot_sums(self, keyed: Table, tiles: Array) -> Array:
         count, parts = tiles.shape[:2]
-        sums = self.xp.zeros((count, kinds := parts + (parts > 1), SLOTS), np.int32)
-        self.step("slot_sums", count, kinds * FREQUENCIES, self._chips(tiles), parts, keyed.on(self.xp), sums)
+        sums = self.xp.empty((count, kinds := parts + (parts > 1), SLOTS), np.int32)
+        self.step("slot_sums", count * kinds, THREADS, self._chips(tiles), parts, keyed.on(self.xp), sums)
         return sums
 
     def plan_tiles(self, keyed: Table, survey: Survey, limits: np.ndarray, words: np.ndarray) -> tuple[Array, Array]:
         xp, count = self.xp, len(survey.tiles)
         _expect((limits.shape, words.shape), ((count, 3 + FREQUENCIES + SLOTS), (count, PILOT)))
-        levels, notes = xp.zeros((count, SLOTS), np.int64), xp.zeros((count, SLOTS + 4), np.int64)
-        tiles = xp.empty((count, TILE, TILE), np.int16)
-        chips, key_table, limits = self._chips(survey.tiles), keyed.on(xp), self.upload(limits)
-        self.step("band_loudness", count, FREQUENCIES, chips, survey.sums, key_table, notes)
-        self.step("slot_reaches", count, FREQUENCIES, chips, survey.sums, key_table, limits, levels, notes)
-        self.step("slot_levels", count, SLOTS, notes, limits, self.upload(words), levels)
-        self.step("tile_pixels", count, 64, levels, key_table, limits, _BY_FREQUENCY.on(xp), tiles)
+        tiles, notes = xp.empty((count, TILE, TILE), np.int16), xp.empty((count, SLOTS + 4), np.int64)
+        picture = self._chips(survey.tiles), survey.sums
+        mark = keyed.on(xp), self.upload(limits), self.upload(words), _BY_FREQUENCY.on(xp)
+        self.step("plan_tiles", count, THREADS, *picture, *mark, tiles, notes)
         return tiles, notes
 
     def lag_peaks(self, lags: Array, down: int, across: int) -> Array:
@@ -271,7 +281,7 @@ class CompiledBackend(Backend):
     def _chips(self, tiles: Array) -> Array:
         _expect(tiles.shape[-2:], (TILE, TILE))
         chips = self.xp.empty((tiles.size // TILE**2, CHIPS), np.int64)
-        self.step("tile_chips", len(chips), 64, tiles, _BY_PIXEL.on(self.xp), chips)
+        self.step("tile_chips", len(chips), THREADS, tiles, _BY_PIXEL.on(self.xp), chips)
         return chips
 
     def _like(self, planes: Planes) -> Planes:
@@ -280,7 +290,7 @@ class CompiledBackend(Backend):
     def _block_arguments(self, planes: Planes, quantiser: Quantiser, targets: Array) -> tuple[Any, ...]:
         code, dither, steps = quantiser
         _expect((targets.shape, steps.shape), ((planes.block_count,), (len(planes), 2)))
-        return code.n, self.upload(steps), dither.on(self.xp), code.columns.on(self.xp)
+        return code.n, self.upload_table(steps), dither.on(self.xp), code.columns.on(self.xp)
 
 
 @cache

@@ -12,39 +12,38 @@ import tempfile
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cached_property, lru_cache, partial
+from functools import cache, cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
 
 from gpuwm.arrays import Array, Table
 from gpuwm.backends import selftest
-from gpuwm.backends.base import Survey, node_shapes, wall_clock
+from gpuwm.backends.base import Quantiser, Stack, Survey, node_shapes, wall_clock
 from gpuwm.backends.compiled import (
+    THREADS,
     CompiledBackend,
     Threads,
-    blocks_of,
     runs_of,
     spans_of,
-    tile_runs,
 )
 from gpuwm.backends.cuda_fft import DeviceFft
 from gpuwm.backends.cuda_jpeg import DeviceJpegs
 from gpuwm.backends.declarations import declared_kernels, inlined_source
 from gpuwm.backends.jpeg import DecodedJpegs, JpegHeader, JpegLibrary
 from gpuwm.backends.libraries import has_nvidia_driver
-from gpuwm.backends.planes import Layout, Planes, Shape
+from gpuwm.backends.planes import Layout, Plane, Planes, Shape
 from gpuwm.backends.tables import TILE
 from gpuwm.errors import GpuwmError, describe, install_hint
 
-SOURCES: tuple[str, ...] = ("cuda/message.cu", "cuda/identity.cu", "cuda/colour.cu", "cuda/steps.cu")
-SOURCES += ("cuda/jpeg_decode.cu", "cuda/jpeg_pixels.cu", "cuda/jpeg_encode.cu")
+SOURCES: tuple[str, ...] = ("cuda/message.cu", "cuda/identity.cu", "cuda/whiten.cu", "cuda/colour.cu", "cuda/steps.cu")
+SOURCES += ("cuda/jpeg_synchronise.cu", "cuda/jpeg_decode.cu", "cuda/jpeg_pixels.cu", "cuda/jpeg_encode.cu")
 OPTIONS = ("--std=c++17",)
-THREADS = 128  # the kernels' launch bound
 BYTES_A_PIXEL = 48  # the reader's FFTs are the peak
 _MOST_STAGED, _MOST_RESIDENT = 32_000_000, 256_000_000  # pixels. Past the first, only host memory would grow.
 _MOST_INLINE = 1 << 16  # bytes; the driver queues so few from ordinary memory, with no pinned buffer
 _MOST_GRIDS = 128
+_STRIP_ROWS, _STRIPS_A_BLOCK = 32, 120  # see kernels/cuda/whiten.cu
 _COMPUTE_MODE, _EXCLUSIVE_PROCESS = 20, 3  # cudaDevAttrComputeMode, and one of its values
 _LARGEST_SQUARE = 512  # to which a transform is padded
 _ORDERS = ("", "_planar", "_any")  # see `Order` in kernels/cuda/colour.cu
@@ -168,16 +167,31 @@ class CudaBackend(CompiledBackend):
         uploaded.data.copy_from_host_async(array.ctypes.data, array.nbytes)
         return uploaded
 
+    def upload_table(self, table: np.ndarray) -> Array:
+        """Tables are dropped only after a wait."""
+        tables = vars(self._local).setdefault("tables", {})
+        which = table.tobytes(), table.dtype.char, table.shape, self.xp.cuda.Device().id
+        if which not in tables:
+            tables[which] = self.upload(table)
+        return tables[which]
+
     def download(self, array: Array) -> np.ndarray:
-        out = self.pinned(array.nbytes).view(array.dtype).reshape(array.shape)
-        waited = wall_clock(lambda: array.get(out=out))
+        return self.download_all(array)[0]
+
+    def download_all(self, *arrays: Array) -> list[np.ndarray]:
+        outs = [self.pinned(array.nbytes).view(array.dtype).reshape(array.shape) for array in arrays]
+        for array, out in zip(arrays[:-1], outs, strict=False):
+            array.get(out=out, blocking=False)
+        waited = wall_clock(lambda: arrays[-1].get(out=outs[-1]))
         self._local.in_flight = []
         if len(getattr(self._local, "grids", ())) > _MOST_GRIDS:
             self._local.grids = {}
+        if len(getattr(self._local, "tables", ())) > _MOST_GRIDS:
+            self._local.tables = {}
         if self._meter:
             self._meter.waited += waited
-            self._meter.bytes_down += array.nbytes
-        return out
+            self._meter.bytes_down += sum(array.nbytes for array in arrays)
+        return outs
 
     def hand_over(self, array: Array) -> np.ndarray:
         return self.download(array).copy()
@@ -210,7 +224,11 @@ class CudaBackend(CompiledBackend):
         if which not in grids:
             blocks = (threads(layout.columns) + (THREADS - 1)) // THREADS
             ends = blocks.cumsum()
-            grids[which] = self.upload(np.concatenate([layout.table.ravel(), ends - blocks])), int(ends[-1]), layout
+            grids[which] = (
+                self.upload_table(np.concatenate([layout.table.ravel(), ends - blocks])),
+                int(ends[-1]),
+                layout,
+            )
         return grids[which][:2]  # the layout is kept so that its id stays its own
 
     def _launch_step(self, name: str, rows: int, items: int, arguments: tuple[Any, ...]) -> None:
@@ -240,46 +258,70 @@ class CudaBackend(CompiledBackend):
                 name + _ORDERS[order], planes, _only(orders == order, runs_of(4)), planes.data, uploaded, *arguments
             )
 
+    def recolour(self, stacks: Sequence[Stack], wanted: Planes, exact: bool, outs: Sequence[Array]) -> Planes:
+        return self._recolour(stacks, wanted, exact, outs, self.xp.zeros(len(wanted), np.int64))
+
+    def recolour_with_errors(
+        self, stacks: Sequence[Stack], before: Planes, wanted: Planes, exact: bool, outs: Sequence[Array]
+    ) -> tuple[Planes, Array]:
+        errors = self.xp.zeros(len(wanted), np.int64)
+        return self._recolour(stacks, wanted, exact, outs, errors), errors
+
+    def write_blocks(self, planes: Planes, quantiser: Quantiser, targets: Array, by_syndrome: bool) -> Planes:
+        return self._write_blocks(planes, quantiser, targets, by_syndrome, self._like(planes), _blocks_and_edges)
+
     def fold(self, planes: Planes, parts: int = 1) -> Array:
-        return self._fold(planes, self._whitened(planes)[0], parts)
+        tiles = self.xp.zeros((len(planes), parts, TILE, TILE), np.int32)
+        self._run("fold", planes, strip_threads(parts), planes.data, parts, tiles)
+        return tiles
 
     def survey(self, planes: Planes, gain_table: Table) -> Survey:
-        whites, quads, weights = self._whitened(planes)
-        gains, sums = self.empty(node_shapes(planes), np.int16), self.xp.zeros((len(planes), 64, 2), np.int64)
-        arguments = self.upload(planes.table), quads, weights, gain_table.on(self.xp), gains.data, sums
-        self._run("node_gains", gains, spans_of(1), *arguments)
-        return Survey(self._fold(planes, whites, 1).reshape(-1, TILE, TILE), gains, sums)
+        xp, gains = self.xp, self.empty(node_shapes(planes), np.int16)
+        tiles, sums = xp.zeros((len(planes), TILE, TILE), np.int32), xp.zeros((len(planes), 64, 2), np.int64)
+        quads, weights = xp.empty(planes.data.size // 16, np.uint16), xp.empty(planes.block_count, np.int32)
+        self._run("survey", planes, strip_threads(1), planes.data, tiles, quads, weights)
+        arguments = self.upload_table(planes.table), quads, weights, gain_table.on(xp), gains.data, sums
+        self._run("node_gains", gains, spans_of(8), *arguments)
+        return Survey(tiles, gains, sums)
 
     def _add_tiles(
         self, planes: Planes, sizings: np.ndarray, tiles: Array, nodes: Planes, gains: Planes, out: Array
     ) -> None:
-        grids, is_enlarged = self.upload(nodes.table), sizings[:, 0] > 1
+        grids, is_enlarged = self.upload_table(nodes.table), sizings[:, 0] > 1
         pattern = tiles, grids, nodes.data, gains.data
         self._run("add_tiles", planes, _only(~is_enlarged, runs_of(4)), planes.data, *pattern, out)
         if is_enlarged.any():
             sizes = (planes.table[:, 2:0:-1] // sizings[:, :1] + 2) * is_enlarged[:, None]
             changes = self.empty(list(map(tuple, sizes.tolist())), np.int16)
             self._run("working_changes", changes, runs_of(4), *pattern, changes.data)
-            arguments = self.upload(sizings), tiles, grids, gains.data, self.upload(changes.table), changes.data, out
+            arguments = (
+                self.upload_table(sizings),
+                tiles,
+                grids,
+                gains.data,
+                self.upload_table(changes.table),
+                changes.data,
+                out,
+            )
             self._run("add_enlarged", planes, _only(is_enlarged, runs_of(32)), planes.data, *arguments)
 
-    def _whitened(self, planes: Planes) -> tuple[Array, Array, Array]:
-        """Return the whitened pixels, the quads, and each block's weight."""
-        xp, size = self.xp, planes.data.size
-        whites, energies, quads = (
-            xp.empty(size, np.int16),
-            xp.empty(size // 4, np.uint16),
-            xp.empty(size // 16, np.uint16),
-        )
-        weights = xp.empty(planes.block_count, np.int32)
-        self._run("band_cells", planes, blocks_of, planes.data, whites, energies, quads)
-        self._run("weigh_cells", planes, blocks_of, whites, energies, weights)
-        return whites, quads, weights
 
-    def _fold(self, planes: Planes, whites: Array, parts: int) -> Array:
-        tiles = self.xp.empty((len(planes), parts, TILE, TILE), np.int32)
-        self._run("fold", planes, tile_runs(parts), whites, parts, tiles)
-        return tiles
+@cache
+def strip_threads(parts: int) -> Threads:
+    """See `Strip` in kernels/cuda/whiten.cu."""
+
+    def threads(plane: Plane) -> np.ndarray:
+        rows, columns = plane.grid
+        height, across = 8 * rows, np.maximum(columns, 2) * (np.asarray(columns) > 0)
+        middle = np.minimum((height + TILE) // (2 * TILE) * TILE, height) if parts > 1 else height
+        upper, lower = (-(-half // _STRIP_ROWS) * across for half in (middle, height - middle))
+        return THREADS * (-(-upper // _STRIPS_A_BLOCK) + -(-lower // _STRIPS_A_BLOCK))
+
+    return threads
+
+
+def _blocks_and_edges(plane: Plane) -> int:
+    return (plane.grid[0] + 1) * (plane.grid[1] + 1)
 
 
 def _transform_side(least: int) -> int:

@@ -8,17 +8,18 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from gpuwm.arrays import Array, Table
+from gpuwm.backends.compiled import THREADS
 from gpuwm.backends.jpeg import MOST_CHANGED, NO_DITHER, DecodedJpegs, JpegHeader, JpegLibrary, sources_of
 from gpuwm.backends.planes import Planes
 
 if TYPE_CHECKING:
     from gpuwm.backends.cuda import CudaBackend
 
-MOST_ROUNDS = 128  # of synchronising. A file that is still changing then takes the CPU's path.
-_ROUNDS_A_WAIT = 16
+MOST_ROUNDS = 64  # of synchronising, where photos are published to need 17. A file that needs more goes to the CPU.
+_OWN_SUBSEQUENCES = 112  # of a block of threads; see kernels/cuda/jpeg_synchronise.cu
 _WARP = 32
 _SEGMENT_FIELDS = 6
-_TABLE_HALVES = 3 * 64 + 6 * (512 + 17 + 17 + 256)  # the size of `DeviceTables` in 16 bits
+_TABLE_HALVES = 3 * 64 + 6 * (512 + 8 + 8 + 256)  # the size of `DeviceTables` in 16 bits
 _STAGING_SPARE = 4096  # bytes that unstuffing may write past the end
 
 
@@ -36,6 +37,10 @@ class _Files(NamedTuple):
     first_segment: np.ndarray
     first_block: np.ndarray
     first_chroma: np.ndarray
+    segments: np.ndarray
+    subsequences: np.ndarray
+    flat_bits: np.ndarray
+    flat_code: np.ndarray
 
 
 class _Totals(NamedTuple):
@@ -70,16 +75,17 @@ class DeviceJpegs(DecodedJpegs):
         self._block_tasks: dict[tuple[int, ...], _Tasks] = {}
         ends = self._stage(headers)
         if staged := np.flatnonzero(ends).tolist():
-            is_synchronised = self._find_blocks()
-            is_unsound = self._decode_blocks(staged)
+            is_unsound = self._xp.zeros(len(files), np.int32)
+            self._find_blocks(staged, is_unsound)
+            self._decode_blocks(staged, is_unsound)
             self._render(staged, self.luma.subset(staged))
-            ends *= is_synchronised & (backend.download(is_unsound) == 0)
+            ends *= backend.download(is_unsound) == 0
         self.ends = ends.tolist()
 
     def requantise(
         self, members: Sequence[int], wanted: Planes, shown: Planes, carriers: int, dither: Table | None, out: Planes
     ) -> None:
-        upload = self._backend.upload
+        upload = self._backend.upload_table
         if self._originals is None:
             self._originals = self._xp.empty(MOST_CHANGED * self._totals.blocks, np.int16)
             self._keep_originals(np.flatnonzero(self.ends).tolist(), restore=False)
@@ -100,7 +106,7 @@ class DeviceJpegs(DecodedJpegs):
         bits_before = xp.cumsum(bit_counts)
 
         bounds = np.append(self._first_items_of_segments(members, tasks), tasks.items)
-        first_bits = backend.download(bits_before.take(backend.upload(bounds)))
+        first_bits = backend.download(bits_before.take(backend.upload_table(bounds)))
         segment_bits = np.diff(first_bits)
         segment_words = -(-segment_bits // 32)
         shifts = backend.upload(32 * _starts(segment_words) - first_bits[:-1])
@@ -131,41 +137,31 @@ class DeviceJpegs(DecodedJpegs):
         mcus = files.mcus_across * files.mcus_down
         blocks_in_mcu = files.luma_across * files.luma_down + files.components - 1
         self._block_counts, self._segment_blocks = mcus * blocks_in_mcu, files.segment_mcus * blocks_in_mcu
-        self._segment_counts = -(-mcus // np.maximum(files.segment_mcus, 1))
+        self._segment_counts = files.segments
         return ends
 
-    def _find_blocks(self) -> np.ndarray:
-        """Find where each block starts. Return for each file whether its subsequences came to agree."""
-        backend, xp, count = self._backend, self._xp, self._totals.subsequences
-        scan = self._segments, self._totals.segments, self._rows, self._tables, self._stream
-        ends_before, ends, starts = (xp.empty(count, np.int64) for _ in range(3))
-        block_counts, last_rounds = xp.zeros(count + 1, np.int64), xp.zeros(len(self._files), np.int32)
-        for round_number in range(MOST_ROUNDS):
-            states = ends_before, ends, starts
-            backend.step("jpeg_synchronise", 1, count, *scan, round_number, *states, block_counts, last_rounds)
-            ends_before, ends = ends, ends_before
-            if (round_number + 1) % _ROUNDS_A_WAIT == 0:
-                is_synchronised = backend.download(last_rounds) < round_number
-                if is_synchronised.all():
-                    break
+    def _find_blocks(self, members: Sequence[int], is_unsound: Array) -> None:
+        xp, count = self._xp, self._totals.subsequences
+        tasks = self._tasks(members, -(-self._columns.subsequences[members] // _OWN_SUBSEQUENCES) * THREADS)
+        scan = self._tables, self._segments, self._stream, len(self._stream)
+        starts, ends, block_counts = xp.empty(count, np.int32), xp.empty(count, np.int32), xp.zeros(count + 1, np.int64)
+        for kernel in ("jpeg_synchronise", "jpeg_join_blocks"):
+            self._launch(kernel, tasks, *scan, MOST_ROUNDS, starts, ends, block_counts, is_unsound)
         self._block_starts = xp.zeros(self._totals.blocks, np.int64)
-        backend.step("jpeg_block_starts", 1, count, *scan, starts, xp.cumsum(block_counts), self._block_starts)
-        return is_synchronised
+        self._launch("jpeg_block_starts", tasks, *scan, starts, xp.cumsum(block_counts), self._block_starts)
 
-    def _decode_blocks(self, members: Sequence[int]) -> Array:
-        """Return for each file a flag that it is unsound."""
+    def _decode_blocks(self, members: Sequence[int], is_unsound: Array) -> None:
         xp, blocks = self._xp, self._totals.blocks
         self._coefficients, self._block_lengths = xp.zeros(64 * blocks, np.int16), xp.zeros(blocks, np.uint16)
         self._chroma = xp.empty(self._totals.chroma_bytes + 8, np.uint8)
-        dc_differences, is_unsound = xp.zeros(blocks + 1, np.int64), xp.zeros(len(self._files), np.int32)
+        dc_differences = xp.zeros(blocks + 1, np.int64)
         scan = self._tables, self._segments, self._stream, self._block_starts, self._block_lengths
         self._over_blocks("jpeg_decode_blocks", members, *scan, self._coefficients, dc_differences, is_unsound)
         self._over_blocks("jpeg_set_dc", members, xp.cumsum(dc_differences), self._coefficients, is_unsound)
         self._over_blocks("jpeg_render_chroma", members, self._tables, self._coefficients, self._chroma)
-        return is_unsound
 
     def _render(self, members: Sequence[int], out: Planes) -> None:
-        planes, columns = self._backend.upload(out.table), out.layout.columns
+        planes, columns = self._backend.upload_table(out.table), out.layout.columns
         self._over_blocks("jpeg_render_luma", members, self._tables, self._coefficients, planes, out.data)
         runs = self._tasks(members, np.asarray(columns.stride // 8 * columns.height))
         self._launch("jpeg_clip_colours", runs, self._chroma, planes, out.data)
@@ -193,7 +189,7 @@ class DeviceJpegs(DecodedJpegs):
         whole_warps = -(-item_counts // _WARP) * _WARP
         first_items = _starts(whole_warps)
         table = np.column_stack([first_items, members, _starts(self._segment_counts[members])])
-        return _Tasks(self._backend.upload(table), first_items, int(whole_warps.sum()))
+        return _Tasks(self._backend.upload_table(table), first_items, int(whole_warps.sum()))
 
     def _tasks_of_blocks(self, members: Sequence[int]) -> _Tasks:
         if (which := tuple(members)) not in self._block_tasks:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 
 from gpuwm.arrays import Table
-from gpuwm.backends.base import Survey, node_shapes
+from gpuwm.backends.base import Quantiser, Stack, Survey, node_shapes
 from gpuwm.backends.compiled import CompiledBackend, Threads, blocks_of
 from gpuwm.backends.declarations import declared_kernels, inlined_source
 from gpuwm.backends.libraries import cpu_levels, load_library
@@ -47,6 +48,13 @@ class NativeBackend(CompiledBackend):
 
     def _address(self, array: np.ndarray) -> int:
         return array.ctypes.data
+
+    def recolour(self, stacks: Sequence[Stack], wanted: Planes, exact: bool, outs: Sequence[np.ndarray]) -> Planes:
+        return self._recolour(stacks, wanted, exact, outs)
+
+    def write_blocks(self, planes: Planes, quantiser: Quantiser, targets: np.ndarray, by_syndrome: bool) -> Planes:
+        marked = Planes(planes.data.copy(), planes.layout)
+        return self._write_blocks(planes, quantiser, targets, by_syndrome, marked, blocks_of)
 
     def pilot_peaks(self, spectra: np.ndarray, pilots: Table) -> np.ndarray:
         peaks = np.empty(len(spectra), np.float32)

@@ -48,7 +48,7 @@ def _agree(ours: np.ndarray, theirs: np.ndarray) -> bool:
 
 def _run(backend: Backend, thorough: bool, seed: int) -> Iterator[tuple[str, np.ndarray]]:
     random = np.random.default_rng(seed)
-    shapes = [(41, 77), (64, 136), (75, 43), (33, 531), (523, 35), (130, 259)][: 6 if thorough else 2]
+    shapes = [(41, 77), (64, 136), (75, 43), (33, 531), (523, 35), (330, 259)][: 6 if thorough else 2]
     planes = backend.pack([_picture(random, shape) for shape in shapes])
     for suite in (_colour, _message, _votes, _identity, _search, _jpeg):
         for name, result in suite(backend, planes, random, thorough):
@@ -79,7 +79,8 @@ def _colour(backend: Backend, planes: Planes, random: np.random.Generator, thoro
     for exact, in_place in ((False, False), (True, False), (False, True), (True, True))[: 4 if thorough else 2]:
         wanted = backend.pack([_picture(random, shape) for shape in stack_shapes(stacks)])
         outs = [pixels if in_place else backend.xp.zeros(pixels.shape, np.uint8) for pixels, _ in stacks]
-        yield "recolour", backend.recolour(stacks, wanted, exact, outs)
+        for part in backend.recolour_with_errors(stacks, backend.stack_luma(stacks), wanted, exact, outs):
+            yield "recolour", part
         yield from (("recolour", out) for out in outs)
     others = backend.pack([_picture(random, shape) for shape in planes.shapes[::-1]])
     yield "squared_error", backend.squared_error(planes, others.subset(range(len(planes))[::-1]))
@@ -105,6 +106,8 @@ def _message(backend: Backend, planes: Planes, random: np.random.Generator, thor
         words, syndromes = backend.read_blocks(planes, quantiser, targets)
         yield "read_blocks", words
         yield "read_blocks", syndromes
+        yield "wrong_blocks", backend.wrong_blocks(words, targets, targets)
+        yield "wrong_blocks", backend.wrong_blocks(targets, syndromes, targets)
         if thorough:
             yield "roots", error_positions(code, syndromes)[0]
         yield "carrier_syndromes", backend.carrier_syndromes(planes, quantiser, carriers)
@@ -183,11 +186,10 @@ def _search(backend: Backend, planes: Planes, random: np.random.Generator, thoro
     bases = (random.uniform(-9, 9, (2, 12, 2, 2)) + 20 * np.eye(2)).astype(np.float32)
     for steps in (0, 3):
         yield "climb_lattices", backend.climb_lattices(lags, bounds, backend.upload(bases.copy()), multiples, steps)
-    spectra = spectra_of(np, random.standard_normal((3, 64, 64)) / 64)
-    pilots = spectra_of(np, random.standard_normal((8, 64, 64)) / 64).transpose(1, 2, 0)
+    spectra = spectra_of(random.standard_normal((3, 64, 64)) / 64)
+    pilots = spectra_of(random.standard_normal((8, 64, 64)) / 64).transpose(1, 2, 0)
     parts = Table(np.stack([pilots.real, pilots.imag], axis=2), np.float32)
-    if thorough:  # on a GPU it is CuPy's own operations, which would have to be compiled
-        yield "pilot_peaks", backend.pilot_peaks(backend.upload(spectra), parts)
+    yield "pilot_peaks", backend.upload(backend.pilot_peaks(spectra, parts))
     yield "matrix product", bounds @ backend.upload(random.standard_normal((5, 8), np.float32))
     yield "FFT", backend.fft.rfft(backend.upload(random.standard_normal((4, 64), np.float32)))
 
@@ -201,6 +203,11 @@ def _jpeg(backend: Backend, planes: Planes, random: np.random.Generator, thoroug
     for options in _JPEG_KINDS:
         image = Image.fromarray(_picture(random, (*random.integers(17, 150 if thorough else 60, 2), 3)))
         (image if "subsampling" in options else image.convert("L")).save(file := io.BytesIO(), "JPEG", **options)
+        files.append(file.getvalue())
+    if thorough:  # with a flat area, and long enough for several blocks of threads
+        long = _picture(random, (176, 240, 3))
+        long[40:120] = 255
+        Image.fromarray(long).save(file := io.BytesIO(), "JPEG", quality=96)
         files.append(file.getvalue())
     headers = [header for header in library.read_headers(files) if header]
     dither = Table(np.tile(random.integers(0, 256, (8, 16, 8)), 2), np.uint8)

@@ -15,7 +15,7 @@ from gpuwm.backends.reference.tile import TileNotes
 from gpuwm.backends.tables import FREQUENCIES
 from gpuwm.images.picture import Rounding
 from gpuwm.keys import Key
-from gpuwm.marks.identity.mark import IdMark
+from gpuwm.marks.identity.mark import IdMark, shortfalls
 from gpuwm.marks.identity.writer import Surveyed
 from gpuwm.marks.message.header import Header
 from gpuwm.marks.message.mark import MessageMark
@@ -47,7 +47,7 @@ class Verification:
 
 @dataclass
 class SourceFacts:
-    """What a first attempt learns of some pictures. It holds for every recipient."""
+    """What an attempt learns of some pictures. It holds for later attempts, and for every recipient."""
 
     stored: Surveyed | None = None
     seen: Surveyed | None = None
@@ -76,13 +76,14 @@ class Attempts:
         members: np.ndarray,
         values: IdValues | None,
         retries: Retries,
-        facts: SourceFacts | None,
+        facts: SourceFacts,
+        is_first: bool,
     ) -> Verification:
-        """Only a first attempt has `facts`, which it fills in, and looks at what the pictures held before."""
+        """It fills in `facts`. Only a first attempt looks at what the pictures held before."""
         original = shown = batch.load(members.tolist(), retries.efforts(members).tolist())
         payload, scheme = self._settings.payload, self._settings.scheme
         if values:
-            shown, written = self._write_id(batch, shown, members, values, retries, facts or SourceFacts())
+            shown, written = self._write_id(batch, shown, members, values, retries, facts)
         if self._message_mark and payload:
             steps = retries.message_steps(members)
             header_of = {step: Header(scheme, payload.kind, step, payload.length) for step in set(steps)}
@@ -90,13 +91,17 @@ class Attempts:
             shown = batch.apply(self._message_mark.embed(shown, payload, headers), Rounding(scheme.parameters[0]))
         shown, colour_errors = batch.settle(shown)
 
-        result = Verification(self._psnrs(original, shown, colour_errors))
+        on_device = [batch.squared_errors(original, shown)]
         if values:
-            notes = TileNotes.of(self._backend.download(written.notes))
-            how = bool(retries.uses_high_bands[members[0]]), retries.may_settle(members)
-            for view in filter(None, (shown, batch.seen())):  # where both fall short, the later correction counts
-                result.id_shortfalls |= self.id_mark.shortfalls(view, values.words[members], notes, *how)
-            if facts:
+            views, uses_high_bands = filter(None, (shown, batch.seen())), bool(retries.uses_high_bands[members[0]])
+            on_device += [written.notes, *(self.id_mark.slot_sums(view, uses_high_bands) for view in views)]
+        squared_errors, *of_id = self._backend.download_all(*on_device)
+        result = Verification(_psnrs(squared_errors, shown, colour_errors))
+        if values:
+            notes, words, may_settle = TileNotes.of(of_id[0]), values.words[members], retries.may_settle(members)
+            for sums in of_id[1:]:  # where both views fall short, the later correction counts
+                result.id_shortfalls |= shortfalls(sums, words, notes, may_settle)
+            if is_first:
                 if facts.earlier_ids is None:
                     facts.earlier_ids = self.id_mark.earlier_ids(written.source.survey.tiles, notes)
                 result.earlier_ids = facts.earlier_ids
@@ -126,9 +131,9 @@ class Attempts:
         viewed = mark.embed(seen, facts.seen, words, seeds, strengths)
         return batch.apply_as_seen(viewed.planes, stored.planes, rounding), _WrittenId(facts.seen, viewed.notes)
 
-    def _psnrs(self, original: Planes, shown: Planes, colour_errors: dict[int, float]) -> np.ndarray:
-        columns = shown.layout.columns
-        errors = self._backend.download(self._backend.squared_error(original, shown)) / (columns.height * columns.width)
-        for position, error in colour_errors.items():
-            errors[position] = error
-        return 10 * np.log10(255**2 / np.maximum(errors, _LEAST_ERROR))
+
+def _psnrs(squared_errors: np.ndarray, shown: Planes, colour_errors: dict[int, float]) -> np.ndarray:
+    errors = squared_errors / (shown.layout.columns.height * shown.layout.columns.width)
+    for position, error in colour_errors.items():
+        errors[position] = error
+    return 10 * np.log10(255**2 / np.maximum(errors, _LEAST_ERROR))

@@ -14,6 +14,7 @@ from gpuwm.backends.base import Backend
 from gpuwm.backends.planes import Shape
 from gpuwm.backends.reference.fingerprint import VERSION as FINGERPRINT_VERSION
 from gpuwm.errors import PictureError
+from gpuwm.images.picture import LAST_RESORT
 from gpuwm.keys import Key
 from gpuwm.marks.identity import fingerprint
 from gpuwm.marks.identity.word import derive_ids
@@ -39,7 +40,8 @@ class MarkNotHeld(PictureError):
     """Its text ends with the settings that may help."""
 
 
-KnownFacts = dict[bytes, SourceFacts]  # by the members that share a first attempt
+KnownFacts = dict[bytes, SourceFacts]  # by the members that share an attempt
+_MOST_KNOWN = 8  # each holds planes
 
 
 class Embedder:
@@ -73,12 +75,16 @@ class Embedder:
         values = self._id_values(names, [labels.get(member, "") for member in range(len(names))])
         retries, psnrs, failures = Retries(self.settings, batch), dict[int, float](), dict[int, PictureError]()
         waiting, facts_of = list(labels), {} if known is None else known
+        batch.begin_copy()
         is_first = True
         while waiting:
             groups, waiting = _grouped(batch, np.sort(waiting), retries), []
             for part, members in groups:
-                facts = facts_of.setdefault(members.tobytes(), SourceFacts()) if is_first else None
-                result = self._attempts.run(part, members, values, retries, facts)
+                how_loaded = members.tobytes() + (retries.efforts(members) == LAST_RESORT).tobytes()
+                facts = facts_of.get(how_loaded) or SourceFacts()
+                if is_first or len(facts_of) < _MOST_KNOWN:
+                    facts_of[how_loaded] = facts
+                result = self._attempts.run(part, members, values, retries, facts, is_first)
                 rejected, again = self._judge(part, members, values, retries, result, failures)
                 accepted = [position for position in range(len(members)) if position not in rejected]
                 psnrs.update(zip(members[accepted].tolist(), result.psnrs[accepted].round(2).tolist(), strict=True))

@@ -48,6 +48,7 @@ class _JpegBatch(FileBatch):
     ) -> None:
         super().__init__(backend, pictures)
         self._jpegs, self._row_of, self._changed_rows = jpegs, rows, set[int]()
+        self._too_large: set[int] = set()
         self._is_decoded = np.zeros(len(pictures), bool)
         self._is_decoded[list(rows)] = True
         self._one_by_one = FileBatch(backend, pictures)
@@ -87,10 +88,18 @@ class _JpegBatch(FileBatch):
     def keep(self, positions: Sequence[int]) -> list[int]:
         del self._shown
         members = [self._members[position] for position in positions]
-        self._encode(members, optimise=False)
-        grown = [m for m in members if len(self.encoded[m]) > MOST_GROWTH_UNOPTIMISED * len(self._pictures[m].data)]
+        # A file that is tried again because it grew too much would need tables of its own again.
+        self._encode([member for member in members if member not in self._too_large], optimise=False)
+        grown = [m for m in members if m in self._too_large or self._needs_own_tables(m)]
         self._encode(grown, optimise=True)
-        return list(filter(self._has_grown, grown))
+        self._too_large = self._too_large - set(members) | set(too_large := list(filter(self._has_grown, grown)))
+        return too_large
+
+    def begin_copy(self) -> None:
+        self._too_large.clear()
+
+    def _needs_own_tables(self, member: int) -> bool:
+        return len(self.encoded[member]) > MOST_GROWTH_UNOPTIMISED * len(self._pictures[member].data)
 
     def _encode(self, members: Sequence[int], optimise: bool) -> None:
         scans = self._jpegs.encode([self._row_of[member] for member in members], optimise) if members else []

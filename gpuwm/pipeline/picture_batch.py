@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from gpuwm.arrays import Array
 from gpuwm.backends.base import Backend, Stack, stack_shapes
 from gpuwm.backends.planes import Planes, Shape
 from gpuwm.images.picture import Picture, Rounding
@@ -32,6 +33,9 @@ class PictureBatch(ABC):
     def keep(self, positions: Sequence[int]) -> list[int]:
         """Accept some of the loaded pictures. Return the members that take more bytes than a user would expect."""
 
+    def begin_copy(self) -> None:  # noqa: B027 (most keep nothing)
+        """Forget what earlier attempts showed, so that no copy's bytes depend on another's."""
+
     def parts(self, members: np.ndarray, efforts: np.ndarray) -> list[tuple[PictureBatch, np.ndarray]]:
         """Divide some members among the batches that can load them so."""
         return [(self, members)]
@@ -50,6 +54,10 @@ class PictureBatch(ABC):
     def settle(self, shown: Planes) -> tuple[Planes, dict[int, float]]:
         """See `Picture.settle`. The errors in colour are by position."""
         return shown, {}
+
+    def squared_errors(self, original: Planes, shown: Planes) -> Array:
+        """Between what `load` gave and the latest planes."""
+        return self._backend.squared_error(original, shown)
 
     def coarsest_steps(self, carriers: int) -> np.ndarray:
         return np.zeros(len(self.shapes), np.int64)
@@ -139,12 +147,20 @@ class StackBatch(PictureBatch):
                 Stack(self._stacks[number].pixels[at], self._stacks[number].planar) for number, at in parts
             ]
             self._outs = [self.results[number][at] for number, at in parts]
-        return self._backend.stack_luma(self._current)
+        self._loaded = self._shown = self._backend.stack_luma(self._current)
+        return self._loaded
 
     def apply(self, wanted: Planes, rounding: Rounding) -> Planes:
-        shown = self._backend.recolour(self._current, wanted, rounding.exact, self._outs)
+        is_first = self._shown is self._loaded
+        self._shown, errors = self._backend.recolour_with_errors(
+            self._current, self._shown, wanted, rounding.exact, self._outs
+        )
+        self._errors = errors if is_first else None
         self._current = [Stack(out, stack.planar) for out, stack in zip(self._outs, self._current, strict=True)]
-        return shown
+        return self._shown
+
+    def squared_errors(self, original: Planes, shown: Planes) -> Array:
+        return super().squared_errors(original, shown) if self._errors is None else self._errors
 
     def keep(self, positions: Sequence[int]) -> list[int]:
         """They are in place already."""

@@ -5,6 +5,11 @@
 #define EACH(row, item, rows, items) \
     for (u32 row = 0; row < rows; row++) \
         for (u32 item = 0; item < items; item++)
+#define EACH_ROW(row, rows, items) for (u32 row = 0; row < rows && items; row++)
+#define IN_TURNS(index, count) for (int index = 0; index < (count); index++)
+#define SHARED
+#define BARRIER()
+constexpr bool HAS_THREADS = false;
 
 template <class T> INLINE void atomicAdd(T* sum, T value) { *sum += value; }
 

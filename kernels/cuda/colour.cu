@@ -45,10 +45,12 @@ INLINE void finish_run(const Stored& stored, i64 at, int pixels, const u8* wante
     }
 }
 
-template <Order ORDER> INLINE void recolour_run(Share share, const u8* wanted, const Stored* pictures, bool exact, u8* shown) {
+// Return the squared change of luma.
+template <Order ORDER> INLINE u32 recolour_run(Share share, const u8* wanted, const Stored* pictures, bool exact, u8* shown) {
     const Plane plane = share.plane;
     const Item run = share.item(plane.stride / 8, (plane.height + RUN_ROWS - 1) / RUN_ROWS);
-    if (!run.inside) return;
+    if (!run.inside) return 0;
+    u32 error = 0;
     const Stored stored = pictures[share.picture];
     const i64 step = ORDER == PACKED ? 8 : stored.channel_step, pitch = plane.width * stored.pixel_step;
     const int pixels = ORDER == ANY ? least(int(plane.width) - 8 * run.x, 8) : 8;
@@ -56,6 +58,10 @@ template <Order ORDER> INLINE void recolour_run(Share share, const u8* wanted, c
     ROLLED for (int rows = least(int(plane.height) - RUN_ROWS * run.y, RUN_ROWS); rows--; at += pitch, index += plane.stride) {
         const Bytes goals = Bytes::at(wanted + index);
         Bytes levels = {};
+        const auto move = [&](int i, int& r, int& g, int& b) {
+            const int before = luma(r, g, b), level = reach_luma(r, g, b, goals[i], false), change = (exact ? goals[i] : level) - before;
+            levels.put(i, level), error += change * change;
+        };
         if constexpr (ORDER == ANY) {
             // Grey is as three channels in one place.
             const u32 next = stored.channels > 2 ? u32(step) : 0, along = u32(stored.pixel_step);
@@ -67,7 +73,7 @@ template <Order ORDER> INLINE void recolour_run(Share share, const u8* wanted, c
                 UNROLLED for (int i = 0; i < 8; i++) {
                     if (i >= pixels) break;
                     int r = from[i * along], g = (from + next)[i * along], b = (from + 2 * i64(next))[i * along];
-                    levels.put(i, reach_luma(r, g, b, goals[i], false));
+                    move(i, r, g, b);
                     to[i * along] = u8(r), (to + next)[i * along] = u8(g), (to + 2 * i64(next))[i * along] = u8(b);
                 }
             };
@@ -81,7 +87,7 @@ template <Order ORDER> INLINE void recolour_run(Share share, const u8* wanted, c
             Bytes out[3] = {};
             UNROLLED for (int i = 0; i < 8; i++) {
                 int colour[3] = {byte_of<ORDER>(in, i, 0), byte_of<ORDER>(in, i, 1), byte_of<ORDER>(in, i, 2)};
-                levels.put(i, reach_luma(colour[0], colour[1], colour[2], goals[i], false));
+                move(i, colour[0], colour[1], colour[2]);
                 UNROLLED for (int c = 0; c < 3; c++) out[place_of<ORDER>(i, c) / 8].put(place_of<ORDER>(i, c) % 8, colour[c]);
             }
             UNROLLED for (int part = 0; part < 3; part++) out[part].store(stored.to + at + part * step);
@@ -90,34 +96,41 @@ template <Order ORDER> INLINE void recolour_run(Share share, const u8* wanted, c
         if (exact && stored.channels > 2 && (levels.words.x != goals.words.x || levels.words.y != goals.words.y))
             finish_run(stored, at, pixels, wanted + index, shown + index);
     }
+    return error;
 }
 
 KERNEL stack_luma(const Plane* planes, i64 count, u8* out, const Stored* pictures) { luma_run<PACKED>({planes, count}, out, pictures); }
 KERNEL stack_luma_planar(const Plane* planes, i64 count, u8* out, const Stored* pictures) { luma_run<PLANAR>({planes, count}, out, pictures); }
 KERNEL stack_luma_any(const Plane* planes, i64 count, u8* out, const Stored* pictures) { luma_run<ANY>({planes, count}, out, pictures); }
 
-KERNEL recolour(const Plane* planes, i64 count, const u8* wanted, const Stored* pictures, i64 exact, u8* shown) {
-    recolour_run<PACKED>({planes, count}, wanted, pictures, exact, shown);
-}
-KERNEL recolour_planar(const Plane* planes, i64 count, const u8* wanted, const Stored* pictures, i64 exact, u8* shown) {
-    recolour_run<PLANAR>({planes, count}, wanted, pictures, exact, shown);
-}
-KERNEL recolour_any(const Plane* planes, i64 count, const u8* wanted, const Stored* pictures, i64 exact, u8* shown) {
-    recolour_run<ANY>({planes, count}, wanted, pictures, exact, shown);
+// `errors` holds zeros beforehand.
+template <Order ORDER> INLINE void recolour_in(Share share, const u8* wanted, const Stored* pictures, bool exact, u8* shown, u64* errors) {
+    add_for_warp(errors + share.picture, recolour_run<ORDER>(share, wanted, pictures, exact, shown));
 }
 
-// One thread for 8 columns of 64 rows, so that few atomics meet.
+KERNEL recolour(const Plane* planes, i64 count, const u8* wanted, const Stored* pictures, i64 exact, u8* shown, u64* errors) {
+    recolour_in<PACKED>({planes, count}, wanted, pictures, exact, shown, errors);
+}
+KERNEL recolour_planar(const Plane* planes, i64 count, const u8* wanted, const Stored* pictures, i64 exact, u8* shown, u64* errors) {
+    recolour_in<PLANAR>({planes, count}, wanted, pictures, exact, shown, errors);
+}
+KERNEL recolour_any(const Plane* planes, i64 count, const u8* wanted, const Stored* pictures, i64 exact, u8* shown, u64* errors) {
+    recolour_in<ANY>({planes, count}, wanted, pictures, exact, shown, errors);
+}
+
+// One thread a block, whole or not.
 KERNEL squared_error(const Plane* planes, i64 count, const u8* pixels, const Plane* others, const u8* other_pixels, u64* sums) {
     const Share share(planes, count);
     const Plane plane = share.plane;
-    const Item run = share.item(plane.stride / 8, (plane.height + 63) / 64);
-    if (!run.inside) return;
-    i64 at = 64 * run.y * plane.stride + 8 * run.x;
+    const Item block = share.item(plane.stride / 8, (plane.height + 7) / 8);
+    const i64 corner = 8 * (block.y * plane.stride + block.x);
     pixels += plane.offset, other_pixels += others[share.picture].offset;
-    int sum = 0;
-    ROLLED for (int rows = least(int(plane.height) - 64 * run.y, 64); rows--; at += plane.stride) {
-        const Bytes ours = Bytes::at(pixels + at), theirs = Bytes::at(other_pixels + at);
-        UNROLLED for (int i = 0; i < 8; i++) sum += 8 * run.x + i < int(plane.width) ? (ours[i] - theirs[i]) * (ours[i] - theirs[i]) : 0;
+    u32 sum = 0;
+    if (block.inside) {
+        UNROLLED for (int y = 0; y < 8; y++) {
+            const int count = 8 * block.y + y < int(plane.height) ? int(plane.width) - 8 * block.x : 0;
+            sum += squared_difference(Bytes::at(pixels + corner + y * plane.stride), Bytes::at(other_pixels + corner + y * plane.stride), count);
+        }
     }
-    atomicAdd(sums + share.picture, u64(sum));
+    add_for_warp(sums + share.picture, sum);
 }

@@ -1,104 +1,27 @@
-// The ID mark's planes on the GPU. Bands lie at the offsets of their pixels, cells at a quarter of them, and quads
-// at a sixteenth.
+// The ID mark's planes on the GPU, but for whitening.
 #include "thread.cuh"
 
 #include "../fingerprint.h"
 #include "../identity.h"
 
-INLINE i64 cell_at(const Plane& plane, int x, int y) { return plane.offset / 4 + y * (plane.stride >> 1) + x; }
-INLINE i64 quad_at(const Plane& plane, int x, int y) { return plane.offset / 16 + y * (plane.stride >> 2) + x; }
-
-// One thread a block: its bands, cells and quads, from the 12x12 pixels around it.
-KERNEL band_cells(const Plane* planes, i64 count, const u8* pixels, i16* bands, u16* energies, u16* quads) {
+// One thread for 8 pixels of the tile in one quarter of the picture, which it sums over their repeats: no atomics.
+KERNEL fold_residuals(const Plane* planes, i64 count, const u8* pixels, int* tiles) {
     const Share share(planes, count);
     const Plane plane = share.plane;
-    const Item block = share.item(plane.columns(), plane.rows());
-    if (!block.inside) return;
-    const i64 corner = plane.offset + 8 * (block.y * plane.stride + block.x);
-    int centre[3][8], once[4][8], twice[5][8];  // the last few rows, and them after one and two blurs across
-    int values[2][8], energy[2] = {}, light[2] = {};
-    UNROLLED for (int in = 0; in < 12; in++) {
-        const int row = in < 2 && block.y == 0 ? 0 : in > 9 && block.y + 1 == plane.rows() ? 7 : in - 2, y = in - 4;
-        const u8* at = pixels + corner + row * plane.stride;
-        const Bytes own = Bytes::at(at);
-        const int left = block.x ? *reinterpret_cast<const u16*>(at - 2) : own[0] * 257;
-        const int right = block.x + 1 < plane.columns() ? *reinterpret_cast<const u16*>(at + 8) : own[7] * 257;
-        const int p[12] = {left & 255, left >> 8, own[0], own[1], own[2], own[3], own[4], own[5], own[6], own[7], right & 255, right >> 8};
-        int sums[10];
-        UNROLLED for (int x = 0; x < 10; x++) sums[x] = binomial3(p[x], p[x + 1], p[x + 2]);
-        UNROLLED for (int x = 0; x < 8; x++)
-            centre[in % 3][x] = p[x + 2], once[in % 4][x] = sums[x + 1], twice[in % 5][x] = binomial3(sums[x], sums[x + 1], sums[x + 2]);
-        if (y < 0) continue;
-
-        Shorts out = {};
-        UNROLLED for (int x = 0; x < 8; x++) {
-            const int sum3 = binomial3(once[(y + 1) % 4][x], once[(y + 2) % 4][x], once[(y + 3) % 4][x]);
-            const int sum5 = binomial5(twice[y % 5][x], twice[(y + 1) % 5][x], twice[(y + 2) % 5][x], twice[(y + 3) % 5][x], twice[in % 5][x]);
-            out.put(x, values[y % 2][x] = band(centre[(y + 2) % 3][x], sum3, sum5));
-            light[x / 4] += (x | y) % 2 ? 0 : centre[(y + 2) % 3][x];
-        }
-        out.store(bands + corner + y * plane.stride);
-        if (y % 2 == 0) continue;
-
-        u32 cells[4];
-        UNROLLED for (int x = 0; x < 4; x++)
-            energy[x / 2] += cells[x] = cell_energy(values[0][2 * x], values[0][2 * x + 1], values[1][2 * x], values[1][2 * x + 1]);
-        const int2 packed = {int(cells[0] | cells[1] << 16), int(cells[2] | cells[3] << 16)};
-        *reinterpret_cast<int2*>(energies + cell_at(plane, 4 * block.x, 4 * block.y + y / 2)) = packed;
-        if (y % 4 == 1) continue;
-
-        *reinterpret_cast<u32*>(quads + quad_at(plane, 2 * block.x, 2 * block.y + y / 4)) = quad(energy[0], light[0]) | u32(quad(energy[1], light[1])) << 16;
-        energy[0] = energy[1] = light[0] = light[1] = 0;
-    }
-}
-
-// One thread a block again: whiten its bands where they lie, and note their mean weight.
-KERNEL weigh_cells(const Plane* planes, i64 count, i16* bands, const u16* energies, int* block_weights) {
-    const Share share(planes, count);
-    const Plane plane = share.plane;
-    const Item block = share.item(plane.columns(), plane.rows());
-    if (!block.inside) return;
-    int sums[6][4], total = 0;
-    UNROLLED for (int y = 0; y < 6; y++) {
-        const u16* row = energies + cell_at(plane, 4 * block.x, clamp(4 * block.y + y - 1, 0, 4 * plane.rows() - 1));
-        const int2 own = *reinterpret_cast<const int2*>(row);
-        const int e[6] = {row[block.x ? -1 : 0], own.x & 0xFFFF, own.x >> 16, own.y & 0xFFFF, own.y >> 16, row[block.x + 1 < plane.columns() ? 4 : 3]};
-        UNROLLED for (int x = 0; x < 4; x++) sums[y][x] = binomial3(e[x], e[x + 1], e[x + 2]);
-    }
-    bands += plane.offset + 8 * (block.y * plane.stride + block.x);
-    UNROLLED for (int y = 0; y < 4; y++) {
-        i16 weights[4];
-        UNROLLED for (int x = 0; x < 4; x++) total += weights[x] = weight_of(binomial3(sums[y][x], sums[y + 1][x], sums[y + 2][x]) >> 4);
-        UNROLLED for (int dy = 0; dy < 2; dy++, bands += plane.stride) {
-            const Shorts values = Shorts::at(bands);
-            Shorts out = {};
-            UNROLLED for (int x = 0; x < 8; x++) out.put(x, whitened(i16(values[x]), weights[x / 2]));
-            out.store(bands);
-        }
-    }
-    block_weights[plane.first_block + block.y * plane.columns() + block.x] = total >> 4;
-}
-
-// One thread for 8 pixels of the tile in one part of the picture, which it sums over their repeats: no atomics.
-template <class Run, class T> INLINE void fold_run(Share share, const T* values, int zero, i64 parts, int* tiles) {
-    const Plane plane = share.plane;
-    const Item run = share.item(TILE / 8, parts * TILE);
+    const Item run = share.item(TILE / 8, 4 * TILE);
     if (!run.inside) return;
     const int part = run.y / TILE, width = 8 * plane.columns(), height = 8 * plane.rows();
-    const int middle_x = parts > 1 ? middle_of(width) : width, middle_y = parts > 1 ? middle_of(height) : height;
+    const int middle_x = middle_of(width), middle_y = middle_of(height);
     const int right = part & 1 ? width : least(middle_x, width), bottom = part & 2 ? height : least(middle_y, height);
     int sums[8] = {};
     ROLLED for (int y = (part & 2 ? middle_y : 0) + run.y % TILE; y < bottom; y += TILE)
         ROLLED for (int x = (part & 1 ? middle_x : 0) + 8 * run.x; x < right; x += TILE) {
-            const Run eight = Run::at(values + plane.offset + y * plane.stride + x);
-            UNROLLED for (int i = 0; i < 8; i++) sums[i] += eight[i] - zero;
+            const Bytes eight = Bytes::at(pixels + plane.offset + y * plane.stride + x);
+            UNROLLED for (int i = 0; i < 8; i++) sums[i] += eight[i] - OUTSIDE;
         }
-    int4* out = reinterpret_cast<int4*>(tiles + (share.picture * parts * TILE + run.y) * TILE + 8 * run.x);
+    int4* out = reinterpret_cast<int4*>(tiles + (i64(share.picture) * 4 * TILE + run.y) * TILE + 8 * run.x);
     out[0] = {sums[0], sums[1], sums[2], sums[3]}, out[1] = {sums[4], sums[5], sums[6], sums[7]};
 }
-
-KERNEL fold(const Plane* planes, i64 count, const i16* whites, i64 parts, int* tiles) { fold_run<Shorts>({planes, count}, whites, 0, parts, tiles); }
-KERNEL fold_residuals(const Plane* planes, i64 count, const u8* pixels, int* tiles) { fold_run<Bytes>({planes, count}, pixels, OUTSIDE, 4, tiles); }
 
 // One thread a block, whole or not. It walks down, and keeps the rows that the next one needs.
 KERNEL residuals(const Plane* planes, i64 count, const u8* pixels, u8* out) {
@@ -138,34 +61,18 @@ KERNEL on_canvas(const Plane* planes, i64 count, const u8* pixels, i64 height, i
     UNROLLED for (int i = 0; i < 8; i++) out[i] = float(values[i] - OUTSIDE);
 }
 
-// One thread a node. Those in the middle of a block speak for it in the sums.
-KERNEL node_gains(const Plane* grids, i64 count, const Plane* planes, const u16* quads, const int* block_weights, const u8* table,
-                  i16* gains, u64* sums) {
-    const Share share(grids, count);
-    const Plane grid = share.plane, plane = planes[share.picture];
-    const Item node = share.item(grid.width, grid.height);
-    if (!node.inside) return;
-    int calmest = ACTIVITY_LEVELS, activity = 0, light = 0;
-    UNROLLED for (int dy = -2; dy < 2; dy++) {
-        const u16* row = quads + quad_at(plane, 0, clamp(node.y + dy, 0, 2 * plane.rows() - 1));
-        UNROLLED for (int dx = -2; dx < 2; dx++) {
-            const int both = row[clamp(node.x + dx, 0, 2 * plane.columns() - 1)];
-            calmest = least(calmest, both & 255);
-            if ((dx == -1 || dx == 0) && (dy == -1 || dy == 0)) activity += both & 255, light += both >> 8;
-        }
-    }
-    const int gain = gains[grid.offset + node.y * grid.stride + node.x] = table[gain_index(activity, calmest, light)];
-    const int x = node.x / 2, y = node.y / 2;
-    if (!(node.x & node.y & 1) || x >= plane.columns() || y >= plane.rows()) return;
-    u64* sum = sums + i64(share.picture) * 128 + 2 * (y % 8 * 8 + x % 8);
-    atomicAdd(sum, u64(gain * gain)), atomicAdd(sum + 1, u64(gain * block_weights[plane.first_block + y * plane.columns() + x]));
-}
-
 KERNEL fingerprints(const Plane* grids, i64 count, const Seeds* seeds, i16* nodes) {
     const Share share(grids, count);
     const Plane grid = share.plane;
     const Item run = share.item(grid.width / NODE_RUN, grid.height);
-    if (run.inside) fill_nodes(seeds[share.picture], run.y, run.x, nodes + grid.offset + run.y * grid.stride + run.x * NODE_RUN);
+    if (!run.inside) return;
+    i16 values[NODE_RUN];
+    fill_nodes(seeds[share.picture], run.y, run.x, values);
+    UNROLLED for (int first = 0; first < NODE_RUN; first += 8) {
+        Shorts eight = {};
+        UNROLLED for (int i = 0; i < 8; i++) eight.put(i, values[first + i]);
+        eight.store(nodes + grid.offset + run.y * grid.stride + run.x * NODE_RUN + first);
+    }
 }
 
 // Call `use(row, x, change)` for the 8x4 working pixels under two cells of nodes, and `done(row)` after each row.

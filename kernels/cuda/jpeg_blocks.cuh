@@ -20,7 +20,7 @@ struct JpegTask {
 
 // Return the last row whose `first_item` is not past `item`.
 template <class Row> INLINE int row_of(const Row* rows, i64 count, u32 item) {
-    ASSERT(count > 0 && rows[0].first_item == 0);
+    ASSERT(count > 0 && rows[0].first_item <= item);
     int found = 0;
     ROLLED
     for (int span = int(count); span > 1; span -= span / 2) {
@@ -80,6 +80,23 @@ struct JpegBlock {
         return (file.first_block + i64(other / WARP * WARP)) * coefficients + other % WARP;
     }
 };
+
+// An invalid code counts as one bit that ends the block.
+INLINE CodeEntry entry_for(u32 bits, const DecodingTable& table) {
+    if (const u32 entry = table.quick[bits >> (32 - LOOKUP_BITS)]) {
+        return {entry};
+    }
+    const Shorts limits = Shorts::at(reinterpret_cast<const i16*>(table.limits));
+    int longer = 0;
+    UNROLLED
+    for (int i = 0; i < 16 - LOOKUP_BITS; i++) {
+        longer += bits >> 16 >= u16(limits[i]);
+    }
+    if (longer == 16 - LOOKUP_BITS) {
+        return {CodeEntry::of(CodeEntry::INVALID, 0, 1)};
+    }
+    return {table.entries[((bits >> (31 - LOOKUP_BITS - longer)) + table.offsets[longer]) & 255]};
+}
 
 INLINE u32 byte_swapped(u32 word) { return word << 24 | (word & 0xFF00) << 8 | (word >> 8 & 0xFF00) | word >> 24; }
 

@@ -27,22 +27,24 @@ template <class Put> INLINE void for_each_symbol(const JpegBlock& block, const i
         put(is_ac, run << 4 | size, u32(value < 0 ? value - 1 : value) & ((1U << size) - 1));
     };
     const i16* own = coefficients + block.start();
-    put_value(0, 0, own[0] - previous_dc(block, coefficients));
-    int run = 0;
-    ROLLED
+    u32 nonzero[2] = {};  // a bit for each step; these loads overlap, as those of a loop with branches would not
+    UNROLLED
     for (int step = 1; step < 64; step++) {
-        const int value = own[step * WARP];
-        if (value == 0) {
-            run++;
-            continue;
-        }
+        nonzero[step / 32] |= own[step * WARP] ? 1U << step % 32 : 0;
+    }
+    put_value(0, 0, own[0] - previous_dc(block, coefficients));
+    int last = 0;
+    ROLLED
+    for (u64 rest = u64(nonzero[1]) << 32 | nonzero[0]; rest; rest &= rest - 1) {
+        const int step = lowest_bit(rest);
+        int run = step - last - 1;
         for (; run > 15; run -= 16) {
             put_value(1, 15, 0);
         }
-        put_value(1, run, value);
-        run = 0;
+        put_value(1, run, own[step * WARP]);
+        last = step;
     }
-    if (run) {
+    if (last < 63) {
         put_value(1, 0, 0);
     }
 }

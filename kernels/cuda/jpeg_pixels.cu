@@ -44,37 +44,33 @@ KERNEL jpeg_render_luma(i64 rows, i64 items, const JpegTask* tasks, i64 count, c
     }
 }
 
-// Add one row of chroma under 8 pixels, in quarters of a level and times `weight`. A factor of 2 is interpolated 3:1.
-INLINE void add_chroma_row(const u8* samples, int left, const DeviceFile& file, u32 weight, u32 (&sums)[8]) {
+// Cb and Cr under 8 pixels, as the halves of a word, in 1/64 of a level. A factor of 2 is interpolated 3:1.
+INLINE void enlarge_chroma(const u8* chroma, int left, int y, const DeviceFile& file, u32 (&both)[8]) {
+    const int stride = 8 * int(file.mcus_across);
+    const bool is_halved = file.luma_down == 2;
+    const u8* near = chroma + file.first_chroma + i64(is_halved ? y / 2 : y) * stride;
+    const int far_row = clamp(y / 2 + (y % 2 ? 1 : -1), 0, int(file.height - 1) / 2);
+    const u8* far = is_halved ? near + (far_row - y / 2) * stride : near;
+    const i64 to_red = 64 * i64(file.mcus());
     if (file.luma_across == 1) {
-        const Bytes own = Bytes::at(samples + left);
+        const Bytes rows[4] = {Bytes::at(near + left), Bytes::at(near + to_red + left), Bytes::at(far + left),
+                               Bytes::at(far + to_red + left)};
         UNROLLED
         for (int x = 0; x < 8; x++) {
-            sums[x] += weight * 4 * own[x];
+            both[x] = 48 * (rows[0][x] | rows[1][x] << 16) + 16 * (rows[2][x] | rows[3][x] << 16);
         }
         return;
     }
-    u32 near[6];
+    u32 columns[6];
     UNROLLED
     for (int i = 0; i < 6; i++) {
-        near[i] = samples[clamp(left / 2 + i - 1, 0, int(file.width - 1) / 2)];
+        const int x = clamp(left / 2 + i - 1, 0, int(file.width - 1) / 2);
+        columns[i] = 12 * (near[x] | near[to_red + x] << 16) + 4 * (far[x] | far[to_red + x] << 16);
     }
     UNROLLED
     for (int x = 0; x < 8; x++) {
-        sums[x] += weight * (3 * near[x / 2 + 1] + near[x / 2 + x % 2 * 2]);
+        both[x] = 3 * columns[x / 2 + 1] + columns[x / 2 + x % 2 * 2];
     }
-}
-
-// The result is in 1/64 of a level.
-INLINE void enlarge_chroma(const u8* plane, int left, int y, const DeviceFile& file, u32 (&sums)[8]) {
-    const i64 stride = 8 * file.mcus_across;
-    if (file.luma_down == 1) {
-        add_chroma_row(plane + y * stride, left, file, 16, sums);
-        return;
-    }
-    const int far = clamp(y / 2 + (y % 2 ? 1 : -1), 0, int(file.height - 1) / 2);
-    add_chroma_row(plane + y / 2 * stride, left, file, 12, sums);
-    add_chroma_row(plane + far * stride, left, file, 4, sums);
 }
 
 // Turn Y into the shown luma, in place. An item is 8 pixels of a row.
@@ -90,16 +86,14 @@ KERNEL jpeg_clip_colours(i64 rows, i64 items, const JpegTask* tasks, i64 count, 
         if (file.components == 1 || y >= plane.height) {
             continue;
         }
-        u32 cb[8] = {};
-        u32 cr[8] = {};
-        enlarge_chroma(chroma_plane(file, 1, chroma), left, y, file, cb);
-        enlarge_chroma(chroma_plane(file, 2, chroma), left, y, file, cr);
+        u32 both[8];
+        enlarge_chroma(chroma, left, y, file, both);
         u8* at = pixels + plane.offset + y * plane.stride + left;
         const Bytes own = Bytes::at(at);
         Bytes shown = {};
         UNROLLED
         for (int x = 0; x < 8; x++) {
-            shown.put(x, int(shown_luma<u32>(64 * own[x], cb[x], cr[x]) & 255));
+            shown.put(x, int(shown_luma<u32>(64 * own[x], both[x] & 0xFFFF, both[x] >> 16) & 255));
         }
         shown.store(at);
     }
@@ -115,9 +109,14 @@ KERNEL jpeg_keep_originals(i64 rows, i64 items, const JpegTask* tasks, i64 count
             i16* original = originals + block.start(MOST_CHANGED);
             const i16* from = restore ? original : current;
             i16* to = restore ? current : original;
+            i16 values[MOST_CHANGED];  // all loads come first, so that they overlap
             UNROLLED
             for (int k = 0; k < MOST_CHANGED; k++) {
-                to[k * WARP] = from[k * WARP];
+                values[k] = from[k * WARP];
+            }
+            UNROLLED
+            for (int k = 0; k < MOST_CHANGED; k++) {
+                to[k * WARP] = values[k];
             }
         }
     }
@@ -155,8 +154,11 @@ INLINE void requantise_block(const JpegBlock& block, const BlockChange& change, 
             const u32 threshold = dither[(block.y % 8 * 16 + k) * 16 + block.x % 8] + turn;
             changes[k] = dithered<u32>(changes[k], threshold, step_in_sixteenths(step));
         }
-        const u32 move = times(changes[k], reciprocal_of_step(step));
-        coefficients[k * WARP] = i16(moved<u32>(coefficients[k * WARP], move, k));
+        changes[k] = moved<u32>(coefficients[k * WARP], times(changes[k], reciprocal_of_step(step)), k);
+    }
+    UNROLLED
+    for (int k = 0; k <= N; k++) {
+        coefficients[k * WARP] = i16(changes[k]);
     }
 }
 

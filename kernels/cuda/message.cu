@@ -67,10 +67,21 @@ template <int N> INLINE void write_one(Block block, const u8* pixels, Steps step
     }
 }
 
+// Threads past the whole blocks copy the others: down the right edge, and then along the bottom.
+INLINE void copy_edge(Share share, const u8* pixels, u8* marked) {
+    const Plane plane = share.plane;
+    const int number = int(share.thread) - plane.columns() * plane.rows();
+    const int x = number < plane.rows() ? plane.columns() : number - plane.rows(), y = least(number, plane.rows());
+    if (8 * x >= plane.width || 8 * y >= plane.height) return;
+    const i64 corner = plane.offset + 8 * (y * plane.stride + x);
+    ROLLED for (int row = 0; row < 8; row++) Bytes::at(pixels + corner + row * plane.stride).store(marked + corner + row * plane.stride);
+}
+
 KERNEL write_blocks(const Plane* planes, i64 count, const u8* pixels, i64 n, const Steps* steps, const u8* dither,
                     const int* columns, const int* patterns, i64 choices, const int* targets, u8* marked) {
-    const Block block(Share{planes, count});
-    if (!block.item.inside) return;
+    const Share share(planes, count);
+    const Block block(share);
+    if (!block.item.inside) return copy_edge(share, pixels, marked);
     const Coding coding = {columns, patterns, int(choices)};
     if (n == 15) write_one<15>(block, pixels, steps[block.picture], dither, coding, targets, marked);
     else write_one<31>(block, pixels, steps[block.picture], dither, coding, targets, marked);

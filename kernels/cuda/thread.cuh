@@ -3,7 +3,10 @@
 #pragma once
 #include "../common.h"
 
-#define KERNEL extern "C" __global__ __launch_bounds__(128, 4) void
+constexpr int THREADS = 128, WARP_LANES = 32;
+constexpr u32 WHOLE_WARP = ~0U;
+
+#define KERNEL extern "C" __global__ __launch_bounds__(THREADS, 4) void
 
 struct Item {
     int x, y;
@@ -35,6 +38,19 @@ struct Share {
     for (u32 index_ = blockIdx.x * blockDim.x + threadIdx.x, row = index_ / u32(items), item = index_ - row * u32(items), \
              once_ = row < u32(rows) && item < u32(items); once_; once_ = 0)
 
+// Or a row has a block of threads, which share memory and take the turns of a loop among them.
+#define EACH_ROW(row, rows, items) for (u32 row = blockIdx.x, once_ = row < u32(rows) && items == THREADS; once_; once_ = 0)
+#define IN_TURNS(index, count) ROLLED for (int index = int(threadIdx.x); index < (count); index += THREADS)
+#define SHARED __shared__
+#define BARRIER() __syncthreads()
+constexpr bool HAS_THREADS = true;
+
+// All lanes of a warp must come here.
+INLINE void add_for_warp(u64* sum, u32 value) {
+    UNROLLED for (int by = WARP_LANES / 2; by; by /= 2) value += __shfl_down_sync(WHOLE_WARP, value, by);
+    if (threadIdx.x % WARP_LANES == 0 && value) atomicAdd(sum, u64(value));
+}
+
 // Eight bytes that move as one.
 struct Bytes {
     int2 words;
@@ -54,5 +70,11 @@ struct Shorts {
     INLINE int operator[](int i) const { return i16(u32(i < 2 ? words.x : i < 4 ? words.y : i < 6 ? words.z : words.w) >> (16 * (i & 1))); }
     INLINE void put(int i, int value) { (i < 2 ? words.x : i < 4 ? words.y : i < 6 ? words.z : words.w) |= int(u32(u16(value)) << (16 * (i & 1))); }
 };
+
+INLINE u32 squared_difference(Bytes ours, Bytes theirs, int pixels) {
+    u32 sum = 0;
+    UNROLLED for (int i = 0; i < 8; i++) sum += i < pixels ? (ours[i] - theirs[i]) * (ours[i] - theirs[i]) : 0;
+    return sum;
+}
 
 INLINE int gather(const int* table, int index) { return table[index]; }

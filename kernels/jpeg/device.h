@@ -20,6 +20,10 @@ struct DeviceFile {
     i64 first_segment;
     i64 first_block;   // a multiple of WARP
     i64 first_chroma;  // where its Cb plane starts, which Cr follows
+    i64 segments;
+    i64 subsequences;
+    i64 flat_bits;  // of an MCU that repeats the one before it and has no detail; or 0 if that tells nothing
+    i64 flat_code;  // those bits, over and over
 
     INLINE int mcus() const { return int(mcus_across * mcus_down); }
     INLINE int lumas_in_mcu() const { return int(luma_across * luma_down); }
@@ -39,11 +43,24 @@ struct DeviceSegment {
     i64 blocks;
 };
 
+// What a code stands for, in 16 bits. No entry is 0.
+struct CodeEntry {
+    static constexpr u32 ENDS = 64;  // steps along the zigzag
+    static constexpr u32 INVALID = ENDS + 1;
+
+    u32 packed;
+
+    INLINE static u16 of(u32 steps, u32 size, u32 length) { return u16(steps << 9 | size << 5 | (length + size)); }
+    INLINE u32 bits() const { return packed & 31; }  // of the code and its value
+    INLINE u32 size() const { return packed >> 5 & 15; }
+    INLINE u32 steps() const { return packed >> 9; }
+};
+
 struct DecodingTable {
-    u16 quick[1 << LOOKUP_BITS];  // by the next bits: length << 8 | symbol, or 0 for a longer code
-    u16 limits[17];               // by length: the first code past those of that length
-    u16 offsets[17];              // by length: from a code to its place in `symbols`, modulo 256
-    u16 symbols[256];
+    u16 quick[1 << LOOKUP_BITS];  // entries by the next bits, or 0 for a longer code
+    u16 limits[8];                // for each longer length: the first 16 bits past all codes of up to that length
+    u16 offsets[8];               // and from a code to its place in `entries`, modulo 256
+    u16 entries[256];
 };
 
 struct DeviceTables {

@@ -33,13 +33,26 @@ struct Staging {
         }
         const jpeg_decompress_struct& info = *file.info;
         const i64 mcus = i64(file.mcus_across) * file.mcus_down;
-        row = {info.image_width,    info.image_height,
-               info.num_components, file.luma_across,
-               file.luma_down,      file.mcus_across,
-               file.mcus_down,      info.restart_interval ? info.restart_interval : mcus,
-               totals.segments,     totals.blocks,
-               totals.chroma_bytes};
-        const i64 count = file.interval_count();
+        row.width = info.image_width;
+        row.height = info.image_height;
+        row.components = info.num_components;
+        row.luma_across = file.luma_across;
+        row.luma_down = file.luma_down;
+        row.mcus_across = file.mcus_across;
+        row.mcus_down = file.mcus_down;
+        row.segment_mcus = info.restart_interval ? info.restart_interval : mcus;
+        row.first_segment = totals.segments;
+        row.first_block = totals.blocks;
+        row.first_chroma = totals.chroma_bytes;
+        describe_flat_mcu(file, row);
+        if (row.flat_bits && is_ambiguous(row)) {
+            if (repeats_at_length(file, row.flat_bits)) {
+                row = {};
+                return false;
+            }
+            row.flat_bits = 0;
+        }
+        const i64 count = row.segments = file.interval_count();
         for (i64 i = 0; i < count; i++) {
             const i64 first_bit = 8 * (totals.stream_bytes + file.intervals[i]);
             const i64 end_bit = 8 * (totals.stream_bytes + file.intervals[i + 1]);
@@ -53,6 +66,7 @@ struct Staging {
                                            blocks};
             totals.subsequences += most<i64>((end_bit - first_bit + SUBSEQUENCE_BITS - 1) / SUBSEQUENCE_BITS, 1);
         }
+        row.subsequences = totals.subsequences - segments[row.first_segment].first_item;
         totals.stream_bytes += file.intervals[count];
         totals.blocks += i64(row.blocks() + WARP - 1) / WARP * WARP;
         totals.chroma_bytes += 64 * mcus * (row.components - 1);
@@ -98,12 +112,68 @@ struct Staging {
     }
 
   private:
+    // In a flat area a decoder that starts at a wrong bit stays wrong, so the device looks for these bits.
+    static void describe_flat_mcu(const Baseline& file, DeviceFile& row) {
+        u64 code = 0;
+        int bits = 0;
+        for (int block = 0; block < row.blocks_in_mcu(); block++) {
+            for (int ac = 0; ac < 2; ac++) {
+                const auto [own, length] = code_of_zero(*file.table(most(block - row.lumas_in_mcu() + 1, 0), ac));
+                if (length == 0 || (bits += length) > 32) {
+                    return;
+                }
+                code = code << length | own;
+            }
+        }
+        row.flat_bits = bits;
+        for (int filled = 0; filled < 64; filled += bits) {
+            row.flat_code |= i64(code << (64 - bits) >> filled);
+        }
+    }
+
+    // Symbol 0 is a DC that does not change, and the end of a block. Its length is 0 if it has no code.
+    static std::pair<u32, int> code_of_zero(const JHUFF_TBL& table) {
+        for (int length = 1, code = 0, index = 0; length <= LONGEST_CODE; length++, code *= 2) {
+            for (int i = 0; i < table.bits[length]; i++, code++) {
+                if (table.huffval[index++] == 0) {
+                    return {code, length};
+                }
+            }
+        }
+        return {0, 0};
+    }
+
+    // Then those bits do not tell where an MCU starts.
+    static bool is_ambiguous(const DeviceFile& row) {
+        for (int shift = 1; shift < row.flat_bits; shift++) {
+            if (u64(row.flat_code) << shift >> 32 == u64(row.flat_code) >> 32) {
+                return true;
+            }
+        }
+        return false;
+    }
+
+    // One thread would have to go through all of such a stretch, while the batch waits.
+    static bool repeats_at_length(const Baseline& file, i64 period) {
+        constexpr i64 LONG_STRETCH = 4 * SUBSEQUENCE_BITS / 8;
+        for (i64 i = 0; i < file.interval_count(); i++) {
+            for (i64 at = file.intervals[i]; at + period + LONG_STRETCH <= file.intervals[i + 1]; at += LONG_STRETCH) {
+                if (std::memcmp(file.bytes + at, file.bytes + at + period, LONG_STRETCH) == 0) {
+                    return true;
+                }
+            }
+        }
+        return false;
+    }
+
     static bool describe_tables(const Baseline& file, DeviceTables& tables) {
         const jpeg_decompress_struct& info = *file.info;
         for (int i = 0; i < info.num_components; i++) {
             std::copy_n(info.quant_tbl_ptrs[info.comp_info[i].quant_tbl_no]->quantval, 64, tables.steps[i]);
             for (int ac = 0; ac < 2; ac++) {
-                if (!describe_table(*file.table(i, ac), !ac, tables.decoding[i][ac])) {
+                if (i && file.table(i, ac) == file.table(i - 1, ac)) {
+                    tables.decoding[i][ac] = tables.decoding[i - 1][ac];
+                } else if (!describe_table(*file.table(i, ac), !ac, tables.decoding[i][ac])) {
                     return false;
                 }
             }
@@ -120,13 +190,18 @@ struct Staging {
         const bool is_prefix_code = for_each_code(source, [&](int symbol, int code, int length) {
             is_usual &= is_symbol(symbol, dc) && !is_seen[symbol];
             is_seen[symbol] = true;
+            const u16 entry = CodeEntry::of(symbol || dc ? (symbol >> 4) + 1 : CodeEntry::ENDS, symbol & 15, length);
             if (const int spare = LOOKUP_BITS - length; spare >= 0) {
-                std::fill_n(table.quick + (code << spare), 1 << spare, length << 8 | symbol);
+                std::fill_n(table.quick + (code << spare), 1 << spare, entry);
+            } else {
+                table.limits[-spare - 1] = u16((code + 1) << (LONGEST_CODE - length));
+                table.offsets[-spare - 1] = u16(index - code);
             }
-            table.limits[length] = u16(code + 1);
-            table.offsets[length] = u16(index - code);
-            table.symbols[index++] = u16(symbol);
+            table.entries[index++] = entry;
         });
+        for (int longer = 1; longer < 8; longer++) {
+            table.limits[longer] = most(table.limits[longer], table.limits[longer - 1]);
+        }
         return is_prefix_code && is_usual;
     }
 };

@@ -47,16 +47,32 @@ struct Ballot {
     i64 first_block, first_slot, slots, symbols, first_word, words;
 };
 
-// An item is one bit of the interleaved words.
+constexpr int VOTERS = 8;
+
+// So many items share the copies of one bit of the interleaved words. Votes start as zeros.
 KERNEL payload_votes(i64 rows, i64 items, const int* symbols, i64 bits, const Ballot* ballots, const Slot* slots, int* votes) {
-    EACH(row, place, rows, items) {
+    EACH(row, item, rows, items) {
         const Ballot ballot = ballots[row];
+        const u32 place = item / VOTERS;
         if (place >= 127 * ballot.words) continue;
         int sum = 0;
-        ROLLED for (i64 copy = place / u32(bits); copy < ballot.slots; copy += ballot.symbols) {
+        ROLLED for (i64 copy = place / u32(bits) + item % VOTERS * ballot.symbols; copy < ballot.slots; copy += VOTERS * ballot.symbols) {
             const Slot slot = slots[ballot.first_slot + copy];
             sum += 1 - 2 * ((symbols[ballot.first_block + slot.block] ^ slot.mask) >> (place % u32(bits)) & 1);
         }
-        votes[(ballot.first_word + place % u32(ballot.words)) * 128 + place / u32(ballot.words)] = sum;
+        if (sum) atomicAdd(votes + (ballot.first_word + place % u32(ballot.words)) * 128 + place / u32(ballot.words), sum);
+    }
+}
+
+// An item is a byte, with a bit for each of eight blocks. `carried` has their syndromes, or else their words again.
+KERNEL wrong_blocks(i64 rows, i64 items, const int* words, const int* carried, const int* targets, i64 blocks, u8* wrong) {
+    EACH(row, item, rows, items) {
+        int bits = 0;
+        UNROLLED for (int i = 0; i < 8; i++) {
+            const i64 block = least<i64>(8 * i64(item) + i, blocks - 1);
+            const int target = targets[block], word = words[block], own = carried[block];
+            bits |= (8 * i64(item) + i < blocks && (target < 0 ? (word ^ target) & 255 : own ^ target)) << i;
+        }
+        wrong[item] = u8(bits);
     }
 }

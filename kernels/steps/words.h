@@ -33,11 +33,16 @@ struct Word {
         low ^= place < 64 ? bit : 0, high ^= place < 64 ? 0 : bit, syndrome ^= decoder.columns[place];
     }
 
-    // A row has 128 soft bits, of which the last is spare.
+    // Take the signs of 16 of a row's 128 soft bits, of which the last is spare. With no branch, the loads overlap.
+    INLINE void take(const int* soft, int first, const Decoder& decoder) {
+        u64 signs = 0;
+        UNROLLED for (int i = 0; i < 16; i++) signs |= u32(soft[first + i] < 0) << i, syndrome ^= decoder.columns[first + i] & soft[first + i] >> 31;
+        low |= first < 64 ? signs << first : 0, high |= first < 64 ? 0 : signs << (first - 64) & ~u64(0) >> 1;
+    }
+
     INLINE static Word of(const int* soft, const Decoder& decoder) {
         Word word;
-        ROLLED for (int place = 0; place < 127; place++)
-            if (soft[place] < 0) word.flip(place, decoder);
+        ROLLED for (int first = 0; first < 128; first += 16) word.take(soft, first, decoder);
         return word;
     }
 
@@ -49,8 +54,22 @@ struct Word {
     }
 };
 
+// A row is one word.
 KERNEL correct_words(i64 rows, i64 items, const int* soft, const Decoder* decoder, u64* words) {
-    EACH(row, item, rows, items) Word::of(soft + i64(row) * 128, *decoder).store_corrected(words + 2 * i64(row), *decoder);
+    SHARED u64 parts[8][3];
+    EACH_ROW(row, rows, items) {
+        IN_TURNS(part, 8) {
+            Word word;
+            word.take(soft + i64(row) * 128, 16 * part, *decoder);
+            parts[part][0] = word.low, parts[part][1] = word.high, parts[part][2] = word.syndrome;
+        }
+        BARRIER();
+        IN_TURNS(once, 1) {
+            Word word;
+            UNROLLED for (int part = 0; part < 8; part++) word.low |= parts[part][0], word.high |= parts[part][1], word.syndrome ^= int(parts[part][2]);
+            word.store_corrected(words + 2 * i64(row), *decoder);
+        }
+    }
 }
 
 // Chase decoding. An item is one pattern of flips on the `listed` least sure bits, and tries all patterns on the other

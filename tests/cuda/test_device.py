@@ -17,6 +17,7 @@ from support import COMMAND, KEY, encoded, gpuwm, photo, photos
 from gpuwm import GpuwmError, PictureError, Watermarker, backends, embed_dataset, extract_dataset
 from gpuwm.arrays import Table
 from gpuwm.backends import selftest
+from gpuwm.datasets.stores.locations import open_store
 from gpuwm.execution import backend_probe, ray_pool
 from gpuwm.execution.worker import Allocation
 from gpuwm.jobs.extract.worker import ExtractJob, ExtractWorker
@@ -143,10 +144,11 @@ def test_the_benchmark_counts_launches_and_bytes(cuda, monkeypatch):
 
 
 @pytest.mark.parametrize("mark", MARKS[:2])
-def test_launches_and_waits_do_not_grow_with_the_batch(standin, mark):
+def test_launches_and_waits_do_not_grow_with_the_batch(cuda, standin, mark):
     marker, counted = Watermarker(KEY, backend="cuda", **mark), []
     files = [encoded(photo("coffee", (256 + 8 * size, 200)), "PNG") for size in range(3)]
     for copies in (2, 1, 4):  # the first run uploads the key's tables, and none meets launch tables that are kept
+        cuda._local.tables = {}
         standin.counts.clear()
         assert all(marker.extract(marker.embed(files * copies)))
         counted.append(dict(standin.counts))
@@ -272,7 +274,9 @@ def test_a_reused_ray_worker_moves_to_its_new_gpu(standin, tmp_path, monkeypatch
     monkeypatch.setenv("STANDIN_CONTEXTS", str(tmp_path / "contexts"))
     for gpu in "100":
         monkeypatch.setenv("CUDA_VISIBLE_DEVICES", gpu)
-        ray_pool._run_unit(ExtractWorker, ExtractJob([KEY], [], None), "job", Allocation("cuda"), [], False)
+        ray_pool._run_unit(
+            ExtractWorker, ExtractJob([KEY], [open_store(tmp_path)], None), "job", Allocation("cuda"), [], False
+        )
     ray_pool._current.pop("child").stop()
     ray_pool._current.clear()
     assert (tmp_path / "contexts").read_text().split()[1::2] == ["1", "0"]

@@ -66,12 +66,27 @@ def test_a_batch_with_odd_and_damaged_files_gets_the_bytes_of_the_cpu(mark):
 
 
 def test_a_file_that_does_not_synchronise_in_time_takes_the_cpus_path(cuda, monkeypatch):
-    monkeypatch.setattr(cuda_jpeg, "MOST_ROUNDS", 2)
-    monkeypatch.setattr(cuda_jpeg, "_ROUNDS_A_WAIT", 2)
+    monkeypatch.setattr(cuda_jpeg, "MOST_ROUNDS", 1)
     short_intervals = encoded(photo("rocket", (200, 160)), "JPEG", quality=50, restart_marker_blocks=1)
     files = [short_intervals, encoded(photo("astronaut", (200, 160)), "JPEG")]
     assert list(decoded(cuda, files)) == [0]
     assert Watermarker(KEY, backend="cuda").embed(files) == Watermarker(KEY, backend="numpy").embed(files)
+
+
+@pytest.mark.parametrize("options", [{}, {"subsampling": 0}, {"subsampling": 1, "optimize": True}, {"optimize": True}])
+def test_a_photo_on_a_white_canvas_settles_in_a_few_rounds_or_is_declined_at_once(cuda, monkeypatch, options):
+    monkeypatch.setattr(cuda_jpeg, "MOST_ROUNDS", 10)  # its top margin alone has more subsequences
+    (canvas := Image.new("RGB", (400, 1200), "white")).paste(photo("coffee", (120, 90)), (150, 600))
+    files, found = [encoded(canvas, "JPEG", **options)], []
+    launched = cuda.metered(lambda: found.append(decoded(cuda, files))).by_kernel()
+    assert found[0] == decoded(backends.on_cpu(), files) or (options.get("optimize") and not launched)
+
+
+def test_long_scans_with_and_without_restarts_span_blocks_of_threads(cuda):
+    noise = Image.fromarray(np.random.default_rng(0).integers(90, 160, (200, 301, 3), np.uint8))
+    picture = Image.blend(photo("astronaut", noise.size), noise, 0.3)
+    files = [encoded(picture, "JPEG", quality=97, subsampling=0, restart_marker_rows=rows) for rows in (0, 1, 9)]
+    assert min(map(len, files)) > 3 * 128 * 128 and decoded(cuda, files) == decoded(backends.on_cpu(), files)
 
 
 def mutated(data, random):

@@ -67,3 +67,23 @@ def test_every_call_fits_the_real_cupy(emulated):
             assert all(keyword in (real.__doc__ or "") for keyword in keywords), name
         except TypeError as error:
             pytest.fail(f"{name}: {error}")
+
+
+MISUSES = {
+    "if (threadIdx.x) __syncthreads();": "miss a barrier",
+    "if (threadIdx.x % 2) out[0] = __shfl_up_sync(~0U, 1, 1);": "miss a barrier or a shuffle",
+    "__shared__ int few[4]; __syncthreads(); few[threadIdx.x] = 1; out[0] = few[0];": "out of bounds",
+    "__shared__ int all[64]; all[threadIdx.x] = threadIdx.x; __syncthreads();"
+    "out[threadIdx.x] = __shfl_down_sync(~0U, all[63 - threadIdx.x], 1);": "first 62 last 32",
+}
+
+
+@pytest.mark.parametrize(("body", "said"), MISUSES.items())
+def test_the_emulator_shares_memory_and_catches_misuse(tmp_path, body, said):
+    (tmp_path / "a.cpp").write_text(
+        f'#include "{HERE / "emulator.h"}"\nvoid kernel(int* out) {{ {body} }}\nEMULATE(kernel)\n'
+        "int main() { static int out[64]; long long word = (long long)out; launch_kernel(1, 1, 64, &word);"
+        'std::fprintf(stderr, "first %d last %d", out[0], out[31]); }'
+    )
+    subprocess.run([*SANITIZE, "a.cpp"], cwd=tmp_path, check=True)
+    assert said in subprocess.run(["./a.out"], cwd=tmp_path, capture_output=True, text=True).stderr

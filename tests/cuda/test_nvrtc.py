@@ -22,3 +22,4 @@ def test_every_kernel_compiles_without_spills(architecture):
     pattern = r"properties for (\w+)\s.*?(\d+) bytes stack frame, (\d+) bytes spill stores, (\d+) bytes spill loads"
     usage = {name: sizes for name, *sizes in re.findall(pattern, nvrtc.getProgramLog(program))}
     assert usage == {name: ["0", "0", "0"] for name in declared_kernels(kernel_source())}
+    assert 16_000 < max(map(int, re.findall(r"(\d+) bytes smem", nvrtc.getProgramLog(program)))) <= 48 << 10

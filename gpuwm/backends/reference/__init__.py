@@ -72,6 +72,10 @@ class NumpyBackend(Backend):
     def payload_votes(self, symbols: np.ndarray, bits: int, ballots: np.ndarray, slots: np.ndarray) -> np.ndarray:
         return np.concatenate([votes.payload_votes(symbols, bits, ballot, slots) for ballot in ballots])
 
+    def wrong_blocks(self, words: np.ndarray, carried: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        differences = np.where(targets < 0, (words ^ targets) & 255, carried ^ targets)
+        return np.packbits(differences != 0, bitorder="little")
+
     def correct_words(self, soft: np.ndarray) -> np.ndarray:
         words, errors = correct(bch(127, 3), (soft[..., :-1] < 0).view(np.uint8))
         return np.packbits(np.concatenate([words, errors[..., None] < 0], axis=-1), -1, "little").view("<u8")

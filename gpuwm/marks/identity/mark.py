@@ -12,7 +12,7 @@ from gpuwm.backends.reference.tile import LOUDEST_HOST, WHOLE, TileNotes
 from gpuwm.backends.tables import PILOT, PILOT_CHIPS, UNIT
 from gpuwm.keys import Key
 from gpuwm.marks.identity import writer
-from gpuwm.marks.identity.earlier import rows_with_pilot
+from gpuwm.marks.identity.earlier import have_pilot
 from gpuwm.marks.identity.tile import CHIPS_A_BIT, Tile
 from gpuwm.marks.identity.word import CODE, Scan, codewords
 from gpuwm.marks.keyed import keyed_bytes
@@ -54,33 +54,37 @@ class IdMark:
         """
         fresh_mark = notes.response * np.clip(notes.scale / WHOLE, 1, _MOST_EARLIER_SCALE)
         suspects = np.flatnonzero((notes.host > _PATTERNED * fresh_mark) | (notes.pilot >= _FAINT_PILOT)).tolist()
-        if not (suspects := suspects and rows_with_pilot(self.backend, self.tile, tiles, suspects)):
+        if not suspects:
+            return {}
+        cpu, folded = backends.on_cpu(), self.backend.download(self.backend.taken(tiles, suspects))
+        # A small picture's pilot does not stand out among all shifts and turns, but does where it was written.
+        is_likely = have_pilot(cpu, self.tile, folded) | (notes.pilot[suspects] >= _FAINT_PILOT)
+        if not (likely := np.array(suspects)[is_likely].tolist()):
             return {}
         from gpuwm.marks.identity.reader import Reader  # many jobs never need it
 
-        reader = Reader(backends.on_cpu(), self.tile, [Scan(self.key) for _ in suspects])
-        chosen = np.stack([self.backend.download(tiles[picture]) for picture in suspects])
-        reader.read_tiles(chosen[:, None])
-        return {
-            picture: each.ranked[0].id for picture, each in zip(suspects, reader.states, strict=True) if each.readings
-        }
+        reader = Reader(cpu, self.tile, [Scan(self.key) for _ in likely])
+        reader.read_tiles(folded[is_likely, None])
+        return {row: state.ranked[0].id for row, state in zip(likely, reader.states, strict=True) if state.readings}
 
     def crowded(self, notes: TileNotes, working: Planes) -> list[int]:
         """Return the pictures in which something repeats with the tile's period, and is as strong as a mark."""
         repeats = notes.host > _SURELY_REPEATS * np.sqrt(working.layout.blocks)
         return np.flatnonzero(repeats & (notes.host > _CROWDED * notes.response)).tolist()
 
-    def shortfalls(
-        self, planes: Planes, words: np.ndarray, notes: TileNotes, uses_high_bands: bool, may_settle: np.ndarray
-    ) -> dict[int, np.ndarray]:
-        """Return a correction for each picture whose word the reader's first attempts would not get.
-
-        A picture that `may_settle` is allowed as many wrong bits as the code corrects.
-        """
+    def slot_sums(self, planes: Planes, uses_high_bands: bool) -> Array:
+        """Read as the reader's first attempts do."""
         working, _ = writer.to_working_size(self.backend, planes)
         keyed = self.tile.evenly_keyed if uses_high_bands else self.tile.keyed
-        sums = self.backend.download(self.backend.slot_sums(keyed, self.backend.fold(working)))
-        margins = sums[:, 0] * writer.symbols_of(words)
-        errors, clear = (margins[:, :PILOT] <= 0).sum(axis=1), margins[:, :PILOT].sum(axis=1) >= PILOT * _CLEAR
-        held = (margins[:, PILOT] >= _LEAST_PILOT) & (errors <= np.where(may_settle, CODE.t, 2 * clear))
-        return {row: writer.corrections(margins[row], notes.reach[row]) for row in np.flatnonzero(~held).tolist()}
+        return self.backend.slot_sums(keyed, self.backend.fold(working))
+
+
+def shortfalls(sums: np.ndarray, words: np.ndarray, notes: TileNotes, may_settle: np.ndarray) -> dict[int, np.ndarray]:
+    """Return a correction for each picture whose word the reader would not get from these sums.
+
+    A picture that `may_settle` is allowed as many wrong bits as the code corrects.
+    """
+    margins = sums[:, 0] * writer.symbols_of(words)
+    errors, clear = (margins[:, :PILOT] <= 0).sum(axis=1), margins[:, :PILOT].sum(axis=1) >= PILOT * _CLEAR
+    held = (margins[:, PILOT] >= _LEAST_PILOT) & (errors <= np.where(may_settle, CODE.t, 2 * clear))
+    return {row: writer.corrections(margins[row], notes.reach[row]) for row in np.flatnonzero(~held).tolist()}

@@ -9,7 +9,7 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from gpuwm.arrays import Array, Table, namespace
+from gpuwm.arrays import Array, Table
 from gpuwm.backends.base import Backend, Quantiser
 from gpuwm.backends.planes import Planes, Shape
 from gpuwm.backends.tables import DITHER_SHAPE, HEADER_BLOCKS
@@ -62,7 +62,7 @@ class MessageMark:
         """Tell for each plane whether a blind reader gets the payload."""
         targets = self._batch_targets(planes, [payload] * len(planes), headers)
         results = self.backend.read_blocks(planes, self.quantiser(headers), targets)
-        wrong = self.backend.download(_disagree(headers[0].scheme, *results, targets))
+        wrong = self._wrong_blocks(headers[0].scheme, *results, targets)
         held = [True] * len(planes)
         for index in np.flatnonzero(np.logical_or.reduceat(wrong, planes.table[:, -1])).tolist():
             held[index] = self._outvoted(wrong[planes.layout[index].blocks], headers[index])
@@ -126,7 +126,7 @@ class MessageMark:
         ]
 
         targets = self._batch_targets(planes, [payload for payload, _ in found], headers)
-        changed = backend.download(_disagree(scheme, *results, targets))
+        changed = self._wrong_blocks(scheme, *results, targets)
         return [
             MessageReading(
                 payload,
@@ -136,6 +136,10 @@ class MessageMark:
             )
             for plane, (payload, intact) in zip(planes.layout, found, strict=True)
         ]
+
+    def _wrong_blocks(self, scheme: Scheme, words: Array, syndromes: Array, targets: Array) -> np.ndarray:
+        packed = self.backend.wrong_blocks(words, syndromes if scheme.by_syndrome else words, targets)
+        return np.unpackbits(self.backend.download(packed), count=len(targets), bitorder="little").view(bool)
 
     def _outvoted(self, wrong: np.ndarray, header: Header) -> bool:
         """Tell whether wrong blocks are so few among the copies of each symbol that no vote can be lost."""
@@ -178,8 +182,3 @@ class MessageMark:
 
 def _counts(planes: Planes) -> list[int]:
     return [(height // 8) * (width // 8) for height, width in planes.shapes]
-
-
-def _disagree(scheme: Scheme, words: Array, syndromes: Array, targets: Array) -> Array:
-    differences = (words ^ targets) & 255, (syndromes if scheme.by_syndrome else words) ^ targets
-    return namespace(targets).where(targets < 0, *differences) != 0

@@ -106,7 +106,7 @@ class ndarray:
 
     def get(self, **keywords):
         state.record("cupy.ndarray.get", [self], keywords)
-        state.counts["waits"] += 1
+        state.counts["waits"] += keywords.get("blocking", True)
         out = keywords.get("out", np.empty(self.shape, self.dtype))
         assert (out.shape, out.dtype, out.flags.c_contiguous) == (self.shape, self.dtype, True)
         out[...] = unwrap(self)
