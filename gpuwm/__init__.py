@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from gpuwm.jobs.embed.tally import Summary
     from gpuwm.jobs.extract.job import extract_dataset
     from gpuwm.jobs.trace.job import trace_leaks
-    from gpuwm.jobs.verify.job import CopyCheck, verify_copy
+    from gpuwm.jobs.verify.job import CopyCheck, verify_copies, verify_copy
     from gpuwm.keys import Key
     from gpuwm.pipeline.finding import Finding
     from gpuwm.tracing.verdict import Verdict
@@ -32,6 +32,7 @@ __all__ = [
     "embed_dataset",
     "extract_dataset",
     "trace_leaks",
+    "verify_copies",
     "verify_copy",
 ]
 
@@ -45,6 +46,7 @@ _HOMES = {
     "Summary": "jobs.embed.tally",
     "CopyCheck": "jobs.verify.job",
     "embed_copies": "jobs.embed.job",
+    "verify_copies": "jobs.verify.job",
     "verify_copy": "jobs.verify.job",
     "Verdict": "tracing.verdict",
     "Watermarker": "api",

@@ -41,6 +41,8 @@ class Key:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Key:
+        if holds_key(os.fsencode(path)):
+            raise GpuwmError("a key was given in place of its file's name; put it in GPUWM_KEY, or use Key.from_text")
         try:
             with open(path, "rb") as file:
                 content = file.read(LARGEST_KEY_FILE + 1)
@@ -50,6 +52,24 @@ class Key:
             return cls(_parse(content))
         except ValueError as error:
             raise GpuwmError(f"{path}: {error}") from None
+
+    @classmethod
+    def from_text(cls, text: str | bytes) -> Key:
+        """Take what a key file holds, as a secrets manager hands it over."""
+        try:
+            return cls(_parse(text.encode(errors="replace") if isinstance(text, str) else text))
+        except ValueError as error:
+            raise GpuwmError(f"the key's text: {error}") from None
+
+    @classmethod
+    def from_environment(cls, name: str = "GPUWM_KEY") -> Key:
+        """Take that text from a variable."""
+        if not (text := os.environ.get(name)):
+            raise GpuwmError(f"{name} is not set; it should hold the line of a key file")
+        try:
+            return cls(_parse(os.fsencode(text)))
+        except ValueError as error:
+            raise GpuwmError(f"{name}: {error}") from None
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a key file that only its owner can read. An existing file is never replaced."""

@@ -16,6 +16,7 @@ os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"  # makes Ray take 127.0.0.
 @pytest.fixture(autouse=True)
 def no_key_from_outside(monkeypatch):
     monkeypatch.delenv("GPUWM_KEY_FILE", raising=False)
+    monkeypatch.delenv("GPUWM_KEY", raising=False)
 
 
 @pytest.fixture(scope="session")

@@ -1,15 +1,16 @@
 """What release 1 stored must open in every later one. The files in version1/ never change."""
 
 import json
+import os
 import pickle
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
-from support import manifest, photo
+from support import manifest, photo, tree
 
-from gpuwm import GpuwmError, Key, Watermarker, embed_dataset, extract_dataset
+from gpuwm import GpuwmError, Key, Watermarker, embed_dataset, extract_dataset, verify_copy
 from gpuwm.bch.codes import PAPER_CODES
 from gpuwm.marks.message.scheme import SCHEMES
 
@@ -49,6 +50,21 @@ def test_a_stored_job_goes_on(tmp_path):
         shutil.copy(STORED / "logo.png", tmp_path / "source" / name)
     embed_dataset(tmp_path / "source", tmp_path / "out", Watermarker(KEY, label="alice"))
     assert set(manifest(tmp_path / "out")) == {*IDS, "new.png"}
+
+
+def test_records_with_sources_of_version_3_take_a_release(tmp_path):
+    shutil.copytree(STORED.parent / "sources3", tmp_path, dirs_exist_ok=True)
+    source, copy, marker = tmp_path / "source", tmp_path / "copy", Watermarker(KEY, label="alice")
+    for path in source.rglob("*.*"):
+        os.utime(path, (1e9, 1e9))
+    files, rows = tree(copy), manifest(copy)
+    assert embed_dataset(source, copy, marker, release="first").skipped == 3
+    assert (tree(copy), manifest(copy)) == (files, rows)
+    (source / "a/0.jpg").unlink()
+    assert embed_dataset(source, copy, marker, release="second", prune=True).pruned == 1
+    assert verify_copy(copy, marker, release="second") and not verify_copy(copy, marker, release="first")
+    found = extract_dataset(STORED.parent / "sources3" / "copy", marker, manifests=copy)
+    assert sorted(row["source"] for row in found) == sorted(rows)
 
 
 def test_a_pickled_marker():

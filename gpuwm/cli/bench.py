@@ -2,10 +2,10 @@ from __future__ import annotations
 
 import click
 
-from gpuwm.cli.options import notice
+from gpuwm.cli.options import Command, notice
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("src", required=False)
 @click.option("--out", metavar="DIR", help="Write report.html and report.json here.")
 @click.option("--thorough/--quick", help="More sizes and longer runs, for some minutes; or by default, under a minute.")

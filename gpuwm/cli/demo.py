@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from gpuwm.cli.options import backend_option, notice
+from gpuwm.cli.options import Command, backend_option, notice
 from gpuwm.errors import GpuwmError, printable
 
 if TYPE_CHECKING:
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 _PHOTOS, _MESSAGE, _EDIT = 3, "Hello from gpuwm", "repost: crop, shrink, JPEG 75"
 
 
-@click.command()
+@click.command(cls=Command)
 @click.option("--out", default="gpuwm-demo", show_default=True, metavar="DIR", help="Leave comparison.png here.")
 @backend_option
 def demo(out: str, backend: str) -> int:

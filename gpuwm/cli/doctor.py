@@ -6,6 +6,7 @@ import platform
 import click
 
 from gpuwm import __version__
+from gpuwm.cli.options import Command
 from gpuwm.errors import install_hint
 
 _EXTRAS = {
@@ -17,7 +18,7 @@ _EXTRAS = {
 }
 
 
-@click.command()
+@click.command(cls=Command)
 def doctor() -> int:
     """Show what works on this machine, and check each backend against the reference.
 

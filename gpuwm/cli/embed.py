@@ -8,12 +8,14 @@ from typing import Any
 import click
 
 from gpuwm.cli.options import (
+    Command,
     all_labels,
     fork_workers,
     key_option,
     labels_option,
     make_marker,
     mark_options,
+    notice,
     run_options,
     tell_backend,
 )
@@ -27,6 +29,9 @@ _OF_THE_JOB = (
     "skip",
     "exclude",
     "dry_run",
+    "prune",
+    "checksum",
+    "release",
     "manifest",
     "workers",
     "shard",
@@ -34,7 +39,7 @@ _OF_THE_JOB = (
 )
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("src")
 @click.argument("dst")
 @key_option
@@ -55,10 +60,15 @@ _OF_THE_JOB = (
 @click.option("--skip", metavar="GLOB", multiple=True, help="Copy these as they are.")
 @click.option("--exclude", metavar="GLOB", multiple=True, help="Leave these out.")
 @click.option("--dry-run", is_flag=True, help="Write nothing; print what would be marked, copied and left out.")
+@click.option("--prune", is_flag=True, help="Delete from DST what gpuwm wrote for sources that are gone.")
+@click.option("--checksum", is_flag=True, help="Compare sources and outputs by digest, and not only by size and time.")
+@click.option("--release", metavar="NAME", help="Record the finished copy under this name.")
 @click.option("--manifest", metavar="DIR", help="Keep the records here, and not in DST.")
 @click.option("--json", "as_json", is_flag=True, help="Print the summary of each copy as a line of JSON.")
 @run_options
-def embed(src: str, dst: str, labels: tuple[str, ...], label_file: str | None, as_json: bool, **options: Any) -> int:
+def embed(
+    src: str, dst: str, labels: tuple[str, ...], label_files: tuple[str, ...], as_json: bool, **options: Any
+) -> int:
     """Mark every picture in SRC, and write the copies to DST.
 
     SRC is a picture, an archive, a table, a folder of any of those, or an fsspec URL. With no message, each
@@ -69,18 +79,22 @@ def embed(src: str, dst: str, labels: tuple[str, ...], label_file: str | None, a
     Examples:
       gpuwm embed photos marked --key my.key --label alice
       gpuwm embed photos copies --key my.key --labels people.txt --manifest records
+      gpuwm embed photos copies --key my.key --label alice --prune --release 2027-02
       gpuwm embed voc marked --key my.key --skip 'Segmentation*/' --dry-run
       gpuwm embed photos signed --key my.key --message "(c) Example Images"
     """
     job = {name: options.pop(name) for name in _OF_THE_JOB}
     fork_workers()
     from gpuwm.cli import summary
+    from gpuwm.datasets.labels import warn_if_in_source
     from gpuwm.jobs.embed.job import embed_copies, embed_dataset
 
-    listed = all_labels(labels, label_file)
+    listed = all_labels(labels, label_files)
+    for path in label_files:
+        warn_if_in_source(path, src)
     tell_backend(options["backend"], job["workers"], job["ray"])
     with redirect_stdout(sys.stderr):  # Ray prints news of its nodes
-        if len(labels) > 1 or label_file is not None:
+        if len(labels) > 1 or label_files:
             copies = embed_copies(src, dst, make_marker(**options), listed, progress=True, **job)
         else:
             label = "".join(listed)
@@ -90,6 +104,9 @@ def embed(src: str, dst: str, labels: tuple[str, ...], label_file: str | None, a
         raise GpuwmError(f"{src}: no pictures there")
     for line in summary.dry_run_lines(first) if job["dry_run"] else summary.notices_of_copies(copies):
         click.echo(printable(line), err=as_json or not job["dry_run"])
+    if job["manifest"] is None and any(copies) and not job["dry_run"] and not first.skipped:
+        notice("The records lie inside the copy, in .gpuwm. Leave that out when you hand it over, or use --manifest.")
     for label, done in copies.items() if as_json else ():
         click.echo(json.dumps(summary.as_json(label, done)))
-    return 1 if any(done.unmarked or done.unmarked_inside for done in copies.values()) else 0
+    is_unpruned = job["prune"] and any(done.left_over for done in copies.values())
+    return 1 if is_unpruned or any(done.unmarked or done.unmarked_inside for done in copies.values()) else 0

@@ -4,10 +4,19 @@ from typing import Any
 
 import click
 
-from gpuwm.cli.options import backend_option, key_option, make_marker, mark_options, notice, out_option, workers_option
+from gpuwm.cli.options import (
+    Command,
+    backend_option,
+    key_option,
+    make_marker,
+    mark_options,
+    notice,
+    out_option,
+    workers_option,
+)
 
 
-@click.command("eval")
+@click.command("eval", cls=Command)
 @click.argument("src")
 @out_option
 @click.option("--count", type=click.IntRange(1), default=20, show_default=True, metavar="N", help="Pictures to sample.")

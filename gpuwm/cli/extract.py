@@ -9,11 +9,22 @@ from typing import Any
 
 import click
 
-from gpuwm.cli.options import counted, fork_workers, keys_option, make_marker, notice, run_options, tell_backend
+from gpuwm.cli.options import (
+    Command,
+    all_labels,
+    counted,
+    fork_workers,
+    keys_option,
+    labels_option,
+    make_marker,
+    notice,
+    run_options,
+    tell_backend,
+)
 from gpuwm.errors import GpuwmError, printable
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("src", nargs=-1, required=True)
 @keys_option
 @click.option("--json", "as_json", is_flag=True, help="Print one line of JSON for each picture.")
@@ -24,6 +35,8 @@ from gpuwm.errors import GpuwmError, printable
     multiple=True,
     help="Name label and source from the manifests in here. May be repeated.",
 )
+@click.option("--label", "labels", metavar="TEXT", multiple=True, help="A recipient to try, where paths are unchanged.")
+@labels_option
 @click.option("--out", metavar="DIR", help="Write each message, file or logo here, with a map of changed blocks.")
 @run_options
 def extract(src: tuple[str, ...], keys: tuple[str | None, ...], as_json: bool, backend: str, **options: Any) -> int:
@@ -37,6 +50,7 @@ def extract(src: tuple[str, ...], keys: tuple[str | None, ...], as_json: bool, b
     fork_workers()
     from gpuwm.jobs.extract.job import extract_dataset
 
+    options["labels"] = all_labels(options["labels"], options.pop("label_files"))
     tell_backend(backend, options["workers"], options["ray"])
     found = total = 0
     labels: Counter[str] = Counter()

@@ -2,11 +2,11 @@ from __future__ import annotations
 
 import click
 
-from gpuwm.cli.options import notice
+from gpuwm.cli.options import Command, notice
 from gpuwm.keys import Key
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("file")
 def keygen(file: str) -> None:
     """Make a secret key.

@@ -12,8 +12,25 @@ from gpuwm.errors import printable
 
 if TYPE_CHECKING:
     from gpuwm.api import Watermarker
+    from gpuwm.keys import Key
 
 Decorator = Callable[[Any], Any]
+
+
+class Command(click.Command):
+    """Of an option that takes one value, click keeps the last without a word."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        given = [] if ctx.resilient_parsing else self.make_parser(ctx).parse_args(list(args))[2]
+        for option in dict.fromkeys(given):
+            takes_one = isinstance(option, click.Option) and not option.multiple
+            if (
+                takes_one
+                and given.count(option) > 1
+                and (option.secondary_opts or not getattr(option, "is_flag", False))
+            ):
+                notice(f"{option.opts[0]} was given {given.count(option)} times, and only the last is used.")
+        return super().parse_args(ctx, args)
 
 
 def _all(*options: Decorator) -> Decorator:
@@ -38,11 +55,11 @@ def _keys(context: click.Context, parameter: click.Parameter, given: tuple[str, 
 
 def _last_key(context: click.Context, parameter: click.Parameter, given: tuple[str, ...]) -> str | None:
     if len(given) > 1:
-        notice(f"This command takes one key, so only {given[-1]} is used.")
+        notice("This command takes one key, so only the last --key is used.")
     return _keys(context, parameter, given)[-1]
 
 
-_KEY_HELP = "The key file; by default, $GPUWM_KEY_FILE."
+_KEY_HELP = "The key file; by default, $GPUWM_KEY_FILE, or the key in $GPUWM_KEY."
 key_option = click.option("--key", metavar="FILE", multiple=True, callback=_last_key, help=_KEY_HELP)
 keys_option = click.option(
     "--key", "keys", metavar="FILE", multiple=True, callback=_keys, help=f"{_KEY_HELP} May be repeated."
@@ -55,7 +72,9 @@ workers_option = click.option(
 )
 ray_option = click.option("--ray", metavar="ADDRESS", help="Run on this Ray cluster.")
 out_option = click.option("--out", required=True, metavar="DIR", help="The folder for report.html and report.json.")
-labels_option = click.option("--labels", "label_file", metavar="FILE", help="A text file with one label on each line.")
+labels_option = click.option(
+    "--labels", "label_files", metavar="FILE", multiple=True, help="A text file with one label on each line."
+)
 mark_options = _all(
     click.option("--id", metavar="HEX|auto", help="One ID for all pictures, or auto for one each."),
     click.option("--fingerprint/--no-fingerprint", default=True, help="Add the faint pattern that 'trace' looks for."),
@@ -94,10 +113,10 @@ def counted(number: int, noun: str = "picture") -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def all_labels(given: tuple[str, ...], label_file: str | None) -> list[str]:
+def all_labels(given: tuple[str, ...], label_files: tuple[str, ...]) -> list[str]:
     from gpuwm.datasets.labels import read_labels
 
-    return list(dict.fromkeys([*given, *(read_labels(label_file) if label_file is not None else ())]))
+    return list(dict.fromkeys([*given, *(label for path in label_files for label in read_labels(path))]))
 
 
 def fork_workers() -> None:
@@ -106,13 +125,22 @@ def fork_workers() -> None:
     allow_forks()
 
 
+def load_key(path: str | None) -> Key | None:
+    from gpuwm.keys import Key
+
+    if path is not None:
+        return Key.load(path)
+    return Key.from_environment() if os.environ.get("GPUWM_KEY") else None
+
+
 def make_marker(key: str | None, backend: str, **settings: Any) -> Watermarker:
     from gpuwm import backends
     from gpuwm.api import Watermarker
     from gpuwm.keys import Key
 
-    marker = Watermarker(Key.public() if key is None else Key.load(key), backend=backend, **settings)
-    if key is None:
+    given = load_key(key)
+    marker = Watermarker(given or Key.public(), backend=backend, **settings)
+    if given is None:
         notice("No --key was given, so the public key is used: anyone can read or forge its marks.")
     if backend == "auto" and isinstance(reason := backends.probe("native"), str):
         notice(f"The native backend cannot run, so CPU work falls to numpy, which is slower: {reason}.")

@@ -51,6 +51,9 @@ def dry_run_lines(done: Summary) -> Iterator[str]:
         yield f"{verbs[group.fate]:9} {group.files:>9,}  {group.pattern:{width}}  {why}".rstrip()
         if advice := _advice(group, done):
             yield f"{'':21}{advice}"
+    if done.pruned:
+        yield f"Would delete {counted(done.pruned, 'file')} whose source is gone."
+    yield from _left_over(done)
     yield f"Would mark {done.marked:,} of {counted(done.marked + done.unmarked)}{_skipped(done)}. Nothing was written."
 
 
@@ -93,6 +96,13 @@ def _notices(done: Summary) -> Iterator[str]:
 
 def _closing_lines(done: Summary) -> Iterator[str]:
     yield _totals(done)
+    if done.mended:
+        yield f"Wrote {counted(done.mended, 'file')} again that had been changed in the copy."
+    if done.pruned:
+        yield f"Deleted {counted(done.pruned, 'file')} whose source is gone."
+    yield from _left_over(done)
+    if done.release:
+        yield f"Recorded as release {done.release}."
     if done.bytes_out > _MUCH_LARGER * done.bytes_in + _SLACK_BYTES:
         yield (
             f"The copy takes {done.bytes_out / done.bytes_in:.1f} times the bytes of its source. Flat pictures, "
@@ -110,6 +120,11 @@ def _closing_lines(done: Summary) -> Iterator[str]:
             if count
         ]
         yield f"Not marked: {' and '.join(fates)}. The rows in {done.manifest} give the reason for each."
+
+
+def _left_over(done: Summary) -> Iterator[str]:
+    if done.left_over:
+        yield f"The copy still holds {counted(done.left_over, 'file')} whose source is gone; --prune deletes those."
 
 
 def _totals(done: Summary) -> str:

@@ -5,14 +5,15 @@ import re
 import shlex
 import sys
 from contextlib import redirect_stdout
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from gpuwm.cli.options import (
+    Command,
     all_labels,
     backend_option,
-    key_option,
+    keys_option,
     labels_option,
     make_marker,
     notice,
@@ -21,22 +22,40 @@ from gpuwm.cli.options import (
 )
 from gpuwm.errors import printable
 
+if TYPE_CHECKING:
+    from gpuwm.tracing.verdict import Verdict
 
-@click.command()
+
+@click.command(cls=Command)
 @click.argument("leak", nargs=-1, required=True)
-@click.option("--source", required=True, metavar="SRC", help="The originals, as they were given to 'embed'.")
-@key_option
+@click.option(
+    "--source",
+    "sources",
+    required=True,
+    multiple=True,
+    metavar="SRC",
+    help="The originals, as they were given to 'embed'. May be repeated.",
+)
+@keys_option
 @click.option("--label", "labels", metavar="TEXT", multiple=True, help="A suspect. May be repeated.")
 @labels_option
 @click.option("--manifest", "manifests", metavar="DIR", multiple=True, help="Suspect all who are recorded in here.")
 @click.option("--json", "as_json", is_flag=True, help="Print the verdict as one JSON object.")
 @click.option("--out", metavar="DIR", help="Write report.html and report.json here.")
+@click.option("--redact", is_flag=True, help="Write a report that names no other recipient, for each who is named.")
 @click.option("--index", metavar="FILE", help="Keep the index of SRC here; by default, in your cache folder.")
 @backend_option
 @workers_option
 @ray_option
 def trace(
-    leak: tuple[str, ...], source: str, key: str | None, as_json: bool, out: str | None, backend: str, **options: Any
+    leak: tuple[str, ...],
+    sources: tuple[str, ...],
+    keys: tuple[str | None, ...],
+    as_json: bool,
+    out: str | None,
+    redact: bool,
+    backend: str,
+    **options: Any,
 ) -> int:
     """Say whose copy of SRC the pictures in each LEAK came from, even if they were disguised.
 
@@ -52,16 +71,34 @@ def trace(
     from gpuwm.measure.page import ReportFolder
     from gpuwm.measure.trace_page import in_words, page_of
 
-    options["labels"] = all_labels(options["labels"], options.pop("label_file"))
+    options["labels"] = all_labels(options["labels"], options.pop("label_files"))
     if not options["labels"] and not options["manifests"]:
         raise click.UsageError("Give the suspects, with --label, --labels or --manifest.")
+    if redact and out is None:
+        raise click.UsageError("--redact is about the report, so it needs --out.")
     folder = None if out is None else ReportFolder(out)
     with redirect_stdout(sys.stderr):  # Ray prints news of its nodes
-        verdict = trace_leaks(leak, source, make_marker(key, backend), previews=bool(out), progress=True, **options)
+        markers = [make_marker(key, backend) for key in keys]
+        verdict = trace_leaks(leak, sources, markers, previews=bool(out), progress=True, **options)
     click.echo(json.dumps(verdict.as_json()) if as_json else "\n".join(map(printable, in_words(verdict))))
-    if folder:
+    if out and redact:
+        _write_redacted(verdict, out)
+    elif folder:
         notice(f"Wrote {folder.write('trace', verdict.as_json(), page_of(verdict, _command_line()))}.")
     return 0 if verdict else 1
+
+
+def _write_redacted(verdict: Verdict, out: str) -> None:
+    from gpuwm.measure.page import ReportFolder
+    from gpuwm.measure.trace_page import page_of
+    from gpuwm.tracing.redaction import redacted
+
+    named = [each for each in verdict.recipients if each.named]
+    if not named:
+        notice("Nobody is named, so no redacted report was written.")
+    for number, recipient in enumerate(named, 1):
+        own, folder = redacted(verdict, recipient), ReportFolder(f"{out.rstrip('/')}/{number}" if named[1:] else out)
+        notice(f"Wrote {folder.write('trace', own.as_json(), page_of(own, None))}, for {recipient.label}.")
 
 
 def _command_line() -> str:

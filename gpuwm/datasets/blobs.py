@@ -16,7 +16,7 @@ from typing import IO, Any, cast
 
 import deflate
 
-from gpuwm.datasets.stores.store import Entry, Store
+from gpuwm.datasets.stores.store import Entry, ReadError, Store
 from gpuwm.errors import GpuwmError, describe
 
 HEAD_BYTES = 4096
@@ -26,6 +26,7 @@ CHUNK = 1 << 20
 
 class Blob(ABC):
     size: int
+    _sha256 = ""
 
     @abstractmethod
     def open(self) -> IO[bytes]: ...
@@ -48,10 +49,12 @@ class Blob(ABC):
         return None
 
     def sha256(self) -> str:
-        digest = hashlib.sha256()
-        for chunk in self.chunks():
-            digest.update(chunk)
-        return digest.hexdigest()
+        if not self._sha256:
+            digest = hashlib.sha256()
+            for chunk in self.chunks():
+                digest.update(chunk)
+            self._sha256 = digest.hexdigest()
+        return self._sha256
 
     def copy_to(self, target: IO[bytes]) -> None:
         for chunk in self.chunks():
@@ -72,7 +75,8 @@ class Held(Blob):
         return self._crc32
 
     def sha256(self) -> str:
-        return hashlib.sha256(self.data).hexdigest()
+        self._sha256 = self._sha256 or hashlib.sha256(self.data).hexdigest()
+        return self._sha256
 
     def copy_to(self, target: IO[bytes]) -> None:
         target.write(self.data)
@@ -216,6 +220,13 @@ def gathered(file: IO[bytes], size: int | None = None) -> Blob:
     while chunk := file.read(min(left, CHUNK)):
         left -= spool.file.write(chunk)
     return spool
+
+
+def digest_of(store: Store, entry: Entry) -> str:
+    """May raise ReadError."""
+    if entry.problem:
+        raise ReadError(entry.problem)
+    return (Held(store.read(entry.name)) if entry.size <= CHUNK else Stored(store, entry)).sha256()
 
 
 @contextmanager

@@ -5,9 +5,10 @@ from __future__ import annotations
 import os
 import re
 import unicodedata
+import warnings
 from collections.abc import Iterable
 
-from gpuwm.errors import GpuwmError, describe
+from gpuwm.errors import GpuwmError, GpuwmWarning, describe
 from gpuwm.keys import encoding_of
 
 _LARGEST_LIST, _LONGEST_NAME = 16 << 20, 255  # bytes
@@ -37,6 +38,22 @@ def read_labels(path: str | os.PathLike[str]) -> list[str]:
     if not labels:
         raise GpuwmError(f"{path}: it lists no labels")
     return labels
+
+
+def warn_if_in_source(path: str | os.PathLike[str], source: str | os.PathLike[str]) -> None:
+    if os.path.realpath(path).startswith(f"{os.path.realpath(source)}/"):
+        text = f"{path}: it lies in the source, so each recipient gets the list of all; move it, or --exclude it"
+        warnings.warn(text, GpuwmWarning, stacklevel=3)
+
+
+def spellings_of(label: str) -> list[str]:
+    """Labels are marked in NFC, but earlier releases marked them as they were typed."""
+    return list(dict.fromkeys([unicodedata.normalize("NFC", label), label, unicodedata.normalize("NFD", label)]))
+
+
+def as_labels(given: object) -> list[str]:
+    """One or several, each by its text."""
+    return list(map(str, given)) if isinstance(given, Iterable) and not isinstance(given, str) else [str(given)]
 
 
 def check_folder_names(labels: Iterable[str]) -> None:

@@ -6,10 +6,12 @@ import importlib.util
 import sqlite3
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing, contextmanager
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+from gpuwm.datasets.shares import Share
+from gpuwm.datasets.stores.store import Entry
 from gpuwm.errors import GpuwmError, require
 from gpuwm.execution.plan import Plan
 from gpuwm.execution.pool import LocalPool
@@ -18,6 +20,19 @@ from gpuwm.execution.worker import Job, Progress, Result, Worker
 
 if TYPE_CHECKING:
     from gpuwm.execution.ray_pool import RayPool
+
+
+class Runner(NamedTuple):
+    """For a job of several passes, each over files of its own."""
+
+    backend: str
+    workers: int | None
+    ray: str | None
+    progress: bool
+
+    def run(self, entries: Iterable[Entry], worker: type[Worker[Job, Any, Any, Result]], job: Job) -> Iterator[Result]:
+        with closing(Plan(entries, Share())) as plan, open_pool(self.backend, self.workers, self.ray) as pool:
+            yield from run_plan(pool, plan, worker, job, self.progress, ordered=True)
 
 
 def open_pool(backend: str, workers: int | None, ray: str | None) -> LocalPool | RayPool:

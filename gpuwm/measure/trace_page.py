@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import io
 import math
+from collections.abc import Iterator
 
 from PIL import Image
 
 from gpuwm.measure import plots
 from gpuwm.measure.page import Page
-from gpuwm.tracing.verdict import Recipient, TracedPicture, Verdict
+from gpuwm.tracing.verdict import Handover, Recipient, TracedPicture, Verdict
 
 _MOST_LINES, _MOST_BARS, _MOST_PAIRS, _MOST_ROWS = 5, 15, 12, 500
 
@@ -21,7 +22,8 @@ def in_words(verdict: Verdict) -> list[str]:
     return lines + remarks[:_MOST_LINES] + more
 
 
-def page_of(verdict: Verdict, command: str) -> Page:
+def page_of(verdict: Verdict, command: str | None) -> Page:
+    """A redacted verdict has no command."""
     title = f"Traced to {' and '.join(verdict.named)}" if verdict else "Nobody is named"
     page = Page("Made from several copies" if any(each.parts for each in verdict.pictures) else title)
     conflicts = [
@@ -61,18 +63,30 @@ def page_of(verdict: Verdict, command: str) -> Page:
     page.section("All leaked pictures" if len(telling) <= _MOST_ROWS else f"{_MOST_ROWS} of the leaked pictures")
     rows = [(each.path, each.source or "none found", ", ".join(each.labels), _remark(each)) for each in telling]
     page.table(["leak", "original", "names by itself", "remark"], rows[:_MOST_ROWS])
-    page.section("How this report was made", "report.json, beside this page, lists every leaked picture and suspect.")
+    handovers = [
+        (picture.path, each.label, each.release or "none recorded", each.date or "", each.file, each.sha256 or "")
+        for picture in telling
+        for each in picture.handovers
+    ]
+    if handovers:
+        page.section("How they were delivered")
+        page.table(["leak", "recipient", "release", "date", "file", "SHA-256 of that file"], handovers[:_MOST_ROWS])
+    page.section("How this report was made", "report.json, beside this page, has all of it in full.")
     inputs = verdict.inputs
     record = {
         "date": inputs["date"],
         "version of gpuwm": inputs["gpuwm"],
         "public digest of the key": inputs["key"],
-        "source": inputs["source"],
-        "manifests": ", ".join(inputs["manifests"]) or "none",
-        "command": command,
     }
+    if command:
+        record |= {
+            "source": inputs["source"],
+            "manifests": ", ".join(inputs["manifests"]) or "none",
+            "command": command,
+        }
     page.table(["what", "value"], record.items())
-    page.table(["leak", "SHA-256"], [(each.path, each.sha256) for each in telling[:_MOST_ROWS]])
+    digests = [(each.path, each.sha256, each.source_sha256 or "") for each in telling[:_MOST_ROWS]]
+    page.table(["leak", "SHA-256", "SHA-256 of its original"], digests)
     return page
 
 
@@ -118,16 +132,27 @@ def _extent(verdict: Verdict) -> str:
     matched = sum(each.source is not None for each in verdict.pictures)
     return (
         f"Matched {matched:,} of {_counted(len(verdict.pictures), 'leaked picture')} among "
-        f"{_counted(verdict.originals, 'original')}, and scored {_counted(len(verdict.recipients), 'suspect')}."
+        f"{_counted(verdict.originals, 'original')}, and scored {_counted(verdict.inputs['suspects'], 'suspect')}."
     )
 
 
 def _remark(picture: TracedPicture) -> str:
     if picture.error:
         return f"it cannot be read: {picture.error.removeprefix('it cannot be read: ')}"
+    if picture.needs:
+        return f"its ID leads to an original that is needed: {'; or '.join(_needed(picture.needs))}"
     if picture.parts:
         return picture.disagreement or ""
     return f"{picture.disagreement}, so that ID does not count" if picture.disagreement else ""
+
+
+def _needed(handovers: list[Handover]) -> Iterator[str]:
+    releases: dict[tuple[str, str | None], list[str]] = {}
+    for each in handovers:
+        releases.setdefault((each.source, each.source_sha256), []).extend(filter(None, [each.release]))
+    for (source, sha256), names in releases.items():
+        when = f"of release {' or '.join(dict.fromkeys(names))}" if names else "as it was when it was marked"
+        yield f"{source} {when}" + (f", with SHA-256 {sha256}" if sha256 else "")
 
 
 def _counted(number: int, noun: str) -> str:

@@ -18,7 +18,7 @@ from gpuwm.tracing import explanation
 from gpuwm.tracing.evidence import Evidence
 from gpuwm.tracing.explanation import Observations
 from gpuwm.tracing.scoring import RISK, Scores, Showing
-from gpuwm.tracing.spellings import Speller
+from gpuwm.tracing.spellings import KnownNames, Speller
 from gpuwm.tracing.suspects import Holder
 from gpuwm.tracing.verdict import Recipient, TracedPicture, Verdict
 
@@ -29,66 +29,72 @@ _AS_THE_ORIGINAL = 0.3  # of `Evidence.noise`: rounding leaves 0.2, and a mark o
 class Match(NamedTuple):
     leak: int  # its number among the case's pictures
     source: str
+    sha256: str  # of that original
     evidence: Evidence
     source_id: str | None = None  # that the original carries itself, though it should not
 
 
 class Case:
-    def __init__(self, key: Key, holders: Sequence[Holder], speller: Speller) -> None:
-        self._key, self._holders, self._speller = key, holders, speller
+    def __init__(self, key: Key, holders: Sequence[Holder], speller: Speller, keys: int) -> None:
+        """`keys` counts the cases of this run, which share its risk."""
+        self._keys = keys
+        self.key, self.holders, self._speller = key, holders, speller
         self.pictures: list[TracedPicture] = []
         self.id_sources: dict[str, set[str]] = {}  # the originals whose copies got each ID that was read
-        self.absent_sources: set[str] = set()  # those of them that the source does not have under that name
+        self.matched: dict[int, set[str]] = {}  # the digests of each picture's originals
         self._clues, self._seen = Observations(), dict[int, float]()
         self._db = sqlite3.connect("")
-        self._db.execute("CREATE TABLE matches (name, source, leak, evidence, reading)")
+        self._db.execute("CREATE TABLE matches (name, source, sha256, leak, evidence, reading)")
 
     def close(self) -> None:
         self._db.close()
 
-    def add(self, matches: Sequence[Match]) -> None:
+    def add(self, matches: Sequence[tuple[Match, KnownNames]]) -> None:
         """Take all of one leak's. Of two originals that claim the same part of it, a much worse fit is dropped."""
-        for leak, source, evidence, source_id in matches:
-            if any(_outdoes(other.evidence, evidence) for other in matches):
+        for (leak, source, sha256, evidence, source_id), known in matches:
+            if any(_outdoes(other.evidence, evidence) for other, _ in matches):
                 continue
             mark_id = self.pictures[leak].id
-            recorded = self.id_sources.get(mark_id or "", set()) & self.absent_sources
-            reading = self._speller.read(source, evidence, mark_id, sorted(recorded))
+            self.matched.setdefault(leak, set()).add(sha256)
+            reading = self._speller.read(source, evidence, mark_id, known)
+            if reading.name is not None and reading.name in known.twins:
+                source = reading.name
             if source_id:
                 self._clues.marked_sources.add(source)
             elif evidence.noise < _AS_THE_ORIGINAL and not mark_id:
                 self._clues.originals_leaked.add(leak)
-            row = as_blob(source), leak, pickle.dumps(evidence), pickle.dumps(reading)
-            self._db.execute("INSERT INTO matches VALUES (NULL, ?, ?, ?, ?)", row)
+            row = as_blob(source), sha256, leak, pickle.dumps(evidence), pickle.dumps(reading)
+            self._db.execute("INSERT INTO matches VALUES (NULL, ?, ?, ?, ?, ?)", row)
 
     def verdict(self, originals: int) -> Verdict:
-        scores = Scores(self._key, self._holders, self._name_matches())
+        scores = Scores(self.key, self.holders, self._name_matches(), self._keys)
         shown: dict[int, list[_Shown]] = {}
-        rows = self._db.execute("SELECT name, source, leak, evidence FROM matches ORDER BY name")
+        rows = self._db.execute("SELECT name, source, sha256, leak, evidence FROM matches ORDER BY name")
         for name, group in itertools.groupby(rows, lambda row: as_text(row[0])):
-            _, sources, leaks, evidence = zip(*group, strict=True)
+            _, sources, digests, leaks, evidence = zip(*group, strict=True)
             ids = [int(text, 16) if (text := self.pictures[leak].id) else None for leak in leaks]
             showings = scores.add(name, list(map(pickle.loads, evidence)), ids, [self._seen[leak] for leak in leaks])
-            for leak, source, showing in zip(leaks, sources, showings, strict=True):
-                shown.setdefault(leak, []).append(_Shown(as_text(source), name, showing))
+            for leak, source, sha256, showing in zip(leaks, sources, digests, showings, strict=True):
+                shown.setdefault(leak, []).append(_Shown(as_text(source), sha256, name, showing))
         standings = scores.standings()
         proven = {number for number, each in enumerate(standings) if each.bound < RISK and not each.by_tile}
         for leak, matches in shown.items():
             self._describe(self.pictures[leak], matches, scores.tiles_count, proven)
 
         counts, recipients = Counter(label for each in self.pictures for label in each.labels), {}
-        warnings = [explanation.PUBLIC_KEY] if self._key == Key.public() else []
-        ranked = sorted(zip(standings, self._holders, strict=True), key=lambda pair: -pair[0].score)
+        warnings = [explanation.PUBLIC_KEY] if self.key == Key.public() else []
+        ranked = sorted(zip(standings, self.holders, strict=True), key=lambda pair: -pair[0].score)
         for (score, bound, by_tile), holder in ranked:
             kind = None if bound >= RISK else "id" if by_tile else "fingerprint"
             if (label := holder.shown) not in recipients:
-                recipients[label] = Recipient(label, bound < RISK, round(score, 2), bound, kind, counts[label])
-                warnings += explanation.warnings_about(holder, by_tile) if kind else ()
+                caveats = list(explanation.warnings_about(holder, by_tile)) if kind else []
+                recipients[label] = Recipient(label, bound < RISK, round(score, 2), bound, kind, counts[label], caveats)
+                warnings += caveats
         verdict = Verdict(
             list(recipients.values()), self.pictures, round(scores.threshold, 2), originals, warnings=warnings
         )
         self._clues.shows_fingerprint = not scores.tiles_count
-        reasons = [] if verdict else explanation.why_nobody(self._key, self._holders, self.pictures, self._clues)
+        reasons = [] if verdict else explanation.why_nobody(self.key, self.holders, self.pictures, self._clues)
         return dataclasses.replace(verdict, reasons=reasons)
 
     def _name_matches(self) -> int:
@@ -98,18 +104,18 @@ class Case:
             source, reading = as_text(blob), pickle.loads(pickled)
             name = self._speller.name_of(source, reading)
             self._db.execute("UPDATE matches SET name = ? WHERE rowid = ?", (as_blob(name), number))
-            score = dict(zip(self._speller.spellings(source), reading.scores, strict=True)).get(name, 0.0)
-            self._seen[leak] = max(self._seen.get(leak, 0.0), score)
+            self._seen[leak] = max(self._seen.get(leak, 0.0), reading.scores.get(name, 0.0))
         return len(rows)
 
     def _describe(self, picture: TracedPicture, matches: Sequence[_Shown], tiles_count: bool, proven: set[int]) -> None:
         """`proven` are the holders whose fingerprint the leak as a whole shows."""
 
         def labels(numbers: Iterable[int]) -> list[str]:
-            return sorted({self._holders[number].shown for number in numbers})
+            return sorted({self.holders[number].shown for number in numbers})
 
         best = max(matches, key=lambda each: (bool(each.showing.by_tile) and tiles_count, each.showing.strongest))
         picture.source, picture.marked_as = best.source, None if best.name == best.source else best.name
+        picture.source_sha256 = best.sha256
         showings, names = [each.showing for each in matches], {each.name for each in matches}
         by_fingerprint = [number for each in showings for number in each.by_fingerprint]
         by_tile = [number for each in showings for number in each.by_tile]
@@ -118,7 +124,8 @@ class Case:
         if picture.id is None and not by_fingerprint:  # what wore the ID down so far may have taken the fingerprint
             id_without_fingerprint = [number for number in id_without_fingerprint if number not in proven]
         picture.labels = labels(by_fingerprint + by_tile * tiles_count)
-        if picture.source in self._clues.marked_sources:
+        picture.needs = [] if picture.labels else picture.needs
+        if picture.source in self._clues.marked_sources or picture.needs:
             return
         rightful = self.id_sources.get(picture.id or "")
         fine, coarse = map(labels, best.showing.by_layer)
@@ -127,7 +134,7 @@ class Case:
         if fine and coarse and set(fine).isdisjoint(coarse):
             picture.parts = {"its fine detail": " and ".join(fine), "its coarse shading": " and ".join(coarse)}
         elif other_ids and picture.labels:
-            holders = labels(n for n in range(len(self._holders)) for name in names if self._id(n, name) in other_ids)
+            holders = labels(n for n in range(len(self.holders)) for name in names if self._id(n, name) in other_ids)
             theirs = " and ".join(holders) or f"ID {min(other_ids)}"
             picture.parts = {"its fingerprint": " and ".join(picture.labels), "the ID in its full-size detail": theirs}
         if picture.parts:
@@ -142,11 +149,12 @@ class Case:
             )
 
     def _id(self, holder: int, name: str) -> str:
-        return f"{self._holders[holder].id_for(self._key, name):016x}"
+        return f"{self.holders[holder].id_for(self.key, name):016x}"
 
 
 class _Shown(NamedTuple):
     source: str
+    sha256: str
     name: str  # that it was marked under
     showing: Showing
 

@@ -40,6 +40,8 @@ def why_nobody(
     with_id = [each for each in pictures if each.id]
     if clues.marked_sources:
         return [f"The source is itself marked: {min(clues.marked_sources)} has an ID. Give the originals as --source."]
+    if any(each.needs for each in pictures):
+        return ["The records know the ID, but its original is not in --source. Add that of the release with --source."]
     if not matched:
         has_ids = " Some leaks have an ID under this key, which 'gpuwm extract --manifest' looks up." if with_id else ""
         return [f"Check that --source holds the originals of these pictures.{has_ids}"]

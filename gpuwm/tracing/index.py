@@ -1,7 +1,8 @@
 """The index of a source's pictures: one SQLite file with their names, and Faiss indexes of their codes.
 
 Codes lie in segments, which are searched in turn, so memory does not grow with the dataset. An update adds a
-segment, and forgets the names of pictures that changed. Its format has a version, but it is only a cache.
+segment, and forgets the names of pictures that changed. Pictures with the same bytes share their codes.
+Its format has a version, but it is only a cache: an older one is built again.
 """
 
 from __future__ import annotations
@@ -20,10 +21,12 @@ from gpuwm.datasets.stores.store import Entry
 from gpuwm.errors import GpuwmError
 from gpuwm.tracing.likeness import CODE_BYTES, Likeness
 
-_APPLICATION, _VERSION = int.from_bytes(b"gpwm", "big"), 1
+_APPLICATION, _VERSION = int.from_bytes(b"gpwm", "big"), 2
+_VERSION_1_TABLES = ("files", "pictures", "segments")
 _SEGMENT = 25_000  # pictures; also the most that a kill can undo
 _MOST_FLAT, _PROBES = 50_000, 10
 _NEIGHBOURS = 8
+_MOST_TWINS = 1000  # names of the same bytes; each costs a match about a millisecond
 _WHOLE_REACH, _FEATURE_REACH = 36, 30  # in bits
 _MOST_CANDIDATES = 4  # of each kind
 _STANDING_OUT = 3  # times the votes of the first that is no candidate
@@ -34,20 +37,30 @@ class Original(NamedTuple):
     name: str
 
 
+class IndexEntry(NamedTuple):
+    name: str
+    sha256: str
+    likeness: Likeness
+
+
 class Index:
     def __init__(self, path: str) -> None:
         """An empty path stands for a temporary file."""
         self._db = sqlite3.connect(path, timeout=600)
-        self._waiting: list[tuple[Entry, list[tuple[str, Likeness]]]] = []
+        self._waiting: list[tuple[Entry, list[IndexEntry]]] = []
         self._waiting_pictures = 0
         stamp = [self._db.execute(f"PRAGMA {name}").fetchone()[0] for name in ("application_id", "user_version")]
-        if stamp != [_APPLICATION, _VERSION] and self._db.execute("SELECT 1 FROM sqlite_master").fetchone():
+        if stamp[0] == _APPLICATION and stamp[1] < _VERSION:
+            self._db.executescript("".join(f"DROP TABLE IF EXISTS {each};" for each in _VERSION_1_TABLES))
+        elif stamp != [_APPLICATION, _VERSION] and self._db.execute("SELECT 1 FROM sqlite_master").fetchone():
             self._db.close()
             raise GpuwmError(f"{path}: it is no index of this gpuwm; give another --index")
         self._db.executescript(f"""
             BEGIN IMMEDIATE; PRAGMA application_id = {_APPLICATION}; PRAGMA user_version = {_VERSION};
             CREATE TABLE IF NOT EXISTS files (name BLOB PRIMARY KEY, size INT, stamp TEXT) WITHOUT ROWID;
-            CREATE TABLE IF NOT EXISTS pictures (number INTEGER PRIMARY KEY AUTOINCREMENT, file BLOB, name BLOB);
+            CREATE TABLE IF NOT EXISTS contents (number INTEGER PRIMARY KEY AUTOINCREMENT, sha256 BLOB UNIQUE);
+            CREATE TABLE IF NOT EXISTS pictures (number INT, file BLOB, name BLOB);
+            CREATE INDEX IF NOT EXISTS by_number ON pictures (number);
             CREATE INDEX IF NOT EXISTS by_file ON pictures (file);
             CREATE INDEX IF NOT EXISTS by_name ON pictures (name);
             CREATE TABLE IF NOT EXISTS segments (first INT, last INT, wholes BLOB, features BLOB);
@@ -73,11 +86,12 @@ class Index:
             BEGIN IMMEDIATE;
             DELETE FROM pictures WHERE file NOT IN listed;
             DELETE FROM files WHERE name NOT IN listed;
+            DELETE FROM contents WHERE number NOT IN (SELECT number FROM pictures);
             DELETE FROM segments WHERE NOT EXISTS (SELECT 1 FROM pictures WHERE number BETWEEN first AND last);
             COMMIT;
         """)
 
-    def add(self, file: Entry, pictures: list[tuple[str, Likeness]]) -> None:
+    def add(self, file: Entry, pictures: list[IndexEntry]) -> None:
         self._waiting.append((file, pictures))
         self._waiting_pictures += len(pictures)
         if self._waiting_pictures >= _SEGMENT:
@@ -89,10 +103,12 @@ class Index:
             for file, pictures in self._waiting:
                 self._db.execute("REPLACE INTO files VALUES (?, ?, ?)", (as_blob(file.name), file.size, file.stamp))
                 self._db.execute("DELETE FROM pictures WHERE file = ?", (as_blob(file.name),))
-                for name, likeness in pictures:
-                    names = as_blob(file.name), as_blob(name)
-                    number = self._db.execute("INSERT INTO pictures VALUES (NULL, ?, ?)", names).lastrowid
-                    numbered.append((number or 0, likeness))
+                for name, sha256, likeness in pictures:
+                    digest = bytes.fromhex(sha256)
+                    if (new := self._db.execute("INSERT OR IGNORE INTO contents VALUES (NULL, ?)", (digest,))).rowcount:
+                        numbered.append((new.lastrowid or 0, likeness))
+                    row = as_blob(file.name), as_blob(name), digest
+                    self._db.execute("INSERT INTO pictures SELECT number, ?, ? FROM contents WHERE sha256 = ?", row)
             for start in range(0, len(numbered), 2 * _SEGMENT):
                 numbers, likenesses = zip(*numbered[start : start + 2 * _SEGMENT], strict=True)
                 wholes, features = zip(*likenesses, strict=True)
@@ -102,6 +118,10 @@ class Index:
 
     def names(self) -> Iterator[str]:
         return (as_text(name) for (name,) in self._db.execute("SELECT name FROM pictures"))
+
+    def names_of(self, sha256: str) -> list[str]:
+        query = f"SELECT name FROM pictures JOIN contents USING (number) WHERE sha256 = ? LIMIT {_MOST_TWINS}"
+        return [as_text(name) for (name,) in self._db.execute(query, (bytes.fromhex(sha256),))]
 
     def named(self, name: str) -> Original | None:
         return self._original("pictures.name", as_blob(name))
@@ -113,7 +133,7 @@ class Index:
         """
         queries = [np.concatenate(codes) for codes in zip(*leaks, strict=True)]
         nearest = [_Nearest(len(codes)) for codes in queries]
-        living = np.fromiter((number for (number,) in self._db.execute("SELECT number FROM pictures")), np.int64)
+        living = np.fromiter((number for (number,) in self._db.execute("SELECT number FROM contents")), np.int64)
         for segment in self._db.execute("SELECT wholes, features FROM segments"):
             for blob, codes, found in zip(segment, queries, nearest, strict=True):
                 found.add(faiss.deserialize_index_binary(np.frombuffer(blob, np.uint8)), codes, living)

@@ -41,11 +41,11 @@ class Standing(NamedTuple):
 
 
 class Scores:
-    def __init__(self, key: Key, holders: Sequence[Holder], matches: int, risk: float = RISK) -> None:
-        """`matches` counts the pairs of a leak and an original that will be added."""
+    def __init__(self, key: Key, holders: Sequence[Holder], matches: int, keys: int = 1) -> None:
+        """`matches` counts the pairs of a leak and an original that will be added. `keys` share the risk."""
         self._key, self._holders, count = key, holders, len(holders)
-        self._tries, self._singles = math.log(_TESTS * count), math.log(max(matches, 1))
-        self._limit = math.log(risk) - self._tries
+        self._tries, self._singles = math.log(_TESTS * count * keys), math.log(max(matches, 1))
+        self._limit = math.log(RISK) - self._tries
         self._is_fixed = np.array([holder.fixed_id is not None for holder in holders])
         self._needs_fingerprint = np.array([holder.has_fingerprint for holder in holders])
         self._is_unvouched = np.array([not holder.is_vouched_for for holder in holders])

@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 import os
 import posixpath
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from gpuwm.keys import Key
@@ -19,24 +19,34 @@ from gpuwm.tracing.suspects import Holder
 _MOST_PARTS = 4  # that are put before a name, or taken off it
 _MOST_TRIED_IDS = 10_000_000  # each agrees by chance once in 2 ** 64
 _SEEN_POOLED = 4.5
+_LIKELIER = 2.0  # standard deviations by which another name of the same bytes must beat the present one
 
 
 class Reading(NamedTuple):
     """One leak against one original."""
 
     name: str | None  # that it settles by itself
-    scores: list[float]  # of the shared signs, for each spelling
+    scores: dict[str, float]  # of the shared signs, under each spelling and under that name
+
+
+class KnownNames(NamedTuple):
+    """Other names that a matched original may have been marked under."""
+
+    twins: Sequence[str] = ()  # of the same bytes in the source
+    trusted: Sequence[str] = ()  # that the records give for these bytes
+    doubtful: Sequence[str] = ()  # that they give for the leak's ID; only the fingerprint can confirm those
 
 
 class Speller:
-    def __init__(self, key: Key, holders: Sequence[Holder], typed: str, located: str) -> None:
-        """`typed` and `located` are the source's folder, as the user gave it and in full."""
-        self._key, self._holders = key, [holder for holder in holders if holder.fixed_id is None]
-        parts = located.strip("/").split("/")
-        tails = ["/".join(parts[-count:]) for count in range(1, min(len(parts), _MOST_PARTS) + 1)]
-        folders = [*tails, typed.rstrip("/"), located, *([] if "://" in located else [os.path.relpath(located)])]
+    def __init__(self, key: Key, holders: Sequence[Holder], sources: Sequence[tuple[str, str]], keys: int = 1) -> None:
+        """Each source's folder is given as the user typed it, and in full. `keys` share the run's chances."""
+        self._key, self._holders, folders = key, [holder for holder in holders if holder.fixed_id is None], []
+        for typed, located in sources:
+            parts = located.strip("/").split("/")
+            folders += ["/".join(parts[-count:]) for count in range(1, min(len(parts), _MOST_PARTS) + 1)]
+            folders += [typed.rstrip("/"), located, *([] if "://" in located else [os.path.relpath(located)])]
         self._folders = [each for each in dict.fromkeys(folders) if each]
-        self._sums, self._count, self._ids_left = [0.0] * len(self.spellings("")), 0, _MOST_TRIED_IDS
+        self._sums, self._count, self._ids_left = [0.0] * len(self.spellings("")), 0, _MOST_TRIED_IDS // keys
 
     def spellings(self, name: str) -> list[str]:
         """The first is the name itself. Each place in the list stands for one way to spell all names."""
@@ -45,15 +55,18 @@ class Speller:
         longer = [f"{folder}/{name}" for folder in self._folders]
         return [name, *shorter, parts[-1], *longer, posixpath.splitext(parts[-1])[0], ""]
 
-    def read(self, source: str, evidence: Evidence, mark_id: str | None, recorded: Collection[str]) -> Reading:
-        """`recorded` are the names that a manifest gives for the ID, if the source has no pictures of those names."""
-        spellings = self.spellings(source)
-        scores = {name: common_score(self._key, name, evidence) for name in dict.fromkeys([*spellings, *recorded])}
+    def read(self, source: str, evidence: Evidence, mark_id: str | None, known: KnownNames) -> Reading:
+        spellings, of_same_bytes = self.spellings(source), [*known.twins, *known.trusted]
+        names = list(dict.fromkeys([*spellings, *of_same_bytes]))
+        scores = {name: common_score(self._key, name, evidence) for name in dict.fromkeys([*names, *known.doubtful])}
         best = max(scores, key=scores.__getitem__)
-        name = best if scores[best] > CLEARLY_SEEN else self._by_id(mark_id, [*scores])
+        name = best if scores[best] > CLEARLY_SEEN else self._by_id(mark_id, names)
+        if name is None and of_same_bytes:
+            likeliest = max(of_same_bytes, key=scores.__getitem__)
+            name = likeliest if scores[likeliest] > max(scores[source], 0) + _LIKELIER else None
         in_order = [scores[each] for each in spellings]
         self._sums, self._count = [a + b for a, b in zip(self._sums, in_order, strict=True)], self._count + 1
-        return Reading(name, in_order)
+        return Reading(name, {each: scores[each] for each in (spellings if name is None else [name])})
 
     def name_of(self, source: str, reading: Reading) -> str:
         """After all are read: a leak that settles nothing goes by the spelling that they all together show."""

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import unicodedata
 import warnings
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from gpuwm.datasets.records.lookup import Lookup
+from gpuwm.datasets.labels import spellings_of
+from gpuwm.datasets.records.lookup import Lookup, first_of
 from gpuwm.errors import GpuwmError, GpuwmWarning
 from gpuwm.keys import Key
 from gpuwm.marks.identity.fingerprint import LABELLED_VERSION, own_seed
@@ -38,14 +38,27 @@ class Holder(NamedTuple):
         return label_text(self.label) or ("(no label)" if self.fixed_id is None else f"ID {self.fixed_id:016x}")
 
 
-def spellings_of(label: str) -> list[str]:
-    """Labels are marked in NFC, but earlier releases marked them as they were typed."""
-    return list(dict.fromkeys([label_text(label), label, unicodedata.normalize("NFD", label)]))
+def holders_by_key(keys: Sequence[Key], labels: Sequence[str], lookup: Lookup | None) -> list[tuple[Key, list[Holder]]]:
+    """Keys under which there is no suspect are left out."""
+    altered = [set[str]() for _ in keys]
+    found = [(key, _holders_of(key, labels, lookup, own)) for key, own in zip(keys, altered, strict=True)]
+    if unused := sorted(set.intersection(*altered)):
+        text = f"a manifest's record of {first_of(unused)} was altered, or made with another key; it is not used"
+        warnings.warn(text, GpuwmWarning, stacklevel=3)
+    if not any(holders for _, holders in found):
+        if lookup and (others := lookup.made_with_another_key(keys)):
+            raise GpuwmError(f"{others[0]}: the manifest was made with another key, so there is no suspect")
+        raise GpuwmError("there is no suspect: give --label, or the --manifest of a copy that got IDs under this key")
+    for key in (key for key, holders in found if not holders):
+        warnings.warn(
+            f"no manifest was made with the key {key.fingerprint}, so it is not used", GpuwmWarning, stacklevel=3
+        )
+    return [(key, holders) for key, holders in found if holders]
 
 
-def holders_of(key: Key, labels: Sequence[str], lookup: Lookup | None) -> list[Holder]:
+def _holders_of(key: Key, labels: Sequence[str], lookup: Lookup | None, altered: set[str]) -> list[Holder]:
     records: dict[Holder, None] = {}
-    for record in _recorded(key, lookup) if lookup else ():
+    for record in _recorded(key, lookup, altered) if lookup else ():
         records[record] = None
         if len(records) > MOST_HOLDERS:
             break
@@ -65,10 +78,6 @@ def holders_of(key: Key, labels: Sequence[str], lookup: Lookup | None) -> list[H
             break
     if len(holders) > MOST_HOLDERS:
         raise GpuwmError(f"there are more suspects than the limit of {MOST_HOLDERS:,}; is it the right key?")
-    if not holders:
-        if lookup and (others := lookup.made_with_another_key([key])):
-            raise GpuwmError(f"{others[0]}: the manifest was made with another key, so there is no suspect")
-        raise GpuwmError("there is no suspect: give --label, or the --manifest of a copy that got IDs under this key")
     return holders
 
 
@@ -92,8 +101,7 @@ def _holders_of_id(fixed_id: int, records: Sequence[Holder], unrecorded: set[str
     return holders
 
 
-def _recorded(key: Key, lookup: Lookup) -> Iterable[Holder]:
-    altered = set()
+def _recorded(key: Key, lookup: Lookup, altered: set[str]) -> Iterable[Holder]:
     for settings, rows in lookup.jobs():
         ours = [settings] if settings and settings.get("key") == key.fingerprint and settings.get("id") else []
         for record in rows if settings is None else ours:
@@ -107,12 +115,6 @@ def _recorded(key: Key, lookup: Lookup) -> Iterable[Holder]:
                 yield Holder(label, int(record["id"], 16), has_fingerprint, is_vouched_for=binding is not None)
             else:
                 altered.add(label)
-    for label in sorted(altered):
-        warnings.warn(
-            f"a manifest's record of {label} was altered, or made with another key; it is not used",
-            GpuwmWarning,
-            stacklevel=4,
-        )
 
 
 def _has_fingerprint(version: object) -> bool:

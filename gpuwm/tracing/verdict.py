@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass, field
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 VERSION = 1
@@ -16,6 +17,20 @@ class Recipient:
     bound: float  # on the chance that any innocent suspect of this run scores so high
     evidence: str | None  # of one who is named: "fingerprint", or "id" for a copy that has none
     pictures: int  # that name this recipient by themselves
+    warnings: list[str] = field(default_factory=list)  # those of the verdict's that are about this recipient
+
+
+@dataclass(frozen=True)
+class Handover:
+    """One picture in one recipient's copy, as the records have it."""
+
+    label: str
+    source: str
+    source_sha256: str | None  # records of the first releases of gpuwm have none
+    release: str | None
+    date: str | None  # of the release
+    file: str | None  # that was delivered: the picture itself, or its container
+    sha256: str | None  # of that file
 
 
 @dataclass
@@ -30,6 +45,9 @@ class TracedPicture:
     marked_as: str | None = None  # the name that its marks come from, if that is not `source`
     other_ids: list[str] = field(default_factory=list)  # in parts of it, and in its full-size detail
     parts: dict[str, str] = field(default_factory=dict)  # whose each is, if it was made from several copies
+    source_sha256: str | None = None
+    handovers: list[Handover] = field(default_factory=list)  # of its original, to those who are named
+    needs: list[Handover] = field(default_factory=list)  # originals that had its ID's name, and that no source has
 
 
 @dataclass(frozen=True)
@@ -64,3 +82,26 @@ class Verdict:
             "reasons": self.reasons,
             "inputs": self.inputs,
         }
+
+
+def merged(verdicts: Sequence[Verdict]) -> Verdict:
+    """Each is about the same pictures, under another key."""
+
+    def worth(picture: TracedPicture) -> tuple[bool, ...]:
+        return bool(picture.labels), bool(picture.id), picture.source is not None
+
+    best = max(verdicts, key=lambda each: (bool(each), *map(sum, zip(*map(worth, each.pictures), strict=True))))
+    recipients: dict[str, Recipient] = {}
+    for recipient in sorted((each for verdict in verdicts for each in verdict.recipients), key=lambda r: r.bound):
+        recipients.setdefault(recipient.label, recipient)
+    pictures = [
+        replace(max(views, key=worth), labels=sorted({label for view in views for label in view.labels}))
+        for views in zip(*(each.pictures for each in verdicts), strict=True)
+    ]
+    return replace(
+        best,
+        recipients=sorted(recipients.values(), key=lambda each: (not each.named, -each.score)),
+        pictures=pictures,
+        previews={path: pair for each in verdicts for path, pair in each.previews.items()},
+        warnings=list(dict.fromkeys(text for each in verdicts for text in each.warnings)),
+    )

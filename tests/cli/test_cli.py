@@ -192,7 +192,7 @@ def test_help_is_light_and_has_an_example_for_each_command():
     )
     assert " click" in imports.stderr
     assert not [name for name in ("numpy", "scipy", "cupy", "pyarrow", "ray") if f" {name}\n" in imports.stderr]
-    for command in ("keygen", "embed", "extract", "trace", "eval", "bench", "doctor", "demo"):
+    for command in ("keygen", "embed", "extract", "trace", "verify", "releases", "eval", "bench", "doctor", "demo"):
         assert f"  gpuwm {command}" in gpuwm(command, "--help").stdout.partition("Example")[2]
 
 

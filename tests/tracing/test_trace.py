@@ -161,7 +161,9 @@ def test_the_index_is_updated_and_searched_in_segments(tmp_path, monkeypatch):
     entries = [Entry(name, 1, "old") for name in NAMES]
     kept = index.Index(str(tmp_path / "index"))
     for entry in list(kept.outdated(entries)):
-        kept.add(entry, [(entry.name, likeness.of_source(lumas[entry.name]))])
+        kept.add(
+            entry, [index.IndexEntry(entry.name, entry.name.encode().hex(), likeness.of_source(lumas[entry.name]))]
+        )
     kept.close()
     kept, changed = index.Index(str(tmp_path / "index")), entries[1]._replace(stamp="new")
     assert list(kept.outdated([entries[0], changed, entries[3]])) == [changed]

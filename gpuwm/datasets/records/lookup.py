@@ -10,8 +10,9 @@ import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from gpuwm.datasets.records.manifest import RETIRED, check_version
-from gpuwm.datasets.stores.locations import Location, open_source
+from gpuwm.datasets.records.manifest import RETIRED, Manifest, check_version
+from gpuwm.datasets.shares import Share
+from gpuwm.datasets.stores.locations import Location, open_source, open_store
 from gpuwm.datasets.stores.store import STATE, ReadError, Store
 from gpuwm.errors import GpuwmError, GpuwmWarning, describe
 from gpuwm.keys import Key, encoding_of
@@ -50,10 +51,9 @@ class Lookup:
                     empty.append(place.shown)
         if not self._places:
             raise GpuwmError(f"{', '.join(empty)}: no manifest there; give the destination of 'gpuwm embed'")
-        for shown in empty:
-            warnings.warn(
-                f"{shown}: no manifest rows there, so nothing can be traced to it", GpuwmWarning, stacklevel=2
-            )
+        if empty:
+            text = f"{first_of(empty)}: no manifest rows there, so nothing can be traced to it"
+            warnings.warn(text, GpuwmWarning, stacklevel=2)
 
     @property
     def shown(self) -> list[str]:
@@ -68,6 +68,22 @@ class Lookup:
                 yield _settings(store, name), iter(())
             if not jobs:
                 yield None, _rows(store, files)
+
+    def manifests(self) -> list[Manifest]:
+        jobs = ((store, entry.name) for _, store, start in self._places for entry in store.walk(start))
+        return [_manifest_at(store, name.rpartition("/")[0]) for store, name in jobs if name.endswith("job.json")]
+
+    def rows_with(self, field: str, values: Collection[str]) -> Iterator[tuple[Manifest, dict]]:
+        """Yield the rows, retired ones too, whose field has one of some texts; each after its manifest."""
+        pattern = re.compile(b'"' + field.encode() + rb'"\s*:\s*("[^"\\]*(?:\\.[^"\\]*)*")')
+        wanted = {json.dumps(value).encode() for value in values}
+        for _, store, start in self._places if wanted else ():
+            for name in _files(store, start):
+                folder = re.sub(r"(^|/)(parts|retired)/[^/]+/[^/]+$", "", name)
+                chunks = (each for each in _chunks(store, name) if not wanted.isdisjoint(pattern.findall(each)))
+                for line in (line for chunk in chunks for line in chunk.splitlines()):
+                    if not wanted.isdisjoint(pattern.findall(line)):
+                        yield _manifest_at(store, folder), _parse(line, store.show(name))
 
     def made_with_another_key(self, keys: Sequence[Key]) -> list[str]:
         known = {key.fingerprint for key in keys}
@@ -95,6 +111,17 @@ class Lookup:
                         if old.source != new.source:  # more rows of this manifest would tell nothing new
                             wanted.discard(mark_id)
         return origins
+
+
+def first_of(names: Sequence[str]) -> str:
+    return f"{names[0]} and {len(names) - 1:,} more" if len(names) > 1 else names[0]
+
+
+def _manifest_at(store: Store, folder: str) -> Manifest:
+    """With no folder, the store is a `.gpuwm` itself."""
+    if not folder:
+        store, folder = open_store(store.shown.rstrip("/")).split()
+    return Manifest(store, Share(), folder=folder)
 
 
 def _places(location: Location) -> Iterator[_Place]:

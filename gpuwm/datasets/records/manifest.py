@@ -25,9 +25,10 @@ from gpuwm.datasets.stores.store import PLAIN, STATE, ReadError, Store, Traits
 from gpuwm.errors import GpuwmError
 
 VERSION = 1  # of the rows and of job.json
-SOURCES_VERSION = 3
+SOURCES_VERSION = 4
 RETIRED = ".retired"  # the suffix of files of rows whose sources have changed since
 _LATER_SETTINGS = ("fingerprint",)  # a job that was started before they existed may go on with any value
+_WHOLE_MARKED_ROW = re.compile(rb'"status"\s*:\s*"marked".*\}\s*$')
 _VERSION_1_FIELDS = ("name", "size", "stamp", "target", "written", "written_size", "marked", "unmarked")
 
 
@@ -46,6 +47,8 @@ class Done(NamedTuple):
     matched: Sequence[str] = ()  # the patterns that matched any of its members
     groups: Sequence[Sequence[Any]] = ()  # see Tally; none for a loose file that went as planned
     sha256: str | None = None  # of what was written; versions 1 and 2 have none
+    written_stamp: str | None = None  # this and the next are from version 4
+    source_sha256: str | None = None  # a container has one only after --checksum
     version: int = SOURCES_VERSION
 
 
@@ -71,6 +74,10 @@ class Manifest:
             destination is None or self._load(self._job, "destination") in (None, _digest(destination))
         )
 
+    def is_pinned(self) -> bool:
+        """Tell whether it says where its copy lies."""
+        return self.exists() and self._load(self._job, "destination") is not None
+
     def begin(self, settings: dict[str, object], destination: str | None) -> None:
         """Record the settings, or make sure that they are those already recorded."""
         if not self.exists():
@@ -87,6 +94,9 @@ class Manifest:
                 f"{self.store.shown or '.'}: it was started with {', and '.join(differences)}; "
                 "use the same settings to go on, or another destination"
             )
+        if destination and not self.is_pinned():  # it was moved out of its copy
+            content = {"version": VERSION, "settings": recorded, "destination": _digest(destination)}
+            self.store.write(self._job, json.dumps(content, indent=1).encode())
 
     def settings(self) -> dict[str, Any]:
         recorded = self._load(self._job, "settings")
@@ -100,8 +110,14 @@ class Manifest:
             if share == self._share or share.total != self._share.total:
                 self.store.remove(f"{self.folder}/finished/{share.name}")
 
-    def note_finished(self) -> None:
-        self.store.write(f"{self.folder}/finished/{self._share.name}", json.dumps({"version": VERSION}).encode())
+    def note_finished(self, left_over: int) -> None:
+        content = {"version": VERSION, "left_over": left_over}
+        self.store.write(f"{self.folder}/finished/{self._share.name}", json.dumps(content).encode())
+
+    def left_over(self) -> int:
+        """Count the files of the copy whose sources were gone in the latest run."""
+        notes = (f"{self.folder}/finished/{share.name}" for share in self._finished_shares())
+        return sum(int(self._load(name, "left_over") or 0) for name in notes)
 
     def is_finished(self) -> bool:
         counts = Counter(share.total for share in self._finished_shares())
@@ -129,8 +145,23 @@ class Manifest:
     def _members(self, digest: str) -> str:
         return f"{self.folder}/members/{digest[:2]}/{digest}.members"
 
-    def rows_of(self, part: str) -> Iterator[dict[str, Any]]:
-        return (json.loads(line) for owner, line in self._rows(part) if owner is not None)
+    def rows(self, with_retired: bool) -> Iterator[dict[str, Any]]:
+        names = [f"{part}.jsonl" for part in self._listed("parts")]
+        names += [entry.name for entry in self.store.walk(f"{self.folder}/retired")] if with_retired else []
+        return (json.loads(line) for name in names for owner, line in self._lines(name) if owner is not None)
+
+    def lacks_rows(self, part: str, sources: Sequence[Done]) -> bool:
+        with self.store.open(f"{part}.jsonl") as file:
+            found = sum(1 for line in file if _WHOLE_MARKED_ROW.search(line))
+        return found < sum(done.marked for done in sources)
+
+    def all_parts(self) -> Iterator[tuple[str, list[Done]]]:
+        """Of every share. This changes nothing."""
+        return ((part, self._sources(part)) for part in self._listed("parts"))
+
+    def update_sources(self, part: str, changed: Sequence[Done]) -> None:
+        by_name = {done.name: done for done in changed}
+        self._write_sources(part, [by_name.get(done.name, done) for done in self._sources(part)])
 
     def parts(self, is_current: Callable[[Done], bool]) -> Iterator[tuple[str, list[Done]]]:
         """Yield the parts that may hold this share's sources. Those with one that is not current are its own."""
@@ -204,8 +235,11 @@ class Manifest:
         return (name.removesuffix(".jsonl") for name in names if name.endswith(".jsonl"))
 
     def _rows(self, part: str) -> Iterator[tuple[str | None, bytes]]:
+        return self._lines(f"{part}.jsonl")
+
+    def _lines(self, name: str) -> Iterator[tuple[str | None, bytes]]:
         """Yield each line with its source file. A line that is no row of ours has none, and is never dropped."""
-        with self.store.open(f"{part}.jsonl") as file:
+        with self.store.open(name) as file:
             for line in file:
                 try:
                     row = json.loads(line)

@@ -113,11 +113,12 @@ class LocalStore(Store):
         except OSError as error:
             raise ReadError(describe(error)) from error
 
-    def write(self, name: str, data: bytes, traits: Traits = PLAIN) -> None:
+    def write(self, name: str, data: bytes, traits: Traits = PLAIN) -> str:
         with _NewFile(self, name, traits) as descriptor:
             unwritten = memoryview(data)
             while unwritten:
                 unwritten = unwritten[os.write(descriptor, unwritten) :]
+            return str(os.fstat(descriptor).st_mtime_ns)
 
     @contextmanager
     def writing(self, name: str, traits: Traits = PLAIN) -> Iterator[IO[bytes]]:
@@ -132,11 +133,18 @@ class LocalStore(Store):
 
     def remove(self, name: str) -> None:
         try:
+            self._check_inside(self._path(name).rpartition("/")[0] or "/")
             os.unlink(self._path(name))
-        except FileNotFoundError:
+        except (FileNotFoundError, NotADirectoryError):
             pass
         except OSError as error:
             raise self.cannot_write(name, error) from error
+
+    def remove_folder(self, name: str) -> None:
+        with suppress(OSError):
+            self._check_inside(self._path(name))
+            os.rmdir(self._path(name))
+            self._made_folders.clear()
 
     @contextmanager
     def claim(self, share: str, traceless: bool = False) -> Iterator[None]:
@@ -180,10 +188,13 @@ class LocalStore(Store):
     def _path(self, name: str) -> str:
         return f"{self._root.rstrip('/')}/{name}"
 
+    def _check_inside(self, folder: str) -> None:
+        if not f"{os.path.realpath(folder)}/".startswith(f"{self._root.rstrip('/')}/"):
+            raise OSError(f"{folder} leads out of the destination")
+
     def _make_folder(self, folder: str) -> None:
         if folder not in self._made_folders:
-            if not f"{os.path.realpath(folder)}/".startswith(f"{self._root.rstrip('/')}/"):
-                raise OSError(f"{folder} leads out of the destination")
+            self._check_inside(folder)
             os.makedirs(folder, exist_ok=True)
             if len(self._made_folders) > _MOST_KNOWN_FOLDERS:
                 self._made_folders.clear()

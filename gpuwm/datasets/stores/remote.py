@@ -126,8 +126,9 @@ class RemoteStore(Store):
         kind = next(filter(None, map(details.get, _CONTENT_TYPES)), None)
         return {"ContentType": kind} if kind else {}
 
-    def write(self, name: str, data: bytes, traits: Traits = PLAIN) -> None:
-        self._put(name, traits, lambda path, options: self._fs.pipe_file(path, data, **options))
+    def write(self, name: str, data: bytes, traits: Traits = PLAIN) -> str:
+        answer = self._put(name, traits, lambda path, options: self._fs.pipe_file(path, data, **options))
+        return (isinstance(answer, dict) and answer.get("ETag")) or self.stamp(name)
 
     @contextmanager
     def writing(self, name: str, traits: Traits = PLAIN) -> Iterator[IO[bytes]]:
@@ -148,6 +149,12 @@ class RemoteStore(Store):
     def remove(self, name: str) -> None:
         with self._explained(name), suppress(FileNotFoundError):
             _retried(lambda: self._fs.rm_file(self._path(name)))
+
+    def remove_folder(self, name: str) -> None:
+        if not _WHOLE_ON_PUT.intersection(self._protocols):
+            with suppress(Exception):  # each library has its own error for a folder that is not empty
+                if not self._fs.ls(self._path(name)):
+                    self._fs.rmdir(self._path(name))
 
     def claim(self, share: str, traceless: bool = False) -> AbstractContextManager[None]:
         return nullcontext()
@@ -173,17 +180,17 @@ class RemoteStore(Store):
         """HTTP libraries quote the whole URL in their errors."""
         return re.sub(r"\?[^\s'\"]+", "", describe(error)) if self._query else describe(error)
 
-    def _put(self, name: str, traits: Traits, send: Callable[[str, dict[str, Any]], None]) -> None:
+    def _put(self, name: str, traits: Traits, send: Callable[[str, dict[str, Any]], Any]) -> Any:
         if traits.only_if_new and self.entry(name):
-            return
+            return None
         path, kind = self._path(name), traits.headers.get("ContentType") or mimetypes.guess_type(name)[0]
         if "s3" in self._protocols:
             options = {**traits.headers, **({"ContentType": kind} if kind else {})}
         else:
             options = {"content_type": kind} if kind and self.keeps_headers else {}
 
-        def upload(path: str) -> None:
-            send(path, options)
+        def upload(path: str) -> Any:
+            return send(path, options)
 
         temporary = self._path(f"{STATE}/unfinished/{secrets.token_hex(8)}")
 
@@ -194,7 +201,9 @@ class RemoteStore(Store):
             self._fs.mv(temporary, path)
 
         try:
-            _retried((lambda: upload(path)) if _WHOLE_ON_PUT.intersection(self._protocols) else through_temporary)
+            return _retried(
+                (lambda: upload(path)) if _WHOLE_ON_PUT.intersection(self._protocols) else through_temporary
+            )
         except Exception as error:
             raise self.cannot_write(name, error) from error
 

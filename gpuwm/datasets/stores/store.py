@@ -91,6 +91,10 @@ class Store(ABC):
     def remove(self, name: str) -> None: ...
 
     @abstractmethod
+    def remove_folder(self, name: str) -> None:
+        """Only if it is empty."""
+
+    @abstractmethod
     def claim(self, share: str, traceless: bool = False) -> AbstractContextManager[None]:
         """Prepare for a run that writes one share of a job, and clean up after it: if `traceless`, even its lock."""
 
@@ -105,9 +109,14 @@ class Store(ABC):
         with self.open(name) as file:
             return file.read()
 
-    def write(self, name: str, data: bytes, traits: Traits = PLAIN) -> None:
+    def write(self, name: str, data: bytes, traits: Traits = PLAIN) -> str:
+        """Return the stamp that the file has now."""
         with self.writing(name, traits) as file:
             file.write(data)
+        return self.stamp(name)
+
+    def stamp(self, name: str) -> str:
+        return entry.stamp if (entry := self.entry(name)) else ""
 
     def headers(self, name: str) -> dict[str, Any]:
         return {}

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
-import itertools
 import time
 import warnings
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
 
@@ -22,12 +22,15 @@ from gpuwm.execution.plan import Plan
 from gpuwm.execution.run import listing_errors_explained, open_pool, run_plan
 from gpuwm.jobs.embed.delivery import UnitResult
 from gpuwm.jobs.embed.destination import Destination
+from gpuwm.jobs.embed.neighbours import check_neighbours
 from gpuwm.jobs.embed.options import Copy, EmbedJob, Options
 from gpuwm.jobs.embed.references import References
-from gpuwm.jobs.embed.restart import skip_finished
+from gpuwm.jobs.embed.release import record_release
+from gpuwm.jobs.embed.restart import Restart
 from gpuwm.jobs.embed.tally import COPIED, LEFT_OUT, MARKED, Group, Summary, Tally
 from gpuwm.jobs.embed.targets import assign_targets
 from gpuwm.jobs.embed.wholes import keep_parts_unopened
+from gpuwm.jobs.embed.withdrawn import Withdrawn
 from gpuwm.jobs.embed.worker import EmbedWorker
 from gpuwm.keys import Key
 from gpuwm.pipeline.settings import AUTO
@@ -41,6 +44,8 @@ def make_copies(
     """`parent` is the folder that holds the copies, if they have one."""
     started, (key, settings, backend), first = time.perf_counter(), parts_of(marker), places[0]
     settings = first.suited(dataclasses.replace(settings, id=settings.id or AUTO) if parent else settings)
+    if options.prune and origin.single:
+        raise GpuwmError("--prune takes a folder as the source; with one file it would delete all else in the copy")
     copies = [each.as_copy(options.dry_run) for each in places]
     job = EmbedJob(key, settings, options, origin.store, copies, origin.single is not None, first.file_name is not None)
     with_state: set[str] = set()
@@ -55,8 +60,9 @@ def make_copies(
         assign_targets(plan, settings.format, first.file_name)
         keep_parts_unopened(plan, origin.store)
         plans = [stack.enter_context(closing(plan.copy())) for _ in places] if len(places) > 1 else [plan]
-        for place, own in zip(places, plans, strict=True):
+        for place, copy, own in zip(places, copies, plans, strict=True):
             place.check(own)
+            check_neighbours(place, copy.label, own, origin.store, key)
         states = [_CopyState(job, *each) for each in zip(copies, places, plans, strict=True)]
         for state in states:
             state.begin(stack)
@@ -69,6 +75,8 @@ def make_copies(
                     states[number].take(result)
         for state in states:
             state.finish()
+        for state in states:
+            state.release()
         if options.patterns and options.share.total == 1:
             _warn_of_idle_patterns(options.patterns, plan, states[0].tally)
     return [state.summary(time.perf_counter() - started, pool.backend) for state in states]
@@ -80,21 +88,23 @@ class _CopyState:
     def __init__(self, job: EmbedJob, copy: Copy, place: Destination, plan: Plan) -> None:
         self._job, self._copy, self._place, self._plan = job, copy, place, plan
         self._references, self.tally = References(plan, job, copy), Tally()
+        self._withdrawn = Withdrawn(plan, place, job.options)
+        self._restart = Restart(plan, job.source, place, job.options, self._withdrawn)
         self._done_before = self._bytes_in = self._bytes_out = 0
 
     def begin(self, stack: ExitStack) -> None:
-        """Take off the plan what an earlier run has done."""
+        """Take off the plan what an earlier run has done, and off the copy what should no longer be there."""
+        options = self._job.options
         if self._copy.manifest is None:
-            return
-        settings, options = dataclasses.replace(self._job.settings, label=self._copy.label), self._job.options
-        stack.enter_context(self._place.claim(settings.describe(self._job.key) | {"unmarked": options.unmarked}))
-        self._copy.manifest.note_unfinished()
-        finished = skip_finished(self._plan, self._place, options)
-        while some := list(itertools.islice(finished, 1000)):
-            tally = Tally(matched={pattern for done in some for pattern in done.matched})
-            tally.count(group for done in some for group in _groups_of(done))
-            self.take(UnitResult(tally, some, []))
-        self._done_before = self.tally.marked + self.tally.unmarked
+            self._withdrawn.note_all()
+        else:
+            settings = dataclasses.replace(self._job.settings, label=self._copy.label)
+            stack.enter_context(self._place.claim(settings.describe(self._job.key) | {"unmarked": options.unmarked}))
+            self._copy.manifest.note_unfinished()
+            for finished in self._restart.finished():
+                self.take(UnitResult(_tally_of(finished), finished, []))
+            self._done_before = self.tally.marked + self.tally.unmarked
+        self._withdrawn.settle()
 
     def take(self, result: UnitResult) -> None:
         self.tally.add(result.tally)
@@ -106,7 +116,17 @@ class _CopyState:
         for result in self._references.update_all():
             self.take(result)
         if self._copy.manifest:
-            self._copy.manifest.note_finished()
+            self._withdrawn.finish()
+            self._copy.manifest.note_finished(self._left_over)
+
+    def release(self) -> None:
+        if self._copy.manifest and self._job.options.release:
+            record_release(self._job.options.release, self._plan, self._place)
+
+    @property
+    def _left_over(self) -> int:
+        """One file may well be marked into a folder that holds others."""
+        return 0 if self._job.is_single else self._withdrawn.left_over
 
     def summary(self, seconds: float, backend: str) -> Summary:
         tally, manifest = self.tally, self._copy.manifest
@@ -127,6 +147,10 @@ class _CopyState:
             manifest=manifest.store.show(manifest.folder) if manifest else None,
             bytes_in=self._bytes_in,
             bytes_out=self._bytes_out if manifest else 0,
+            left_over=self._left_over,
+            pruned=self._withdrawn.pruned,
+            mended=self._restart.mended,
+            release=self._job.options.release if manifest else None,
         )
 
 
@@ -144,11 +168,13 @@ def _drop_earlier_copies(plan: Plan, source: Store, folders: set[str], key: Key,
     return groups
 
 
-def _groups_of(done: Done) -> list[Group]:
-    if done.groups or done.written is None:
-        return [Group._make(group) for group in done.groups]
-    pattern = names.group_of(done.name)
-    return [Group(pattern, MARKED, None, 1) if done.marked else Group(pattern, COPIED, causes.OTHER, 1)]
+def _tally_of(finished: Sequence[Done]) -> Tally:
+    tally = Tally(matched={pattern for done in finished for pattern in done.matched})
+    tally.count(group for done in finished for group in done.groups)
+    plain = Counter((names.group_of(d.name), bool(d.marked)) for d in finished if d.written and not d.groups)
+    for (pattern, is_marked), count in plain.items():
+        tally.count([Group(pattern, MARKED, None, count) if is_marked else Group(pattern, COPIED, causes.OTHER, count)])
+    return tally
 
 
 def _warn_of_idle_patterns(patterns: Patterns, plan: Plan, tally: Tally) -> None:

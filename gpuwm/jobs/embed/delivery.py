@@ -29,6 +29,14 @@ class Referrer(NamedTuple):
     is_table: bool
 
 
+class Receipt(NamedTuple):
+    """Of a file that was written."""
+
+    sha256: str | None = None
+    stamp: str | None = None
+    source_sha256: str | None = None
+
+
 class UnitResult(NamedTuple):
     tally: Tally
     done: list[Done]
@@ -55,21 +63,26 @@ class Delivery:
 
     def __init__(self, job: EmbedJob, copy: Copy) -> None:
         self._patterns, self._copy, self.scope = job.options.patterns, copy, FolderScope(job)
+        self._hashes_all_sources = job.options.checksum  # for a container, that takes a pass of its own
         self._rows, self._done, self._referrers = Rows(self._patterns, copy.label), list[Done](), list[Referrer]()
 
-    def write(self, member: LooseFile, outcome: Outcome) -> Outcome:
-        """Threads call this at once. Return the outcome with the digest of what was written."""
+    def write(self, member: LooseFile, outcome: Outcome) -> tuple[Outcome, Receipt]:
+        """Threads call this at once."""
         if self._copy.store is None or outcome.role:
-            return outcome
+            return outcome, Receipt()
         try:
-            digest = _write(self._copy.store, member, outcome)
+            receipt = _write(self._copy.store, member, outcome)
+            if member.blob and outcome.replacement and outcome.replacement.blob is member.blob:
+                receipt = receipt._replace(source_sha256=receipt.sha256)
+            elif member.blob and (isinstance(member.blob, Held) or outcome.marked or self._hashes_all_sources):
+                receipt = Receipt(receipt.sha256, receipt.stamp, member.blob.sha256())
         except ReadError as error:
-            return Outcome.of_error(unreadable(error), copy=None)
-        if digest and outcome.members and self._copy.manifest:
-            self._copy.manifest.write_members(digest, outcome.members.members)
-        return Outcome(*outcome[:-1], digest)
+            return Outcome.of_error(unreadable(error), copy=None), Receipt()
+        if receipt.sha256 and outcome.members and self._copy.manifest:
+            self._copy.manifest.write_members(receipt.sha256, outcome.members.members)
+        return outcome, receipt
 
-    def record(self, member: LooseFile, outcome: Outcome) -> None:
+    def record(self, member: LooseFile, outcome: Outcome, receipt: Receipt) -> None:
         if outcome.role:
             self._referrers.append(Referrer(member.file, outcome.role, is_table=outcome.members is not None))
             return
@@ -90,7 +103,9 @@ class Delivery:
             choice=self._patterns.stamp(entry.name, inner is not None),
             matched=sorted(inner.matched) if inner else (),
             groups=[group] if group else (inner and inner.groups) or (),
-            sha256=outcome.sha256,
+            sha256=receipt.sha256,
+            written_stamp=receipt.stamp,
+            source_sha256=receipt.source_sha256,
         )
         self._done.append(done)
 
@@ -100,17 +115,17 @@ class Delivery:
         return UnitResult(self._rows.tally, self._done, self._referrers)
 
 
-def _write(store: Store, member: LooseFile, outcome: Outcome) -> str | None:
+def _write(store: Store, member: LooseFile, outcome: Outcome) -> Receipt:
     if outcome.replacement is None or (blob := outcome.replacement.blob) is None:
         if outcome.cause in _KEEP_THEIR_FOLDER and "/" in member.name:
             store.make_folder(member.name.rpartition("/")[0])  # a class keeps its number only if its folder stays
-        return None
+        return Receipt()
     name = outcome.replacement.claimed
     traits = member.traits(converted=outcome.marked is not None and name != member.name)
     if isinstance(blob, Held):
-        store.write(name, blob.data, traits)
-    elif not isinstance(blob, Written):
+        return Receipt(blob.sha256(), store.write(name, blob.data, traits))
+    if not isinstance(blob, Written):
         with store.writing(name, traits) as file, closing(Written(file)) as written:
             blob.copy_to(written.file)
         blob = written
-    return blob.sha256()
+    return Receipt(blob.sha256(), store.stamp(name))

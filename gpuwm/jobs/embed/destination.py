@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 
 from gpuwm.datasets.container_kinds import has_container_name
 from gpuwm.datasets.database import as_blob, as_text
-from gpuwm.datasets.records.manifest import Done, Manifest
+from gpuwm.datasets.records.manifest import Manifest
 from gpuwm.datasets.shares import Share
 from gpuwm.datasets.stores.locations import Location, Source, open_store
 from gpuwm.datasets.stores.store import Entry, Store
@@ -24,6 +25,7 @@ class Destination:
         self, origin: Source, label: str, location: Location, manifest: Location | None, share: Share, is_folder: bool
     ) -> None:
         self._origin, self._label, self._share = origin, label, share
+        self.with_records: set[str] = set()  # after `check`: the folders of the copy that hold a manifest
         self.store, self.file_name = _open(location, None if is_folder else origin.single)
         self._at, self._source_at = (
             self.store.locate(""),
@@ -77,6 +79,13 @@ class Destination:
                 f"{store.show(name)}: it exists and gpuwm did not write it, or did so with another --manifest; "
                 "choose another destination"
             )
+        if self._apart and self.manifest.exists():
+            is_ours = self.manifest.is_for(self._at) if self.manifest.is_pinned() else self._has_no_copy()
+            if not is_ours:
+                raise GpuwmError(
+                    f"{self.manifest.store.shown}: it holds the records of another destination than "
+                    f"{self.store.shown}; give each copy a --manifest of its own"
+                )
 
     @contextmanager
     def claim(self, settings: dict[str, object]) -> Iterator[None]:
@@ -88,12 +97,10 @@ class Destination:
                 stack.enter_context(self.store.claim(name, traceless=True))
             yield
 
-    def has_output(self, done: Done) -> bool:
-        """After `check`, tell whether what an earlier run wrote is still there."""
-        if done.written is None:
-            return True
-        found = self._database.execute("SELECT size FROM present WHERE name = ?", (as_blob(done.written),)).fetchone()
-        return found == (done.written_size,)
+    def _has_no_copy(self) -> bool:
+        """Tell whether records that do not say where their copy lies were moved out of it."""
+        written = (done.written for _, sources in self.manifest.all_parts() for done in sources if done.written)
+        return not any(map(self.manifest.store.entry, itertools.islice(written, 10)))
 
     def _list_present(self) -> None:
         entries: Iterable[Entry]
@@ -101,10 +108,12 @@ class Destination:
             (target,) = self._database.execute("SELECT target FROM files").fetchone()
             entries = filter(None, map(self.store.entry, {as_text(target), single.name}))
         else:
-            entries = self.store.walk(skip=self._source_at if self._holds_source else None)
-        files = ((as_blob(entry.name), entry.size) for entry in entries if not entry.is_empty_folder)
-        self._database.execute("CREATE TABLE present (name BLOB PRIMARY KEY, size INT) WITHOUT ROWID")
-        self._database.executemany("INSERT OR IGNORE INTO present VALUES (?, ?)", files)
+            entries = self.store.walk(
+                skip=self._source_at if self._holds_source else None, with_state=self.with_records
+            )
+        files = ((as_blob(entry.name), entry.size, entry.stamp) for entry in entries if not entry.is_empty_folder)
+        self._database.execute("CREATE TABLE present (name BLOB PRIMARY KEY, size INT, stamp TEXT) WITHOUT ROWID")
+        self._database.executemany("INSERT OR IGNORE INTO present VALUES (?, ?, ?)", files)
 
     def _output_within(self, place: str) -> str | None:
         """An unmarked picture is copied under its own name, so that counts as an output too."""

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Sequence
 
 from gpuwm.api import Watermarker, parts_of
-from gpuwm.datasets.labels import check_folder_names, read_labels
+from gpuwm.datasets.labels import check_folder_names, read_labels, warn_if_in_source
 from gpuwm.datasets.patterns import Globs, Patterns
 from gpuwm.datasets.records.manifest import Manifest
 from gpuwm.datasets.shares import Share
 from gpuwm.datasets.stores.locations import Location, open_source, open_store
-from gpuwm.errors import GpuwmError
+from gpuwm.errors import GpuwmError, GpuwmWarning
 from gpuwm.jobs.embed.copies import MOST_COPIES, make_copies
 from gpuwm.jobs.embed.destination import Destination
 from gpuwm.jobs.embed.options import Options
@@ -31,6 +32,9 @@ def embed_dataset(
     skip: Globs = (),
     exclude: Globs = (),
     dry_run: bool = False,
+    prune: bool = False,
+    checksum: bool = False,
+    release: str | None = None,
     manifest: Location | None = None,
     workers: int | None = None,
     shard: str | tuple[int, int] | None = None,
@@ -50,6 +54,9 @@ def embed_dataset(
         skip: Patterns of what to copy as it is.
         exclude: Patterns of what to leave out.
         dry_run: Write nothing, and say what would be done.
+        prune: Delete from the copy what gpuwm wrote for sources that are gone.
+        checksum: Compare sources and outputs with their recorded digests, and not only by size and time.
+        release: Record the finished copy under this name.
         manifest: A folder for the records, if they should not lie in the copy.
         workers: CPU cores to use; by default, all.
         shard: "I/N" or (I, N), to do one of N shares of the job.
@@ -68,6 +75,9 @@ def embed_dataset(
         unmarked=unmarked,
         strict=strict,
         dry_run=dry_run,
+        prune=prune,
+        checksum=checksum,
+        release=release,
         workers=workers,
         ray=ray,
         progress=progress,
@@ -90,6 +100,9 @@ def embed_copies(
     skip: Globs = (),
     exclude: Globs = (),
     dry_run: bool = False,
+    prune: bool = False,
+    checksum: bool = False,
+    release: str | None = None,
     manifest: Location | None = None,
     workers: int | None = None,
     shard: str | tuple[int, int] | None = None,
@@ -117,6 +130,9 @@ def embed_copies(
         unmarked=unmarked,
         strict=strict,
         dry_run=dry_run,
+        prune=prune,
+        checksum=checksum,
+        release=release,
         workers=workers,
         ray=ray,
         progress=progress,
@@ -126,8 +142,17 @@ def embed_copies(
     listed = list(dict.fromkeys(read_labels(labels) if isinstance(labels, os.PathLike) else map(str, labels)))
     check_folder_names(listed)
     origin, parent = open_source(source), open_store(destination)
-    if Manifest(parent, Share()).exists():
-        raise GpuwmError(f"{parent.shown}: it is one recipient's copy, which must not hold those of others")
+    for store in (parent, *([] if manifest is None else [open_store(manifest)])):
+        if Manifest(store, Share()).exists():
+            raise GpuwmError(
+                f"{store.shown}: it is one recipient's copy or records, which must not hold those of others"
+            )
+    if isinstance(labels, os.PathLike):
+        warn_if_in_source(labels, source)
+    _, settings, _ = parts_of(marker)
+    if len(listed) > 1 and settings.has_fixed_id and not settings.fingerprint:
+        text = "with one ID and no fingerprint, all recipients get the same bytes, and a leak names none of them"
+        warnings.warn(text, GpuwmWarning, stacklevel=2)
     if not origin.single and parent.locate("") == origin.store.locate(""):
         raise GpuwmError(f"{parent.shown}: the destination is the source, and sources are never written to")
 
@@ -138,6 +163,8 @@ def embed_copies(
     summaries = []
     for start in range(0, len(listed), MOST_COPIES):
         summaries += make_copies(origin, marker, list(map(place, listed[start : start + MOST_COPIES])), options, parent)
+    if len(listed) > 1 and options.share.total == 1 and not any(each.marked for each in summaries):
+        warnings.warn("nothing is marked, so all recipients get the same bytes", GpuwmWarning, stacklevel=2)
     return dict(zip(listed, summaries, strict=True))
 
 

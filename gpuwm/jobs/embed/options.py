@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from gpuwm.datasets.patterns import Patterns
+from gpuwm.datasets.records import releases
 from gpuwm.datasets.records.manifest import Manifest
 from gpuwm.datasets.shares import Share
 from gpuwm.datasets.stores.store import Store
@@ -23,6 +24,9 @@ class Options:
     unmarked: str
     strict: bool
     dry_run: bool
+    prune: bool
+    checksum: bool
+    release: str | None
     workers: int | None
     ray: str | None
     progress: bool
@@ -30,6 +34,10 @@ class Options:
     def __post_init__(self) -> None:
         if self.unmarked not in ("copy", "omit"):
             raise GpuwmError(f"unmarked must be 'copy' or 'omit', not {self.unmarked!r}")
+        if self.release is not None:
+            releases.check_name(self.release)
+            if self.share.total > 1:
+                raise GpuwmError("a release is of a whole copy: when all shares are done, run once without --shard")
 
     @property
     def omits_unmarked(self) -> bool:

@@ -24,7 +24,6 @@ class Outcome(NamedTuple):
     temporary: bool = False  # a later run should try again
     role: Role | None = None  # of a file that refers to others, and that is still to be updated
     members: Rows | None = None  # of a container
-    sha256: str | None = None  # of a loose file, once it is written
 
     @classmethod
     def left_out(cls, cause: str, reason: str, has_row: bool = True) -> Outcome:

@@ -59,7 +59,7 @@ class References:
                 listing = listing or Listing(self._outputs())
                 delivery = Delivery(self._job, self._copy)
                 for member, outcome in (self._outcome(referrer, listing) for referrer in unit):
-                    delivery.record(member, delivery.write(member, outcome))
+                    delivery.record(member, *delivery.write(member, outcome))
                 result = delivery.finish(["referrers", [referrer.file for referrer in unit]])
                 for done in result.done:
                     if done.changed:

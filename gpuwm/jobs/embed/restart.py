@@ -1,55 +1,126 @@
-"""Going on with a job: what its manifest has as done is not done again."""
+"""Going on with a job: what its manifest has as done, and is still as it was written, is not done again."""
 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from enum import Enum, auto
 
 from gpuwm import causes
 from gpuwm.datasets import names
+from gpuwm.datasets.blobs import digest_of
 from gpuwm.datasets.database import as_blob, as_text
 from gpuwm.datasets.records.manifest import Done
+from gpuwm.datasets.stores.store import Entry, ReadError, Store
+from gpuwm.execution.layout import usable_cores
 from gpuwm.execution.plan import Plan
 from gpuwm.images import sniff
 from gpuwm.jobs.embed.destination import Destination
 from gpuwm.jobs.embed.options import Options
 from gpuwm.jobs.embed.tally import LEFT_OUT, Group
+from gpuwm.jobs.embed.withdrawn import Withdrawn
+
+_PLANNED = """SELECT files.size, files.stamp, target, present.size, present.stamp
+    FROM files LEFT JOIN present ON present.name = ? WHERE files.name = ?"""
 
 
-def skip_finished(plan: Plan, destination: Destination, options: Options) -> Iterator[Done]:
-    """Yield what is finished, and take it off the plan. Take off the manifest what must be done again."""
-    database = plan.database
-    database.execute("CREATE TABLE outdated (part TEXT, name BLOB, written BLOB)")
-
-    def is_current(done: Done) -> bool:
-        query = "SELECT size, stamp, target FROM files WHERE name = ?"
-        planned = database.execute(query, (as_blob(done.name),)).fetchone()
-        if planned is None:  # it is gone from the source, but its copy may have been handed over
-            return True
-        is_unchanged = planned == (done.size, done.stamp, as_blob(done.target))
-        return is_unchanged and destination.has_output(done) and _follows_options(done, options)
-
-    for part, sources in destination.manifest.parts(is_current):
-        for done in sources:
-            name = as_blob(done.name)
-            if not is_current(done):
-                database.execute(
-                    "INSERT INTO outdated VALUES (?, ?, ?)", (part, name, done.written and as_blob(done.written))
-                )
-            elif database.execute("UPDATE files SET todo = 0 WHERE name = ? AND todo", (name,)).rowcount:
-                yield done._replace(changed=done.changed or done.marked > 0)
-    _remove_outdated(plan, destination)
+class _State(Enum):
+    CURRENT = auto()
+    DOUBTFUL = auto()  # only digests can tell
+    OUTDATED = auto()
+    SPOILT = auto()  # its output is not the one that was written
+    WITHDRAWN = auto()
 
 
-def _remove_outdated(plan: Plan, destination: Destination) -> None:
-    query = "SELECT part, name, CASE WHEN todo THEN written END FROM outdated JOIN files USING (name) ORDER BY part"
-    for part, rows in itertools.groupby(plan.database.execute(query), lambda row: row[0]):
-        sources = []
-        for _, name, written in rows:
-            sources.append(as_text(name))
-            if written:
-                destination.store.remove(as_text(written))
-        destination.manifest.drop(part, sources)
+class Restart:
+    def __init__(
+        self, plan: Plan, source: Store, destination: Destination, options: Options, withdrawn: Withdrawn
+    ) -> None:
+        self._database, self._source, self._options, self._withdrawn = plan.database, source, options, withdrawn
+        self._store, self._manifest = destination.store, destination.manifest
+        self.mended = 0
+
+    def finished(self) -> Iterator[list[Done]]:
+        """Yield what is finished, and take it off the plan. Take off the manifest what must be done again."""
+        database = self._database
+        database.execute("CREATE TABLE outdated (part TEXT, name BLOB, written BLOB)")
+        for part, sources in self._manifest.parts(self._needs_no_change):
+            current = []
+            for done, state in zip(sources, self._states(part, sources), strict=True):
+                name = as_blob(done.name)
+                if state is _State.WITHDRAWN:
+                    self._withdrawn.note(part, done)
+                elif state is not _State.CURRENT:
+                    self.mended += state is _State.SPOILT
+                    database.execute(
+                        "INSERT INTO outdated VALUES (?, ?, ?)", (part, name, done.written and as_blob(done.written))
+                    )
+                elif database.execute("UPDATE files SET todo = 0 WHERE name = ? AND todo", (name,)).rowcount:
+                    current.append(done if done.changed or not done.marked else done._replace(changed=True))
+            yield current
+        self._remove_outdated()
+
+    def _needs_no_change(self, done: Done) -> bool:
+        state, _ = self._by_listings(done)
+        return state is _State.CURRENT or (state is _State.WITHDRAWN and not self._options.prune)
+
+    def _states(self, part: str, sources: Sequence[Done]) -> list[_State]:
+        judged = list(map(self._by_listings, sources))
+        states = [state for state, _ in judged]
+        if not (doubtful := [at for at, state in enumerate(states) if state is _State.DOUBTFUL]):
+            return states
+        if self._options.checksum and self._manifest.lacks_rows(part, sources):
+            return [_State.OUTDATED if state is _State.DOUBTFUL else state for state in states]
+        with ThreadPoolExecutor(max(self._store.requests, self._source.requests, usable_cores())) as threads:
+            for at, state in zip(
+                doubtful, threads.map(self._by_digests, (sources[at] for at in doubtful)), strict=True
+            ):
+                states[at] = state
+        # Their new stamps spare the next run this reading.
+        confirmed = ((sources[at], judged[at][1]) for at in doubtful if states[at] is _State.CURRENT)
+        if moved := [done._replace(written_stamp=stamp) for done, stamp in confirmed if stamp != done.written_stamp]:
+            self._manifest.update_sources(part, moved)
+        return states
+
+    def _by_listings(self, done: Done) -> tuple[_State, str | None]:
+        """Also return the stamp that its output has now."""
+        planned = self._database.execute(
+            _PLANNED, (done.written and as_blob(done.written), as_blob(done.name))
+        ).fetchone()
+        if planned is None:
+            return _State.WITHDRAWN, None
+        size, stamp = planned[3:]
+        if planned[:3] != (done.size, done.stamp, as_blob(done.target)) or not _follows_options(done, self._options):
+            return _State.OUTDATED, stamp
+        if done.written is not None and size != done.written_size:
+            return _State.OUTDATED if size is None else _State.SPOILT, stamp
+        is_doubtful = self._options.checksum or (done.sha256 and stamp != done.written_stamp)
+        return _State.DOUBTFUL if is_doubtful else _State.CURRENT, stamp
+
+    def _by_digests(self, done: Done) -> _State:
+        if done.written is not None and not _has_digest(self._store, done.written, done.written_size, done.sha256):
+            return _State.SPOILT if done.sha256 else _State.OUTDATED
+        if self._options.checksum and not _has_digest(self._source, done.name, done.size, done.source_sha256):
+            return _State.OUTDATED
+        return _State.CURRENT
+
+    def _remove_outdated(self) -> None:
+        query = "SELECT part, name, CASE WHEN todo THEN written END FROM outdated JOIN files USING (name) ORDER BY part"
+        for part, rows in itertools.groupby(self._database.execute(query), lambda row: row[0]):
+            sources = []
+            for _, name, written in rows:
+                sources.append(as_text(name))
+                if written:
+                    self._store.remove(as_text(written))
+            self._manifest.drop(part, sources)
+
+
+def _has_digest(store: Store, name: str, size: int, sha256: str | None) -> bool:
+    try:
+        return sha256 is not None and digest_of(store, Entry(name, size, "")) == sha256
+    except ReadError:
+        return False
 
 
 def _follows_options(done: Done, options: Options) -> bool:

@@ -55,7 +55,7 @@ class Rows:
             tally.add(outcome.members.tally)
             return None
         if outcome.has_row:
-            self.lines.file.write(self._row(source, path, outcome, scope).encode())
+            self.lines.file.write(self._row(source, path, member, outcome, scope).encode())
         if outcome.cause == causes.OTHER and (member.blob is None or member.row is not None):
             return None
         if outcome.marked:
@@ -78,13 +78,13 @@ class Rows:
         self._tally.count(Group(*alike, files) for alike, files in self._as_planned.items())
         self._as_planned.clear()
 
-    def _row(self, source: str, path: str | None, outcome: Outcome, scope: Scope) -> str:
+    def _row(self, source: str, path: str | None, member: Member, outcome: Outcome, scope: Scope) -> str:
         """JSON in ASCII, so that a name which is not valid Unicode survives. `json.dumps` takes four times as long."""
         shard = f' "shard": {_text(scope.outermost)},' if scope.depth else ""
         place = f'"source": {quoted(source)}, "path": {_text(path)},{shard}'
         known = f'"version": {VERSION}, {place} "label": {self._label}'
         marked, blob = outcome.marked, outcome.replacement and outcome.replacement.blob
-        if marked is None or not blob:
+        if marked is None or not blob or member.blob is None:
             why = f'"cause": {_text(outcome.cause)}, "reason": {quoted(outcome.reason)}'
             return f'{{{known}, "status": "unmarked", {why}, "id": null, "psnr": null, "crc32": null}}\n'
         mark_id = "null" if marked.id is None else f'"{marked.id:016x}"'
@@ -92,7 +92,7 @@ class Rows:
         return (
             f'{{{known}, "status": "marked", "cause": null, "reason": null, "id": {mark_id}, '
             f'"fingerprint": {marked.fingerprint or "null"}, "psnr": {marked.psnr}, "crc32": "{blob.crc32()}", '
-            f'"unmarked_inside": {outcome.unmarked_inside}, '
+            f'"source_sha256": "{member.blob.sha256()}", "unmarked_inside": {outcome.unmarked_inside}, '
             f'"alpha_changed": {"true" if marked.alpha_changed else "false"}{binding}}}\n'
         )
 

@@ -47,6 +47,10 @@ class Summary:
     manifest: str | None = None  # the folder of its rows
     bytes_in: int = 0  # of the source files
     bytes_out: int = 0  # of their copies
+    left_over: int = 0  # files that are still in the copy, though their sources are gone
+    pruned: int = 0  # such files that were deleted, or in a dry run would be
+    mended: int = 0  # files of the copy that were no longer as they had been written
+    release: str | None = None  # the name under which this state is recorded
 
 
 @dataclass

@@ -11,7 +11,7 @@ from gpuwm.errors import PictureError
 from gpuwm.execution.plan import Unit
 from gpuwm.execution.process import Notify
 from gpuwm.execution.worker import Allocation, Worker
-from gpuwm.jobs.embed.delivery import Delivery, UnitResult, load
+from gpuwm.jobs.embed.delivery import Delivery, Receipt, UnitResult, load
 from gpuwm.jobs.embed.options import EmbedJob
 from gpuwm.jobs.embed.outcome import Outcome
 from gpuwm.jobs.embed.rewriting import Rewriter
@@ -51,9 +51,9 @@ class EmbedWorker(Worker[EmbedJob, FileToMark, FileResult, list[tuple[int, UnitR
         marked = self.answers(judged)
         settled = ((step.member, rewriter.settle(step, result, scope)) for step, result in marked)
         written = self.transferred(partial(_write, deliveries), settled, _bytes_held, writes)
-        for member, outcomes in written:
-            for delivery, outcome in zip(deliveries, outcomes, strict=True):
-                delivery.record(member, outcome)
+        for member, results in written:
+            for delivery, (outcome, receipt) in zip(deliveries, results, strict=True):
+                delivery.record(member, outcome, receipt)
         return [delivery.finish(files) for delivery in deliveries]
 
     def _passes(self, unit: Unit) -> Iterator[tuple[Unit, list[int]]]:
@@ -73,7 +73,7 @@ class EmbedWorker(Worker[EmbedJob, FileToMark, FileResult, list[tuple[int, UnitR
             yield from ((files, numbers[start : start + at_once]) for start in range(0, len(numbers), at_once))
 
 
-def _write(deliveries: list[Delivery], settled: Settled) -> Settled:
+def _write(deliveries: list[Delivery], settled: Settled) -> tuple[LooseFile, list[tuple[Outcome, Receipt]]]:
     member, outcomes = settled
     return member, [delivery.write(member, outcome) for delivery, outcome in zip(deliveries, outcomes, strict=True)]
 

@@ -12,7 +12,8 @@ from contextlib import closing
 from typing import Any
 
 from gpuwm.api import Watermarker, parts_of
-from gpuwm.datasets.records.lookup import Lookup
+from gpuwm.datasets.labels import as_labels, spellings_of
+from gpuwm.datasets.records.lookup import Lookup, first_of
 from gpuwm.datasets.shares import Share
 from gpuwm.datasets.stores.locations import Location, open_source, open_store, several
 from gpuwm.errors import GpuwmError, GpuwmWarning
@@ -33,6 +34,7 @@ def extract_dataset(
     marker: Watermarker | Sequence[Watermarker],
     *,
     manifests: Location | Sequence[Location] = (),
+    labels: str | Sequence[object] = (),
     out: Location | None = None,
     workers: int | None = None,
     shard: str | tuple[int, int] | None = None,
@@ -45,6 +47,7 @@ def extract_dataset(
         sources: Pictures, containers, folders or fsspec URLs.
         marker: Gives the key and the backend. Several markers stand for several keys.
         manifests: Copies or records, whose rows turn IDs back into recipients and sources.
+        labels: Recipients whose IDs are worked out from each picture's path, for marks that have no manifest.
         out: A folder for each message, file or logo that is found.
         workers, shard, ray, progress: As for `embed_dataset`.
 
@@ -61,13 +64,13 @@ def extract_dataset(
     keys = list(dict.fromkeys(key for key, _, _ in parts))
     _, _, backend = parts[0]
     if lookup and (others := lookup.made_with_another_key(keys)):
-        more = f" and {len(others) - 1} more" if len(others) > 1 else ""
         warnings.warn(
-            f"{others[0]}{more}: the manifest was made with another key, so its marks will not be found",
+            f"{first_of(others)}: the manifest was made with another key, so its marks will not be found",
             GpuwmWarning,
             stacklevel=2,
         )
-    job = ExtractJob(keys, [source.store for source in opened], None if out is None else open_store(out))
+    spellings = [spelling for label in as_labels(labels) for spelling in spellings_of(label)]
+    job = ExtractJob(keys, [source.store for source in opened], None if out is None else open_store(out), spellings)
 
     def rows() -> Iterator[Row]:
         with (

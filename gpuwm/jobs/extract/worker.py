@@ -8,6 +8,7 @@ import json
 import os
 import re
 import zlib
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -21,8 +22,10 @@ from gpuwm.execution.sources import picture_items
 from gpuwm.execution.worker import Allocation, Worker
 from gpuwm.images.picture import saved
 from gpuwm.keys import Key
+from gpuwm.marks.identity.word import derive_ids
 from gpuwm.pipeline.extraction import Extractor, read_files
 from gpuwm.pipeline.finding import Finding
+from gpuwm.pipeline.settings import label_text
 
 _LONGEST_STEM = 120  # bytes; with a carried file's name it stays within the 255 that file systems allow
 
@@ -32,6 +35,7 @@ class ExtractJob:
     keys: list[Key]
     sources: list[Store]
     out: Store | None
+    labels: Sequence[str] = ()
 
 
 class ExtractWorker(Worker[ExtractJob, bytes, Finding, bytes]):
@@ -59,7 +63,7 @@ class ExtractWorker(Worker[ExtractJob, bytes, Finding, bytes]):
             "id": finding.id,
             "other_ids": list(finding.other_ids),
             "message": finding.message,
-            **dict.fromkeys(("label", "source", "manifest")),
+            **self._origin(finding.id, path),
             "other_origins": [],
             "confidence": finding.confidence,
             "signal": finding.signal,
@@ -72,6 +76,16 @@ class ExtractWorker(Worker[ExtractJob, bytes, Finding, bytes]):
             "note": finding.note,
             "error": str(outcome) if isinstance(outcome, PictureError) else None,
         }
+
+    def _origin(self, mark_id: str | None, path: str) -> dict[str, str | None]:
+        """Its name may be any end of its path. Each try agrees by chance once in 2 ** 64."""
+        parts, labels = path.split("/"), self.job.labels
+        for name in ("/".join(parts[first:]) for first in range(len(parts) + 1)) if mark_id and labels else ():
+            for key in self.job.keys:
+                ids = derive_ids(key, labels, [name.encode(errors="surrogatepass")] * len(labels)).tolist()
+                if (wanted := int(mark_id or "", 16)) in ids:
+                    return {"label": label_text(labels[ids.index(wanted)]), "source": name or None, "manifest": None}
+        return dict.fromkeys(("label", "source", "manifest"))
 
     def _save(self, finding: Finding, name: str) -> list[str]:
         if self.job.out is None:

@@ -32,6 +32,7 @@ from gpuwm.pipeline.finding import Finding
 from gpuwm.tracing import likeness, placing
 from gpuwm.tracing.case import Match
 from gpuwm.tracing.evidence import Comparer
+from gpuwm.tracing.index import IndexEntry
 from gpuwm.tracing.likeness import Likeness
 
 _MOST_LEAK_PIXELS, _ENOUGH_SIDE = 2_000_000, 500  # a larger leak is shrunk, but a strip stays that wide
@@ -42,7 +43,7 @@ _CROP = 512  # of a large leak, in which only its full-size tile can be read
 
 class Described(NamedTuple):
     file: Entry
-    pictures: list[tuple[str, Likeness]]
+    pictures: list[IndexEntry]
     faults: list[tuple[str, str]]  # that may pass, so the file is tried again next time
 
 
@@ -85,9 +86,9 @@ class LeakRequest(NamedTuple):
 @dataclass(frozen=True)
 class CompareJob:
     key: Key
-    source: Store
+    sources: list[Store]
     leaks: dict[int, PackedLuma]
-    wanted: dict[str, dict[int, int]]  # for each original, the leaks that may show it, and how hard to look
+    wanted: dict[tuple[int, str], dict[int, int]]  # by source and name: the leaks that may show it, and the effort
     previews: bool
 
 
@@ -107,13 +108,13 @@ class IndexWorker(Worker[Store, bytes, Likeness | None, list[Described]]):
     def work(self, unit: Unit) -> list[Described]:
         described = [Described(file.entry._replace(name=file.entry.name.partition("/")[2]), [], []) for file in unit]
         items = (
-            ((entry, picture), data, size)
+            ((entry, picture, hashlib.sha256(data or b"").hexdigest()), data, size)
             for entry, (_, pictures) in zip(described, loaded_files(self, [self.job], unit), strict=True)
             for picture, data, size in pictures
         )
-        for (entry, picture), answer in self.answers(items):
+        for (entry, picture, sha256), answer in self.answers(items):
             if isinstance(answer, Likeness):
-                entry.pictures.append((picture.name, answer))
+                entry.pictures.append(IndexEntry(picture.name, sha256, answer))
             elif (error := answer or picture.error) and error.temporary:
                 entry.faults.append((picture.name, str(error)))
         return described
@@ -169,7 +170,7 @@ class LeakWorker(Worker[LeakJob, LeakRequest, Leak, list[tuple[str, Leak | str]]
                 yield picture, None if data is None else LeakRequest(data, count < pages), size
 
 
-class CompareWorker(Worker[CompareJob, tuple[str, bytes], Compared, list[Compared]]):
+class CompareWorker(Worker[CompareJob, tuple[SourcePicture, bytes], Compared, list[Compared]]):
     def __init__(self, job: CompareJob, allocation: Allocation, notify: Notify) -> None:
         super().__init__(job, allocation, notify)
         self._tile, self._extractor = Tile(job.key), Extractor(job.key, self.backend)
@@ -177,14 +178,15 @@ class CompareWorker(Worker[CompareJob, tuple[str, bytes], Compared, list[Compare
             lambda leak, effort: placing.features(job.leaks[leak].unpacked(), effort)
         )
 
-    def process(self, requests: list[tuple[str, bytes]]) -> list[Compared | PictureError]:
+    def process(self, requests: list[tuple[SourcePicture, bytes]]) -> list[Compared | PictureError]:
         def compare(index: int, views: list[np.ndarray]) -> Compared:
-            (name, data), matches = requests[index], []
+            (picture, data), matches = requests[index], []
+            sha256 = hashlib.sha256(data).hexdigest()
             comparers = [Comparer(self.backend, self._tile, view) for view in views]
-            for leak, effort in self.job.wanted[name].items():
+            for leak, effort in self.job.wanted[picture.origin, picture.name].items():
                 luma, features = self.job.leaks[leak].unpacked(), partial(self._leak_features, leak)
                 if found := [evidence for each in comparers if (evidence := each.examine(luma, effort, features))]:
-                    matches.append(Match(leak, name, min(found, key=lambda evidence: evidence.noise)))
+                    matches.append(Match(leak, picture.name, sha256, min(found, key=lambda evidence: evidence.noise)))
             if matches:
                 (finding,) = self._extractor.read(self.backend.pack(views[:1]))
                 matches = [match._replace(source_id=finding.id) for match in matches]
@@ -195,10 +197,10 @@ class CompareWorker(Worker[CompareJob, tuple[str, bytes], Compared, list[Compare
     def work(self, unit: Unit) -> list[Compared]:
         return [each for _, each in self.answers(self._wanted(unit)) if isinstance(each, Compared)]
 
-    def _wanted(self, unit: Unit) -> Iterator[Item[SourcePicture, tuple[str, bytes]]]:
-        for picture, data, size in picture_items(self, [self.job.source], unit):
-            if data is not None and picture.name in self.job.wanted:
-                yield picture, (picture.name, data), size
+    def _wanted(self, unit: Unit) -> Iterator[Item[SourcePicture, tuple[SourcePicture, bytes]]]:
+        for picture, data, size in picture_items(self, self.job.sources, unit):
+            if data is not None and (picture.origin, picture.name) in self.job.wanted:
+                yield picture, (picture, data), size
 
 
 def _full_size_crops(luma: np.ndarray) -> list[np.ndarray]:

@@ -9,6 +9,7 @@ from gpuwm.datasets.records.members import MemberRecord
 from gpuwm.jobs.verify.workers import SeenMember
 
 MISSING, CHANGED, EXTRA, UNREADABLE, WRONG_ID = "missing", "changed", "extra", "unreadable", "wrong ID"
+RECORDS, ROWS_LOST, NO_RECORDS = "records", "rows lost", "no records"
 
 
 class Difference(NamedTuple):

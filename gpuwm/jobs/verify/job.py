@@ -3,26 +3,31 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator
+import itertools
+import posixpath
+import tempfile
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, suppress
-from functools import lru_cache
-from typing import Any
 
 from gpuwm.api import Watermarker, parts_of
-from gpuwm.datasets.database import as_blob, as_text
-from gpuwm.datasets.records.lookup import Lookup
+from gpuwm.datasets.container_kinds import has_container_name
+from gpuwm.datasets.database import as_text
+from gpuwm.datasets.records.lookup import Lookup, first_of
 from gpuwm.datasets.records.manifest import Manifest
-from gpuwm.datasets.records.members import MemberRecord
+from gpuwm.datasets.records.releases import Releases
 from gpuwm.datasets.shares import Share
 from gpuwm.datasets.stores.locations import Location, Source, open_source, open_store
-from gpuwm.datasets.stores.store import STATE
-from gpuwm.errors import GpuwmError
+from gpuwm.datasets.stores.store import STATE, Store
+from gpuwm.errors import GpuwmError, GpuwmWarning
 from gpuwm.execution.plan import Plan
 from gpuwm.execution.run import listing_errors_explained, open_pool, run_plan
-from gpuwm.jobs.verify.comparison import CHANGED, EXTRA, MISSING, UNREADABLE, WRONG_ID, Difference, member_differences
-from gpuwm.jobs.verify.workers import ContentsWorker, DigestWorker, SeenMember, VerifyJob
+from gpuwm.jobs.verify.check import Check
+from gpuwm.jobs.verify.comparison import EXTRA, NO_RECORDS, RECORDS, Difference
+from gpuwm.jobs.verify.packed import PackedCopy
+from gpuwm.jobs.verify.workers import ContentsWorker, DigestWorker, VerifyJob
 
-_RECORDED = "CREATE TABLE recorded (name BLOB PRIMARY KEY, source BLOB, size INT, sha256 TEXT, part TEXT) WITHOUT ROWID"
+_SAMPLED_NAMES = 200  # that tell in which folder of an archive the copy lies
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -35,6 +40,8 @@ class CopyCheck:
     finished: bool | None  # whether the job that wrote it ran to its end; None if the manifest is too old to say
     unmarked: int  # pictures and other files that the job reported as not marked
     unchecked: list[str]  # what could not be checked, in words
+    release: str | None = None  # that it was checked against
+    left_over: int = 0  # recorded files whose sources were gone when the job last ran
 
     def __bool__(self) -> bool:
         return not self.differences and self.finished is not False
@@ -42,9 +49,10 @@ class CopyCheck:
 
 def verify_copy(
     copy: Location,
-    marker: Watermarker | None = None,
+    marker: Watermarker | Sequence[Watermarker] | None = None,
     *,
     manifest: Location | None = None,
+    release: str | None = None,
     deep: bool = False,
     workers: int | None = None,
     shard: str | tuple[int, int] | None = None,
@@ -54,9 +62,10 @@ def verify_copy(
     """Compare a copy with its manifest.
 
     Args:
-        copy: What `embed_dataset` wrote, wherever it lies now.
-        marker: Gives the key, to tell whose ID a foreign picture has, and the backend.
+        copy: What `embed_dataset` wrote, wherever it lies now; also packed into one tar or zip.
+        marker: Gives the key, to tell whose ID a foreign picture has, and the backend. Of several, the copy's is used.
         manifest: The folder of the records, if they do not lie in the copy.
+        release: Compare with this release, and not with the latest state.
         deep: Also read every ID back.
         workers, shard, ray, progress: As for `embed_dataset`.
 
@@ -66,134 +75,186 @@ def verify_copy(
     Raises:
         GpuwmError: The copy or its manifest is missing or damaged, `deep` lacks the key, or a store failed.
     """
-    share, opened = Share.parse(shard), open_source(copy)
-    records = _manifest_of(opened, manifest)
-    settings, (given_key, _, backend) = records.settings(), parts_of(marker) if marker else (None, None, "auto")
-    key = given_key if given_key and given_key.fingerprint == settings.get("key") else None
-    if deep and key is None:
-        raise GpuwmError(f"{records.store.shown}: its IDs can be read only with the key that it was made with")
-    job = VerifyJob(opened.store, key)
-    entries = (entry for entry in opened.entries() if not entry.is_empty_folder and share.has(entry.name))
-    with listing_errors_explained(), closing(Plan(entries, Share())) as plan:
-        check = _Check(plan, records, opened, share)
-        with open_pool("numpy", workers, ray) as pool:
-            for digests in run_plan(pool, plan, DigestWorker, job, progress, ordered=False):
-                for name, sha256, problem in digests:
-                    check.compare_file(name, sha256, problem)
-        if check.choose_files_to_open(all_of_them=deep):
-            with open_pool(backend, workers, ray) as pool:
-                for contents in run_plan(pool, plan, ContentsWorker, job, progress, ordered=False):
-                    for name, seen in contents.items():
-                        check.compare_contents(name, seen, deep)
-    differences = _with_holders(sorted(check.differences.values()), records)
+    share, opened, with_records = Share.parse(shard), open_source(copy), set[str]()
+    with tempfile.TemporaryDirectory(prefix="gpuwm-") as scratch, listing_errors_explained():
+        records, packed = _records_and_archive(opened, manifest, release, scratch)
+        settings = records.settings()
+        markers = list(map(parts_of, [marker] if isinstance(marker, Watermarker) else marker or ()))
+        key = next((each for each, _, _ in markers if each.fingerprint == settings.get("key")), None)
+        if deep and key is None:
+            raise GpuwmError(f"{records.store.shown}: its IDs can be read only with the key that it was made with")
+        job = VerifyJob(packed.unpacked if packed else opened.store, key)
+        listed = packed.entries() if packed else opened.entries(with_state=with_records)
+        entries = (entry for entry in listed if not entry.is_empty_folder and share.has(entry.name))
+        with closing(Plan(entries, Share())) as plan:
+            check = Check(plan, records, release, share, opened.single.name if opened.single and not packed else None)
+            if packed:
+                for name, sha256 in plan.database.execute("SELECT name, stamp FROM files WHERE todo"):
+                    check.compare_file(as_text(name), sha256, "")
+            else:
+                with open_pool("numpy", workers, ray) as pool:
+                    for digest in itertools.chain.from_iterable(
+                        run_plan(pool, plan, DigestWorker, job, progress, False)
+                    ):
+                        check.compare_file(*digest)
+            if check.choose_files_to_open(all_of_them=deep):
+                if packed:
+                    packed.unpack(plan)
+                with open_pool(markers[0][2] if markers else "auto", workers, None if packed else ray) as pool:
+                    for contents in run_plan(pool, plan, ContentsWorker, job, progress, ordered=False):
+                        for name, seen in contents.items():
+                            check.compare_contents(name, seen, deep)
+        strays = (
+            _strays_in_archive(packed, manifest is None) if packed else _stray_records(opened, with_records, records)
+        )
+        differences = _with_holders(sorted([*check.differences.values(), *strays], key=lambda each: each.path), records)
+        return _result(check, differences, records, release, has_key=key is not None)
+
+
+def verify_copies(
+    parent: Location,
+    marker: Watermarker | Sequence[Watermarker] | None = None,
+    *,
+    manifest: Location | None = None,
+    release: str | None = None,
+    deep: bool = False,
+    workers: int | None = None,
+    shard: str | tuple[int, int] | None = None,
+    ray: str | None = None,
+    progress: bool = False,
+) -> dict[str, CopyCheck]:
+    """Do `verify_copy` for each folder of what `embed_copies` wrote. `manifest` has a folder for each too.
+
+    Returns:
+        The check of each copy, by its folder. A folder that has no records, or not that release, differs as a whole.
+    """
+    store = open_store(parent)
+    recorded = _copies_in(holder := store if manifest is None else open_store(manifest))
+    if not recorded:
+        raise _no_manifest(holder)
+    folders = [name for name in store.children() if store.locate(name) != holder.locate("") and name != STATE]
+    if absent := [name for name in recorded if name not in folders]:
+        text = f"{store.show(first_of(absent))}: recorded, but not there, and so not checked"
+        warnings.warn(text, GpuwmWarning, stacklevel=2)
+    checks = {}
+    for name in folders:
+        own = Manifest(holder, Share(), folder=f"{name}/{STATE}")
+        if name in recorded and (release is None or release in (each.name for each in Releases(own).all)):
+            records = None if manifest is None else holder.show(name)
+            how = {
+                "release": release,
+                "deep": deep,
+                "workers": workers,
+                "shard": shard,
+                "ray": ray,
+                "progress": progress,
+            }
+            checks[name] = verify_copy(store.show(name), marker, manifest=records, **how)  # type: ignore[arg-type]
+        else:
+            whole = [Difference(".", NO_RECORDS)]
+            checks[name] = CopyCheck(label=name, files=0, differences=whole, finished=None, unmarked=0, unchecked=[])
+    if not checks:
+        raise GpuwmError(f"{store.shown}: no copies there")
+    return checks
+
+
+def is_parent_of_copies(copy: Location, manifest: Location | None) -> bool:
+    opened = open_source(copy)
+    if opened.single or opened.pattern or _manifest_of(opened, manifest):
+        return False
+    return not set(_copies_in(opened.store if manifest is None else open_store(manifest))).isdisjoint(
+        opened.store.children()
+    )
+
+
+def _copies_in(store: Store) -> list[str]:
+    return [name for name in store.children() if store.entry(f"{name}/{STATE}/job.json")] if store.is_folder() else []
+
+
+def _result(
+    check: Check, differences: list[Difference], records: Manifest, release: str | None, has_key: bool
+) -> CopyCheck:
     unchecked = []
     if check.without_digest:
         unchecked.append(
             f"{check.without_digest:,} files were recorded without a digest: only their sizes and their marked "
             "pictures were checked"
         )
-    finished = records.is_finished() or (None if check.files and check.without_digest == check.files else False)
+    is_too_old = check.files and check.without_digest == check.files
+    finished = release is not None or records.is_finished() or (None if is_too_old else False)
     if finished is None:
         unchecked.append("the manifest is too old to say whether its job was finished")
-    if differences and key is None:
+    if differences and not has_key:
         unchecked.append("IDs were not read, since that takes the key that the copy was made with")
     return CopyCheck(
-        label=settings.get("label") or "",
+        label=records.settings().get("label") or "",
         files=check.files,
         differences=differences,
         finished=finished,
         unmarked=check.unmarked,
         unchecked=unchecked,
+        release=release,
+        left_over=0 if release else records.left_over(),
     )
 
 
-class _Check:
-    def __init__(self, plan: Plan, manifest: Manifest, copy: Source, share: Share) -> None:
-        self._database, self._manifest, self.unmarked = plan.database, manifest, 0
-        self._rows_by_source = lru_cache(8)(self._read_rows)
-        self._database.execute(_RECORDED)
-        for part, sources in manifest.parts(lambda done: True):
-            for done in sources:
-                name = done.written or done.name
-                if share.has(name) and (copy.single is None or copy.single.name == name):
-                    self.unmarked += done.unmarked
-                    if done.written is not None:
-                        row = as_blob(name), as_blob(done.name), done.written_size, done.sha256, part
-                        self._database.execute("INSERT OR REPLACE INTO recorded VALUES (?, ?, ?, ?, ?)", row)
-        self.files, self.without_digest = self._database.execute(
-            "SELECT count(*), count(*) - count(sha256) FROM recorded"
-        ).fetchone()
-        queries = {
-            MISSING: "SELECT name FROM recorded EXCEPT SELECT name FROM files",
-            EXTRA: "SELECT name FROM files EXCEPT SELECT name FROM recorded",
-            CHANGED: "SELECT name FROM files f JOIN recorded r USING (name) WHERE f.size != r.size",
-        }
-        found = (
-            Difference(as_text(name), kind)
-            for kind, query in queries.items()
-            for (name,) in self._database.execute(query)
-        )
-        self.differences = {each.path: each for each in found}
-        self._database.execute("UPDATE files SET todo = name IN (SELECT name FROM recorded WHERE sha256 NOTNULL)")
-
-    def compare_file(self, name: str, sha256: str | None, problem: str) -> None:
-        if problem or sha256 != self._record(name)[1]:
-            self.differences[name] = Difference(name, UNREADABLE if problem else CHANGED)
-
-    def choose_files_to_open(self, all_of_them: bool) -> bool:
-        """Tell whether there are any."""
-        query = "UPDATE files SET todo = ? OR name IN (SELECT name FROM recorded WHERE sha256 ISNULL)"
-        self._database.execute(query, (all_of_them,))
-        self._database.executemany("UPDATE files SET todo = 1 WHERE name = ?", zip(map(as_blob, self.differences)))
-        return self._database.execute("SELECT 1 FROM files WHERE todo").fetchone() is not None
-
-    def compare_contents(self, name: str, seen: list[SeenMember], deep: bool) -> None:
-        source, sha256, part = self._record(name)
-        rows = self._rows_by_source(part).get(source, []) if part else []
-        if name in self.differences or sha256 is None:
-            members = self._manifest.members_of(sha256) if sha256 else []
-            recorded = members or [MemberRecord(row["path"], None, row.get("crc32")) for row in rows]
-            if recorded or not part:
-                self.differences |= {
-                    each.path: each for each in member_differences(name, recorded, seen, bool(members))
-                }
-        ids = {(row["path"], row.get("id")) for row in rows}
-        marked = {path for path, mark_id in ids if mark_id}
-        for (path, *_), is_picture, mark_id in seen:
-            if not is_picture or (path, mark_id) in ids:
-                continue
-            if path in self.differences:
-                self.differences[path] = self.differences[path]._replace(id=mark_id)
-            elif mark_id or (deep and path in marked):
-                self.differences[path] = Difference(path, WRONG_ID, mark_id)
-
-    def _record(self, name: str) -> tuple[str, str | None, str | None]:
-        row = self._database.execute(
-            "SELECT source, sha256, part FROM recorded WHERE name = ?", (as_blob(name),)
-        ).fetchone()
-        return (as_text(row[0]), row[1], row[2]) if row else ("", None, None)
-
-    def _read_rows(self, part: str) -> dict[str, list[dict[str, Any]]]:
-        rows: dict[str, list[dict[str, Any]]] = {}
-        for row in self._manifest.rows_of(part):
-            if row.get("path"):
-                rows.setdefault(row.get("shard", row["source"]), []).append(row)
-        return rows
+def _records_and_archive(
+    copy: Source, location: Location | None, release: str | None, scratch: str
+) -> tuple[Manifest, PackedCopy | None]:
+    """An archive that the records do not know as a file of the copy is taken for the whole copy."""
+    records, single = _manifest_of(copy, location), copy.single
+    if single and has_container_name(single.name) and not (records and single.name in _names(records, release)):
+        packed = PackedCopy(copy.store, single, scratch)
+        if location is None and (folder := min(packed.with_records, key=len, default=None)) is not None:
+            records = Manifest(packed.unpacked, Share(), folder=posixpath.join(folder, STATE))
+        if records and records.exists():
+            names = list(itertools.islice(_names(records, release), _SAMPLED_NAMES))
+            packed.folder = max(packed.folders(), key=lambda folder: packed.count_of(folder, names))
+            return records, packed
+    if records is None or not records.exists():
+        raise _no_manifest(copy.store if location is None else open_store(location))
+    return records, None
 
 
-def _manifest_of(copy: Source, location: Location | None) -> Manifest:
-    """`location` may also be the parent of several recipients' records, if the copy's folder still has its label."""
+def _names(records: Manifest, release: str | None) -> Iterator[str]:
+    if release is not None:
+        releases = Releases(records)
+        return (file.path for file in releases.files(releases.named(release)))
+    return (done.written or done.name for _, sources in records.all_parts() for done in sources)
+
+
+def _manifest_of(copy: Source, location: Location | None) -> Manifest | None:
+    """`location` may also be the parent of several recipients' records, if the copy is still named for its label."""
     stores = [copy.store]
     if location is not None:
         given = open_store(location)
-        stores = [given, open_store(given.show(copy.store.split()[1] or "."))]
+        labels = [copy.store.split()[1], copy.single.name.partition(".")[0] if copy.single else ""]
+        stores = [given, *(open_store(given.show(label)) for label in labels if label)]
     for store in stores:
         for single in (copy.single.name, None) if copy.single else (None,):
             if (manifest := Manifest(store, Share(), single)).exists():
                 return manifest
-    raise GpuwmError(
-        f"{stores[0].shown or '.'}: no manifest there; give one recipient's copy, and --manifest if it lies apart"
-    )
+    return None
+
+
+def _no_manifest(store: Store) -> GpuwmError:
+    return GpuwmError(f"{store.shown or '.'}: no manifest there; give a copy, and --manifest if its records lie apart")
+
+
+def _stray_records(copy: Source, folders: set[str], own: Manifest) -> Iterable[Difference]:
+    """Only a copy's own records may lie in it, and only where they are the ones in use."""
+    if "" in folders:
+        left = (entry.name for entry in copy.store.walk(STATE, with_state=folders) if entry.size)
+        has_records = [name for name in left if not name.startswith(f"{STATE}/unfinished/")]
+        if not has_records or own.store.locate("") == copy.store.locate(""):
+            folders.discard("")
+    return [Difference(posixpath.join(folder, STATE), RECORDS) for folder in folders]
+
+
+def _strays_in_archive(packed: PackedCopy, uses_own_records: bool) -> Iterable[Difference]:
+    paths = {packed.in_copy(posixpath.join(folder, STATE)) for folder in packed.with_records}
+    twice = [Difference(packed.in_copy(name), EXTRA) for name in packed.repeated]
+    return twice + [Difference(path, RECORDS) for path in paths if not (uses_own_records and path == STATE)]
 
 
 def _with_holders(differences: list[Difference], manifest: Manifest) -> list[Difference]:
@@ -208,5 +269,4 @@ def _with_holders(differences: list[Difference], manifest: Manifest) -> list[Dif
 def _with_neighbours(manifest: Manifest) -> Iterator[str]:
     yield manifest.store.show(STATE)
     parent, own = manifest.store.split()
-    others = (name for name in parent.children() if name != own and parent.entry(f"{name}/{STATE}/job.json"))
-    yield from (parent.show(f"{name}/{STATE}") for name in others)
+    yield from (parent.show(f"{name}/{STATE}") for name in _copies_in(parent) if name != own)

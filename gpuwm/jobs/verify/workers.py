@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from gpuwm.datasets.blobs import CHUNK, IN_MEMORY, Held, Stored
+from gpuwm.datasets.blobs import IN_MEMORY, digest_of
 from gpuwm.datasets.contents.classify import Content, contents_of, loose_content
 from gpuwm.datasets.records.members import MemberRecord
 from gpuwm.datasets.stores.store import Entry, ReadError, Store
@@ -47,11 +47,7 @@ class DigestWorker(Worker[VerifyJob, None, None, list[Digest]]):
 
     def _digest(self, entry: Entry) -> Digest:
         try:
-            if entry.problem:
-                raise ReadError(entry.problem)
-            is_small = entry.size <= CHUNK
-            blob = Held(self.job.store.read(entry.name)) if is_small else Stored(self.job.store, entry)
-            return Digest(entry.name, blob.sha256())
+            return Digest(entry.name, digest_of(self.job.store, entry))
         except ReadError as error:
             return Digest(entry.name, None, str(error))
 

@@ -1,0 +1,67 @@
+from __future__ import annotations
+
+import json
+import os
+import sys
+
+import click
+
+from gpuwm.cli.options import Command
+from gpuwm.errors import GpuwmError, printable
+
+
+@click.command(cls=Command)
+@click.argument("records", nargs=-1, required=True)
+@click.option("--changes", metavar="NAME", help="Print the files that were added or changed in this release.")
+@click.option("--removed", metavar="NAME", help="Print the files that were removed in this release.")
+@click.option("--since", metavar="NAME", help="Count those from this release, and not from the one before.")
+@click.option("--null", is_flag=True, help="End each file's name with a zero byte, for rsync --from0.")
+@click.option("--json", "as_json", is_flag=True, help="Print one line of JSON for each release of each copy.")
+def releases(
+    records: tuple[str, ...], changes: str | None, removed: str | None, since: str | None, null: bool, as_json: bool
+) -> int:
+    """List who got which release, and when; or the files that changed in one copy.
+
+    RECORDS are copies, their --manifest folders, or parents of those.
+
+    \b
+    Examples:
+      gpuwm releases records
+      gpuwm releases records/alice --changes 2027-02 > changed.txt
+    """
+    from gpuwm.datasets.records.lookup import Lookup
+    from gpuwm.datasets.records.releases import REMOVED, Releases, differences
+
+    name = changes or removed
+    if (changes and removed) or (name and as_json) or (not name and (since or null)):
+        raise click.UsageError("Give --changes or --removed, with any of --since and --null; or else only --json.")
+    manifests = Lookup(records).manifests()
+    if name is None:
+        for manifest in manifests:
+            label, listed = manifest.settings().get("label") or None, Releases(manifest).all
+            for each in listed:
+                counts = (
+                    f"{each.files:,} files: {each.added:,} added, {each.changed:,} changed, {each.removed:,} removed"
+                )
+                line = printable(f"{label or '(no label)'}  {each.name}  {each.date}  {counts}  {each.sha256[:16]}")
+                click.echo(json.dumps({"label": label, **each._asdict()}) if as_json else line)
+            if not listed and not as_json:
+                click.echo(printable(f"{label or '(no label)'}  no release; 'gpuwm embed --release NAME' records one"))
+        return 0
+    if len(manifests) != 1:
+        raise GpuwmError(f"{', '.join(records)}: it has the records of {len(manifests)} copies; give those of one")
+    known = Releases(manifests[0])
+    release = known.named(name)
+    earlier = known.named(since) if since else known.before(release)
+    for path, how in differences(known.files(earlier), known.files(release)):
+        if (how == REMOVED) == bool(removed):
+            sys.stdout.buffer.write(_listed(path, null))
+    return 0
+
+
+def _listed(path: str, null: bool) -> bytes:
+    """rsync and rclone take a line that starts with # or ; for a comment, and pass over a slash at its start."""
+    if not null and ("\n" in path or "\r" in path):
+        raise GpuwmError(f"{path}: its name holds a line break; use --null")
+    text = f"/{path}" if path.startswith(("#", ";")) else path
+    return os.fsencode(printable(text) if sys.stdout.isatty() else text) + (b"\0" if null else b"\n")
