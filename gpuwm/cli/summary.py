@@ -33,6 +33,7 @@ _FATES = {
     tally.LEFT_OUT: "left out:",
     tally.REWRITTEN: "updated in part:",
 }
+_OF_PICTURES = (causes.ANNOTATION, causes.UNMARKABLE, causes.UNREADABLE, causes.FOREIGN, causes.EARLIER_COPY)
 _BY_NAME = (
     causes.UNMARKABLE,
     causes.UNREADABLE,
@@ -54,7 +55,7 @@ def dry_run_lines(done: Summary) -> Iterator[str]:
     if done.pruned:
         yield f"Would delete {counted(done.pruned, 'file')} whose source is gone."
     yield from _left_over(done)
-    yield f"Would mark {done.marked:,} of {counted(done.marked + done.unmarked)}{_skipped(done)}. Nothing was written."
+    yield f"Would mark {_of_all(done)}. Nothing was written."
 
 
 def as_json(label: str, done: Summary) -> dict[str, Any]:
@@ -128,7 +129,7 @@ def _left_over(done: Summary) -> Iterator[str]:
 
 
 def _totals(done: Summary) -> str:
-    text = f"Marked {done.marked:,} of {counted(done.marked + done.unmarked)}{_skipped(done)}"
+    text = f"Marked {_of_all(done)}"
     text += f" ({done.skipped:,} were done before)" if done.skipped else ""
     if done.mean_psnr is not None:
         speed = done.pixels / done.seconds / 1e6
@@ -136,8 +137,15 @@ def _totals(done: Summary) -> str:
     return f"{text}."
 
 
-def _skipped(done: Summary) -> str:
-    return f", with {done.let_off:,} more skipped" if done.let_off else ""
+def _of_all(done: Summary) -> str:
+    """Files that are no pictures may be at fault too."""
+    pictures = sum(group.files for group in done.groups if group.cause in _OF_PICTURES)
+    others = done.unmarked - pictures
+    besides = [f"{done.let_off:,} more skipped"] * bool(done.let_off)
+    besides += [f"{counted(others, 'other file')} to see to"] * (others > 0)
+    return f"{done.marked:,} of {counted(done.marked + pictures)}" + (
+        f", with {' and '.join(besides)}" if besides else ""
+    )
 
 
 def _advice(group: Group, done: Summary) -> str:

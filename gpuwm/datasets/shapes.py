@@ -1,12 +1,19 @@
-"""Telling arrays of pixels from labels and embeddings, by their shapes and names."""
+"""Telling arrays of pixels from labels and embeddings, by their shapes, names and values."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from gpuwm.datasets import names
 
 LEAST_SIDE = 24  # kernels and patches are smaller
+LEAST_VALUES = LEAST_SIDE**2
+FEW_VALUES = 40  # distinct ones, as classes have
+# Correlations. Photos of 28 pixels or more have over 0.8 with both neighbours, and embeddings near 0.
+_ALIKE_BESIDE, _ALIKE_BELOW, _LEAST_DIP = 0.6, 0.5, 0.05
+_MOST_VALUES = 1 << 17
 _FLATTENED = {side * side * channels for side in (28, 32, 48, 64, 96, 128, 224, 256) for channels in (1, 3)}
 
 
@@ -31,3 +38,22 @@ def holds_pixels(field: str, count: int) -> bool:
         and bool(said & {"image", "img", "pixel"})
         and not said & (names.NOT_PIXEL_WORDS | names.ANNOTATION_WORDS)
     )
+
+
+def are_pixels(values: np.ndarray) -> bool:
+    """Pixels are like the one beside them, and again like the one a row later. A curve only grows less alike."""
+    values = np.asarray(values[:_MOST_VALUES], float)
+    if (
+        len(values) < LEAST_VALUES
+        or not -3 <= values.min() <= values.max() <= 255
+        or len(np.unique(values)) <= FEW_VALUES
+    ):
+        return False
+    spectrum = np.fft.rfft(values - values.mean(), 2 * len(values))
+    by_lag = np.fft.irfft(np.abs(spectrum) ** 2)[: len(values) // 8]
+    for channels in (1, 3, 4):
+        alike = by_lag[::channels] / by_lag[0]
+        dips = (alike - np.minimum.accumulate(alike))[16:]
+        if alike[1] > _ALIKE_BESIDE and ((alike[16:] > _ALIKE_BELOW) & (dips > _LEAST_DIP)).any():
+            return True
+    return False

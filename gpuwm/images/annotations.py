@@ -8,7 +8,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-_FEW_VALUES = 48
+# No threshold was fitted. Each is a judgement, meant to lie between the groups that its comment names.
+# They lean toward copying, since a changed annotation does more harm than an unmarked picture.
+_FEW_VALUES = 48  # classes of a mask, against the levels of any photo
+_PALETTE, _FEW_COLOURS = 256, 512  # what a palette holds; and the same with smoothed edges
+_SOME_FLAT, _HALF_FLAT, _FLAT_MATTE, _MOSTLY_FLAT = 0.25, 0.5, 0.6, 0.7  # shares of equal neighbours; a photo has 0.1
+_DRAWN_FLAT, _ALL_FLAT = 0.85, 0.9  # the same, for drawings and for masks that went through JPEG
+_HARD_EDGES, _SOME_HARD_EDGES = 0.6, 0.35  # masks, against drawings, whose edges are smoothed
+_UNRELATED = 0.6  # speckled classes are near 1, and photos under 0.2
+_THIN_STROKES, _STROKE_WIDTH = 0.2, 4  # a scanned page's share of black; and half its strokes' width in pixels
+_MATTE_ENDS, _MATTE_BLACK = 0.85, 0.1  # mattes, against photos of dark scenes
+_HOLES, _BACKGROUND, _MOSTLY_BLACK = 0.01, 0.3, 0.5  # shares of black: of depth sensors, of masks, and of lidar
+_NO_GRAIN_LOSSY, _NO_GRAIN, _NO_GRAIN_COLOUR = 0.04, 0.06, 0.08  # rendered maps; a photo's noise gives over 0.2
+_FAINT_GRAIN, _LITTLE_GRAIN = 0.12, 0.15  # the same, for measured maps
+_NO_RELIEF, _RINGING, _LITTLE_RELIEF, _SCATTER = 0.25, 1, 2, 32  # rendered depth, its JPEG, measured depth, and lidar
+_COMMON_GREYS, _COMMON_COLOURS = 0.9, 0.95  # masks that went through JPEG, against photos
+_ALL_UNIT, _MOST_UNIT, _UNIT_TOLERANCE = 0.8, 0.55, 0.06  # normal maps, lossless and lossy; and 8-bit rounding
+_NEAR_BLACK = _NEAR_GREY = 2  # levels that JPEG adds
 _LINES, _LINE_LENGTH = 64, 2048  # rows, and as many columns, that stand for the picture
 
 
@@ -32,7 +48,7 @@ class _Traits:
 
     def __init__(self, lines: np.ndarray, deep: bool) -> None:
         self.deep, self._lines = deep, lines
-        self.grey = all(np.abs(channel - lines[0]).max() <= 2 for channel in lines[1:])
+        self.grey = all(np.abs(channel - lines[0]).max() <= _NEAR_GREY for channel in lines[1:])
         self._level = lines[0] if self.grey else lines[1]
         self._packed = _packed(lines, 16, np.int64) if deep else _packed(lines, 8, np.int32)
         self._change = self._packed[:, 1:] != self._packed[:, :-1]
@@ -66,7 +82,7 @@ class _Traits:
 
     @cached_property
     def black(self) -> float:
-        return float(np.mean(self._lines.max(axis=0) <= (0 if self.deep else 2)))
+        return float(np.mean(self._lines.max(axis=0) <= (0 if self.deep else _NEAR_BLACK)))
 
     @cached_property
     def grain(self) -> float:
@@ -86,7 +102,7 @@ class _Traits:
         if len(self._lines) != 3:
             return 0.0
         vectors = self._lines[..., 1:-1].astype(np.float32) * np.float32(2 / (65535 if self.deep else 255)) - 1
-        return self._inner_share(np.abs(np.square(vectors).sum(axis=0) - 1) < 0.06)
+        return self._inner_share(np.abs(np.square(vectors).sum(axis=0) - 1) < _UNIT_TOLERANCE)
 
     @cached_property
     def narrowest(self) -> int:
@@ -121,53 +137,51 @@ def appearance_of(samples: np.ndarray, lossy: bool) -> Appearance:
 
 
 def _of_regions(traits: _Traits, lossy: bool) -> Appearance | None:
-    if traits.values == 1:
-        return Appearance(Certainty.SURE, "one value only")
-    if traits.values == 2 and 0 < traits.black < 0.2 and traits.black < 4 * (1 - traits.flat):  # strokes under 8 wide
+    has_palette = traits.values <= _PALETTE
+    if traits.values == 2 and 0 < traits.black < min(_THIN_STROKES, _STROKE_WIDTH * (1 - traits.flat)):
         return Appearance(Certainty.LIKELY, "thin lines on white")
-    if traits.flat > 0.5 and traits.hard > 0.6:
-        return Appearance(Certainty.SURE, "flat regions with hard edges")
-    if traits.values <= _FEW_VALUES and not lossy:
+    if traits.values == 1 or (traits.values <= _FEW_VALUES and not lossy):
         return Appearance(Certainty.SURE, "few values")
-    if traits.values <= 256 and not lossy and traits.flat > 0.25 and traits.unrelated > 0.6:
-        return Appearance(Certainty.SURE, "classes whose neighbours have unrelated values")
-    if traits.values <= 256 and traits.flat > 0.9 and traits.hard > 0.35:
+    is_all_flat = has_palette and traits.flat > _ALL_FLAT
+    if traits.flat > _HALF_FLAT and traits.hard > (_SOME_HARD_EDGES if is_all_flat else _HARD_EDGES):
         return Appearance(Certainty.SURE, "flat regions with hard edges")
+    if has_palette and not lossy and traits.flat > _SOME_FLAT and traits.unrelated > _UNRELATED:
+        return Appearance(Certainty.SURE, "classes whose neighbours have unrelated values")
     return None
 
 
 def _of_grey(traits: _Traits, lossy: bool) -> Appearance:
-    if traits.ends > 0.85 and traits.black > 0.1 and traits.flat > 0.6:
+    if traits.ends > _MATTE_ENDS and traits.black > _MATTE_BLACK and traits.flat > _FLAT_MATTE:
         return Appearance(Certainty.SURE, "a matte")
-    if traits.grain < 0.06 or (traits.deep and traits.relief < 0.25):
-        return Appearance(
-            Certainty.LIKELY if lossy and traits.relief > 1 else Certainty.SURE, "smooth, with no texture"
-        )
-    if traits.deep and traits.black > 0.01 and traits.relief < 2:
+    if traits.grain < _NO_GRAIN or (traits.deep and traits.relief < _NO_RELIEF):
+        may_be_blurred_photo = lossy and traits.relief > _RINGING
+        return Appearance(Certainty.LIKELY if may_be_blurred_photo else Certainty.SURE, "smooth, with no texture")
+    if traits.deep and traits.black > _HOLES and traits.relief < _LITTLE_RELIEF:
         return Appearance(Certainty.SURE, "smooth, with holes")
-    if traits.deep and traits.black > 0.5 and traits.flat < 0.97 and traits.relief > 32:
+    if traits.deep and traits.black > _MOSTLY_BLACK and traits.relief > _SCATTER:
         return Appearance(Certainty.SURE, "scattered measurements")
-    if traits.deep or traits.grain < 0.15 or traits.relief <= 2 or traits.common > 0.9 or traits.black > 0.5:
+    is_smooth = traits.grain < _LITTLE_GRAIN or traits.relief <= _LITTLE_RELIEF
+    if traits.deep or is_smooth or traits.common > _COMMON_GREYS or traits.black > _MOSTLY_BLACK:
         return Appearance(Certainty.LIKELY, "grey, with little texture")
     return Appearance(Certainty.POSSIBLE, "grey")
 
 
 def _of_colour(traits: _Traits, lossy: bool) -> Appearance:
-    if traits.unit > 0.8 and not lossy:
-        return Appearance(Certainty.SURE, "unit vectors, as in a normal map")
-    if traits.unit > 0.55:
-        return Appearance(Certainty.LIKELY, "unit vectors, as in a normal map")
-    if not lossy and traits.narrowest <= 1 and (traits.deep or traits.grain < 0.15):
+    has_palette = traits.values <= _PALETTE and not lossy
+    if traits.unit > _MOST_UNIT:
+        is_exact = traits.unit > _ALL_UNIT and not lossy
+        return Appearance(Certainty.SURE if is_exact else Certainty.LIKELY, "unit vectors, as in a normal map")
+    if not lossy and traits.narrowest <= 1 and (traits.deep or traits.grain < _LITTLE_GRAIN):
         return Appearance(Certainty.SURE, "a channel of flags, as in a flow map")
-    if traits.flat > 0.7 and traits.common > 0.95 and (lossy or traits.values <= 512):
-        return Appearance(
-            Certainty.SURE if traits.black > 0.3 > traits.grain * 4 else Certainty.LIKELY, "a few flat colours"
-        )
-    if traits.flat < 0.85 and traits.grain < (0.04 if lossy else 0.08) and traits.relief <= 2:
-        return Appearance(Certainty.LIKELY, "smooth, with no texture")
-    if traits.values <= 256 and traits.grain < 0.15 and not lossy:
+    if traits.flat > _MOSTLY_FLAT and traits.common > _COMMON_COLOURS and (lossy or traits.values <= _FEW_COLOURS):
+        is_on_black = traits.black > _BACKGROUND and traits.grain < _BACKGROUND / 4
+        return Appearance(Certainty.SURE if is_on_black else Certainty.LIKELY, "a few flat colours")
+    has_no_grain = traits.grain < (_NO_GRAIN_LOSSY if lossy else _NO_GRAIN_COLOUR)
+    if traits.flat < _DRAWN_FLAT and has_no_grain and traits.relief <= _LITTLE_RELIEF:
+        return Appearance(Certainty.LIKELY, "smooth colours, with no texture")
+    if has_palette and traits.grain < _LITTLE_GRAIN:
         return Appearance(Certainty.LIKELY, "a map in false colours")
-    if traits.flat > 0.5 or traits.grain < 0.12 or (traits.values <= 256 and not lossy):
+    if traits.flat > _HALF_FLAT or traits.grain < _FAINT_GRAIN or has_palette:
         return Appearance(Certainty.POSSIBLE, "little texture")
     return Appearance(Certainty.NONE)
 

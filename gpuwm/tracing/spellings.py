@@ -53,7 +53,9 @@ class Speller:
         parts = name.split("/")
         shorter = ["/".join(parts[min(count, len(parts) - 1) :]) for count in range(1, _MOST_PARTS + 1)]
         longer = [f"{folder}/{name}" for folder in self._folders]
-        return [name, *shorter, parts[-1], *longer, posixpath.splitext(parts[-1])[0], ""]
+        before, zip_file, inside = name.partition(".zip/")  # earlier releases kept a zip's backslashes
+        from_windows = before + zip_file + inside.replace("/", "\\")
+        return [name, from_windows, *shorter, parts[-1], *longer, posixpath.splitext(parts[-1])[0], ""]
 
     def read(self, source: str, evidence: Evidence, mark_id: str | None, known: KnownNames) -> Reading:
         spellings, of_same_bytes = self.spellings(source), [*known.twins, *known.trusted]

@@ -145,6 +145,34 @@ bool can_be_coded(Jpeg* jpeg, int index) {
     return !beyond;
 }
 
+// A file with a scan for each component may fill one slot with several tables in turn. One scan needs them side by side.
+void separate_tables(jpeg_decompress_struct* source) {
+    bool is_reused = false;
+    for (int i = 0; i < source->num_components; i++) {
+        const jpeg_component_info& component = source->comp_info[i];
+        const JQUANT_TBL& last = *source->quant_tbl_ptrs[component.quant_tbl_no];
+        is_reused |= std::memcmp(component.quant_table->quantval, last.quantval, sizeof last.quantval) != 0;
+    }
+    for (int i = 0; is_reused && i < source->num_components; i++) {
+        source->comp_info[i].quant_tbl_no = i;
+        source->quant_tbl_ptrs[i] = source->comp_info[i].quant_table;
+    }
+}
+
+// Components cannot share a scan if that would put too many blocks into an MCU.
+void choose_scans(jpeg_compress_struct* target, bool progressive) {
+    int in_mcu = 0;
+    for (int i = 0; i < target->num_components; i++) in_mcu += target->comp_info[i].h_samp_factor * target->comp_info[i].v_samp_factor;
+    if (target->num_components == 1 || in_mcu <= C_MAX_BLOCKS_IN_MCU) return progressive ? jpeg_simple_progression(target) : void();
+    auto* scans = static_cast<jpeg_scan_info*>(target->mem->alloc_small(j_common_ptr(target), JPOOL_PERMANENT, 2 * MAX_COMPS_IN_SCAN * sizeof(jpeg_scan_info)));
+    int count = 0;
+    for (int i = 0; i < target->num_components; i++) {
+        scans[count++] = {1, {i}, 0, progressive ? 0 : 63, 0, 0};
+        if (progressive) scans[count++] = {1, {i}, 1, 63, 0, 0};
+    }
+    target->scan_info = scans, target->num_scans = count;
+}
+
 }  // namespace
 
 // Without `short_way`, libjpeg does all: the tests hold the two against each other.
@@ -195,6 +223,7 @@ EXPORT int jpeg_load(Jpeg* jpeg, const u8* data, i64 size, i64 width, i64 height
         if (i < luma_components(*source) && !whole) ERREXIT(source, JERR_BAD_SAMPLING);
         if (!can_be_coded(jpeg, i)) ERREXIT(source, JERR_BAD_DCT_COEF);
     }
+    separate_tables(source);
     const bool is_small = i64(source->image_width) * source->image_height <= MOST_TWICE_KEPT;
     jpeg->in_frame = jpeg->in_frame && is_small && jpeg->baseline.take(source, jpeg->coefficients);
     return OK;
@@ -268,7 +297,7 @@ EXPORT int jpeg_encode(Jpeg* jpeg, i64 optimise, const u8** output, i64* size) {
     target->restart_interval = jpeg->source.restart_interval;
     target->arith_code = jpeg->source.arith_code;
     target->optimize_coding = optimise && !target->arith_code;
-    if (jpeg->source.progressive_mode) jpeg_simple_progression(target);
+    choose_scans(target, jpeg->source.progressive_mode);
     jpeg_write_coefficients(target, jpeg->coefficients);
     jpeg_finish_compress(target);
     *output = jpeg->output, *size = jpeg->capacity - target->dest->free_in_buffer;

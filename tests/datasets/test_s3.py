@@ -1,12 +1,16 @@
 """S3 through s3fs, against a moto server on loopback."""
 
+import base64
+import hashlib
 import os
 from concurrent.futures import ThreadPoolExecutor
 
 import boto3
 import pytest
-from archives import tarred
+from archives import tarred, zipped
+from botocore.exceptions import ClientError
 from moto.server import ThreadedMotoServer
+from s3fs.errors import translate_boto_error
 from support import gpuwm, jpeg, manifest, tree
 
 from gpuwm import GpuwmError, embed_copies, embed_dataset, extract_dataset, verify_copy
@@ -143,3 +147,36 @@ def test_a_signed_url_keeps_its_query_to_itself(s3, key_file, tmp_path):
 def test_a_hub_file_has_a_stamp():
     listed = {"name": "a", "size": 1, "type": "file", "blob_id": "5ab", "xet_hash": None, "last_commit": None}
     assert remote._entry("a", listed).stamp == "5ab"
+
+
+def test_digests_and_sizes_in_metadata_stay_true(s3, marker):
+    def described(data):
+        digest = hashlib.md5(data)
+        return {
+            "md5chksum": base64.b64encode(digest.digest()).decode(),
+            "attrs": f"md5:{digest.hexdigest()}/uid:1000",
+            "size": str(len(data)),
+        }
+
+    for name, data in {"0.jpg": jpeg(0), "a.zip": zipped({"1.jpg": jpeg(1)})}.items():
+        s3.put_object(Bucket="bucket", Key=f"described/{name}", Body=data, Metadata=described(data))
+    assert embed_dataset("s3://bucket/described", "s3://bucket/described-out", marker).marked == 2
+    for name in ("0.jpg", "a.zip"):
+        after = s3.get_object(Bucket="bucket", Key=f"described-out/{name}")
+        assert after["Metadata"] == described(after["Body"].read())
+
+
+def test_an_expired_token_stops_the_job_and_a_listing_says_who_pays(s3, monkeypatch):
+    store, asked = open_store("s3://bucket/paid"), []
+
+    def expired(*arguments, **options):
+        raise translate_boto_error(ClientError({"Error": {"Code": "ExpiredToken"}}, "GetObject"))
+
+    monkeypatch.setattr(store._fs, "cat_file", expired)
+    with pytest.raises(GpuwmError, match="refuses the credentials") as raised:
+        store.read("a")
+    assert not isinstance(raised.value, ReadError)
+    monkeypatch.setattr(store._fs, "req_kw", {"RequestPayer": "requester"})
+    monkeypatch.setattr(store._fs, "call_s3", lambda method, **request: asked.append(request) or {})
+    assert not list(store.walk()) and not store.headers("a")
+    assert [each["RequestPayer"] for each in asked] == ["requester"] * 2

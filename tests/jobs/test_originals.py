@@ -128,7 +128,7 @@ def test_checksum_lists_are_updated(tmp_path, marker):
     subprocess.run("sha256sum -c SHA256SUMS && md5sum -c sums", shell=True, cwd=tmp_path / "out", check=True)
     for number in range(2):
         embed_dataset(source, tmp_path / "split", marker, shard=(number, 2))
-    assert causes(tmp_path / "split")["sums"] == "stale" and "sums" not in tree(tmp_path / "split")
+    assert causes(tmp_path / "split")["sums"] == "stale" and tree(tmp_path / "split")["sums"] == tree(source)["sums"]
     assert embed_dataset(source, tmp_path / "split", marker).unmarked == 0
     subprocess.run("md5sum -c sums", shell=True, cwd=tmp_path / "split", check=True)
 
@@ -137,12 +137,11 @@ def test_indexes_and_logs_of_what_changed_are_left_out(tmp_path, marker):
     pq.write_table(pa.table({"jpg": [jpeg(0)]}), pictures := io.BytesIO())
     pq.write_table(pa.table({"n": [1]}), labels := io.BytesIO())
     stale = dict.fromkeys(("t/_delta_log/0.json", "t/_metadata", "t/.a.parquet.crc", "indexes/s.idx"), b"0 512\n")
-    stale["index.json"] = b'{"__kind__": "wids-shard-index-v1", "shardlist": [{"url": "s.tar", "filesize": 9}]}'
     true = {"l/b.parquet": labels.getvalue(), "l/_delta_log/0.json": b"{}", "words.idx": b"0 512\n"}
     inner = {"0.jpg": jpeg(0), "MD5SUMS": hashlib.md5(jpeg(0)).hexdigest().encode() + b"  0.jpg\n"}
     files = stale | true | {"t/a.parquet": pictures.getvalue(), "s.tar": tarred(inner)}
     embed_dataset(put(tmp_path / "source", files), tmp_path / "out", marker)
-    assert {name for name, cause in causes(tmp_path / "out").items() if cause == "stale"} == {*stale, "s.tar/MD5SUMS"}
+    assert {name for name, cause in causes(tmp_path / "out").items() if cause == "stale"} == set(stale)
     assert set(tree(tmp_path / "out")) == set(files) - set(stale)
 
 
@@ -169,8 +168,9 @@ def test_converting_keeps_names_right_or_says_that_it_cannot(tmp_path, encoding)
     assert after["t/metadata.csv"] == table.replace("1.png", "1.jpg").replace("gone.png;left out\r\n", "").encode(
         encoding
     )
-    assert json.loads(after["t/metadata.jsonl"])["file_name"] == "é 1.jpg" and after["coco.json"] == files["coco.json"]
-    assert [name for name, cause in causes(tmp_path / "out").items() if cause == "stale"] == ["coco.json"]
+    assert json.loads(after["t/metadata.jsonl"])["file_name"] == "é 1.jpg"
+    assert (after["coco.json"], after["urls.txt"]) == (b'{"file_name": "b.jpg"}', files["urls.txt"])
+    assert "stale" not in causes(tmp_path / "out").values()
 
 
 @pytest.mark.parametrize(
@@ -178,7 +178,7 @@ def test_converting_keeps_names_right_or_says_that_it_cannot(tmp_path, encoding)
     [
         ("metadata.jsonl", '{"text": "a", "file_name": "x/é.png"}\n', '{"text": "a", "file_name": "x/é.jpg"}\n'),
         ("metadata.jsonl", r'{"file_name":"x\/\u00e9.png","n":1.50}', r'{"file_name":"x\/\u00e9.jpg","n":1.50}'),
-        ("metadata.jsonl", r'{"file_names":["x/\u00E9.png","b.png"]}', r'{"file_names":["x/\u00e9.jpg","b.jpg"]}'),
+        ("metadata.jsonl", r'{"file_names":["x/\u00E9.png","b.png"]}', r'{"file_names":["x/\u00E9.jpg","b.jpg"]}'),
         ("metadata.csv", "file_name|text\nb.png|a, b\n", "file_name|text\nb.jpg|a, b\n"),
         (
             "metadata.csv",
@@ -193,11 +193,10 @@ def test_names_are_corrected_however_the_table_is_spelt(tmp_path, name, text, ex
     assert tree(tmp_path / "out")[name].decode() == expected and not report.unmarked
 
 
-def test_a_name_within_a_longer_value_is_reported(tmp_path):
+def test_a_name_within_a_longer_value_is_updated(tmp_path):
     files = {"a.png": PNG, "b.png": PNG, "metadata.csv": b"file_name,pair\na.png,['b.png']\n"}
     embed_dataset(put(tmp_path / "source", files), tmp_path / "out", Watermarker(KEY, format="jpeg"))
-    assert tree(tmp_path / "out")["metadata.csv"] == b"file_name,pair\na.jpg,['b.png']\n"
-    assert causes(tmp_path / "out")["metadata.csv"] == "stale"
+    assert tree(tmp_path / "out")["metadata.csv"] == b"file_name,pair\na.jpg,['b.jpg']\n"
 
 
 def test_converting_keeps_roles_and_links_in_a_shard(tmp_path):

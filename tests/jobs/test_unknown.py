@@ -81,7 +81,11 @@ def test_a_column_of_digests_is_updated(tmp_path, marker):
 def test_offsets_and_world_files_go_stale(tmp_path):
     shard = tarred({"0.jpg": jpeg(0), "1.jpg": jpeg(1)})
     index = json.dumps(
-        {"shard": "a.tar", "filesize": len(shard), "files": {"0.jpg": {"offset": 512, "size": len(jpeg(0))}}}
+        {
+            "shard": "a.tar",
+            "filesize": len(shard),
+            "files": {"1.jpg": {"offset": shard.index(jpeg(1)), "size": len(jpeg(1))}},
+        }
     )
     files = {"a.tar": shard, "a.json": index.encode(), "map.jpg": jpeg(2), "map.jgw": b"1\n0\n0\n-1\n5\n4\n"}
     files["boxes.npy"] = saved(np.save, np.ones((9, 4)))

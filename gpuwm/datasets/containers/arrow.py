@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import struct
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import IO, Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from gpuwm.datasets.blobs import Blob, Spool
 from gpuwm.datasets.containers import table_values
@@ -62,16 +64,21 @@ class _ArrowWriter(TableWriter):
     def __init__(self, table: Arrow, target: IO[bytes]) -> None:
         super().__init__()
         self._table, self._target, self._written, self._changed = table, target, Spool(), set[int]()
+        self._dictionaries: dict[int, Any] = {}  # by column, as written so far
         codec = _compression(table.blob)
         options = pa.ipc.IpcWriteOptions(compression=codec, use_threads=False, emit_dictionary_deltas=True)
         with table.blob.open() as source, table_values.writing_explained(_KIND):
             reader = table.reader(source)
+            if table.is_file and not hasattr(reader, "metadata") and _has_footer_metadata(source, table.blob.size):
+                raise NotOpened("it is an Arrow file whose footer has metadata, which needs a newer PyArrow", True)
             footer = {"metadata": reader.metadata} if getattr(reader, "metadata", None) else {}
             new = pa.ipc.new_file if table.is_file else pa.ipc.new_stream
             self._batches = new(self._written.file, reader.schema, options=options, **footer)
 
     def write_group(self, batches: list[Any], changed_columns: set[int], metadata: Any) -> None:
-        self._batches.write_batch(table_values.compacted(batches[0]), custom_metadata=metadata)
+        self._batches.write_batch(
+            self._with_grown_dictionaries(table_values.compacted(batches[0])), custom_metadata=metadata
+        )
         self._changed |= changed_columns
 
     def finish(self) -> None:
@@ -85,6 +92,20 @@ class _ArrowWriter(TableWriter):
         with suppress(pa.ArrowException):  # it is closed already, or the fault that ends it is on its way up
             self._batches.close()
 
+    def _with_grown_dictionaries(self, batch: Any) -> Any:
+        """A file may only add to a column's dictionary, where a stream may replace it."""
+        for index, column in enumerate(batch.columns if self._table.is_file else ()):
+            if not pa.types.is_dictionary(kind := column.type):
+                continue
+            known = self._dictionaries.setdefault(index, column.dictionary)
+            if not column.dictionary.slice(0, len(known)).equals(known):
+                indices = pc.add(column.indices.cast(pa.int64()), len(known)).cast(kind.index_type)
+                words = pa.concat_arrays([known, column.dictionary])
+                column = pa.DictionaryArray.from_arrays(indices, words, ordered=kind.ordered)
+                batch = batch.set_column(index, batch.schema[index], column)
+            self._dictionaries[index] = column.dictionary
+        return batch
+
     def _is_all_else_kept(self) -> bool:
         table = self._table
         with table.blob.open() as source, self._written.open() as result:
@@ -96,6 +117,18 @@ class _ArrowWriter(TableWriter):
                 old_metadata == new_metadata and table_values.are_equal(old.select(kept), new.select(kept))
                 for (old, old_metadata), (new, new_metadata) in zip(table.read(before), table.read(after), strict=True)
             )
+
+
+def _has_footer_metadata(source: IO[bytes], size: int) -> bool:
+    """The footer is a FlatBuffers table, whose fifth field that is. Its length and six letters end the file."""
+    source.seek(size - 10)
+    source.seek(size - 10 - (length := int.from_bytes(source.read(4), "little")))
+    footer = source.read(length)
+    (table,) = struct.unpack_from("<I", footer)
+    fields = table - struct.unpack_from("<i", footer, table)[0]
+    if struct.unpack_from("<H", footer, fields)[0] < 14 or not (at := struct.unpack_from("<H", footer, fields + 12)[0]):
+        return False
+    return bool(struct.unpack_from("<I", footer, table + at + struct.unpack_from("<I", footer, table + at)[0])[0])
 
 
 def _compression(blob: Blob) -> str | None:

@@ -6,7 +6,7 @@ A member's bytes are a Blob, as a container's own are, so containers nest.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import IO, Any, Generic, NamedTuple, TypeVar
@@ -45,6 +45,7 @@ class Member:
     row: int | None = None  # in a table
     file_name: str | None = None  # that a table gives for this value
     unopened: str = ""  # what it is, if the container knows that it may hold pictures and cannot hand them over
+    places: tuple[int, ...] = ()  # the offsets and lengths by which an index may point at it
 
     @property
     def claimed(self) -> str:
@@ -90,7 +91,7 @@ class Allowance:
     """The bytes that one source file may unpack to, at all depths together."""
 
     def __init__(self, size: int) -> None:
-        self.left = FREE_BYTES + MOST_EXPANSION * size
+        self.left = self._whole = FREE_BYTES + MOST_EXPANSION * size
 
     def check(self, count: int) -> None:
         if count > self.left:
@@ -101,6 +102,15 @@ class Allowance:
     def spend(self, count: int) -> None:
         self.check(count)
         self.left -= count
+
+    @contextmanager
+    def for_another_pass(self) -> Iterator[None]:
+        """Reading the same bytes again is no further expansion."""
+        left, self.left = self.left, self._whole
+        try:
+            yield
+        finally:
+            self.left = left
 
 
 class Container(ABC):
@@ -115,8 +125,12 @@ class Container(ABC):
     def members(self) -> Iterator[Member]: ...
 
     def as_text(self) -> Iterator[str]:
-        """Spell out what a table says, in case that is of other files."""
+        """Spell out what a table says, in case that is of other files: in pieces of JSON Lines."""
         return iter(())
+
+    def write_from_text(self, pieces: Iterable[str], target: IO[bytes]) -> None:
+        """Write a table again, with the values of an edited `as_text`."""
+        raise NotOpened("its values cannot be written back")
 
     def members_to_rewrite(self) -> Iterator[Member]:
         """Besides its members, a table has some that tell its writers where each row group ends."""

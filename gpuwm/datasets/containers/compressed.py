@@ -10,7 +10,7 @@ import posixpath
 import re
 import sys
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from types import ModuleType
 from typing import IO, Any, NamedTuple
@@ -137,6 +137,10 @@ class Compressed(Container):
 
     def as_text(self) -> Iterator[str]:
         return self._inner.as_text()
+
+    def write_from_text(self, pieces: Iterable[str], target: IO[bytes]) -> None:
+        with self._codec.writer(target) as packer:
+            self._inner.write_from_text(pieces, packer)
 
     def members_to_rewrite(self) -> Iterator[Member]:
         return self._inner.members_to_rewrite()

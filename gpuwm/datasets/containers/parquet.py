@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import io
+import itertools
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from typing import IO, Any
@@ -21,12 +22,16 @@ from gpuwm.datasets.containers.parquet_chunks import (
     PATH,
     ROW_GROUPS,
     ROWS,
+    SORTED_LEAF,
+    SORTING,
     Chunk,
     ChunkWriter,
     read_footer,
 )
 from gpuwm.datasets.containers.tables import TableContainer, TableWriter
 from gpuwm.datasets.containers.thrift import Struct
+
+_PAGE_BYTES = 1 << 20  # as PyArrow aims for
 
 
 class Parquet(TableContainer):
@@ -61,7 +66,10 @@ class _ParquetWriter(TableWriter):
         chunks = [Chunk(self._source, fields) for fields in group[COLUMNS].values]
         if changed := sorted(changed_columns):
             wanted = pa.Table.from_batches(batches).select(changed)
-            _replace_chunks(chunks, wanted, changed, self._file, self._footer, metadata)
+            leaves = _replace_chunks(chunks, wanted, changed, self._file, self._footer, metadata)
+            if order := group.get(SORTING):  # it holds only up to the first column that changed
+                still_true = itertools.takewhile(lambda column: column[SORTED_LEAF] not in leaves, order.values)
+                group[SORTING] = thrift.Items(thrift.STRUCT, list(still_true))
         self._chunks.add_row_group(group, chunks)
 
     def finish(self) -> None:
@@ -81,8 +89,8 @@ def _opened(source: IO[bytes], size: int) -> tuple[Any, Struct]:
 
 def _replace_chunks(
     chunks: list[Chunk], wanted: Any, columns: list[int], file: Any, footer: Struct, index: int
-) -> None:
-    """Put in new chunks for the leaves of some columns. A leaf that would change its type keeps its old chunk."""
+) -> list[int]:
+    """Put in new chunks for the leaves of some columns, and return those. One that would change its type stays."""
     schema = file.schema_arrow
     counts = [_leaf_count(field.type) for field in schema]
     leaves = [sum(counts[:column]) + leaf for column in columns for leaf in range(counts[column])]
@@ -96,6 +104,7 @@ def _replace_chunks(
             chunks[leaf] = Chunk(fresh, fields)
     if not table_values.are_equal(_read_back(chunks, leaves, footer, index), wanted):
         raise NotOpened("it is a Parquet file whose values would not be written back as they are")
+    return leaves
 
 
 def _encoded(table: Any, like: Any) -> Any:
@@ -106,6 +115,9 @@ def _encoded(table: Any, like: Any) -> Any:
         row_group_size=max(len(table), 1),
         compression=codec,
         use_dictionary=False,
+        write_batch_size=min(
+            max(_PAGE_BYTES * len(table) // max(table.nbytes, 1), 1), 1024
+        ),  # a page ends only between
         store_schema=False,
         write_page_index=like.has_offset_index,
     )

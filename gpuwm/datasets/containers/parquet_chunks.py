@@ -13,6 +13,7 @@ from gpuwm.datasets.containers.thrift import Struct
 _MAGIC = b"PAR1"
 ROWS, ROW_GROUPS, _ENCRYPTION = 3, 4, 8  # of the footer
 COLUMNS, _UNPACKED_BYTES, GROUP_ROWS, _GROUP_OFFSET, _PACKED_BYTES = 1, 2, 3, 5, 6  # of a row group
+SORTING, SORTED_LEAF = 4, 1  # of a row group, and of each column in that
 _FILE_PATH, _CHUNK_OFFSET, METADATA = 1, 2, 3  # of a chunk
 _OFFSET_INDEX, _COLUMN_INDEX = 4, 6  # of a chunk; the next field has the index's length
 PATH, _UNPACKED_SIZE, _PACKED_SIZE = 3, 6, 7  # of its metadata, and so are these:

@@ -15,6 +15,7 @@ from gpuwm.errors import describe
 _LACKS_A_FEATURE = re.compile(
     r"(?i)encrypt|decrypt|not (yet )?(implemented|supported|built)|unsupported|unrecogni[sz]ed|unknown (codec|encoding)"
 )
+_LABEL_BYTES = 64  # a dictionary whose words are shorter on average holds labels
 _types = pa.types
 
 
@@ -30,6 +31,10 @@ def compacted(batch: Any) -> Any:
     """A view or a dictionary is written with all of its buffers, which may hold the originals of other batches."""
     columns = list(batch.columns)
     for index, column in enumerate(columns):
+        if _types.is_dictionary(column.type) and column.dictionary.get_total_buffer_size() < _LABEL_BYTES * len(
+            column.dictionary
+        ):
+            continue
         if re.search(
             r"binary_view|list_view|dictionary<values=\w*binary", str(getattr(column, "storage", column).type)
         ):

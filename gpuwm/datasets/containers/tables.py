@@ -4,23 +4,27 @@ from __future__ import annotations
 
 import itertools
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from gpuwm.datasets.blobs import Held, Spool
-from gpuwm.datasets.containers.base import Container, Member, Replacement, Writer
-from gpuwm.datasets.containers.table_facts import as_lines, column_with_new_facts
+from gpuwm.datasets.containers.base import Container, Member, NotOpened, Replacement, Writer
+from gpuwm.datasets.containers.table_facts import as_lines, batch_from_lines, column_with_new_facts
 from gpuwm.datasets.containers.table_values import array_of, plain_type, writing_explained
-from gpuwm.datasets.shapes import holds_pixels, is_shaped_like_pictures
+from gpuwm.datasets.references.digests import Exchange
+from gpuwm.datasets.shapes import LEAST_VALUES, are_pixels, holds_pixels, is_shaped_like_pictures
 from gpuwm.images.embedded import TEXT_SIGNS
 
+_ROWS_LOOKED_AT = 16  # of a batch, for pixels
 _SHORTEST = 24  # bytes; no picture, archive or key is shorter
-_SUSPECT_TEXT = "|".join([*(sign.decode().replace("\\", r"\\") for sign in TEXT_SIGNS), "gpuwm-key-"])
+_MANY_NUMBERS = rf"(?:[0-9.]+[][, ]+){{{LEAST_VALUES - 1}}}"
+_SUSPECT_TEXT = "|".join([*(sign.decode().replace("\\", r"\\") for sign in TEXT_SIGNS), "gpuwm-key-", _MANY_NUMBERS])
 _types = pa.types
 
 
@@ -88,6 +92,8 @@ class TableContainer(Container):
             batches = []
             with writing_explained("table"):
                 for values in group:
+                    if not first_row and _has_a_column_for_each_pixel(values):
+                        raise NotOpened("it is a table of pixels")
                     batches.append(_Batch(values, first_row, columns := _columns(values, first_row)))
                     yield from (cell for column in columns for cell in column.cells())
                     first_row += len(values)
@@ -95,6 +101,15 @@ class TableContainer(Container):
 
     def as_text(self) -> Iterator[str]:
         return as_lines(batch for group, _ in self.row_groups() for batch in group)
+
+    def write_from_text(self, pieces: Iterable[str], target: IO[bytes]) -> None:
+        lines = (line for piece in pieces for line in piece.splitlines())
+        with closing(self.writer(target)) as writer, writing_explained("table"):
+            assert isinstance(writer, TableWriter)
+            for group, metadata in self.row_groups():
+                rebuilt = [batch_from_lines(batch, lines) for batch in group]
+                writer.write_group([each for each, _ in rebuilt], set().union(*(own for _, own in rebuilt)), metadata)
+            writer.finish()
 
 
 class _Change(NamedTuple):
@@ -126,12 +141,12 @@ class TableWriter(Writer[Member]):
             replacement.blob.copy_to(self._values.file)
 
     def _end_group(self, end: GroupEnd) -> None:
-        exchanged: dict[int, list[tuple[bytes, bytes]]] = {}  # old and new bytes, by row
+        exchanged: dict[int, list[Exchange]] = {}  # by row
         for cell, claimed, start, size in self._changes:
             new = self._values.read_at(start, size)
             cell.changes[cell.index] = None if claimed is None else Replacement(claimed, Held(new))
             if claimed is not None and cell.blob:
-                exchanged.setdefault(cell.row or 0, []).append((cell.blob.read(), new))
+                exchanged.setdefault(cell.row or 0, []).append(Exchange(cell.blob, Held(new), cell.claimed, claimed))
         rebuilt = [_rebuilt(batch, exchanged) for batch in end.batches]
         for change in self._changes:  # the next writer has changes of its own
             change.cell.changes.clear()
@@ -140,7 +155,7 @@ class TableWriter(Writer[Member]):
         self.write_group([values for values, _ in rebuilt], changed_columns, end.metadata)
 
 
-def _rebuilt(batch: _Batch, exchanged: dict[int, list[tuple[bytes, bytes]]]) -> tuple[Any, set[int]]:
+def _rebuilt(batch: _Batch, exchanged: dict[int, list[Exchange]]) -> tuple[Any, set[int]]:
     """Return its new values, and the columns that changed."""
     values, first_row, columns = batch
     own = {row - first_row: pairs for row, pairs in exchanged.items() if 0 <= row - first_row < len(values)}
@@ -311,15 +326,27 @@ def _flat(array: Any) -> tuple[list[int], Any]:
 def _is_pixels(array: Any, column: str) -> bool:
     shape = list(getattr(array.type, "shape", ()))
     array, sides = getattr(array, "storage", array), []
+    whole = array.slice(0, _ROWS_LOOKED_AT)
     while _is_list(array.type) and array.null_count < len(array):
         array = next(each for each in array if each.is_valid).values
         sides.append(len(array))
     if not sides or not (_types.is_integer(array.type) or _types.is_floating(array.type)):
         return False
     shape = shape if shape and None not in shape else sides
-    return is_shaped_like_pictures((1, *shape), _types.is_uint8(array.type)) or holds_pixels(
-        column, int(np.prod(shape))
-    )
+    count = int(np.prod(shape))
+    if is_shaped_like_pictures((1, *shape), _types.is_uint8(array.type)) or holds_pixels(column, count):
+        return True
+    while _is_list(whole.type):
+        whole = whole.flatten()
+    return count >= LEAST_VALUES and are_pixels(whole.drop_null().to_numpy())
+
+
+def _has_a_column_for_each_pixel(batch: Any) -> bool:
+    numeric = [each for each in batch.columns if _types.is_integer(each.type) or _types.is_floating(each.type)]
+    if len(numeric) < LEAST_VALUES or not len(batch):
+        return False
+    columns = [each.slice(0, _ROWS_LOOKED_AT).to_numpy(zero_copy_only=False) for each in numeric]
+    return are_pixels(np.stack(columns, axis=1).ravel())
 
 
 def _is_list(kind: Any) -> bool:

@@ -31,6 +31,7 @@ _ZEROS = bytes(_BLOCK)
 _LONGEST_HEADER = 1 << 20  # of long names and PAX attributes, together
 _NAME, _SIZE, _CHECKSUM, _TYPE = slice(100), slice(124, 136), slice(148, 156), slice(156, 157)
 _LINK, _MAGIC, _PREFIX = slice(157, 257), slice(257, 263), slice(345, 500)
+_END_BLOCKS, _LEFTOVER = 2, "(bytes after its end)"  # no reader sees those, but they may hold anything
 _LARGEST_OCTAL = 8**11 - 1
 _LONG_FIELDS = {b"L": b"path", b"K": b"linkpath"}
 _WITHOUT_CONTENT = (b"1", b"2", b"3", b"4", b"5", b"6")
@@ -55,10 +56,18 @@ class Tar(Container):
         with self.blob.open() as file, _damage_explained():
             gap = 0
             while block := file.read(_BLOCK):
+                start = file.tell() - len(block)
                 if block == _ZEROS[: len(block)]:
                     gap += 1
                     continue
-                yield self._member(file, block, gap)
+                if gap >= _END_BLOCKS and not (len(block) == _BLOCK and _has_checksum(block)):
+                    (rest := Spool()).file.write(block)
+                    gathered(file).copy_to(rest.file)
+                    yield _TarMember(_LEFTOVER, rest, gap=gap, header=b"", stored=rest, has_plain_size=False)
+                    return
+                member = self._member(file, block, gap)
+                member.places = start, start + len(member.header)
+                yield member
                 gap = 0
             if not gap:
                 raise EOFError("it has no end marker")
@@ -105,12 +114,16 @@ class Tar(Container):
 
 class _TarWriter(Writer[_TarMember]):
     def __init__(self, target: IO[bytes]) -> None:
-        self._target, self._written = target, 0
+        self._target, self._written, self._has_ended = target, 0, False
 
     def add(self, member: _TarMember, replacement: Replacement | None) -> None:
         for _ in range(member.gap):
             self._written += self._target.write(_ZEROS)
         if replacement is None:
+            return
+        if not member.header and replacement.blob:
+            replacement.blob.copy_to(self._target)
+            self._has_ended = True
             return
         header, stored = _replaced(member, replacement)
         size = stored.size if stored else 0
@@ -121,7 +134,8 @@ class _TarWriter(Writer[_TarMember]):
         self._written += len(header) + size + -size % _BLOCK
 
     def finish(self) -> None:
-        self._target.write(bytes(2 * _BLOCK + -(self._written + 2 * _BLOCK) % tarfile.RECORDSIZE))
+        if not self._has_ended:
+            self._target.write(bytes(2 * _BLOCK + -(self._written + 2 * _BLOCK) % tarfile.RECORDSIZE))
 
 
 def _whole_header(file: IO[bytes], block: bytes) -> tuple[bytes, dict[bytes, bytes]]:

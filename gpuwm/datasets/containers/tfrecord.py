@@ -8,14 +8,17 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import IO, NamedTuple
 
+import numpy as np
+
 from gpuwm.datasets.blobs import Held
 from gpuwm.datasets.containers.base import Container, Damaged, Member, Replacement, Writer
 from gpuwm.datasets.containers.varints import read_varint, varint_bytes
-from gpuwm.datasets.references.digests import with_new_facts
-from gpuwm.datasets.shapes import holds_pixels
+from gpuwm.datasets.references.digests import Exchange, with_new_facts
+from gpuwm.datasets.shapes import LEAST_VALUES, are_pixels, holds_pixels
 from gpuwm.images import sniff
 
 _LONGEST_RECORD = 2**31 - 1
+_FRAME = 16  # bytes around a record: its length, and two checksums
 _BYTES, _FLOATS = 1, 2  # the fields of a Feature; the third is integers
 _VARINT, _FIXED64, _DELIMITED, _FIXED32 = 0, 1, 2, 5
 
@@ -41,7 +44,10 @@ class TfRecord(Container):
     holds_files = False
 
     def members(self) -> Iterator[_RecordMember]:
+        end = 0
         for row, record in enumerate(self._records()):
+            start, end = end, end + _FRAME + len(record)
+            places = start, start + _FRAME - 4, len(record), end - start
             try:
                 values = list(_values(record))
             except ValueError:
@@ -49,11 +55,12 @@ class TfRecord(Container):
                     f"record/{row}",
                     Held(record),
                     row=row,
+                    places=places,
                     record=record,
                     value=_Value("", _BYTES, slice(0, len(record)), ()),
                 )
                 continue
-            yield _RecordMember(str(row), None, row=row, record=record)
+            yield _RecordMember(str(row), None, row=row, places=places, record=record)
             for feature, group in itertools.groupby(values, lambda value: value.feature):
                 several = list(group)
                 for place, value in enumerate(several):
@@ -61,7 +68,7 @@ class TfRecord(Container):
                     content = record[value.span]
                     if value.kind == _BYTES:
                         yield _RecordMember(name, Held(content), row=row, record=record, value=value)
-                    elif holds_pixels(feature, len(content) // (4 if value.kind == _FLOATS else 1)):
+                    elif len(content) >= LEAST_VALUES and _are_pixels(feature, content, value.kind):
                         yield _RecordMember(
                             name, Held(content), row=row, unopened="an array of pixels", record=record, value=value
                         )
@@ -122,7 +129,20 @@ def _described(feature: str, text: bytes, exchanged: list[tuple[bytes, bytes]]) 
     before, after = (sniff.format_of(each[: sniff.HEAD_BYTES]) for each in exchanged[0])
     if feature == "image/format" and after and before != after:
         return after.upper().encode() if text.isupper() else after.encode()
-    return with_new_facts(text, exchanged) if len(text) <= 128 else text
+    if len(text) > 256:
+        return text
+    pairs = [Exchange(Held(old), Held(new)) for old, new in exchanged]
+    return with_new_facts(text.decode("latin-1"), pairs, feature).encode("latin-1")
+
+
+def _are_pixels(feature: str, packed: bytes, kind: int) -> bool:
+    if kind == _FLOATS:
+        numbers = np.frombuffer(packed, "<f4", len(packed) // 4)
+    else:  # right for varints of one or two bytes, and pixels take no more
+        octets = np.frombuffer(b"\0" + packed, np.uint8).astype(np.int32)
+        before, last = octets[:-1], octets[1:]
+        numbers = np.where(before < 128, last, before - 128 + 128 * last)[last < 128]
+    return holds_pixels(feature, len(numbers)) or are_pixels(numbers)
 
 
 def _spliced(record: bytes, edits: list[tuple[_Value, bytes]]) -> bytes:

@@ -95,7 +95,13 @@ class Zip(Container):
                     link = posixpath.normpath(posixpath.join(posixpath.dirname(name), leads_to))
                 is_file = link is None and not (name.endswith("/") and not blob.size)
                 yield _ZipMember(
-                    name, blob if is_file else None, link, record=record, packed=packed, local_extra=local_extra
+                    name,
+                    blob if is_file else None,
+                    link,
+                    places=(record.offset, start + extra_size),
+                    record=record,
+                    packed=packed,
+                    local_extra=local_extra,
                 )
 
     def writer(self, target: IO[bytes]) -> _ZipWriter:
@@ -270,10 +276,13 @@ def _ending(count: int, length: int, start: int, comment: bytes) -> bytes:
 
 def _name(record: _Record) -> str:
     """Many tools write UTF-8 without saying so, and text in code page 437 is hardly ever valid as that."""
+    stored, unicode_path = record.name, record.extra.get(_UNICODE_PATH, b"")
+    if unicode_path[:5] == b"\1" + struct.pack("<I", zlib.crc32(stored)) and unicode_path[5:]:  # APPNOTE 4.6.9
+        stored = unicode_path[5:]
     try:
-        return record.name.decode()
-    except UnicodeDecodeError:
-        return record.name.decode("cp437")
+        return stored.decode().replace("\\", "/")  # as some tools on Windows part folders
+    except UnicodeDecodeError:  # in a code page of two bytes, such as Shift JIS, the second may look like a backslash
+        return re.sub(rb"(?<![\x80-\xff])\\", b"/", stored).decode("cp437")
 
 
 def _fields(extra: bytes) -> dict[int, bytes]:

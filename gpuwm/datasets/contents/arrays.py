@@ -13,9 +13,8 @@ from contextlib import suppress
 import numpy as np
 
 from gpuwm.datasets.blobs import CHUNK, Blob
-from gpuwm.datasets.shapes import LEAST_SIDE, is_shaped_like_pictures
+from gpuwm.datasets.shapes import FEW_VALUES, LEAST_SIDE, is_shaped_like_pictures
 
-_FEW_VALUES = 40  # classes
 _LONGEST_PLAIN = 4096
 
 
@@ -78,7 +77,7 @@ def _npy_holds_pictures(blob: Blob) -> bool:
     if is_shaped_like_pictures(shape, False):
         return True
     values = np.frombuffer(data, kind, min(len(data) // kind.itemsize, 1 << 18))
-    if len(shape) < 2 or len(np.unique(values)) <= _FEW_VALUES:
+    if len(shape) < 2 or len(np.unique(values)) <= FEW_VALUES:
         return False
     if is_shaped_like_pictures(shape, kind == np.uint8):
         return True

@@ -9,13 +9,15 @@ from contextlib import suppress
 from enum import Enum, auto
 from typing import NamedTuple
 
+import numpy as np
+
 from gpuwm import causes
 from gpuwm.datasets.blobs import Blob, Held, Stored
 from gpuwm.datasets.container_kinds import has_container_name
 from gpuwm.datasets.containers import open_container
 from gpuwm.datasets.containers.base import Allowance, Container, Damaged, Member, NotOpened
 from gpuwm.datasets.contents import harmless, unopened
-from gpuwm.datasets.shapes import holds_pixels
+from gpuwm.datasets.shapes import LEAST_VALUES, are_pixels, holds_pixels
 from gpuwm.datasets.stores.store import HISTORY, Entry, ReadError, Store
 from gpuwm.errors import PictureError
 from gpuwm.images import limits, sniff
@@ -172,12 +174,21 @@ def _other(member: Member, blob: Blob) -> Classified:
         return Classified(Kind.HOLDS_KEY)
     if not what and member.row is not None and holds_pixels(member.name, blob.size):
         what = "raw pixels, by its name"
+    if not what and member.row is not None and isinstance(blob, Held) and _is_raw_pixels(blob.data):
+        what = "raw pixels"
     if what:
         return Classified(Kind.UNOPENED, reason=f"it is {what}")
     is_harmless = harmless.is_harmless(member.claimed, blob)
     if (not is_harmless or _PICTURE_AS_TEXT.match(blob.head)) and unopened.is_other_picture(blob):
         return Classified(Kind.PICTURE)
     return Classified(Kind.OTHER if is_harmless else Kind.UNKNOWN)
+
+
+def _is_raw_pixels(data: bytes) -> bool:
+    if len(data) < LEAST_VALUES or data.startswith(b"RIFF"):
+        return False
+    with np.errstate(invalid="ignore"):
+        return are_pixels(np.frombuffer(data, np.uint8)) or are_pixels(np.frombuffer(data, "<f4", len(data) // 4))
 
 
 def _is_git_object(head: bytes) -> bool:

@@ -62,7 +62,8 @@ def _is_unlike_any_script(utf8: bytes) -> bool:
 def _has_spaces_or_marks(text: bytes) -> bool:
     """The raw pixels of a light picture have no control characters either."""
     if len(text) - len(text.translate(None, b' \t\n\r,;"')) > len(text) // 200:
-        return b"\n" in text or b"\r" in text or b"\t" in text or _is_utf8(text)
+        has_lines = b"\n" in text or b"\r" in text or b"\t" in text
+        return has_lines or _is_utf8(text) or not arrays.is_smooth(np.frombuffer(text, np.uint8))  # any code page
     return _is_utf8(text)
 
 

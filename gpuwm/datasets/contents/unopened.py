@@ -6,12 +6,15 @@ import itertools
 import re
 import struct
 import warnings
+from contextlib import suppress
 from typing import NamedTuple
 
+import numpy as np
 from PIL import Image
 
 from gpuwm.datasets.blobs import Blob
 from gpuwm.datasets.contents import arrays
+from gpuwm.datasets.shapes import LEAST_VALUES, are_pixels
 from gpuwm.datasets.stores.store import ReadError
 from gpuwm.images import embedded
 from gpuwm.keys import holds_key
@@ -50,6 +53,10 @@ _TAILS = {
     ),  # LevelDB, RocksDB
     "an archive of an unsupported kind": re.compile(rb"PK\x05\x06.{16}\0\0\Z|koly\0\0\0\x04", re.DOTALL),
 }
+_SEPARATORS = b" ,;[]\t\r\n"
+_NUMERIC = bytes(ord("0" if at in b"0123456789.-+e" + _SEPARATORS else "x") for at in range(256))
+_AS_SPACES = bytes.maketrans(_SEPARATORS, b" " * len(_SEPARATORS))
+_RUNS_LOOKED_AT, _LONGEST_RUN = 3, 1 << 17  # in each megabyte; and bytes
 _OVERLAP = 1024
 _SHORTEST = 32
 
@@ -81,7 +88,24 @@ def inspect(blob: Blob) -> Inspection:
             kind = "a file with pictures in it"
         if not kind and any(True for _ in itertools.islice(embedded.text_starts(text), 1)):
             kind = "text with pictures in it"
+        if not kind and _has_pixels_as_numbers(text):
+            kind = "a table of pixels"
     return Inspection(kind or next((kind for kind, pattern in _TAILS.items() if pattern.search(tail)), ""))
+
+
+def _has_pixels_as_numbers(text: bytes) -> bool:
+    """Look at the first few long runs of numbers."""
+    classes, start = text.translate(_NUMERIC), 0
+    for _ in range(_RUNS_LOOKED_AT):
+        if (start := classes.find(b"0" * 2 * LEAST_VALUES, start)) < 0:
+            break
+        end = classes.find(b"x", start) % (len(classes) + 1)
+        with suppress(ValueError):
+            words = text[start : min(end, start + _LONGEST_RUN)].translate(_AS_SPACES).split()[1:-1]
+            if are_pixels(np.array(words, float)):
+                return True
+        start = end
+    return False
 
 
 def _is_shard_of_samples(blob: Blob) -> bool:

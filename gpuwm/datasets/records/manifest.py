@@ -47,8 +47,9 @@ class Done(NamedTuple):
     matched: Sequence[str] = ()  # the patterns that matched any of its members
     groups: Sequence[Sequence[Any]] = ()  # see Tally; none for a loose file that went as planned
     sha256: str | None = None  # of what was written; versions 1 and 2 have none
-    written_stamp: str | None = None  # this and the next are from version 4
+    written_stamp: str | None = None  # this and the next two are from version 4
     source_sha256: str | None = None  # a container has one only after --checksum
+    refers: bool = False  # it, or a member, may speak of other files, so it stands only while they do
     version: int = SOURCES_VERSION
 
 
@@ -104,11 +105,12 @@ class Manifest:
             raise self._damaged(self._job)
         return recorded
 
-    def note_unfinished(self) -> None:
-        """Only the notes of this run's fellow tasks stay true."""
-        for share in self._finished_shares():
+    def note_unfinished(self) -> bool:
+        """Only the notes of this run's fellow tasks stay true. Tell whether the last run did the whole job."""
+        for share in (finished := self._finished_shares()):
             if share == self._share or share.total != self._share.total:
                 self.store.remove(f"{self.folder}/finished/{share.name}")
+        return finished == [Share()]
 
     def note_finished(self, left_over: int) -> None:
         content = {"version": VERSION, "left_over": left_over}
@@ -157,18 +159,30 @@ class Manifest:
 
     def all_parts(self) -> Iterator[tuple[str, list[Done]]]:
         """Of every share. This changes nothing."""
-        return ((part, self._sources(part)) for part in self._listed("parts"))
+        return ((part, self.sources_of(part)) for part in self._listed("parts"))
+
+    def write_stale_members(self, rows: Blob) -> None:
+        """They are found after their containers were recorded, so each run writes their rows anew."""
+        name = f"{self.folder}/stale/{self._share.name}.jsonl"
+        for entry in self.store.walk(f"{self.folder}/stale"):
+            if self._share.total == 1 or entry.name == name:
+                self.store.remove(entry.name)
+        if rows.size:
+            self.store.write(name, rows.read())
+
+    def has_stale_members(self) -> bool:
+        return any(entry.size for entry in self.store.walk(f"{self.folder}/stale"))
 
     def update_sources(self, part: str, changed: Sequence[Done]) -> None:
         by_name = {done.name: done for done in changed}
-        self._write_sources(part, [by_name.get(done.name, done) for done in self._sources(part)])
+        self._write_sources(part, [by_name.get(done.name, done) for done in self.sources_of(part)])
 
     def parts(self, is_current: Callable[[Done], bool]) -> Iterator[tuple[str, list[Done]]]:
         """Yield the parts that may hold this share's sources. Those with one that is not current are its own."""
         seen = set()
         foreign = (part for part in self._listed("parts") if not self._is_own(part) and self._overlaps(part))
         for part in foreign:
-            sources = self._sources(part)
+            sources = self.sources_of(part)
             mine = [done for done in sources if self._share.has(done.name)]
             if not all(map(is_current, mine)) or self.store.entry(f"{self._piece(part, self._share.number)}.jsonl"):
                 self._split(part, sources)
@@ -178,7 +192,7 @@ class Manifest:
         own = "parts" if self._share.total == 1 else f"parts/{self._share.name}"
         for part in self._listed(own):
             if part not in seen:
-                yield part, self._sources(part)
+                yield part, self.sources_of(part)
 
     def write_part(self, identity: object, done: list[Done], rows: Blob) -> None:
         """Equal work gets an equal name."""
@@ -190,7 +204,7 @@ class Manifest:
 
     def drop(self, part: str, names: Sequence[str]) -> None:
         """Take out some sources that will be done again. Their IDs may be out there, so those rows are kept aside."""
-        dropped, sources = set(names), self._sources(part)
+        dropped, sources = set(names), self.sources_of(part)
         if any(done.marked for done in sources if done.name in dropped):
             retired = _digest([part, [done for done in sources if done.name in dropped]])
             with self.store.writing(f"{self.folder}/retired/{retired[:2]}/{retired}{RETIRED}") as file:
@@ -251,7 +265,7 @@ class Manifest:
         self.store.remove(f"{part}.jsonl")
         self.store.remove(f"{part}.sources")
 
-    def _sources(self, part: str) -> list[Done]:
+    def sources_of(self, part: str) -> list[Done]:
         try:
             return [
                 Done(**each)

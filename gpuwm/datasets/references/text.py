@@ -1,45 +1,53 @@
-"""Reading text as people save it, and finding the names of files in it."""
+"""Reading text as people save it, and writing it back the same way."""
 
 from __future__ import annotations
 
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
-from gpuwm.datasets.blobs import Blob
+from gpuwm.datasets.blobs import Blob, Spool
 from gpuwm.keys import encoding_of
 
-_FILE_NAME = re.compile(r"(?<![^\s\"'<>,;:=()\[\]|/\\])[^\s\"'<>,;:=()\[\]|/\\]{1,255}\.[A-Za-z]\w{1,8}(?![\w.])")
-_URL = re.compile(r"\w+:\\?/\\?/[^\s\"'<>]*")
 _PIECE = 1 << 16
-_LAST_BREAK = re.compile(r"(?s).*[\s,;\"<>]")
+_LAST_BREAK = re.compile(r"(?s).*[\s;\"<>]|.*,")
 
 
-def named_files(text: str) -> Iterator[str]:
-    """Yield what look like file names, without their folders. A URL tells where a picture came from, and stays true."""
-    return iter(dict.fromkeys(_FILE_NAME.findall(_URL.sub("", text))))
-
-
-def decoded(data: bytes) -> str:
-    return data.decode(encoding_of(data), "replace")
-
-
-def _open_text(blob: Blob) -> io.TextIOWrapper:
-    return io.TextIOWrapper(blob.open(), encoding_of(blob.head), "surrogateescape", newline="")
+def is_text(head: bytes) -> bool:
+    return "\0" not in head.decode(_encoding(head), "replace")
 
 
 def lines_of(blob: Blob) -> Iterator[str]:
-    with _open_text(blob) as file:
+    with _opened(blob) as file:
         yield from file
 
 
 def pieces_of(blob: Blob) -> Iterator[str]:
-    """Yield all of the text, cut only between words. A line may be gigabytes long."""
-    with _open_text(blob) as file:
+    """Yield all of the text, cut only between words. A line may be gigabytes long. May raise UnicodeError."""
+    with _opened(blob) as file:
         rest = ""
-        while chunk := file.read(_PIECE):
+        while len(chunk := file.read(_PIECE)) == _PIECE:
             text = rest + chunk
             cut = match.end() if (match := _LAST_BREAK.match(text)) else len(text)
             yield text[:cut]
             rest = text[cut:]
-        yield rest
+        yield rest + chunk
+
+
+def written_like(blob: Blob, pieces: Iterable[str]) -> Blob:
+    encoding, spool = _encoding(blob.head), Spool()
+    for piece in pieces:
+        spool.file.write(piece.encode(encoding, "surrogateescape"))
+    return spool
+
+
+def _opened(blob: Blob) -> io.TextIOWrapper:
+    return io.TextIOWrapper(blob.open(), _encoding(blob.head), "surrogateescape", newline="")
+
+
+def _encoding(head: bytes) -> str:
+    """A mark of the byte order is read as a character, and so is written back."""
+    encoding = encoding_of(head).removesuffix("-sig")
+    return (
+        encoding + ("-le" if head.startswith(b"\xff\xfe") else "-be") if encoding in ("utf-16", "utf-32") else encoding
+    )

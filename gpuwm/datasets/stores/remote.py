@@ -23,6 +23,14 @@ from gpuwm.errors import GpuwmError, describe, require
 Result = TypeVar("Result")
 PAUSES = (0.2, 1, 3, 10, 20)  # seconds before each new try, on top of the library's own retries
 _PERMANENT = (FileNotFoundError, PermissionError, IsADirectoryError, NotImplementedError, ValueError)
+_BAD_CREDENTIALS = (
+    "ExpiredToken",
+    "InvalidToken",
+    "TokenRefreshRequired",
+    "InvalidAccessKeyId",
+    "SignatureDoesNotMatch",
+    "RequestTimeTooSkewed",
+)
 _WHOLE_ON_PUT = {"s3", "gs", "gcs", "abfs", "az"}  # an object appears only when its upload is complete
 _BLOCK = 8 << 20
 _FEW_CONNECTIONS = 2  # OpenSSH starts to refuse at ten logins at once, and there may be many workers
@@ -120,7 +128,9 @@ class RemoteStore(Store):
     def headers(self, name: str) -> dict[str, Any]:
         if "s3" in self._protocols:
             bucket, _, key = self._path(name).partition("/")
-            head = _reading(lambda: self._fs.call_s3("head_object", Bucket=bucket, Key=key), self._hidden)
+            head = _reading(
+                lambda: self._fs.call_s3("head_object", Bucket=bucket, Key=key, **self._fs.req_kw), self._hidden
+            )
             return {field: head[field] for field in _S3_HEADERS if head.get(field)}
         details = _reading(lambda: self._fs.info(self._path(name)), self._hidden)
         kind = next(filter(None, map(details.get, _CONTENT_TYPES)), None)
@@ -213,7 +223,7 @@ class RemoteStore(Store):
             return
         # A page at a time, since `find` would hold a whole bucket in memory.
         bucket, _, prefix = path.partition("/")
-        request = {"Bucket": bucket, "Prefix": f"{prefix}/" if prefix else ""}
+        request = {"Bucket": bucket, "Prefix": f"{prefix}/" if prefix else "", **self._fs.req_kw}  # who pays
         while True:
             page = _retried(lambda: self._fs.call_s3("list_objects_v2", **request))
             for each in page.get("Contents", []):
@@ -294,6 +304,8 @@ def _retried(action: Callable[[], Result]) -> Result:
         except Exception as error:  # each library has errors of its own for a dropped connection
             if type(error).__name__ == "FileExpired":
                 raise ReadError(_CHANGED) from error
+            if code := _refusal_of_credentials(error):
+                raise GpuwmError(f"the store refuses the credentials ({code}); renew them, and run again") from error
             if isinstance(error, (*_PERMANENT, ReadError)) or "Credentials" in type(error).__name__:
                 raise
             time.sleep(pause)
@@ -306,8 +318,20 @@ def _reading(action: Callable[[], Result], explain: Callable[[BaseException], st
         return _retried(action)
     except (*_PERMANENT, ReadError) as error:
         raise ReadError(explain(error)) from error
+    except GpuwmError:
+        raise
     except Exception as error:
         raise GpuwmError(f"the store does not answer: {explain(error)}; run the same command to go on") from error
+
+
+def _refusal_of_credentials(error: BaseException | None) -> str | None:
+    """s3fs raises the same PermissionError as for one forbidden object, from botocore's error."""
+    while error is not None:
+        response = getattr(error, "response", None)
+        if isinstance(response, dict) and (code := response.get("Error", {}).get("Code")) in _BAD_CREDENTIALS:
+            return str(code)
+        error = error.__cause__ or error.__context__
+    return None
 
 
 def _reads_in_ranges(file_system: Any) -> bool:

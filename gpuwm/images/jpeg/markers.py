@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import io
 import re
 import struct
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
+
 from gpuwm.errors import PictureError
 from gpuwm.images import limits
 from gpuwm.images.picture import truncated
 
-DHT, SOS, DQT, EOI, APP1, APP2, ADOBE, COMMENT = 0xC4, 0xDA, 0xDB, 0xD9, 0xE1, 0xE2, 0xEE, 0xFE
+DHT, SOS, DQT, DRI, EOI, APP1, APP2, ADOBE, COMMENT = 0xC4, 0xDA, 0xDB, 0xDD, 0xD9, 0xE1, 0xE2, 0xEE, 0xFE
 _FRAMES = {*range(0xC0, 0xD0)} - {DHT, 0xC8, 0xCC}
 _SEQUENTIAL, _PROGRESSIVE = (0xC0, 0xC1, 0xC9), (0xC2, 0xCA)
 _MARKER = re.compile(rb"\xff[^\x00\x01\xd0-\xd8\xff]")
@@ -19,6 +22,7 @@ _BUSY = 3.6  # bits a pixel, times the root of the mean quantiser step, which ma
 _EXPOSURE_TIME = re.compile(rb"\x82\x9a\0\x05\0\0\0\x01|\x9a\x82\x05\0\x01\0\0\0")
 SHORT_METADATA = 32  # bytes; too few to hold a picture or to point at one
 _MOST_SEGMENTS = 100_000
+_MOST_DIFFERENCE = 8  # levels, on average at an eighth of the size; the strongest mark makes 3
 
 
 class Segment(NamedTuple):
@@ -32,6 +36,7 @@ class Markers:
         self.data = data
         self.segments: list[Segment] = []
         self._walk(2, until=SOS)
+        self.before_scans = list(self.segments)  # up to the header of the first
         frame = next((segment for segment in self.segments if segment.marker in _FRAMES), None)
         if frame is None or self.segments[-1].marker != SOS or self.segments[-1].end > len(data):
             raise truncated()
@@ -84,22 +89,43 @@ class Markers:
         its Adobe segment, which says how colours are coded, replaces ours.
         """
         end = self.end
-        kept = [segment for segment in self.segments if _is_metadata(segment.marker)]
+        kept = [segment for segment in self.before_scans if _is_metadata(segment.marker)]
+        # A decoder settles the colours at the first scan, so what it met later must stay later.
+        late = [self._whole(each) for each in self.segments[len(self.before_scans) :] if _is_metadata(each.marker)]
         scans: list[bytes | memoryview] = [memoryview(fresh)[2:]]
         if own_colour_transform:
             kept = [segment for segment in kept if segment.marker != ADOBE]
-            theirs = Markers(fresh).segments
-            del theirs[[segment.marker for segment in theirs].index(SOS) + 1 :]
+            theirs = Markers(fresh).before_scans
             scans = [fresh[s.start : s.end] for s in theirs if s.marker == ADOBE or not _is_metadata(s.marker)]
             scans.append(fresh[theirs[-1].end :])
-        parts = [self.data[segment.start : segment.end] for segment in kept]
+        if late:
+            scans[-1:] = [scans[-1][:-2], *late, scans[-1][-2:]]
+        parts = list(map(self._whole, kept))
         size = 2 + sum(map(len, parts)) + sum(map(len, scans))
         position = 2
         for index, segment in enumerate(kept):
             if segment.marker == APP2 and parts[index][4:8] == b"MPF\0":
                 parts[index] = _moved_index(parts[index], size, (size - position) - (end - segment.start))
             position += len(parts[index])
-        return b"".join([b"\xff\xd8", *parts, *scans, self.data[end:]])
+        result = b"".join([b"\xff\xd8", *parts, *scans, self.data[end:]])
+        if self._is_unusual():
+            _check_alike(self.data, result)
+        return result
+
+    def _is_unusual(self) -> bool:
+        """Anything but segments that follow each other, and then one scan, or those of a progressive file."""
+        head, later = self.before_scans, {each.marker for each in self.segments[len(self.before_scans) :]}
+        is_known = all(_is_metadata(each.marker) or each.marker in (DHT, DQT, DRI, SOS, *_FRAMES) for each in head)
+        has_gaps = [each.start for each in head] != [2, *(each.end for each in head[:-1])]
+        has_empty = any(each.end - each.start == 4 for each in head)
+        return (
+            not is_known or has_gaps or has_empty or not later <= ({DHT, DRI, SOS, EOI} if self.progressive else {EOI})
+        )
+
+    def _whole(self, segment: Segment) -> bytes:
+        """Decoders differ on a length of 0 or 1, which is less than its own two bytes."""
+        body = self._body(segment)
+        return struct.pack(">BBH", 0xFF, segment.marker, len(body) + 2) + body
 
     def _body(self, segment: Segment) -> bytes:
         return self.data[segment.start + 4 : segment.end]
@@ -109,7 +135,7 @@ class Markers:
         while match := _MARKER.search(data, position):
             start = match.start()
             marker = data[start + 1]
-            position = start + 2 + (0 if marker == EOI else int.from_bytes(data[start + 2 : start + 4], "big"))
+            position = start + 2 + (0 if marker == EOI else max(int.from_bytes(data[start + 2 : start + 4], "big"), 2))
             self.segments.append(Segment(marker, start, position))
             if marker in (until, EOI):
                 return
@@ -121,6 +147,26 @@ class Markers:
 
 def is_busy(scan_bytes: int, shape: tuple[int, int], step_sum: int) -> bool:
     return bool(8 * scan_bytes / (shape[0] * shape[1]) * (step_sum / 64) ** 0.5 > _BUSY)
+
+
+def _check_alike(source: bytes, result: bytes) -> None:
+    """Pillow's own libjpeg must see much the same in both."""
+    before, after = map(_thumbnail, (source, result))
+    is_alike = after is not None and (
+        before is None or (before.shape == after.shape and np.abs(before - after).mean() <= _MOST_DIFFERENCE)
+    )
+    if not is_alike:
+        raise PictureError("its structure is unusual, and written again it does not decode alike; save it anew")
+
+
+def _thumbnail(data: bytes) -> np.ndarray | None:
+    from PIL import JpegImagePlugin  # ordinary files need none of Pillow
+
+    try:
+        (image := JpegImagePlugin.JpegImageFile(io.BytesIO(data))).draft(None, (1, 1))
+        return np.asarray(image, np.int16)
+    except (OSError, SyntaxError, ValueError):
+        return None
 
 
 def _is_metadata(marker: int) -> bool:

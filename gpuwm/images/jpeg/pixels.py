@@ -61,7 +61,7 @@ class PillowJpeg(PixelPicture):
 
     def _encode(self, raster: Raster, quality: int) -> bytes:
         source = self._open()
-        has_adobe = any(segment.marker == ADOBE for segment in self.markers.segments)
+        has_adobe = any(segment.marker == ADOBE for segment in self.markers.before_scans)
         as_rgb = (
             source.mode == "RGB" and has_adobe and source.info.get("adobe_transform") == 0 and "jfif" not in source.info
         )

@@ -100,8 +100,7 @@ class _CopyState:
         else:
             settings = dataclasses.replace(self._job.settings, label=self._copy.label)
             stack.enter_context(self._place.claim(settings.describe(self._job.key) | {"unmarked": options.unmarked}))
-            self._copy.manifest.note_unfinished()
-            for finished in self._restart.finished():
+            for finished in self._restart.finished(was_whole=self._copy.manifest.note_unfinished()):
                 self.take(UnitResult(_tally_of(finished), finished, []))
             self._done_before = self.tally.marked + self.tally.unmarked
         self._withdrawn.settle()
@@ -113,8 +112,9 @@ class _CopyState:
         self._bytes_out += sum(done.written_size for done in result.done)
 
     def finish(self) -> None:
-        for result in self._references.update_all():
-            self.take(result)
+        if not (self._copy.manifest and self._restart.is_unchanged):
+            for result in self._references.update_all():
+                self.take(result)
         if self._copy.manifest:
             self._withdrawn.finish()
             self._copy.manifest.note_finished(self._left_over)

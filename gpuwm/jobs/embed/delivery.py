@@ -26,7 +26,7 @@ _KEEP_THEIR_FOLDER = (causes.OTHER, causes.UNMARKABLE, causes.CONTAINER, causes.
 class Referrer(NamedTuple):
     file: File
     role: Role
-    is_table: bool
+    is_container: bool
 
 
 class Receipt(NamedTuple):
@@ -82,9 +82,9 @@ class Delivery:
             self._copy.manifest.write_members(receipt.sha256, outcome.members.members)
         return outcome, receipt
 
-    def record(self, member: LooseFile, outcome: Outcome, receipt: Receipt) -> None:
+    def record(self, member: LooseFile, outcome: Outcome, receipt: Receipt, refers: bool = False) -> None:
         if outcome.role:
-            self._referrers.append(Referrer(member.file, outcome.role, is_table=outcome.members is not None))
+            self._referrers.append(Referrer(member.file, outcome.role, is_container=outcome.members is not None))
             return
         entry, replacement = member.file.entry, outcome.replacement
         group, inner = self._rows.add(member, outcome, self.scope), outcome.members and outcome.members.tally
@@ -106,6 +106,7 @@ class Delivery:
             sha256=receipt.sha256,
             written_stamp=receipt.stamp,
             source_sha256=receipt.source_sha256,
+            refers=refers or bool(outcome.members and outcome.members.has_referrers),
         )
         self._done.append(done)
 
@@ -121,7 +122,9 @@ def _write(store: Store, member: LooseFile, outcome: Outcome) -> Receipt:
             store.make_folder(member.name.rpartition("/")[0])  # a class keeps its number only if its folder stays
         return Receipt()
     name = outcome.replacement.claimed
-    traits = member.traits(converted=outcome.marked is not None and name != member.name)
+    traits = member.traits(
+        converted=outcome.marked is not None and name != member.name, new=None if isinstance(blob, Written) else blob
+    )
     if isinstance(blob, Held):
         return Receipt(blob.sha256(), store.write(name, blob.data, traits))
     if not isinstance(blob, Written):

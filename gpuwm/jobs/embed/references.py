@@ -1,130 +1,189 @@
-"""The last step of a job: loose files that refer to others are updated, or found stale."""
+"""The last step of a job: files that refer to others are updated, or found stale."""
 
 from __future__ import annotations
 
-import itertools
 import pickle
-import posixpath
-from collections.abc import Iterable, Iterator
-from functools import partial
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing, suppress
+from functools import cached_property, partial
 
-from gpuwm.datasets.blobs import CHUNK, Blob, Held
-from gpuwm.datasets.container_kinds import has_container_name
+from gpuwm import causes
+from gpuwm.datasets.blobs import Blob, Held, Spool
 from gpuwm.datasets.containers import open_container
-from gpuwm.datasets.containers.base import Allowance, Replacement
-from gpuwm.datasets.contents.classify import unreadable
+from gpuwm.datasets.containers.base import Allowance, Container, Damaged, Member, NotOpened, Replacement
+from gpuwm.datasets.contents.classify import joined, unreadable
 from gpuwm.datasets.database import as_blob, as_text
 from gpuwm.datasets.records.manifest import Done
-from gpuwm.datasets.references import referrers
-from gpuwm.datasets.references.digests import with_new_facts
-from gpuwm.datasets.references.facts import Examiner, Readers
-from gpuwm.datasets.references.listing import Listed, Listing
+from gpuwm.datasets.references import referrers, text
+from gpuwm.datasets.references.changes import Change
+from gpuwm.datasets.references.digests import Exchange, with_new_facts
 from gpuwm.datasets.references.referrers import Role, Update
-from gpuwm.datasets.stores.store import ReadError, Store
-from gpuwm.execution.plan import File, Plan
+from gpuwm.datasets.stores.store import ReadError
+from gpuwm.execution.plan import Plan
 from gpuwm.images import sniff
+from gpuwm.jobs.embed import packed_text
 from gpuwm.jobs.embed.delivery import Delivery, Referrer, UnitResult, load
+from gpuwm.jobs.embed.job_changes import OUTPUTS, JobChanges, opened
+from gpuwm.jobs.embed.member_changes import all_members
+from gpuwm.jobs.embed.member_references import TURNS
 from gpuwm.jobs.embed.options import Copy, EmbedJob
 from gpuwm.jobs.embed.outcome import Outcome
+from gpuwm.jobs.embed.rows import Rows
 from gpuwm.jobs.embed.scopes import FolderScope, LooseFile
 
-_AT_ONCE, _TURNS = 512, 4
-_NEED_ALL_SHARES = (Role.CHECKSUMS, Role.NAMES, Role.SIDECAR, Role.FACTS)
+_AT_ONCE = 512
 
 
 class References:
-    """Keeps what became of each source, and the files that wait for that. Those are looked at again in every run."""
+    """Keeps what became of each source, and the files that wait for that."""
 
     def __init__(self, plan: Plan, job: EmbedJob, copy: Copy) -> None:
         self._database, self._job, self._copy = plan.database, job, copy
-        self._is_whole_job = is_whole_job = job.options.share.total == 1
-        self._readers = Readers(partial(_chunks, job.source), partial(_chunks, copy.store)) if is_whole_job else None
-        self._database.executescript("""
-            CREATE TABLE outputs (name BLOB PRIMARY KEY, written BLOB, changed INT, is_container INT) WITHOUT ROWID;
-            CREATE TABLE referrers (name BLOB PRIMARY KEY, turn INT, pickled BLOB) WITHOUT ROWID;
-        """)
+        self._is_whole_job, self._converting = job.options.share.total == 1, job.settings.format != "keep"
+        self._database.execute(OUTPUTS)
+        self._database.execute("CREATE TABLE referrers (name BLOB PRIMARY KEY, turn INT, pickled BLOB) WITHOUT ROWID")
 
     def note(self, finished: Iterable[Done], waiting: Iterable[Referrer] = ()) -> None:
-        outputs = ((as_blob(d.name), d.written and as_blob(d.written), d.changed, d.is_container) for d in finished)
-        self._database.executemany("INSERT OR REPLACE INTO outputs VALUES (?, ?, ?, ?)", outputs)
-        rows = ((as_blob(referrer.file.entry.name), _turn(referrer), pickle.dumps(referrer)) for referrer in waiting)
-        self._database.executemany("INSERT INTO referrers VALUES (?, ?, ?)", rows)
+        outputs = (
+            (
+                as_blob(d.name),
+                d.written and as_blob(d.written),
+                d.written_size,
+                d.changed or d.marked > 0,
+                d.is_container,
+                d.sha256,
+                d.source_sha256,
+                d.refers,
+            )
+            for d in finished
+        )
+        self._database.executemany("INSERT OR REPLACE INTO outputs VALUES (?, ?, ?, ?, ?, ?, ?, ?)", outputs)
+        rows = ((as_blob(referrer.file.entry.name), pickle.dumps(referrer)) for referrer in waiting)
+        self._database.executemany("INSERT INTO referrers VALUES (?, 0, ?)", rows)
 
     def update_all(self) -> Iterator[UnitResult]:
-        listing = None
-        for turn in range(_TURNS):
-            rows = self._database.execute("SELECT pickled FROM referrers WHERE turn = ? ORDER BY name", (turn,))
-            waiting = (pickle.loads(pickled) for (pickled,) in rows)
-            while unit := list(itertools.islice(waiting, _AT_ONCE)):
-                listing = listing or Listing(self._outputs())
-                delivery = Delivery(self._job, self._copy)
-                for member, outcome in (self._outcome(referrer, listing) for referrer in unit):
-                    delivery.record(member, *delivery.write(member, outcome))
-                result = delivery.finish(["referrers", [referrer.file for referrer in unit]])
-                for done in result.done:
-                    if done.changed:
-                        listing.note_change(done.name, done.written)
-                yield result
+        """One that refers to another of them takes a later turn."""
+        for turn in range(TURNS):
+            query = f"SELECT name, pickled FROM referrers WHERE turn = ? AND name > ? ORDER BY name LIMIT {_AT_ONCE}"
+            last = b""
+            while rows := self._database.execute(query, (turn, last)).fetchall():
+                last = rows[-1][0]
+                if result := self._update([pickle.loads(pickled) for _, pickled in rows], may_wait=turn < TURNS - 1):
+                    yield result
+        yield self._stale_members()
 
-    def _outputs(self) -> Iterator[Listed]:
-        """Say what became of every source. Of another share's, say what its name leads one to expect."""
-        query = "SELECT name, size, target, written, changed, is_container FROM files LEFT JOIN outputs USING (name)"
-        for blob, size, target, written, changed, is_container in self._database.execute(query):
-            name = as_text(blob)
-            if changed is None:
-                is_container, written = has_container_name(name), target
-                changed = is_container or sniff.has_picture_name(name)
-            yield Listed(name, written and as_text(written), bool(changed), is_picture=not is_container, size=size)
+    @cached_property
+    def _changes(self) -> JobChanges:
+        return JobChanges(self._database, self._job, self._copy)
 
-    def _outcome(self, referrer: Referrer, listing: Listing) -> tuple[LooseFile, Outcome]:
-        member = load(self._job, referrer.file)
+    def _update(self, unit: list[Referrer], may_wait: bool) -> UnitResult | None:
+        delivery, files = Delivery(self._job, self._copy), []
+        for referrer in unit:
+            member, name = load(self._job, referrer.file), referrer.file.entry.name
+            if (outcome := self._outcome(member, referrer, may_wait)) is None:
+                self._database.execute("UPDATE referrers SET turn = turn + 1 WHERE name = ?", (as_blob(name),))
+                continue
+            outcome, receipt = delivery.write(member, outcome)
+            delivery.record(member, outcome, receipt, refers=True)
+            files.append(referrer.file)
+            new = outcome.replacement and outcome.replacement.blob
+            written = outcome.replacement.claimed if outcome.replacement else None
+            self._changes.settle(Change(name, written, member.size, new.size if new else 0, new is not member.blob))
+        return delivery.finish(["referrers", files]) if files else None
+
+    def _outcome(self, member: LooseFile, referrer: Referrer, may_wait: bool) -> Outcome | None:
+        """None if it must wait."""
         try:
             if member.blob is None:
                 raise ReadError("it is gone")
-            if referrer.role is Role.SIDECAR:
-                update = self._sidecar(member.blob, referrer.file, listing)
-            elif referrer.is_table:
-                update = self._table(member.name, member.blob, listing)
+            if referrer.is_container:
+                update = self._container(member.name, member.blob, may_wait)
+            elif referrer.role is Role.VALUES and member.file.same_stem and not self._is_whole_job:
+                update = self._sidecar_of_a_share(member, member.blob)
             else:
-                update = referrers.update(referrer.role, member.name, member.blob, listing, self._readers)
-        except ReadError as error:
-            return member, Outcome.of_error(unreadable(error), copy=None)
-        if update.stale and not self._is_whole_job and referrer.role in _NEED_ALL_SHARES:
-            update = update._replace(stale=f"{update.stale}; when all shares are done, run once without --shard")
+                update = packed_text.update(referrer.role, member.name, member.blob, self._changes, may_wait)
+        except (ReadError, Damaged) as error:
+            return Outcome.of_error(unreadable(ReadError(str(error))), copy=None)
+        if update.stale and update.blob and not self._is_whole_job:
+            update = update._replace(stale=f"{update.stale}, or when all shares are done, run once without --shard")
         copy = Replacement(FolderScope(self._job).copied_name(member), member.blob)
-        return member, Outcome.of_update(update, copy)._replace(temporary=True)
+        outcome = Outcome.of_update(update, copy)._replace(temporary=not self._is_whole_job)
+        return None if update.waits else outcome
 
-    def _table(self, name: str, blob: Blob, listing: Listing) -> Update:
-        """Its values are not rewritten, so what would be updated in a text makes it stale."""
-        container = open_container(name, blob, Allowance(blob.size), depth=0)
-        examiner = Examiner(name, listing, self._readers)
-        pieces, again = itertools.tee(filter(None, container.as_text() if container else ()))
-        if any(new != old for new, old in zip(examiner.updated(pieces), again, strict=True)):
-            return Update(blob, stale="it has checksums of files whose bytes change; correct them")
-        return Update(blob, examiner.stale)
+    def _sidecar_of_a_share(self, member: LooseFile, blob: Blob) -> Update:
+        """Every task has some, and should not read the whole source for them."""
+        old = "".join(text.pieces_of(blob))
+        for name, _ in member.file.same_stem:
+            if (file := self._changes.get(name)) and file.changed and file.written:
+                exchange = Exchange(Held(self._job.source.read(name)), Held(b""), name, file.written)
+                if with_new_facts(old, [exchange], member.name) != old:
+                    return Update(blob, referrers.advice(f"it describes {name}, which changes"))
+        return Update(blob)
 
-    def _sidecar(self, blob: Blob, file: File, listing: Listing) -> Update:
-        pictures = filter(None, (listing.get(neighbour.name) for neighbour in file.same_stem))
-        changed = [picture for picture in pictures if picture.changed and picture.written]
-        if not changed:
-            return Update(blob)
-        if not self._is_whole_job:
-            return Update(blob, stale=f"it has a checksum of {changed[0].name}, whose bytes change")
-        pairs = [
-            (self._job.source.read(each.name), b"".join(_chunks(self._copy.store, each.written or "")))
-            for each in changed
-        ]
-        return Update(Held(with_new_facts(blob.read(), pairs)))
+    def _container(self, name: str, blob: Blob, may_wait: bool) -> Update:
+        """It holds no pictures: a table, or packed texts."""
+        container, fresh = open_container(name, blob, Allowance(blob.size), depth=0), Spool()
+        try:
+            if container is None or container.holds_files:
+                return self._packed_texts(name, blob, container, may_wait) if container else Update(blob)
+            found = referrers.scanned(name, container.as_text, self._changes, may_wait)
+            if found.waits or found.stale or not found.edits:
+                return Update(blob, found.stale and referrers.advice(found.stale), found.waits)
+            container.write_from_text(found.updated(container.as_text()), fresh.file)
+        except NotOpened as error:
+            return Update(blob, referrers.advice(f"it describes files that change, and {error}"))
+        return Update(fresh)
 
+    def _packed_texts(self, name: str, blob: Blob, container: Container, may_wait: bool) -> Update:
+        fresh, is_changed = Spool(), False
+        with closing(container.writer(fresh.file)) as writer:
+            for member in container.members_to_rewrite():
+                own, update = joined(name, member.name), Update(member.blob)
+                if member.blob and self._role_of(own, member) is Role.VALUES:
+                    update = packed_text.update(Role.VALUES, own, member.blob, self._changes, may_wait)
+                if update.waits or update.stale:
+                    return Update(blob, update.stale and f"in {member.claimed}, {update.stale}", update.waits)
+                is_changed |= update.blob is not member.blob
+                writer.add(member, Replacement.keeping(member)._replace(blob=update.blob))
+            writer.finish()
+        return Update(fresh if is_changed else blob)
 
-def _turn(referrer: Referrer) -> int:
-    """A list of checksums may cover the other referrers, BagIt's tag manifest those lists, and a signature any."""
-    if referrer.role is Role.CHECKSUMS:
-        return 2 if posixpath.basename(referrer.file.entry.name).startswith("tag") else 1
-    return 3 if referrer.role is Role.SEAL else 0
+    def _stale_members(self) -> UnitResult:
+        """Texts within containers were seen to for their own container. They may still speak of what lies outside."""
+        rows, scope = Rows(self._job.options.patterns, self._copy.label), FolderScope(self._job)
+        query = (
+            "SELECT name, size FROM outputs JOIN files USING (name) WHERE refers AND written NOTNULL AND is_container"
+        )
+        for blob, size in self._database.execute(query).fetchall():
+            container = opened(self._job.source, name := as_text(blob), size)
+            for within, own, pieces in self._texts_in(container, name) if container else ():
+                found = referrers.scanned(own, pieces, self._changes, may_wait=False, ignored=within)
+                if reason := found.stale or (found.edits and f"it describes {found.first_found}, which changes"):
+                    member = Member(own, None)
+                    rows.add(
+                        member, Outcome(Replacement.keeping(member), causes.STALE, referrers.advice(reason)), scope
+                    )
+        if self._copy.manifest:
+            self._copy.manifest.write_stale_members(rows.lines)
+        return UnitResult(rows.tally, [], [])
 
+    def _texts_in(self, container: Container, name: str) -> Iterator[tuple[str, str, Callable[[], Iterator[str]]]]:
+        """Yield each after the name of its container, and its own."""
+        if not container.holds_files:
+            yield name, name, container.as_text
+            return
+        for outer, own, member in all_members(container, name):
+            if not member.blob or member.row is not None or own == outer or sniff.format_of(member.blob.head):
+                continue
+            if self._role_of(own, member) is Role.VALUES:
+                yield outer, own, partial(text.pieces_of, packed_text.unpacked(own, member.blob))
+            with suppress(Damaged, NotOpened):
+                if (table := open_container(own, member.blob, container.allowance, depth=1)) and not table.holds_files:
+                    yield own, own, table.as_text
 
-def _chunks(store: Store | None, name: str) -> Iterator[bytes]:
-    if store:
-        with store.open(name) as file:
-            yield from iter(lambda: file.read(CHUNK), b"")
+    def _role_of(self, source: str, member: Member) -> Role | None:
+        if member.blob is None or self._job.options.patterns.skips(source):
+            return None
+        with suppress(Damaged, NotOpened):  # it was reported in its own turn
+            return packed_text.role_of(member.name or member.claimed, member.blob, self._converting)
+        return None

@@ -39,31 +39,53 @@ class Restart:
     ) -> None:
         self._database, self._source, self._options, self._withdrawn = plan.database, source, options, withdrawn
         self._store, self._manifest = destination.store, destination.manifest
-        self.mended = 0
+        self.mended, self.is_unchanged = 0, True
 
-    def finished(self) -> Iterator[list[Done]]:
-        """Yield what is finished, and take it off the plan. Take off the manifest what must be done again."""
-        database = self._database
-        database.execute("CREATE TABLE outdated (part TEXT, name BLOB, written BLOB)")
+    def finished(self, was_whole: bool) -> Iterator[list[Done]]:
+        """Yield what is finished, and take it off the plan. Take off the manifest what must be done again.
+
+        Files that refer to others stand only if the last run did the whole job, and nothing has changed since.
+        """
+        self._database.execute("CREATE TABLE outdated (part TEXT, name BLOB, written BLOB)")
+        self._database.execute("CREATE TABLE referring (part TEXT, name BLOB, written BLOB)")
         for part, sources in self._manifest.parts(self._needs_no_change):
-            current = []
-            for done, state in zip(sources, self._states(part, sources), strict=True):
-                name = as_blob(done.name)
-                if state is _State.WITHDRAWN:
-                    self._withdrawn.note(part, done)
-                elif state is not _State.CURRENT:
-                    self.mended += state is _State.SPOILT
-                    database.execute(
-                        "INSERT INTO outdated VALUES (?, ?, ?)", (part, name, done.written and as_blob(done.written))
-                    )
-                elif database.execute("UPDATE files SET todo = 0 WHERE name = ? AND todo", (name,)).rowcount:
-                    current.append(done if done.changed or not done.marked else done._replace(changed=True))
-            yield current
+            yield [
+                done
+                for done, state in zip(sources, self._states(part, sources), strict=True)
+                if self._take(part, done, state)
+            ]
+        self.is_unchanged &= was_whole and self._options.share.total == 1 and not self._manifest.has_stale_members()
+        others = "SELECT 1 FROM files WHERE todo AND name NOT IN (SELECT name FROM referring)"
+        self.is_unchanged &= not self._database.execute(others).fetchone()
+        if self.is_unchanged:
+            self._database.execute("UPDATE files SET todo = 0")
+            for (part,) in self._database.execute("SELECT DISTINCT part FROM referring").fetchall():
+                yield [done for done in self._manifest.sources_of(part) if _waits_for_others(done)]
+        else:
+            self._database.execute("INSERT INTO outdated SELECT * FROM referring")
         self._remove_outdated()
+
+    def _take(self, part: str, done: Done, state: _State) -> bool:
+        """Tell whether it stands by itself."""
+        self.is_unchanged &= state is _State.CURRENT
+        if state is _State.WITHDRAWN:
+            self._withdrawn.note(part, done)
+        elif state is not _State.CURRENT or _waits_for_others(done):
+            self.mended += state is _State.SPOILT
+            row = part, as_blob(done.name), done.written and as_blob(done.written)
+            self._database.execute(
+                f"INSERT INTO {'referring' if state is _State.CURRENT else 'outdated'} VALUES (?, ?, ?)", row
+            )
+        else:
+            query = "UPDATE files SET todo = 0 WHERE name = ? AND todo"
+            return bool(self._database.execute(query, (as_blob(done.name),)).rowcount)
+        return False
 
     def _needs_no_change(self, done: Done) -> bool:
         state, _ = self._by_listings(done)
-        return state is _State.CURRENT or (state is _State.WITHDRAWN and not self._options.prune)
+        return (state is _State.CURRENT and not _waits_for_others(done)) or (
+            state is _State.WITHDRAWN and not self._options.prune
+        )
 
     def _states(self, part: str, sources: Sequence[Done]) -> list[_State]:
         judged = list(map(self._by_listings, sources))
@@ -114,6 +136,10 @@ class Restart:
                 if written:
                     self._store.remove(as_text(written))
             self._manifest.drop(part, sources)
+
+
+def _waits_for_others(done: Done) -> bool:
+    return done.refers and not (done.is_container and done.marked + done.unmarked)
 
 
 def _has_digest(store: Store, name: str, size: int, sha256: str | None) -> bool:

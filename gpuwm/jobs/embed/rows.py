@@ -27,6 +27,7 @@ class Rows:
     def __init__(self, patterns: Patterns, label: str) -> None:
         self._patterns, self._label = patterns or None, _text(label or None)
         self.lines, self.temporary = Spool(CHUNK), False
+        self.has_referrers = False  # some members may speak of files outside their container
         self.members = Spool(CHUNK)  # a line for each member of a container, at any depth
         self._tally, self._as_planned = Tally(), Counter[tuple[str, str, str | None]]()
 
@@ -44,6 +45,7 @@ class Rows:
         source, tally, replacement = joined(scope.source, member.name), self._tally, outcome.replacement
         path = _path(member, replacement, scope) if replacement else None
         self.temporary |= outcome.temporary
+        self.has_referrers |= bool(outcome.members and outcome.members.has_referrers)
         if self._patterns is not None:
             tally.matched |= self._patterns.matching(source, tally.matched)
         if scope.depth and replacement and replacement.blob:

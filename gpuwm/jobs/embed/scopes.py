@@ -11,19 +11,18 @@ from dataclasses import dataclass, field
 from functools import cache, cached_property
 from typing import Any
 
-from gpuwm import causes
 from gpuwm.datasets import names
-from gpuwm.datasets.blobs import Spool, Stored, Written
-from gpuwm.datasets.container_kinds import has_container_name
+from gpuwm.datasets.blobs import Blob, Spool, Stored, Written
 from gpuwm.datasets.containers.base import Allowance, Container, Member
 from gpuwm.datasets.contents.classify import joined
-from gpuwm.datasets.references.digests import may_state_facts, with_new_facts
-from gpuwm.datasets.references.listing import Listed, Listing, outweighs
+from gpuwm.datasets.references.digests import Exchange, with_new_facts
+from gpuwm.datasets.stores.local import LocalStore
 from gpuwm.datasets.stores.store import PLAIN, Entry, ReadError, Traits
 from gpuwm.errors import PictureError
 from gpuwm.execution.plan import File
 from gpuwm.images import sniff
 from gpuwm.images.formats import open_picture
+from gpuwm.jobs.embed.listing import Listed, Listing, outweighs
 from gpuwm.jobs.embed.options import Copy, EmbedJob
 from gpuwm.jobs.embed.targets import converted_names
 
@@ -37,11 +36,15 @@ class LooseFile(Member):
     fault: PictureError | None = field(default=None, kw_only=True)
     headers: dict[str, Any] | None = field(default=None, kw_only=True)  # if the copy's store keeps such
 
-    def traits(self, converted: bool) -> Traits:
+    def traits(self, converted: bool, new: Blob | None = None) -> Traits:
+        """With the `new` bytes, what its metadata says of the old ones is updated."""
         if not self.headers and not self.file.entry.run_bits:
             return PLAIN
         dropped = _OF_THE_OLD_FORMAT if converted else ()
         headers = {name: value for name, value in (self.headers or {}).items() if name not in dropped}
+        if metadata := headers.get("Metadata"):
+            exchanged = [Exchange(self.blob, new)] if self.blob and new and new is not self.blob else []
+            headers["Metadata"] = {name: with_new_facts(value, exchanged, name) for name, value in metadata.items()}
         return Traits(self.file.entry.run_bits, headers)
 
 
@@ -66,10 +69,6 @@ class Scope(ABC):
         return member.claimed
 
     def has_jpeg_beside(self, member: Member) -> bool:
-        return False
-
-    def states_a_digest(self, member: Member) -> bool:
-        """Of a loose picture. In a container, a sample's members come together."""
         return False
 
     @abstractmethod
@@ -102,17 +101,6 @@ class FolderScope(Scope):
         same_stem = _file(member).same_stem
         return 0 < len(same_stem) <= 2 and any(sniff.format_named(name) == "jpeg" for name, _ in same_stem)
 
-    def states_a_digest(self, member: Member) -> bool:
-        same_stem = _file(member).same_stem
-        if not (same_stem and member.blob and may_state_facts(text := member.blob.read())):
-            return False
-        with suppress(ReadError):
-            return (
-                with_new_facts(text, [(self._source.read(name), b"") for name, size in same_stem if size <= _SIZED_UP])
-                != text
-            )
-        return False
-
     def photo_beside(self, member: Member, shape: tuple[int, int]) -> str | None:
         own = _listed(member, shape)
         for name, size in _file(member).same_stem:
@@ -137,11 +125,16 @@ class FolderScope(Scope):
             yield (new := NewContainer(written))
             if not new.is_kept:
                 raise _NotKept
+            if copy.store and traits.headers.get("Metadata"):  # the object waits on local disk, and is sent after this
+                written.file.flush()
+                file.flush()
+                waiting = Stored(LocalStore("/"), Entry(file.name.lstrip("/"), written.size, ""))
+                traits.headers["Metadata"].update(member.traits(False, waiting).headers["Metadata"])
 
 
 class ContainerScope(Scope):
     def __init__(self, container: Container, member: Member, outer: Scope, job: EmbedJob) -> None:
-        self.container, self._format, self._patterns = container, job.settings.format, job.options.patterns
+        self.container, self._format = container, job.settings.format
         self.depth, self.outermost = outer.depth + 1, outer.outermost or member.name
         self.source = joined(outer.source, member.name)
         self.path = joined(outer.path, outer.copied_name(member) if member.row is None and member.name else member.name)
@@ -150,12 +143,8 @@ class ContainerScope(Scope):
     @cached_property
     def listing(self) -> Listing:
         """It takes a pass of its own, so it is made only when a verdict or a name hangs on it."""
-        allowance = self.container.allowance
-        left, allowance.left = allowance.left, Allowance(0).left + 2 * allowance.left
-        try:
-            return Listing(self._expected())
-        finally:
-            allowance.left = left
+        with self.container.allowance.for_another_pass():
+            return Listing(map(_listed, self.container.members()))
 
     def allowance(self, member: Member) -> Allowance:
         return self.container.allowance
@@ -184,16 +173,6 @@ class ContainerScope(Scope):
     def new_container(self, member: Member, copy: Copy) -> AbstractContextManager[NewContainer]:
         return nullcontext(NewContainer(Spool()))
 
-    def _expected(self) -> Iterator[Listed]:
-        for member in self.container.members():
-            listed, rule = _listed(member), self._patterns.rule(joined(self.source, member.name))
-            if rule == causes.EXCLUDE:
-                yield listed._replace(written=None, changed=True)
-            elif listed.is_picture and rule != causes.SKIP:
-                yield listed._replace(written=next(converted_names(listed.name, self._format)), changed=True)
-            else:
-                yield listed._replace(changed=rule != causes.SKIP and has_container_name(member.claimed))
-
 
 def _may_annotate(name: str, photo: str) -> bool:
     """Classes number their pictures alike, so across folders a name must tell the two apart by their roles."""
@@ -216,7 +195,7 @@ def _listed(member: Member, shape: tuple[int, int] | None = None) -> Listed:
     name, blob = posixpath.normpath(member.name), member.blob
     format = blob and sniff.format_of(blob.head)
     if blob is None or (format is None and shape is None):
-        return Listed(name, name, False, False)
+        return Listed(name)
     if shape is None and blob.size <= _SIZED_UP:
         try:
             shape = open_picture(blob.read()).shape
@@ -225,4 +204,4 @@ def _listed(member: Member, shape: tuple[int, int] | None = None) -> Listed:
         except Exception:  # it is reported in its own turn
             shape = None
     sample = names.sample_of(name) if member.row is None else str(member.row)
-    return Listed(name, name, False, True, sample, blob.size, str(shape and tuple(shape)), format == "jpeg")
+    return Listed(name, sample, blob.size, str(shape and tuple(shape)), format == "jpeg")
