@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import os
 from collections.abc import Iterable, Sequence
 from functools import cached_property
@@ -201,6 +202,12 @@ class Watermarker:
 def parts_of(marker: Watermarker) -> tuple[Key, Settings, str]:
     """Return its key, its settings and the name of its backend, from which a job makes its own workers."""
     return marker._key, marker._settings, marker._backend_name
+
+
+def on_cpu(marker: Watermarker) -> Watermarker:
+    other = copy.copy(marker)
+    other._backend_name = backends.on_cpu().name
+    return other
 
 
 def _payload(message: str | bytes | None, file: str | os.PathLike[str] | None, logo: Any) -> Payload | None:

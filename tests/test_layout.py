@@ -12,6 +12,7 @@ LAYERS = [
     "__main__",
     "cli",
     "measure",
+    "serve",
     "jobs",
     "execution",
     "tracing",

@@ -17,9 +17,11 @@ from gpuwm.cli.doctor import doctor
 from gpuwm.cli.embed import embed
 from gpuwm.cli.evaluate import evaluate
 from gpuwm.cli.extract import extract
+from gpuwm.cli.grant import grant
 from gpuwm.cli.keygen import keygen
 from gpuwm.cli.options import notice
 from gpuwm.cli.releases import releases
+from gpuwm.cli.serve import serve
 from gpuwm.cli.trace import trace
 from gpuwm.cli.verify import verify
 from gpuwm.errors import GpuwmError, GpuwmWarning, describe
@@ -29,7 +31,7 @@ _COMPLETE = "_GPUWM_COMPLETE"
 
 
 @click.group(
-    commands=[keygen, embed, verify, releases, extract, trace, evaluate, bench, doctor, demo],
+    commands=[keygen, embed, verify, releases, serve, grant, extract, trace, evaluate, bench, doctor, demo],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 @click.version_option(__version__, message="gpuwm %(version)s")

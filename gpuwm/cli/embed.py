@@ -10,6 +10,7 @@ import click
 from gpuwm.cli.options import (
     Command,
     all_labels,
+    choice_options,
     fork_workers,
     key_option,
     labels_option,
@@ -54,11 +55,7 @@ _OF_THE_JOB = (
     default="copy",
     help="Copy pictures that cannot be marked (the default), or leave them out.",
 )
-@click.option("--strict", is_flag=True, help="Count files of an unknown kind as not marked.")
-@click.option("--only", metavar="GLOB", multiple=True, help="Mark these, whatever they look like, and copy the rest.")
-@click.option("--mark", metavar="GLOB", multiple=True, help="Mark these, whatever they look like.")
-@click.option("--skip", metavar="GLOB", multiple=True, help="Copy these as they are.")
-@click.option("--exclude", metavar="GLOB", multiple=True, help="Leave these out.")
+@choice_options
 @click.option("--dry-run", is_flag=True, help="Write nothing; print what would be marked, copied and left out.")
 @click.option("--prune", is_flag=True, help="Delete from DST what gpuwm wrote for sources that are gone.")
 @click.option("--checksum", is_flag=True, help="Compare sources and outputs by digest, and not only by size and time.")

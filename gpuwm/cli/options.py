@@ -75,8 +75,7 @@ out_option = click.option("--out", required=True, metavar="DIR", help="The folde
 labels_option = click.option(
     "--labels", "label_files", metavar="FILE", multiple=True, help="A text file with one label on each line."
 )
-mark_options = _all(
-    click.option("--id", metavar="HEX|auto", help="One ID for all pictures, or auto for one each."),
+settings_options = _all(
     click.option("--fingerprint/--no-fingerprint", default=True, help="Add the faint pattern that 'trace' looks for."),
     click.option("--message", metavar="TEXT", help="Carry this text."),
     click.option("--message-file", metavar="FILE", help="Carry this file."),
@@ -96,6 +95,18 @@ mark_options = _all(
         "--format", type=click.Choice(["keep", "png", "jpeg", "webp"]), default="keep", help="Convert to this."
     ),
     click.option("--quality", type=int, metavar="Q", help="1 to 100: encode lossy pictures again at this quality."),
+)
+mark_options = _all(
+    click.option("--id", metavar="HEX|auto", help="One ID for all pictures, or auto for one each."), settings_options
+)
+choice_options = _all(
+    click.option("--strict", is_flag=True, help="Count files of an unknown kind as not marked."),
+    click.option(
+        "--only", metavar="GLOB", multiple=True, help="Mark these, whatever they look like, and copy the rest."
+    ),
+    click.option("--mark", metavar="GLOB", multiple=True, help="Mark these, whatever they look like."),
+    click.option("--skip", metavar="GLOB", multiple=True, help="Copy these as they are."),
+    click.option("--exclude", metavar="GLOB", multiple=True, help="Leave these out."),
 )
 run_options = _all(
     backend_option,

@@ -45,6 +45,19 @@ _BY_NAME = (
 
 
 def dry_run_lines(done: Summary) -> Iterator[str]:
+    yield from _table(done)
+    if done.pruned:
+        yield f"Would delete {counted(done.pruned, 'file')} whose source is gone."
+    yield from _left_over(done)
+    yield f"Would mark {_of_all(done)}. Nothing was written."
+
+
+def served_lines(done: Summary) -> Iterator[str]:
+    yield from _table(done)
+    yield f"Prepared {_of_all(done)}."
+
+
+def _table(done: Summary) -> Iterator[str]:
     width = min(max((len(group.pattern) for group in done.groups), default=0), 50)
     verbs = {tally.MARKED: "mark", tally.COPIED: "copy", tally.LEFT_OUT: "leave out", tally.REWRITTEN: "rewrite"}
     for group in fewest_guesses(done.groups):
@@ -52,10 +65,6 @@ def dry_run_lines(done: Summary) -> Iterator[str]:
         yield f"{verbs[group.fate]:9} {group.files:>9,}  {group.pattern:{width}}  {why}".rstrip()
         if advice := _advice(group, done):
             yield f"{'':21}{advice}"
-    if done.pruned:
-        yield f"Would delete {counted(done.pruned, 'file')} whose source is gone."
-    yield from _left_over(done)
-    yield f"Would mark {_of_all(done)}. Nothing was written."
 
 
 def as_json(label: str, done: Summary) -> dict[str, Any]:

@@ -99,12 +99,36 @@ class Stored(Blob):
         return self._open()
 
 
+class Outline(io.RawIOBase):
+    """A target that notes where a file's bytes come from, and need not keep them."""
+
+    has_fixed_layout = True
+
+    def expect_source(self, offset: int, size: int) -> None:
+        """The next bytes are those of the source at this place."""
+        raise NotImplementedError
+
+
+def announce_source(target: IO[bytes], offset: int | None, size: int) -> None:
+    """For a container's writer, before it copies bytes of its own source."""
+    if offset is not None and isinstance(target, _ToOutline):
+        target.flush()
+        target.outline.expect_source(offset, size)
+
+
+class _ToOutline(io.BufferedWriter):
+    outline: Outline
+
+
 class Written(Blob):
     """Stands for a file that goes to `target` through `file`, and is hashed on the way. It cannot be read."""
 
     def __init__(self, target: IO[bytes]) -> None:
         self._hashing = _Hashing(target)
-        self.file = cast(IO[bytes], io.BufferedWriter(self._hashing, CHUNK // 4))
+        file = (_ToOutline if isinstance(target, Outline) else io.BufferedWriter)(self._hashing, CHUNK // 4)
+        if isinstance(file, _ToOutline) and isinstance(target, Outline):
+            file.outline = target
+        self.file = cast(IO[bytes], file)
 
     @property
     def size(self) -> int:  # type: ignore[override]

@@ -11,7 +11,8 @@ from archives import tarred, zipped
 from botocore.exceptions import ClientError
 from moto.server import ThreadedMotoServer
 from s3fs.errors import translate_boto_error
-from support import gpuwm, jpeg, manifest, tree
+from serving import Server
+from support import gpuwm, jpeg, manifest, put, tree
 
 from gpuwm import GpuwmError, embed_copies, embed_dataset, extract_dataset, verify_copy
 from gpuwm.datasets.stores import remote
@@ -180,3 +181,18 @@ def test_an_expired_token_stops_the_job_and_a_listing_says_who_pays(s3, monkeypa
     monkeypatch.setattr(store._fs, "call_s3", lambda method, **request: asked.append(request) or {})
     assert not list(store.walk()) and not store.headers("a")
     assert [each["RequestPayer"] for each in asked] == ["requester"] * 2
+
+
+def test_two_replicas_serve_the_same_bytes_from_s3(s3, key_file, tmp_path):
+    for name, data in {"0.jpg": jpeg(0), "a.tar": tarred({"1.jpg": jpeg(1), "1.txt": b"words " * 999})}.items():
+        s3.put_object(Bucket="bucket", Key=f"served/{name}", Body=data)
+    replicas = [Server(put(tmp_path / name, {"log": b""}), key_file) for name in "ab"]
+    for each in replicas:
+        each.owner[-1] = "s3://bucket/served-records"
+    alice = replicas[0].grant("alice")
+    with replicas[0].running(source="s3://bucket/served"), replicas[1].running(source="s3://bucket/served"):
+        first, second = (
+            (each.download(alice), each.s3(alice).list_objects(Bucket="data")["Contents"]) for each in replicas
+        )
+    assert first == second and list(first[0]) == ["0.jpg", "a.tar"]
+    assert s3.list_objects_v2(Bucket="bucket", Prefix="served-records/.gpuwm/serve/downloads/")["KeyCount"] >= 2

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import struct
 from collections.abc import Iterator
 from contextlib import suppress
@@ -65,7 +66,7 @@ class _ArrowWriter(TableWriter):
         super().__init__()
         self._table, self._target, self._written, self._changed = table, target, Spool(), set[int]()
         self._dictionaries: dict[int, Any] = {}  # by column, as written so far
-        codec = _compression(table.blob)
+        codec = None if table.keeps_lengths else _compression(table.blob)
         options = pa.ipc.IpcWriteOptions(compression=codec, use_threads=False, emit_dictionary_deltas=True)
         with table.blob.open() as source, table_values.writing_explained(_KIND):
             reader = table.reader(source)
@@ -76,6 +77,7 @@ class _ArrowWriter(TableWriter):
             self._batches = new(self._written.file, reader.schema, options=options, **footer)
 
     def write_group(self, batches: list[Any], changed_columns: set[int], metadata: Any) -> None:
+        self.has_fixed_layout &= not re.search(r"view|dictionary<values=\w*binary|run_end", str(batches[0].schema))
         self._batches.write_batch(
             self._with_grown_dictionaries(table_values.compacted(batches[0])), custom_metadata=metadata
         )

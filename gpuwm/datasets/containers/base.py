@@ -46,6 +46,8 @@ class Member:
     file_name: str | None = None  # that a table gives for this value
     unopened: str = ""  # what it is, if the container knows that it may hold pictures and cannot hand them over
     places: tuple[int, ...] = ()  # the offsets and lengths by which an index may point at it
+    offset: int | None = None  # in its container, of `stored`
+    stored: Blob | None = None  # its bytes as they lie there, perhaps packed
 
     @property
     def claimed(self) -> str:
@@ -75,6 +77,9 @@ class Writer(ABC, Generic[AnyMember]):
     """Writes a container again from start to end, without seeking. One reading of it may feed several."""
 
     emptied = False  # after `finish`: so little is left that there should be no file
+    has_fixed_layout = (
+        True  # after `finish`: nothing else that it wrote depends on more than new members' lengths and CRCs
+    )
 
     @abstractmethod
     def add(self, member: AnyMember, replacement: Replacement | None) -> None:
@@ -117,6 +122,7 @@ class Container(ABC):
     holds_files = True  # whose names can change; a table holds values
     is_one_object = False  # to its users, and no collection
     states_member_sizes = False  # in a member of its own, so that none may change
+    keeps_lengths = False  # set it, and new members are written as they are, so that their lengths fix the layout
 
     def __init__(self, blob: Blob, allowance: Allowance) -> None:
         self.blob, self.allowance = blob, allowance

@@ -146,11 +146,13 @@ class Compressed(Container):
         return self._inner.members_to_rewrite()
 
     def writer(self, target: IO[bytes]) -> Writer[Any]:
-        packer = self._codec.writer(target)
+        packer, self._inner.keeps_lengths = self._codec.writer(target), self.keeps_lengths
         return _PackingWriter(self._inner.writer(packer), packer)
 
 
 class _PackingWriter(Writer[Member]):
+    has_fixed_layout = False
+
     def __init__(self, inner: Writer[Any], packer: IO[bytes]) -> None:
         self._inner, self._packer = inner, packer
 

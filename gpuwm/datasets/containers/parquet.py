@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import copy
 import io
 import itertools
@@ -35,25 +36,36 @@ _PAGE_BYTES = 1 << 20  # as PyArrow aims for
 
 
 class Parquet(TableContainer):
-    def row_groups(self) -> Iterator[tuple[list[Any], int]]:
+    def row_groups(self, first: int = 0) -> Iterator[tuple[list[Any], int]]:
         with self.blob.open() as source:
             file, _ = _opened(source, self.blob.size)
-            for index in range(file.num_row_groups):
+            for index in range(first, file.num_row_groups):
                 self.allowance.check(file.metadata.row_group(index).total_byte_size)
                 with _reading_explained():
                     batches = file.read_row_group(index, use_threads=False).to_batches()
                 yield batches, index
 
+    def groups_from(self, row: int) -> tuple[int, Iterator[tuple[list[Any], int]]]:
+        if not row:
+            return 0, self.row_groups()
+        with self.blob.open() as source, _reading_explained():
+            metadata = pq.read_metadata(source)
+        counts = (metadata.row_group(index).num_rows for index in range(metadata.num_row_groups))
+        starts = list(itertools.accumulate(counts, initial=0))
+        first = bisect.bisect_right(starts, row) - 1
+        return starts[first], self.row_groups(first)
+
     def writer(self, target: IO[bytes]) -> TableWriter:
-        return _ParquetWriter(self.blob, target)
+        return _ParquetWriter(self.blob, target, self.keeps_lengths)
 
 
 class _ParquetWriter(TableWriter):
     kind = "Parquet file"
 
-    def __init__(self, blob: Blob, target: IO[bytes]) -> None:
+    def __init__(self, blob: Blob, target: IO[bytes], is_plain: bool) -> None:
         super().__init__()
-        self._source, self._chunks = blob.open(), ChunkWriter(target)
+        self._source, self._is_plain = blob.open(), is_plain
+        self._chunks = ChunkWriter(target, self._source)
         try:
             with table_values.writing_explained(self.kind):
                 self._file, self._footer = _opened(self._source, blob.size)
@@ -66,7 +78,7 @@ class _ParquetWriter(TableWriter):
         chunks = [Chunk(self._source, fields) for fields in group[COLUMNS].values]
         if changed := sorted(changed_columns):
             wanted = pa.Table.from_batches(batches).select(changed)
-            leaves = _replace_chunks(chunks, wanted, changed, self._file, self._footer, metadata)
+            leaves = _replace_chunks(chunks, wanted, changed, self._file, self._footer, metadata, self._is_plain)
             if order := group.get(SORTING):  # it holds only up to the first column that changed
                 still_true = itertools.takewhile(lambda column: column[SORTED_LEAF] not in leaves, order.values)
                 group[SORTING] = thrift.Items(thrift.STRUCT, list(still_true))
@@ -88,13 +100,13 @@ def _opened(source: IO[bytes], size: int) -> tuple[Any, Struct]:
 
 
 def _replace_chunks(
-    chunks: list[Chunk], wanted: Any, columns: list[int], file: Any, footer: Struct, index: int
+    chunks: list[Chunk], wanted: Any, columns: list[int], file: Any, footer: Struct, index: int, is_plain: bool
 ) -> list[int]:
     """Put in new chunks for the leaves of some columns, and return those. One that would change its type stays."""
     schema = file.schema_arrow
     counts = [_leaf_count(field.type) for field in schema]
     leaves = [sum(counts[:column]) + leaf for column in columns for leaf in range(counts[column])]
-    encoded = _encoded(wanted, file.metadata.row_group(index).column(leaves[0]))
+    encoded = _encoded(wanted, file.metadata.row_group(index).column(leaves[0]), is_plain)
     fresh = pa.BufferReader(encoded)
     fresh_leaves = pq.read_metadata(fresh).schema
     (fresh_group,) = read_footer(fresh, encoded.size)[ROW_GROUPS].values
@@ -107,13 +119,15 @@ def _replace_chunks(
     return leaves
 
 
-def _encoded(table: Any, like: Any) -> Any:
+def _encoded(table: Any, like: Any, is_plain: bool) -> Any:
+    """Plain chunks are not compressed, and have no statistics, which would quote their values."""
     codec = like.compression.replace("UNCOMPRESSED", "NONE").removesuffix("_RAW").removesuffix("_HADOOP")
     pq.write_table(
         table_values.table_without_views(table),
         sink := pa.BufferOutputStream(),
         row_group_size=max(len(table), 1),
-        compression=codec,
+        compression="NONE" if is_plain else codec,
+        write_statistics=not is_plain,
         use_dictionary=False,
         write_batch_size=min(
             max(_PAGE_BYTES * len(table) // max(table.nbytes, 1), 1), 1024

@@ -5,7 +5,7 @@ from __future__ import annotations
 import struct
 from typing import IO, NamedTuple
 
-from gpuwm.datasets.blobs import CHUNK, Spool
+from gpuwm.datasets.blobs import CHUNK, Spool, announce_source
 from gpuwm.datasets.containers import thrift
 from gpuwm.datasets.containers.base import Damaged, NotOpened
 from gpuwm.datasets.containers.thrift import Struct
@@ -40,8 +40,8 @@ def read_footer(file: IO[bytes], size: int) -> Struct:
 
 
 class ChunkWriter:
-    def __init__(self, target: IO[bytes]) -> None:
-        self._target, self._position = target, 0
+    def __init__(self, target: IO[bytes], source: IO[bytes] | None = None) -> None:
+        self._target, self._source, self._position = target, source, 0
         self._indexes = Spool(CHUNK)  # they follow all row groups
         self._index_places: list[tuple[Struct, int]] = []
         self._write(_MAGIC)
@@ -70,6 +70,7 @@ class ChunkWriter:
         pages = [number for number in (_DATA_PAGE, _INDEX_PAGE, _DICTIONARY_PAGE) if metadata.get(number, 0) > 0]
         start = min((metadata[number] for number in pages), default=0)
         shift = self._position - start
+        announce_source(self._target, start if file is self._source else None, metadata[_PACKED_SIZE])
         for offset in range(0, metadata[_PACKED_SIZE], CHUNK):
             self._write(_read(file, start + offset, min(CHUNK, metadata[_PACKED_SIZE] - offset)))
         for number in pages:

@@ -86,9 +86,13 @@ class TableContainer(Container):
     def members(self) -> Iterator[Member]:
         return (member for member in self.members_to_rewrite() if not isinstance(member, GroupEnd))
 
-    def members_to_rewrite(self) -> Iterator[Member]:
-        first_row = 0
-        for group, metadata in self.row_groups():
+    def groups_from(self, row: int) -> tuple[int, Iterator[tuple[list[Any], Any]]]:
+        """Return `row_groups` from one that starts at this row or before it, and the row at which that is."""
+        return 0, self.row_groups()
+
+    def members_to_rewrite(self, from_row: int = 0) -> Iterator[Member]:
+        first_row, groups = self.groups_from(from_row)
+        for group, metadata in groups:
             batches = []
             with writing_explained("table"):
                 for values in group:
@@ -151,20 +155,22 @@ class TableWriter(Writer[Member]):
         for change in self._changes:  # the next writer has changes of its own
             change.cell.changes.clear()
         self._changes, self._values, exchanged = [], Spool(), {}
-        changed_columns = {column for _, columns in rebuilt for column in columns}
-        self.write_group([values for values, _ in rebuilt], changed_columns, end.metadata)
+        changed_columns = {column for _, columns, _ in rebuilt for column in columns}
+        self.has_fixed_layout &= not any(has_new_facts for _, _, has_new_facts in rebuilt)
+        self.write_group([values for values, _, _ in rebuilt], changed_columns, end.metadata)
 
 
-def _rebuilt(batch: _Batch, exchanged: dict[int, list[Exchange]]) -> tuple[Any, set[int]]:
-    """Return its new values, and the columns that changed."""
+def _rebuilt(batch: _Batch, exchanged: dict[int, list[Exchange]]) -> tuple[Any, set[int], bool]:
+    """Return its new values, the columns that changed, and whether any of those describes a picture."""
     values, first_row, columns = batch
     own = {row - first_row: pairs for row, pairs in exchanged.items() if 0 <= row - first_row < len(values)}
     fresh = {index: new for index, node in enumerate(columns) if (new := node.rebuilt()) is not None}
+    has_new_facts = False
     for index, column in enumerate(values.schema) if own else ():
         if (new := column_with_new_facts(fresh.get(index, values.column(index)), column.name, own)) is not None:
-            fresh[index] = new
+            fresh[index], has_new_facts = new, True
     arrays = [fresh.get(index, old) for index, old in enumerate(values.columns)]
-    return pa.RecordBatch.from_arrays(arrays, schema=values.schema) if fresh else values, set(fresh)
+    return pa.RecordBatch.from_arrays(arrays, schema=values.schema) if fresh else values, set(fresh), has_new_facts
 
 
 def _columns(batch: Any, first_row: int) -> list[_Node]:

@@ -15,7 +15,7 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import IO
 
-from gpuwm.datasets.blobs import Blob, Spool, gathered
+from gpuwm.datasets.blobs import Blob, Spool, announce_source, gathered
 from gpuwm.datasets.containers.base import (
     Container,
     Damaged,
@@ -42,7 +42,6 @@ _NO_FILES = (b"g", b"D", b"V")  # global attributes, and GNU's folder listing an
 class _TarMember(Member):
     gap: int = field(kw_only=True)  # zero blocks before it, as between archives that were joined
     header: bytes = field(kw_only=True)  # with the long names and attributes before it
-    stored: Blob | None = field(kw_only=True)
     has_plain_size: bool = field(kw_only=True)
 
 
@@ -66,7 +65,8 @@ class Tar(Container):
                     yield _TarMember(_LEFTOVER, rest, gap=gap, header=b"", stored=rest, has_plain_size=False)
                     return
                 member = self._member(file, block, gap)
-                member.places = start, start + len(member.header)
+                member.offset = start + len(member.header)
+                member.places = start, member.offset
                 yield member
                 gap = 0
             if not gap:
@@ -129,6 +129,7 @@ class _TarWriter(Writer[_TarMember]):
         size = stored.size if stored else 0
         self._target.write(header)
         if stored:
+            announce_source(self._target, member.offset if stored is member.stored else None, size)
             stored.copy_to(self._target)
             self._target.write(_ZEROS[: -size % _BLOCK])
         self._written += len(header) + size + -size % _BLOCK

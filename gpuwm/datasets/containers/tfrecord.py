@@ -67,7 +67,8 @@ class TfRecord(Container):
                     name = f"{feature}/{row}" + (f"/{place}" if len(several) > 1 else "")
                     content = record[value.span]
                     if value.kind == _BYTES:
-                        yield _RecordMember(name, Held(content), row=row, record=record, value=value)
+                        blob, offset = Held(content), start + _FRAME - 4 + value.span.start
+                        yield _RecordMember(name, blob, row=row, offset=offset, stored=blob, record=record, value=value)
                     elif len(content) >= LEAST_VALUES and _are_pixels(feature, content, value.kind):
                         yield _RecordMember(
                             name, Held(content), row=row, unopened="an array of pixels", record=record, value=value
@@ -104,24 +105,27 @@ class _RecordWriter(Writer[_RecordMember]):
             self._write_record()
 
     def _write_record(self) -> None:
-        record, self._of_this_record = _rewritten(self._of_this_record), []
+        (record, has_new_facts), self._of_this_record = _rewritten(self._of_this_record), []
+        self.has_fixed_layout &= not has_new_facts
         length = struct.pack("<Q", len(record))
         self._target.write(b"".join([length, _checksum(length), record, _checksum(record)]))
 
 
-def _rewritten(pairs: list[tuple[_RecordMember, Replacement | None]]) -> bytes:
+def _rewritten(pairs: list[tuple[_RecordMember, Replacement | None]]) -> tuple[bytes, bool]:
+    """Also tell whether a feature that describes a picture has changed."""
     record = pairs[0][0].record
     edits: list[tuple[_Value, bytes]] = []
     for member, replacement in pairs:
         if member.value and (replacement is None or replacement.blob is not member.blob):
             edits.append((member.value, replacement.blob.read() if replacement and replacement.blob else b""))
+    replaced = len(edits)
     exchanged = [(record[value.span], content) for value, content in edits if content]
     for member, replacement in pairs if exchanged else ():
         if (value := member.value) and replacement and replacement.blob is member.blob and value.kind == _BYTES:
             old = record[value.span]
             if (fresh := _described(value.feature, old, exchanged)) != old:
                 edits.append((value, fresh))
-    return _spliced(record, edits)
+    return _spliced(record, edits), len(edits) > replaced
 
 
 def _described(feature: str, text: bytes, exchanged: list[tuple[bytes, bytes]]) -> bytes:

@@ -19,7 +19,7 @@ from typing import IO, Any, NamedTuple
 
 import deflate
 
-from gpuwm.datasets.blobs import CHUNK, Blob, Held, RangeFile, Spool, gathered
+from gpuwm.datasets.blobs import CHUNK, Blob, Held, RangeFile, Spool, announce_source, gathered
 from gpuwm.datasets.containers.base import Allowance, Container, Damaged, Member, NotOpened, Replacement, Writer
 from gpuwm.datasets.containers.compressed import Inflating, Unpacking, zstd
 
@@ -54,7 +54,6 @@ class _Record(NamedTuple):
 @dataclass(slots=True, eq=False)
 class _ZipMember(Member):
     record: _Record = field(kw_only=True)
-    packed: Blob = field(kw_only=True)
     local_extra: dict[int, bytes] = field(kw_only=True)
 
 
@@ -100,12 +99,13 @@ class Zip(Container):
                     link,
                     places=(record.offset, start + extra_size),
                     record=record,
-                    packed=packed,
+                    offset=start + extra_size,
+                    stored=packed,
                     local_extra=local_extra,
                 )
 
     def writer(self, target: IO[bytes]) -> _ZipWriter:
-        return _ZipWriter(target, self._comment)
+        return _ZipWriter(target, self._comment, self.keeps_lengths)
 
     def _records(self) -> Iterator[_Record]:
         with self.blob.open() as file:
@@ -139,20 +139,22 @@ class Zip(Container):
 
 
 class _ZipWriter(Writer[_ZipMember]):
-    def __init__(self, target: IO[bytes], comment: bytes) -> None:
+    def __init__(self, target: IO[bytes], comment: bytes, stores_new: bool) -> None:
+        self._stores_new = stores_new
         self._target, self._comment, self._directory = target, comment, Spool(CHUNK)
         self._position = self._count = 0
 
     def add(self, member: _ZipMember, replacement: Replacement | None) -> None:
         if replacement is None:
             return
-        record, packed = _replaced(member, replacement)
+        record, packed = _replaced(member, replacement, self._stores_new)
         local_extra = dict(member.local_extra)
         had_unicode_path = record.name != member.record.name and local_extra.pop(_UNICODE_PATH, b"") != b""
         if had_unicode_path and _UNICODE_PATH in record.extra:
             local_extra[_UNICODE_PATH] = record.extra[_UNICODE_PATH]
         record = record._replace(offset=self._position, flags=record.flags & ~_DESCRIPTOR)
         self._target.write(header := _local_header(record, local_extra))
+        announce_source(self._target, member.offset if packed is member.stored else None, packed.size)
         packed.copy_to(self._target)
         self._directory.file.write(_central_header(record))
         self._position += len(header) + packed.size
@@ -204,7 +206,7 @@ def _decompressor(record: _Record, source: IO[bytes]) -> Any:
     return Inflating(source) if record.method == _DEFLATE else (bz2 if record.method == _BZIP2 else zstd()).open(source)
 
 
-def _replaced(member: _ZipMember, replacement: Replacement) -> tuple[_Record, Blob]:
+def _replaced(member: _ZipMember, replacement: Replacement, stores_new: bool) -> tuple[_Record, Blob]:
     record, blob = member.record, replacement.blob
     if replacement.claimed != member.name:
         record = _renamed(record, member.name, replacement.claimed)
@@ -212,9 +214,10 @@ def _replaced(member: _ZipMember, replacement: Replacement) -> tuple[_Record, Bl
         leads_to = posixpath.relpath(f"/{replacement.link}", f"/{posixpath.dirname(member.name)}")
         blob = gathered(io.BytesIO(leads_to.encode(errors="surrogateescape")))
     if blob is None or blob is member.blob:
-        return record, member.packed
+        assert member.stored is not None
+        return record, member.stored
     packed, method = blob, _STORED
-    if record.method != _STORED:
+    if record.method != _STORED and not stores_new:
         packed, method = _deflated(blob), _DEFLATE
     fresh = record._replace(method=method, crc=_crc(blob), size=blob.size, packed_size=packed.size)
     return fresh._replace(needs=20, flags=record.flags & _UTF8), packed

@@ -10,10 +10,12 @@ import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
+from gpuwm.datasets.records.grants import SERVED
 from gpuwm.datasets.records.manifest import RETIRED, Manifest, check_version
+from gpuwm.datasets.records.served import DeriveIds, Served
 from gpuwm.datasets.shares import Share
 from gpuwm.datasets.stores.locations import Location, open_source, open_store
-from gpuwm.datasets.stores.store import STATE, ReadError, Store
+from gpuwm.datasets.stores.store import STATE, Entry, ReadError, Store
 from gpuwm.errors import GpuwmError, GpuwmWarning, describe
 from gpuwm.keys import Key, encoding_of
 
@@ -39,13 +41,17 @@ class _Place(NamedTuple):
 
 
 class Lookup:
-    def __init__(self, locations: Sequence[Location]) -> None:
+    def __init__(self, locations: Sequence[Location], derive: DeriveIds | None = None) -> None:
         """Each location has a manifest, or has folders that do, or is a `.gpuwm` folder or a file of rows."""
         self._places: list[_Place] = []
+        self._served: list[tuple[str, Served]] = []
         empty: list[str] = []
         for location in locations:
             for place in _places(location):
-                if any(_files(place.store, place.start)):
+                if _is_state(place.start) and (served := Served(place.store, place.start, derive)).labels:
+                    self._served.append((place.shown, served))
+                    self._places.append(place)
+                elif any(_files(place.store, place.start)):
                     self._places.append(place)
                 else:
                     empty.append(place.shown)
@@ -63,14 +69,15 @@ class Lookup:
         """Yield the settings of each job, which spare reading its rows; or None, and rows whose job is not there."""
         for _, store, start in self._places:
             files = list(_files(store, start))
-            jobs = [] if files == [start] else [e.name for e in store.walk(start) if e.name.endswith("job.json")]
+            jobs = [] if files == [start] else [e.name for e in _walk(store, start) if e.name.endswith("job.json")]
             for name in jobs:
                 yield _settings(store, name), iter(())
             if not jobs:
                 yield None, _rows(store, files)
+        yield from ((settings, iter(())) for _, served in self._served for settings in served.jobs())
 
     def manifests(self) -> list[Manifest]:
-        jobs = ((store, entry.name) for _, store, start in self._places for entry in store.walk(start))
+        jobs = ((store, entry.name) for _, store, start in self._places for entry in _walk(store, start))
         return [_manifest_at(store, name.rpartition("/")[0]) for store, name in jobs if name.endswith("job.json")]
 
     def rows_with(self, field: str, values: Collection[str]) -> Iterator[tuple[Manifest, dict]]:
@@ -84,6 +91,8 @@ class Lookup:
                 for line in (line for chunk in chunks for line in chunk.splitlines()):
                     if not wanted.isdisjoint(pattern.findall(line)):
                         yield _manifest_at(store, folder), _parse(line, store.show(name))
+        for _, served in self._served:
+            yield from served.rows_with(field, set(values))
 
     def made_with_another_key(self, keys: Sequence[Key]) -> list[str]:
         known = {key.fingerprint for key in keys}
@@ -110,6 +119,9 @@ class Lookup:
                         origins[row["id"]] = Origin(*(a if a == b else None for a, b in zip(old, new, strict=True)))
                         if old.source != new.source:  # more rows of this manifest would tell nothing new
                             wanted.discard(mark_id)
+        for shown, served in self._served:
+            for _, row in served.rows_with("id", set(ids) - origins.keys()):
+                origins[row["id"]] = Origin(row["label"], row["source"], shown)
         return origins
 
 
@@ -154,9 +166,18 @@ def _places_under(store: Store, folder: str, depth: int) -> list[_Place]:
 
 
 def _files(store: Store, start: str) -> Iterator[str]:
-    if start and not f"/{start}".endswith(f"/{STATE}"):
+    if not _is_state(start):
         return iter([start])
-    return (entry.name for entry in store.walk(start) if entry.size and entry.name.endswith((".jsonl", RETIRED)))
+    return (entry.name for entry in _walk(store, start) if entry.size and entry.name.endswith((".jsonl", RETIRED)))
+
+
+def _is_state(start: str) -> bool:
+    return not start or f"/{start}".endswith(f"/{STATE}")
+
+
+def _walk(store: Store, start: str) -> Iterator[Entry]:
+    """What the server records has no rows of recipients."""
+    return store.walk(start, skip=store.locate(f"{start}/{SERVED}".lstrip("/")))
 
 
 def _rows(store: Store, files: Iterable[str]) -> Iterator[dict]:

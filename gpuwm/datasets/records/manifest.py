@@ -170,8 +170,9 @@ class Manifest:
         if rows.size:
             self.store.write(name, rows.read())
 
-    def has_stale_members(self) -> bool:
-        return any(entry.size for entry in self.store.walk(f"{self.folder}/stale"))
+    def containers_with_stale_members(self) -> set[str]:
+        names = (entry.name for entry in self.store.walk(f"{self.folder}/stale") if entry.size)
+        return {owner for name in names for owner, _ in self._lines(name) if owner}
 
     def update_sources(self, part: str, changed: Sequence[Done]) -> None:
         by_name = {done.name: done for done in changed}

@@ -84,8 +84,8 @@ def update(role: Role, name: str, blob: Blob, changes: Changes, may_wait: bool) 
 
 def scanned(
     name: str, pieces: Callable[[], Iterable[str]], changes: Changes, may_wait: bool, ignored: str | None = None
-) -> scan.Scan:
-    found = scan.Scan(name, changes, may_wait, ignored)
+) -> scan.TextScan:
+    found = scan.TextScan(name, changes, may_wait, ignored)
     for _ in found.updated(pieces() if may_wait or not changes.is_empty else ()):
         if found.waits:
             break

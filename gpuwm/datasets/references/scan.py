@@ -57,7 +57,7 @@ def may_refer(name: str, pieces: Iterable[str], converting: bool) -> bool:
     return False
 
 
-class Scan:
+class TextScan:
     """Go through `updated` once to learn `stale`, `waits` and `edits`, and again for the text."""
 
     def __init__(self, name: str, changes: Changes, may_wait: bool, ignored: str | None = None) -> None:
@@ -192,7 +192,9 @@ class Scan:
 
     def _matter(self, files: Sequence[Change]) -> bool:
         """Tell whether a value of these files must be seen to now. That of one which is left out misleads nobody."""
-        others = [each for each in files if each.name != self._name and not self._is_ignored(each.name)]
+        if any(self._is_ignored(each.name) for each in files):
+            return False
+        others = [each for each in files if each.name != self._name]
         if self._may_wait and any(each.waits for each in others):
             self.waits = True
             return False

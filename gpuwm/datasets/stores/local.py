@@ -14,7 +14,18 @@ from contextlib import contextmanager, suppress
 from functools import cached_property
 from typing import IO, Any
 
-from gpuwm.datasets.stores.store import HISTORY, MANY_REQUESTS, PLAIN, STATE, Entry, ReadError, Store, Traits
+from gpuwm.datasets.stores.store import (
+    CHANGED,
+    HISTORY,
+    MANY_REQUESTS,
+    PLAIN,
+    STATE,
+    Busy,
+    Entry,
+    ReadError,
+    Store,
+    Traits,
+)
 from gpuwm.errors import GpuwmError, describe
 
 _BUFFER = 1 << 18
@@ -113,6 +124,17 @@ class LocalStore(Store):
         except OSError as error:
             raise ReadError(describe(error)) from error
 
+    def read_part(self, entry: Entry, start: int, size: int) -> bytes:
+        with _reading():
+            descriptor = os.open(self._path(entry.name), os.O_RDONLY | os.O_NONBLOCK)
+            try:
+                data, now = os.pread(descriptor, size, start), _entry(entry.name, os.fstat(descriptor))
+            finally:
+                os.close(descriptor)
+        if len(data) != size or now[:3] != entry[:3]:
+            raise ReadError(CHANGED)
+        return data
+
     def write(self, name: str, data: bytes, traits: Traits = PLAIN) -> str:
         with _NewFile(self, name, traits) as descriptor:
             unwritten = memoryview(data)
@@ -159,7 +181,7 @@ class LocalStore(Store):
             try:
                 fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
-                raise GpuwmError(f"{self.shown or '.'}: another gpuwm is writing there") from None
+                raise Busy(f"{self.shown or '.'}: another gpuwm is writing there") from None
             except OSError:  # some network file systems have no locks
                 pass
             shutil.rmtree(scratch, ignore_errors=True)

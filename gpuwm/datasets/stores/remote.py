@@ -17,7 +17,7 @@ from urllib.parse import quote, unquote
 
 import fsspec
 
-from gpuwm.datasets.stores.store import MANY_REQUESTS, PLAIN, STATE, Entry, ReadError, Store, Traits
+from gpuwm.datasets.stores.store import CHANGED, MANY_REQUESTS, PLAIN, STATE, Entry, ReadError, Store, Traits
 from gpuwm.errors import GpuwmError, describe, require
 
 Result = TypeVar("Result")
@@ -124,6 +124,12 @@ class RemoteStore(Store):
         # s3fs would fetch a large object in ranges, with nothing to hold them to one version.
         options = {"max_concurrency": 1} if "s3" in self._protocols and _reads_in_ranges(self._fs) else {}
         return _reading(lambda: self._fs.cat_file(self._path(name), **options), self._hidden)
+
+    def read_part(self, entry: Entry, start: int, size: int) -> bytes:
+        data = _reading(lambda: self._fs.cat_file(self._path(entry.name), start=start, end=start + size), self._hidden)
+        if len(data) != size or (now := self.entry(entry.name)) is None or now[:3] != entry[:3]:
+            raise ReadError(CHANGED)
+        return data
 
     def headers(self, name: str) -> dict[str, Any]:
         if "s3" in self._protocols:

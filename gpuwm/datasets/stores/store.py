@@ -13,6 +13,7 @@ STATE = ".gpuwm"  # the folder of a destination's manifest; it is never part of 
 HISTORY = frozenset([".git", ".hg", ".svn", ".bzr", ".jj", ".sl", "_darcs", ".pijul", ".dvc", ".oxen", ".datalad"])
 # One stream from S3 waits some 20 ms for each small object, so this many move 2,400 a second in each process.
 MANY_REQUESTS = 48
+CHANGED = "it has changed since it was listed"
 
 
 class Entry(NamedTuple):
@@ -31,12 +32,17 @@ class ReadError(GpuwmError):
     """One file cannot be read. Its text is the cause alone."""
 
 
+class Busy(GpuwmError):
+    """Another process has claimed the store."""
+
+
 class Traits(NamedTuple):
     """What a file has besides its name and bytes."""
 
     run_bits: int = 0
     headers: Mapping[str, Any] = {}  # of an object, under S3's names
     only_if_new: bool = False  # a file that is already there stays as it is
+    is_unchanged: bool = False  # it has the bytes of its source
 
 
 PLAIN = Traits()
@@ -108,6 +114,15 @@ class Store(ABC):
     def read(self, name: str) -> bytes:
         with self.open(name) as file:
             return file.read()
+
+    def read_part(self, entry: Entry, start: int, size: int) -> bytes:
+        """Raise ReadError unless the file is still as it was listed."""
+        with self.open(entry.name) as file:
+            file.seek(start)
+            data = file.read(size)
+        if len(data) != size or (now := self.entry(entry.name)) is None or now[:3] != entry[:3]:
+            raise ReadError(CHANGED)
+        return data
 
     def write(self, name: str, data: bytes, traits: Traits = PLAIN) -> str:
         """Return the stamp that the file has now."""

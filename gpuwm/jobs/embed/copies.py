@@ -39,7 +39,12 @@ MOST_COPIES = 16  # in one pass; each keeps a listing and a lock open
 
 
 def make_copies(
-    origin: Source, marker: Watermarker, places: Sequence[Destination], options: Options, parent: Store | None
+    origin: Source,
+    marker: Watermarker,
+    places: Sequence[Destination],
+    options: Options,
+    parent: Store | None,
+    worker: type[EmbedWorker] = EmbedWorker,
 ) -> list[Summary]:
     """`parent` is the folder that holds the copies, if they have one."""
     started, (key, settings, backend), first = time.perf_counter(), parts_of(marker), places[0]
@@ -62,7 +67,8 @@ def make_copies(
         plans = [stack.enter_context(closing(plan.copy())) for _ in places] if len(places) > 1 else [plan]
         for place, copy, own in zip(places, copies, plans, strict=True):
             place.check(own)
-            check_neighbours(place, copy.label, own, origin.store, key)
+            if not options.is_served:
+                check_neighbours(place, copy.label, own, origin.store, key)
         states = [_CopyState(job, *each) for each in zip(copies, places, plans, strict=True)]
         for state in states:
             state.begin(stack)
@@ -70,7 +76,7 @@ def make_copies(
         if len(places) > 1:
             plan.gather(plans)
         with pool:  # workers stop before their unfinished files are cleared away
-            for results in run_plan(pool, plan, EmbedWorker, job, options.progress, ordered=False):
+            for results in run_plan(pool, plan, worker, job, options.progress, ordered=False):
                 for number, result in results:
                     states[number].take(result)
         for state in states:

@@ -35,6 +35,7 @@ class Receipt(NamedTuple):
     sha256: str | None = None
     stamp: str | None = None
     source_sha256: str | None = None
+    size: int | None = None  # if it is not that of the bytes that were handed to the store
 
 
 class UnitResult(NamedTuple):
@@ -75,7 +76,7 @@ class Delivery:
             if member.blob and outcome.replacement and outcome.replacement.blob is member.blob:
                 receipt = receipt._replace(source_sha256=receipt.sha256)
             elif member.blob and (isinstance(member.blob, Held) or outcome.marked or self._hashes_all_sources):
-                receipt = Receipt(receipt.sha256, receipt.stamp, member.blob.sha256())
+                receipt = receipt._replace(source_sha256=member.blob.sha256())
         except ReadError as error:
             return Outcome.of_error(unreadable(error), copy=None), Receipt()
         if receipt.sha256 and outcome.members and self._copy.manifest:
@@ -95,7 +96,7 @@ class Delivery:
             stamp=None if outcome.temporary else entry.stamp,
             target=member.file.target,
             written=replacement.claimed if replacement and blob else None,
-            written_size=blob.size if blob else 0,
+            written_size=receipt.size or (blob.size if blob else 0),
             marked=inner.marked if inner else int(outcome.marked is not None),
             unmarked=inner.unmarked if inner else int(bool(group and group.is_fault and not outcome.marked)),
             changed=blob is not member.blob or (member.blob is None and outcome.cause != causes.OTHER),
@@ -125,10 +126,13 @@ def _write(store: Store, member: LooseFile, outcome: Outcome) -> Receipt:
     traits = member.traits(
         converted=outcome.marked is not None and name != member.name, new=None if isinstance(blob, Written) else blob
     )
+    if blob is member.blob:
+        traits = traits._replace(is_unchanged=True)
     if isinstance(blob, Held):
         return Receipt(blob.sha256(), store.write(name, blob.data, traits))
     if not isinstance(blob, Written):
         with store.writing(name, traits) as file, closing(Written(file)) as written:
             blob.copy_to(written.file)
         blob = written
-    return Receipt(blob.sha256(), store.stamp(name))
+    entry = store.entry(name)
+    return Receipt(blob.sha256(), entry.stamp if entry else "", size=entry.size if entry else None)

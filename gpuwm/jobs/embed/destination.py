@@ -111,6 +111,9 @@ class Destination:
             entries = self.store.walk(
                 skip=self._source_at if self._holds_source else None, with_state=self.with_records
             )
+        self._record_present(entries)
+
+    def _record_present(self, entries: Iterable[Entry]) -> None:
         files = ((as_blob(entry.name), entry.size, entry.stamp) for entry in entries if not entry.is_empty_folder)
         self._database.execute("CREATE TABLE present (name BLOB PRIMARY KEY, size INT, stamp TEXT) WITHOUT ROWID")
         self._database.executemany("INSERT OR IGNORE INTO present VALUES (?, ?, ?)", files)

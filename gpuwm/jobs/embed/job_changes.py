@@ -71,6 +71,8 @@ class JobChanges(Changes):
             yield from _guarded(digests_of_members(container, file.name, algorithms), file)
 
     def read_new_digests(self, file: Change, algorithm: str) -> Iterator[tuple[str, bytes]]:
+        if self._job.options.is_served:  # each recipient has others
+            return
         if (store := self._copy.store) is None:  # in a dry run, any will do
             yield file.written or "", digests_of([b""], [algorithm])[algorithm]
         elif file.container:

@@ -76,7 +76,11 @@ class MemberChanges(Changes):
         assert member.blob is not None
         name = joined(self._source, posixpath.normpath(member.claimed))
         update = packed_text.update(role, name, member.blob, self, may_wait)
-        return None if update.waits else Outcome.of_update(update, Replacement.keeping(member))
+        return (
+            None
+            if update.waits
+            else Outcome.of_update(update, Replacement.keeping(member), self._job.options.is_served)
+        )
 
 
 class LinkFollower:

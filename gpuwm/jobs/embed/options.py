@@ -30,6 +30,7 @@ class Options:
     workers: int | None
     ray: str | None
     progress: bool
+    is_served: bool = False  # the copy is a trial, whose pictures stand for those that each recipient will get
 
     def __post_init__(self) -> None:
         if self.unmarked not in ("copy", "omit"):

@@ -38,8 +38,8 @@ class Outcome(NamedTuple):
         return cls(copy, cause=error.cause, reason=str(error), temporary=error.temporary)
 
     @classmethod
-    def of_update(cls, update: Update, copy: Replacement) -> Outcome:
-        replacement = copy._replace(blob=update.blob) if update.blob else None
+    def of_update(cls, update: Update, copy: Replacement, omits_stale: bool) -> Outcome:
+        replacement = copy._replace(blob=update.blob) if update.blob and not (update.stale and omits_stale) else None
         if update.stale:
             return cls(replacement, cause=causes.STALE, reason=update.stale)
         return cls.no_picture(replacement)

@@ -18,8 +18,8 @@ from gpuwm.datasets.references import referrers, text
 from gpuwm.datasets.references.changes import Change
 from gpuwm.datasets.references.digests import Exchange, with_new_facts
 from gpuwm.datasets.references.referrers import Role, Update
-from gpuwm.datasets.stores.store import ReadError
-from gpuwm.execution.plan import Plan
+from gpuwm.datasets.stores.store import Entry, ReadError
+from gpuwm.execution.plan import File, Plan
 from gpuwm.images import sniff
 from gpuwm.jobs.embed import packed_text
 from gpuwm.jobs.embed.delivery import Delivery, Referrer, UnitResult, load
@@ -29,7 +29,7 @@ from gpuwm.jobs.embed.member_references import TURNS
 from gpuwm.jobs.embed.options import Copy, EmbedJob
 from gpuwm.jobs.embed.outcome import Outcome
 from gpuwm.jobs.embed.rows import Rows
-from gpuwm.jobs.embed.scopes import FolderScope, LooseFile
+from gpuwm.jobs.embed.scopes import ContainerScope, FolderScope, LooseFile
 
 _AT_ONCE = 512
 
@@ -107,7 +107,9 @@ class References:
         if update.stale and update.blob and not self._is_whole_job:
             update = update._replace(stale=f"{update.stale}, or when all shares are done, run once without --shard")
         copy = Replacement(FolderScope(self._job).copied_name(member), member.blob)
-        outcome = Outcome.of_update(update, copy)._replace(temporary=not self._is_whole_job)
+        outcome = Outcome.of_update(update, copy, self._job.options.is_served)._replace(
+            temporary=not self._is_whole_job
+        )
         return None if update.waits else outcome
 
     def _sidecar_of_a_share(self, member: LooseFile, blob: Blob) -> Update:
@@ -150,16 +152,19 @@ class References:
 
     def _stale_members(self) -> UnitResult:
         """Texts within containers were seen to for their own container. They may still speak of what lies outside."""
-        rows, scope = Rows(self._job.options.patterns, self._copy.label), FolderScope(self._job)
+        rows = Rows(self._job.options.patterns, self._copy.label)
         query = (
             "SELECT name, size FROM outputs JOIN files USING (name) WHERE refers AND written NOTNULL AND is_container"
         )
         for blob, size in self._database.execute(query).fetchall():
-            container = opened(self._job.source, name := as_text(blob), size)
-            for within, own, pieces in self._texts_in(container, name) if container else ():
+            if (container := opened(self._job.source, name := as_text(blob), size)) is None:
+                continue
+            outermost = LooseFile(name, None, file=File(Entry(name, size, ""), name))
+            scope = ContainerScope(container, outermost, FolderScope(self._job), self._job)
+            for within, own, pieces in self._texts_in(container, name):
                 found = referrers.scanned(own, pieces, self._changes, may_wait=False, ignored=within)
                 if reason := found.stale or (found.edits and f"it describes {found.first_found}, which changes"):
-                    member = Member(own, None)
+                    member = Member(own.removeprefix(name).removeprefix("/"), None)
                     rows.add(
                         member, Outcome(Replacement.keeping(member), causes.STALE, referrers.advice(reason)), scope
                     )

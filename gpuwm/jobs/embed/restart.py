@@ -54,7 +54,9 @@ class Restart:
                 for done, state in zip(sources, self._states(part, sources), strict=True)
                 if self._take(part, done, state)
             ]
-        self.is_unchanged &= was_whole and self._options.share.total == 1 and not self._manifest.has_stale_members()
+        self.is_unchanged &= (
+            was_whole and self._options.share.total == 1 and not self._manifest.containers_with_stale_members()
+        )
         others = "SELECT 1 FROM files WHERE todo AND name NOT IN (SELECT name FROM referring)"
         self.is_unchanged &= not self._database.execute(others).fetchone()
         if self.is_unchanged:

@@ -2,29 +2,25 @@
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
 from gpuwm import causes
 from gpuwm.datasets import names
-from gpuwm.datasets.blobs import Blob, Held
+from gpuwm.datasets.blobs import Held
 from gpuwm.datasets.containers.base import Container, Damaged, Member, NotOpened, Replacement
 from gpuwm.datasets.contents.classify import Classified, Kind, classify, joined, picture_bytes, unreadable
 from gpuwm.datasets.references import referrers
-from gpuwm.datasets.references.scan import may_refer
-from gpuwm.datasets.references.spellings import digests_in
 from gpuwm.datasets.stores.store import ReadError
 from gpuwm.errors import PictureError
 from gpuwm.execution.worker import Item
 from gpuwm.images import inside, sniff
 from gpuwm.jobs.embed import packed_text
-from gpuwm.jobs.embed.member_references import LinkFollower, MemberChanges, Settled, with_sidecars_updated
+from gpuwm.jobs.embed.container_rewrite import ContainerRewrite
+from gpuwm.jobs.embed.member_references import Settled
 from gpuwm.jobs.embed.options import Copy, EmbedJob
 from gpuwm.jobs.embed.outcome import Outcome
-from gpuwm.jobs.embed.rows import Rows
 from gpuwm.jobs.embed.scopes import ContainerScope, LooseFile, Scope
 from gpuwm.pipeline.annotations import Clues
 from gpuwm.pipeline.embedding import Marked, MarkNotHeld
@@ -33,10 +29,6 @@ from gpuwm.pipeline.files import FileResult, FileToMark
 _SKIPPED = "--skip names it, or --only does not"
 _KNOWN_BY_NAME = (referrers.Role.LOG, referrers.Role.INDEX, referrers.Role.SEAL)
 _IN_DRY_RUN = Marked(id=None, psnr=0, pixels=0)
-
-
-class _RefersToMembers(Exception):
-    """A text in an archive has old values of other members, whose new ones must be known before it is written."""
 
 
 class Step(NamedTuple):
@@ -173,92 +165,17 @@ class Rewriter:
         return copied._replace(role=packed_text.role_of(member.name or member.claimed, member.blob, self._converting))
 
     def _container(self, member: Member, container: Container, outer: Scope, rule: str | None) -> list[Outcome]:
-        scope, left = ContainerScope(container, member, outer, self._job), container.allowance.left
+        scope = ContainerScope(container, member, outer, self._job)
         try:
-            try:
-                rows, blobs = self._rewrite(member, outer, scope, None)
-            except _RefersToMembers:
-                changes = self._tried(scope)
-                container.allowance.left = left
-                rows, blobs = self._rewrite(member, outer, scope, changes)
-            has_telling_rows = self._has_telling_rows(member, scope, is_plain=blobs[0] is member.blob)
+            return ContainerRewrite(self._job, self._copies, scope, self._settled).outcomes(member, outer)
         except NotOpened as error:
             return [self._unmarked(member, _not_opened(str(error), error.temporary), outer, rule)] * len(self._copies)
         except (Damaged, ReadError) as error:
             return [self._unmarked(member, _as_fault(error, outer), outer, rule)] * len(self._copies)
-        outcomes, name = [], outer.copied_name(member)
-        for blob, own in zip(blobs, rows, strict=True):
-            own.has_referrers |= has_telling_rows
-            waits = own.has_referrers and blob is member.blob and not own.has_rows and outer.depth == 0
-            outcome = Outcome.no_picture(Replacement(name, blob) if blob else None)
-            outcomes.append(
-                outcome._replace(temporary=own.temporary, members=own, role=referrers.Role.VALUES if waits else None)
-            )
-        return outcomes
 
-    def _has_telling_rows(self, member: Member, scope: ContainerScope, is_plain: bool) -> bool:
-        """A table with pictures has names and numbers of its own, so only a digest counts there."""
-        if scope.container.holds_files or self._options.patterns.skips(scope.source):
-            return False
-        with scope.container.allowance.for_another_pass():
-            start = list(itertools.islice(scope.container.as_text(), 1))
-        return may_refer(member.name, start, self._converting) if is_plain else any(digests_in("".join(start)))
-
-    def _settled(self, scope: ContainerScope, links: LinkFollower) -> Generator[Settled, None, None]:
+    def _settled(self, scope: ContainerScope) -> Iterator[Settled]:
         marked = self._mark(self.judge(inner, scope) for inner in scope.container.members_to_rewrite())
-        settled = ((step.member, self.settle(step, result, scope)) for step, result in marked)
-        yield from links.followed(with_sidecars_updated(settled)) if scope.container.holds_files else settled
-
-    def _tried(self, scope: ContainerScope) -> list[MemberChanges]:
-        """Mark all and write nothing, to learn the new values in each copy. Marking again gives the same bytes."""
-        changes, roles = [MemberChanges(self._job, scope) for _ in self._copies], dict[str, referrers.Role]()
-        with scope.container.allowance.for_another_pass():
-            for inner, outcomes in self._settled(scope, LinkFollower(scope, self._converting)):
-                for own, outcome in zip(changes, outcomes, strict=True):
-                    own.note(inner, outcome)
-                    roles |= {inner.name: outcome.role} if outcome.role else {}
-        for own in changes:
-            own.settle_referrers(roles)
-        return changes
-
-    def _rewrite(
-        self, member: Member, outer: Scope, scope: ContainerScope, changes: list[MemberChanges] | None
-    ) -> tuple[list[Rows], list[Blob | None]]:
-        """Unpack it once. Return it for each copy: as it was if nothing changed, or None if nothing is left."""
-        rows = [Rows(self._options.patterns, copy.label) for copy in self._copies]
-        changed, links = [False] * len(rows), LinkFollower(scope, self._converting)
-        expectation = cache(lambda: MemberChanges(self._job, scope))
-        with ExitStack() as stack:
-            news = [stack.enter_context(outer.new_container(member, copy)) for copy in self._copies]
-            to_write = [] if self._options.dry_run else news
-            writers = [stack.enter_context(closing(scope.container.writer(new.blob.file))) for new in to_write]
-            for inner, outcomes in stack.enter_context(closing(self._settled(scope, links))):
-                for number, outcome in enumerate(outcomes):
-                    if outcome.role:
-                        known = changes[number] if changes else expectation()
-                        outcome = known.updated(inner, outcome.role) or outcome
-                        if not changes and (
-                            outcome.cause == causes.STALE or outcome.replacement != Replacement.keeping(inner)
-                        ):
-                            raise _RefersToMembers
-                        rows[number].has_referrers |= outcome.cause != causes.STALE
-                    rows[number].add(inner, outcome, scope)
-                    changed[number] = changed[number] or outcome.replacement != Replacement.keeping(inner)
-                    if writers:
-                        writers[number].add(inner, outcome.replacement)
-
-            for number, own in enumerate(rows):
-                for link, outcome in links.dead(number):
-                    own.add(link, outcome, scope)
-            for writer in writers:
-                writer.finish()
-            emptied = [writer.emptied for writer in writers] or [False] * len(rows)
-            for new, is_changed, is_empty in zip(news, changed, emptied, strict=True):
-                new.is_kept = is_changed and not is_empty
-        return rows, [
-            None if is_empty else new.blob if new.is_kept else member.blob
-            for new, is_empty in zip(news, emptied, strict=True)
-        ]
+        return ((step.member, self.settle(step, result, scope)) for step, result in marked)
 
 
 def _not_opened(what: str, temporary: bool) -> PictureError:

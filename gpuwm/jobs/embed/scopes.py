@@ -12,7 +12,7 @@ from functools import cache, cached_property
 from typing import Any
 
 from gpuwm.datasets import names
-from gpuwm.datasets.blobs import Blob, Spool, Stored, Written
+from gpuwm.datasets.blobs import Blob, Outline, Spool, Stored, Written
 from gpuwm.datasets.containers.base import Allowance, Container, Member
 from gpuwm.datasets.contents.classify import joined
 from gpuwm.datasets.references.digests import Exchange, with_new_facts
@@ -52,6 +52,7 @@ class LooseFile(Member):
 class NewContainer:
     blob: Written | Spool
     is_kept: bool = False
+    has_fixed_layout: bool = False  # other pictures of the same lengths and CRCs would change no other byte
 
 
 class Scope(ABC):
@@ -125,6 +126,8 @@ class FolderScope(Scope):
             yield (new := NewContainer(written))
             if not new.is_kept:
                 raise _NotKept
+            if isinstance(file, Outline):
+                file.has_fixed_layout = new.has_fixed_layout
             if copy.store and traits.headers.get("Metadata"):  # the object waits on local disk, and is sent after this
                 written.file.flush()
                 file.flush()
@@ -138,6 +141,7 @@ class ContainerScope(Scope):
         self.depth, self.outermost = outer.depth + 1, outer.outermost or member.name
         self.source = joined(outer.source, member.name)
         self.path = joined(outer.path, outer.copied_name(member) if member.row is None and member.name else member.name)
+        self.has_fixed_layout, container.keeps_lengths = True, job.options.is_served
         self._collides = cache(lambda old, new: self.listing.collides(old, new))
 
     @cached_property

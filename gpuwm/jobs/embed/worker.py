@@ -26,6 +26,8 @@ Settled = tuple[LooseFile, list[Outcome]]  # with an outcome for each copy
 
 
 class EmbedWorker(Worker[EmbedJob, FileToMark, FileResult, list[tuple[int, UnitResult]]]):
+    rewriter = Rewriter
+
     def __init__(self, job: EmbedJob, allocation: Allocation, notify: Notify) -> None:
         super().__init__(job, allocation, notify)
         self._embedder, self._scope = Embedder(job.key, job.settings, self.backend), FolderScope(job)
@@ -43,7 +45,7 @@ class EmbedWorker(Worker[EmbedJob, FileToMark, FileResult, list[tuple[int, UnitR
     def _deliver(self, files: Unit, numbers: list[int]) -> list[UnitResult]:
         """The loop. Each stage draws on the one before, and those with threads run ahead within their limits."""
         job, scope, copies = self.job, self._scope, [self.job.copies[number] for number in numbers]
-        rewriter, deliveries = Rewriter(job, copies, self.answers), [Delivery(job, copy) for copy in copies]
+        rewriter, deliveries = self.rewriter(job, copies, self.answers), [Delivery(job, copy) for copy in copies]
         writes = copies[0].store.requests if copies[0].store else 1
 
         read = self.transferred(partial(load, job), files, lambda file: file.entry.size, job.source.requests)

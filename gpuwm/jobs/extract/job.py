@@ -22,7 +22,7 @@ from gpuwm.execution.run import listing_errors_explained, open_pool, run_plan
 from gpuwm.execution.sources import numbered_entries
 from gpuwm.jobs.extract.worker import ExtractJob, ExtractWorker
 from gpuwm.keys import Key
-from gpuwm.marks.identity.word import derive_id
+from gpuwm.marks.identity.word import derive_id, derive_ids
 from gpuwm.pipeline.settings import binding_of
 
 Row = dict[str, Any]
@@ -58,11 +58,10 @@ def extract_dataset(
         GpuwmError: A source or a manifest is missing, or a store failed.
     """
     share, opened = Share.parse(shard), [open_source(source) for source in several(sources)]
-    lookup = Lookup(several(manifests)) if manifests else None
     if not (parts := [parts_of(each) for each in ([marker] if isinstance(marker, Watermarker) else marker)]):
         raise GpuwmError("give at least one Watermarker")
     keys = list(dict.fromkeys(key for key, _, _ in parts))
-    _, _, backend = parts[0]
+    (_, _, backend), lookup = parts[0], open_lookup(manifests, keys)
     if lookup and (others := lookup.made_with_another_key(keys)):
         warnings.warn(
             f"{first_of(others)}: the manifest was made with another key, so its marks will not be found",
@@ -82,6 +81,17 @@ def extract_dataset(
                 yield from map(json.loads, gzip.GzipFile(fileobj=io.BytesIO(packed)))
 
     return _with_origins(rows(), lookup, keys) if lookup else rows()
+
+
+def open_lookup(manifests: Location | Sequence[Location], keys: Sequence[Key]) -> Lookup | None:
+    by_name = {key.fingerprint: key for key in keys}
+
+    def derive(key: str, label: str, names: Sequence[str]) -> list[str]:
+        encoded = [name.encode(errors="surrogatepass") for name in names]
+        ids = derive_ids(by_name[key], [label] * len(names), encoded).tolist() if key in by_name else []
+        return [f"{each:016x}" for each in ids]
+
+    return Lookup(several(manifests), derive) if manifests else None
 
 
 def _with_origins(rows: Iterable[Row], lookup: Lookup, keys: Sequence[Key]) -> Iterator[Row]:

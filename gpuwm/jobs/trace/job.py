@@ -11,10 +11,11 @@ from contextlib import closing
 from gpuwm import __version__
 from gpuwm.api import Watermarker, parts_of
 from gpuwm.datasets.labels import as_labels
-from gpuwm.datasets.records.lookup import Lookup, first_of
+from gpuwm.datasets.records.lookup import first_of
 from gpuwm.datasets.stores.locations import Location, open_source, several
 from gpuwm.errors import GpuwmError, require
 from gpuwm.execution.run import Runner, listing_errors_explained
+from gpuwm.jobs.extract.job import open_lookup
 from gpuwm.tracing.suspects import holders_by_key
 from gpuwm.tracing.verdict import Verdict, merged
 
@@ -63,7 +64,7 @@ def trace_leaks(
     if not markers or not sources:
         raise GpuwmError("give at least one source and one marker")
     keys = list({key.fingerprint: key for key, _, _ in markers}.values())
-    lookup = Lookup(several(manifests)) if manifests else None
+    lookup = open_lookup(manifests, keys)
     suspects = holders_by_key(keys, as_labels(labels), lookup)
     history, runner, verdicts = History(lookup), Runner(markers[0][2], workers, ray, progress), []
     folders = [(each.store.shown, each.store.locate("")) for each in sources]

@@ -1,0 +1,167 @@
+from __future__ import annotations
+
+import re
+import time
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from gpuwm.cli.options import (
+    Command,
+    choice_options,
+    counted,
+    key_option,
+    load_key,
+    make_marker,
+    notice,
+    run_options,
+    settings_options,
+    tell_backend,
+)
+from gpuwm.errors import GpuwmError, GpuwmWarning, require
+
+if TYPE_CHECKING:
+    from gpuwm.jobs.embed.tally import Summary
+    from gpuwm.serve.catalog import Catalog
+    from gpuwm.serve.trial import Trial
+
+_LOOPBACK = ("127.0.0.1", "localhost", "::1")
+
+
+@click.command(cls=Command)
+@click.argument("src")
+@key_option
+@click.option("--manifest", required=True, metavar="DIR", help="The records: grants, lengths and downloads.")
+@click.option("--bucket", default="data", metavar="NAME", help="The name that clients see; by default, data.")
+@click.option("--host", default="127.0.0.1", metavar="ADDRESS", help="Listen here; by default, on the loopback only.")
+@click.option(
+    "--port", type=click.IntRange(0, 65535), default=9000, metavar="N", help="By default 9000; 0 takes a free one."
+)
+@click.option("--tls-cert", metavar="FILE", help="Serve HTTPS with this certificate chain, in PEM.")
+@click.option("--tls-key", metavar="FILE", help="Its private key, if that is in a file of its own.")
+@settings_options
+@click.option(
+    "--unmarked",
+    type=click.Choice(["copy", "omit"]),
+    default="omit",
+    help="Leave out pictures that cannot be marked (the default), or serve them as they are.",
+)
+@choice_options
+@click.option("--follow-links", is_flag=True, help="Also serve what symbolic links lead to outside SRC.")
+@click.option("--prepare", is_flag=True, help="Only fix the lengths, and exit as 'embed' would.")
+@click.option(
+    "--rescan",
+    type=click.FloatRange(0),
+    default=60,
+    metavar="SECONDS",
+    help="Look for changes in SRC so often; by default 60.",
+)
+@click.option(
+    "--cache",
+    type=click.FloatRange(0),
+    default=4,
+    metavar="GB",
+    help="Room in TMPDIR for compressed archives; by default 4.",
+)
+@click.option("--connections", type=click.IntRange(1), default=512, metavar="N", help="At once; by default 512.")
+@click.option(
+    "--per-recipient", type=click.IntRange(1), default=128, metavar="N", help="Downloads at once; by default 128."
+)
+@run_options
+def serve(src: str, key: str | None, manifest: str, bucket: str, host: str, prepare: bool, **given: Any) -> int:
+    """Show each recipient a marked copy of SRC, over S3 and plain HTTP, and store none.
+
+    It first marks each picture once, to fix its length. 'gpuwm grant' gives recipients their access.
+
+    \b
+    Examples:
+      gpuwm serve photos --key my.key --manifest records --bucket data --port 9000
+      gpuwm serve photos --key my.key --manifest records --prepare --shard 0/8
+    """
+    require("aiohttp", "serve", "serving")
+    import asyncio
+
+    from gpuwm.api import parts_of
+    from gpuwm.datasets.patterns import Patterns
+    from gpuwm.datasets.shares import Share
+    from gpuwm.datasets.stores.locations import open_source, open_store
+    from gpuwm.execution.backend_probe import backend_for_job
+    from gpuwm.jobs.embed.options import Copy, EmbedJob, Options
+    from gpuwm.serve.catalog import Catalog
+    from gpuwm.serve.server import Listening, Service, tls_context
+    from gpuwm.serve.trial import Trial
+
+    if load_key(key) is None:
+        raise click.UsageError("Give --key: the secrets of all grants follow from it.")
+    if not re.fullmatch(r"[a-z0-9][a-z0-9.-]{1,61}[a-z0-9]", bucket):
+        raise click.UsageError("A bucket's name has 3 to 63 small letters, digits, dots and hyphens.")
+    if (given["shard"] and not prepare) or (given["tls_key"] and not given["tls_cert"]):
+        raise click.UsageError("--shard needs --prepare, and --tls-key needs --tls-cert.")
+    listening = Listening(
+        host=host,
+        port=given.pop("port"),
+        bucket=bucket,
+        tls=tls_context(given["tls_cert"], given["tls_key"]) if given["tls_cert"] else None,
+        most_connections=given.pop("connections"),
+        most_a_recipient=given.pop("per_recipient"),
+        cache_bytes=int(given.pop("cache") * 1e9),
+        rescan_seconds=given.pop("rescan"),
+    )
+    del given["tls_cert"], given["tls_key"]
+    origin, follows_links = open_source(src), given.pop("follow_links")
+    options = Options(
+        patterns=Patterns(*(given.pop(name) for name in ("only", "skip", "exclude", "mark"))),
+        share=Share.parse(given.pop("shard")),
+        **{name: given.pop(name) for name in ("unmarked", "strict", "workers", "ray")},
+        dry_run=False,
+        prune=not origin.single,
+        checksum=False,
+        release=None,
+        progress=True,
+        is_served=True,
+    )
+    marker = make_marker(key, id="auto", **given)
+    tell_backend(given["backend"], options.workers, options.ray)
+    done = _prepared(trial := Trial(origin, open_store(manifest), marker, options, follows_links))
+    if not done.marked + done.unmarked + done.let_off + done.unknown and options.share.total == 1:
+        raise GpuwmError(f"{src}: no pictures there")
+    if prepare:
+        return 1 if done.unmarked or done.unmarked_inside else 0
+
+    _tell_of_the_rest(catalog := Catalog(trial.manifest, trial.name), listening.cache_bytes)
+    if host not in _LOOPBACK and not listening.tls:
+        notice("Without --tls-cert, tokens and pictures cross the network in the clear.")
+    warnings.simplefilter("default", GpuwmWarning)  # each rescan would say the same again
+    secret, settings, backend = parts_of(marker)
+    job = EmbedJob(
+        secret, settings, options, origin.store, [Copy("", None, trial.manifest)], bool(origin.single), False
+    )
+    asyncio.run(Service(job, backend_for_job(backend, options.workers).machine, trial, listening, notice).run(catalog))
+    return 0
+
+
+def _prepared(trial: Trial) -> Summary:
+    from gpuwm.cli import summary
+    from gpuwm.datasets.stores.store import Busy
+
+    while True:
+        try:
+            done = trial.run()
+            break
+        except Busy:
+            notice("Another gpuwm is preparing these records; waiting for it.")
+            time.sleep(5)
+    for line in summary.served_lines(done):
+        notice(line)
+    return done
+
+
+def _tell_of_the_rest(catalog: Catalog, cache_bytes: int) -> None:
+    for name in catalog.with_stale_members:
+        notice(f"{name}: not served, since a file in it would be stale; --skip that file to serve it all the same")
+    if catalog.unnameable:
+        notice(f"{catalog.unnameable[0]}: its name is not UTF-8, so it is not served; {len(catalog.unnameable):,} such")
+    if catalog.cached:
+        sizes = f"the largest has {catalog.largest_cached / 1e9:.2f} GB, and --cache allows {cache_bytes / 1e9:g}"
+        notice(f"{counted(catalog.cached, 'file')} must be made whole for each recipient; {sizes}.")

@@ -1,0 +1,103 @@
+"""Who may download from `gpuwm serve`. Secrets are worked out from the key, so the records hold none."""
+
+from __future__ import annotations
+
+import base64
+import hmac
+import json
+import re
+import secrets
+import time
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from gpuwm.datasets.records.manifest import check_version
+from gpuwm.datasets.stores.store import STATE, ReadError, Store
+from gpuwm.errors import GpuwmError
+from gpuwm.keys import Key, stream
+
+VERSION = 1
+SERVED = "serve"  # the folder, within STATE, of all that the server records
+_ACCESS_KEY = re.compile("GW[A-Z2-7]{18}")
+
+
+class Grant(NamedTuple):
+    access_key: str
+    label: str
+    created: int  # seconds since 1970
+    expires: int | None
+    revoked: int | None
+    tag: str  # by which the key vouches for the rest
+
+    @property
+    def is_in_force(self) -> bool:
+        return self.revoked is None and (self.expires is None or time.time() < self.expires)
+
+    def is_under(self, key: Key) -> bool:
+        return hmac.compare_digest(self.tag.encode(), _tag(key, self).encode())
+
+
+class Grants:
+    def __init__(self, store: Store, state: str = STATE) -> None:
+        self._store, self._folder = store, f"{state}/{SERVED}/grants".lstrip("/")
+
+    def stamps(self) -> dict[str, str]:
+        """By access key. One changes when its grant does."""
+        names = (
+            (entry.name.rpartition("/")[2].removesuffix(".grant"), entry) for entry in self._store.walk(self._folder)
+        )
+        return {name: f"{entry.size} {entry.stamp}" for name, entry in names if _ACCESS_KEY.fullmatch(name)}
+
+    def __iter__(self) -> Iterator[Grant]:
+        return filter(None, map(self.get, sorted(self.stamps())))
+
+    def get(self, access_key: str) -> Grant | None:
+        name = self._file(access_key)
+        try:
+            content = json.loads(self._store.read(name))
+            check_version(content["version"], self._store.show(name), VERSION)
+            grant = Grant(*(content[field] for field in Grant._fields))
+            return grant._replace(access_key=access_key, label=str(grant.label), tag=str(grant.tag))
+        except ReadError:
+            return None
+        except (ValueError, KeyError, TypeError) as error:
+            raise GpuwmError(f"{self._store.show(name)}: the grant is damaged ({error})") from None
+
+    def add(self, key: Key, label: str, expires: int | None) -> Grant:
+        start = "GW" + base64.b32encode(secrets.token_bytes(10)).decode()[:10]
+        return self._write(key, Grant(start + _check_letters(key, start), label, int(time.time()), expires, None, ""))
+
+    def revoke(self, key: Key, grant: Grant) -> Grant:
+        """It stays in the records, since its holder has pictures."""
+        return self._write(key, grant._replace(revoked=int(time.time())))
+
+    def _write(self, key: Key, grant: Grant) -> Grant:
+        grant = grant._replace(tag=_tag(key, grant))
+        self._store.write(self._file(grant.access_key), json.dumps({"version": VERSION, **grant._asdict()}).encode())
+        return grant
+
+    def _file(self, access_key: str) -> str:
+        return f"{self._folder}/{access_key}.grant"
+
+
+def is_issued(key: Key, access_key: str) -> bool:
+    """Made-up access keys cost the server no look at its records."""
+    return bool(_ACCESS_KEY.fullmatch(access_key)) and hmac.compare_digest(
+        access_key[12:], _check_letters(key, access_key[:12])
+    )
+
+
+def secret_key_of(key: Key, access_key: str) -> str:
+    return stream(key, f"grant/secret/{access_key}", 20).hex()
+
+
+def token_of(key: Key, access_key: str) -> str:
+    return f"{access_key}.{stream(key, f'grant/token/{access_key}', 20).hex()}"
+
+
+def _check_letters(key: Key, start: str) -> str:
+    return base64.b32encode(stream(key, f"grant/access/{start}", 5)).decode()
+
+
+def _tag(key: Key, grant: Grant) -> str:
+    return stream(key, f"grant/tag/{json.dumps(grant[:-1])}", 16).hex()

@@ -1,0 +1,172 @@
+"""A served file as a list of parts that is the same for every recipient: fixed bytes, source bytes and pictures."""
+
+from __future__ import annotations
+
+import base64
+import json
+import struct
+import sys
+import zlib
+from collections.abc import Iterator
+from typing import IO, Any, NamedTuple
+
+from gpuwm.datasets.blobs import Outline, Spool
+from gpuwm.datasets.records.manifest import check_version
+from gpuwm.datasets.references.digests import digests_of
+from gpuwm.images.padding import with_seal
+from gpuwm.keys import Key, stream
+
+VERSION = 1
+PAGE = 1 << 20  # bytes of output that are worked on together, unless one picture has more
+_LEAST_REFERRED = 1024  # fewer bytes cost less in the layout than a read of the source does
+VERBATIM, DEFLATED, IN_ROW = "verbatim", "deflated", "row"
+
+
+class Slot(NamedTuple):
+    """The place of one picture."""
+
+    size: int
+    name: str  # that its ID comes from
+    how: str  # its original is stored
+    start: int  # an offset in the source, or a row
+    stored_size: int
+    sha256: str  # of its original
+    is_sealed: bool
+
+
+class SourceBytes(NamedTuple):
+    size: int
+    start: int
+
+
+class FixedBytes(NamedTuple):
+    size: int
+    data: bytes
+
+
+Part = Slot | SourceBytes | FixedBytes
+
+
+class Page(NamedTuple):
+    start: int  # in the served file
+    offset: int  # in the layout's file
+    size: int
+
+
+def placeholder(key: Key, slot: Slot, trial: bytes) -> bytes:
+    """It stands for a picture while a container is written, and says so. It packs much as the picture does."""
+    description = json.dumps(slot).encode()
+    start = _sign(key) + struct.pack("<I", len(description)) + description
+    return with_seal(start + trial[: max(slot.size - len(start) - 16, 0)], slot.size)
+
+
+def room_for(slot: Slot) -> int:
+    return len(json.dumps(slot)) + 64
+
+
+def is_placeholder(key: Key, data: bytes) -> bool:
+    return data.startswith(_sign(key))
+
+
+class LayoutWriter(Outline):
+    """Takes a file with placeholders in it, and keeps its parts in pages that can each be read alone."""
+
+    def __init__(self, key: Key) -> None:
+        self._sign, self._pending, self._skipped = _sign(key), bytearray(), 0
+        self._parts: list[Part] = []
+        self._pages, self._packed, self._page_start, self._end = list[Page](), Spool(), 0, 0
+        self.head, self.size = b"", 0
+
+    def writable(self) -> bool:
+        return True
+
+    def expect_source(self, offset: int, size: int) -> None:
+        if size >= _LEAST_REFERRED:
+            self._take_fixed(len(self._pending))
+            for start in range(0, size, PAGE):
+                self._add(SourceBytes(min(PAGE, size - start), offset + start))
+            self._skipped = size
+
+    def skip_all(self) -> None:
+        self._skipped = sys.maxsize
+
+    def write(self, data: Any) -> int:
+        self.head += bytes(data[: 16 - len(self.head)])
+        self.size += len(data)
+        self._pending += data[self._skipped :]
+        self._skipped = max(self._skipped - len(data), 0)
+        while self._take_slot():
+            pass
+        return len(data)
+
+    def write_to(self, target: IO[bytes]) -> None:
+        self._take_fixed(len(self._pending))
+        self._end_page()
+        index = json.dumps({"version": VERSION, "pages": self._pages}).encode()
+        target.write(struct.pack("<Q", len(index)) + index)
+        self._packed.copy_to(target)
+
+    def digest(self) -> str:
+        self._take_fixed(len(self._pending))
+        self._end_page()
+        return digests_of(self._packed.chunks(), ["sha256"])["sha256"].hex()
+
+    def _take_slot(self) -> bool:
+        pending, sign = self._pending, self._sign
+        if (at := pending.find(sign)) < 0:
+            self._take_fixed(len(pending) - len(sign) if len(pending) > PAGE else 0)
+            return False
+        start = at + len(sign) + 4
+        if len(pending) < start or len(pending) < (end := start + int.from_bytes(pending[start - 4 : start], "little")):
+            return False
+        try:
+            slot = Slot(*json.loads(pending[start:end]))
+        except (ValueError, TypeError):  # a compressor let only some of it through, so this layout is not used
+            self._take_fixed(start)
+            return True
+        self._take_fixed(at)
+        self._add(slot)
+        self._skipped = max(slot.size - len(pending), 0)
+        del pending[: slot.size]
+        return True
+
+    def _take_fixed(self, count: int) -> None:
+        for start in range(0, count, PAGE):
+            self._add(FixedBytes(size := min(PAGE, count - start), bytes(self._pending[start : start + size])))
+        del self._pending[:count]
+
+    def _add(self, part: Part) -> None:
+        self._parts.append(part)
+        self._end += part.size
+        if self._end - self._page_start >= PAGE:
+            self._end_page()
+
+    def _end_page(self) -> None:
+        if self._parts:
+            rows = [
+                [p.size, base64.b64encode(p.data).decode()] if isinstance(p, FixedBytes) else p for p in self._parts
+            ]
+            packed = zlib.compress(json.dumps(rows).encode(), 1)
+            self._pages.append(Page(self._page_start, self._packed.size, len(packed)))
+            self._packed.file.write(packed)
+        self._parts, self._page_start = [], self._end
+
+
+def read_pages(file: IO[bytes], where: str) -> list[Page]:
+    (length,) = struct.unpack("<Q", file.read(8))
+    index = json.loads(file.read(length))
+    check_version(index["version"], where, VERSION)
+    return [Page(start, 8 + length + offset, size) for start, offset, size in index["pages"]]
+
+
+def parts_of(packed_page: bytes) -> Iterator[Part]:
+    for row in json.loads(zlib.decompress(packed_page)):
+        if len(row) > 2:
+            yield Slot(*row)
+        else:
+            yield FixedBytes(row[0], base64.b64decode(row[1])) if isinstance(row[1], str) else SourceBytes(*row)
+
+
+def _sign(key: Key) -> bytes:
+    """No file of a dataset can hold it by design."""
+    return stream(key, "serve/placeholder", 16)

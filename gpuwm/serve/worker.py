@@ -1,0 +1,187 @@
+"""Making the bytes that recipients asked for, in a worker process. One call serves many of them."""
+
+from __future__ import annotations
+
+import hashlib
+import threading
+import zlib
+from collections.abc import Iterable, Iterator
+from contextlib import closing, contextmanager
+from typing import IO, NamedTuple
+
+from gpuwm import causes
+from gpuwm.datasets.blobs import Held, Stored, Written
+from gpuwm.datasets.containers.base import Damaged, Member, Replacement
+from gpuwm.datasets.contents.classify import joined
+from gpuwm.datasets.records.manifest import Manifest
+from gpuwm.datasets.records.members import MemberRecord
+from gpuwm.datasets.stores.store import CHANGED, ReadError
+from gpuwm.errors import GpuwmError, PictureError, describe
+from gpuwm.execution.plan import File
+from gpuwm.images import limits
+from gpuwm.jobs.embed.options import Copy, EmbedJob
+from gpuwm.jobs.embed.outcome import Outcome
+from gpuwm.jobs.embed.rewriting import Rewriter, Step
+from gpuwm.jobs.embed.scopes import FolderScope, LooseFile, NewContainer, Scope
+from gpuwm.jobs.embed.worker import EmbedWorker
+from gpuwm.pipeline.embedding import Embedder
+from gpuwm.pipeline.files import FileResult, FileToMark, mark_files
+from gpuwm.serve import layouts
+from gpuwm.serve.catalog import ServedFile
+from gpuwm.serve.layouts import FixedBytes, Page, Part, Slot, SourceBytes
+from gpuwm.serve.lengths import fitted, pad_container
+from gpuwm.serve.table_rows import TableRows
+from gpuwm.serve.trial import PICTURE, is_sealed, layout_file
+
+_OF_A_PLACEHOLDER = "00000000"  # its CRC-32, since it is sealed
+
+
+class Piece(NamedTuple):
+    """Some bytes of one recipient's file: within a picture, a page of a layout, or an unchanged file."""
+
+    label: str
+    file: ServedFile
+    start: int
+    end: int
+    page: Page | None = None
+
+
+class Failure(NamedTuple):
+    reason: str
+    is_outdated: bool = False  # the source has changed
+
+
+Loaded = list[tuple[Part, range, bytes]]  # each part, what is wanted of it, and its bytes or its original
+
+
+class ServeWorker(EmbedWorker):
+    """Its job's one copy has the trial's manifest."""
+
+    _tables, _lock = TableRows(), threading.Lock()
+
+    def pieces(self, pieces: list[Piece]) -> list[bytes | Failure]:
+        loaded = list(
+            self.transferred(self._load, pieces, lambda piece: piece.end - piece.start, self.job.source.requests)
+        )
+        files = [
+            FileToMark(data, part.name, [piece.label])
+            for piece, parts in zip(pieces, loaded, strict=True)
+            if not isinstance(parts, Failure)
+            for part, _, data in parts
+            if isinstance(part, Slot)
+        ]
+        with self.backend.stream():
+            marked = zip(files, mark_files(self._embedder, files, self.sharing), strict=True)
+            return [parts if isinstance(parts, Failure) else self._joined(parts, marked) for parts in loaded]
+
+    def whole(self, label: str, file: ServedFile, path: str) -> Failure | None:
+        """Write a container whose bytes differ throughout."""
+        job, trial = self.job, {each.path: each for each in self._manifest.members_of(file.sha256)}
+        member = LooseFile(file.source.name, Stored(job.source, file.source), file=File(file.source, file.name))
+        try:
+            with open(path, "w+b") as target:
+                rewriter = _FittingRewriter(job, [Copy(label, None, None)], self.answers)
+                rewriter.embedder, rewriter.trial = self._embedder, trial
+                step, _, _ = rewriter.judge(member, scope := _IntoFile(job, target))
+                (outcome,) = rewriter.settle(step, None, scope)
+                if (now := job.source.entry(file.source.name)) is None or now[:3] != file.source[:3]:
+                    return Failure(CHANGED, is_outdated=True)
+                if not (outcome.replacement and isinstance(outcome.replacement.blob, Written)):
+                    return Failure(outcome.reason)
+                pad_container(target, file.size)
+        except (GpuwmError, OSError) as error:
+            return Failure(describe(error))
+        return None
+
+    @property
+    def _manifest(self) -> Manifest:
+        assert self.job.copies[0].manifest is not None
+        return self.job.copies[0].manifest
+
+    def _load(self, piece: Piece) -> Loaded | Failure:
+        try:
+            return [(part, wanted, self._bytes_of(piece.file, part, wanted)) for part, wanted in self._parts(piece)]
+        except (ReadError, Damaged, zlib.error) as error:
+            return Failure(str(error), is_outdated=True)
+        except GpuwmError as error:
+            return Failure(str(error))
+
+    def _parts(self, piece: Piece) -> Iterator[tuple[Part, range]]:
+        file, position = piece.file, piece.page.start if piece.page else 0
+        parts: Iterable[Part] = [SourceBytes(file.size, 0)]
+        if piece.page:
+            with self._manifest.store.open(layout_file(self._manifest, file.prepared.layout)) as layout:
+                layout.seek(piece.page.offset)
+                parts = layouts.parts_of(layout.read(piece.page.size))
+        elif file.prepared.kind == PICTURE:
+            parts = [Slot(file.size, file.source.name, layouts.VERBATIM, 0, file.source.size, file.sha256, False)]
+        for part in parts:
+            if wanted := range(max(piece.start - position, 0), min(piece.end - position, part.size)):
+                yield part, wanted
+            position += part.size
+
+    def _bytes_of(self, file: ServedFile, part: Part, wanted: range) -> bytes:
+        if isinstance(part, FixedBytes):
+            return part.data[wanted.start : wanted.stop]
+        if isinstance(part, SourceBytes):
+            return self.job.source.read_part(file.source, part.start + wanted.start, len(wanted))
+        if part.how == layouts.IN_ROW:
+            with self._lock:
+                original = self._tables.value(self.job.source, file.source, part.name, part.start)
+        else:
+            original = self.job.source.read_part(file.source, part.start, part.stored_size)
+        if part.how == layouts.DEFLATED:
+            original = zlib.decompressobj(-zlib.MAX_WBITS).decompress(original, limits.MOST_BYTES)
+        if hashlib.sha256(original).hexdigest() != part.sha256:
+            raise ReadError(CHANGED)
+        return original
+
+    def _joined(self, parts: Loaded, marked: Iterator[tuple[FileToMark, FileResult]]) -> bytes | Failure:
+        pieces, failure = [], None
+        for part, wanted, data in parts:
+            if isinstance(part, Slot):
+                try:
+                    data = fitted(
+                        self._embedder, *next(marked), part.size, part.is_sealed, self.job.options.omits_unmarked
+                    )
+                except PictureError as error:
+                    failure = Failure(f"{part.name}: {error}")
+                data = data[wanted.start : wanted.stop]
+            pieces.append(data)
+        return failure or b"".join(pieces)
+
+
+class _FittingRewriter(Rewriter):
+    """It keeps just the pictures that the trial kept, at their lengths."""
+
+    embedder: Embedder
+    trial: dict[str, MemberRecord]  # by path
+
+    def settle(self, step: Step, result: FileResult | PictureError | None, scope: Scope) -> list[Outcome]:
+        (outcome,), member = super().settle(step, result, scope), step.member
+        if not isinstance(result, FileResult) or member.blob is None:
+            return [outcome]
+        name = member.name if member.row is not None or not member.name else scope.marked_name(member)
+        if (record := self.trial.get(joined(scope.path, name))) is None or record.crc32 != _OF_A_PLACEHOLDER:
+            is_copied = joined(scope.path, member.name) in self.trial
+            return [
+                outcome._replace(
+                    replacement=Replacement.keeping(member) if is_copied else None, marked=None, cause=causes.UNMARKABLE
+                )
+            ]
+        file = FileToMark(member.blob.read(), joined(scope.source, member.name), self._labels)
+        data = fitted(self.embedder, file, result, record.size or 0, is_sealed(scope), self._options.omits_unmarked)
+        return [outcome._replace(replacement=Replacement(scope.marked_name(member), Held(data)))]
+
+
+class _IntoFile(FolderScope):
+    def __init__(self, job: EmbedJob, target: IO[bytes]) -> None:
+        super().__init__(job)
+        self._target = target
+
+    @contextmanager
+    def new_container(self, member: Member, copy: Copy) -> Iterator[NewContainer]:
+        self._target.seek(0)
+        self._target.truncate()
+        with closing(Written(self._target)) as written:
+            yield NewContainer(written)
