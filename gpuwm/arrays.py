@@ -20,12 +20,6 @@ def to_host(array: Array) -> np.ndarray:
     return array if isinstance(array, np.ndarray) else array.get()
 
 
-def root_mean_squares(rows: Array) -> Array:
-    """Return a column, with no zero in it. CuPy takes three times as long to launch a mean as a sum."""
-    mean_squares = (rows * rows).sum(axis=1, keepdims=True) / np.float32(rows.shape[1])
-    return namespace(rows).sqrt(mean_squares) + np.float32(1e-12)
-
-
 class Table:
     """A constant array that is copied once to each device that uses it."""
 

@@ -47,16 +47,39 @@ template <class V> INLINE V magnitude(V a) { return a < 0 ? V(-a) : a; }
 template <class V> INLINE V clamp(V a, int low, int high) { return least(most(a, splat<V>(low)), splat<V>(high)); }
 template <class V> INLINE V rounded_shift(V a, int bits) { return (a + (1 << (bits - 1))) >> bits; }
 
+template <class Value> INLINE float sum_of(int count, Value value) {
+    float sum = 0;
+    IN_FOURS
+    for (int i = 0; i < count; i++) {
+        sum += value(i);
+    }
+    return sum;
+}
+
+// The place of the first of the highest values.
+template <class T> INLINE int highest_of(int count, const T* values) {
+    int best = 0;
+    T highest = values[0];
+    IN_FOURS
+    for (int i = 1; i < count; i++) {
+        best = values[i] > highest ? i : best;
+        highest = most(highest, values[i]);
+    }
+    return best;
+}
+
 // A whole root is exact under 2^52, because IEEE square roots are.
 #ifdef __CUDACC__
 INLINE int bit_length(u32 a) { return 32 - __clz(int(a)); }
 INLINE int lowest_bit(u64 a) { return __ffsll(i64(a)) - 1; }
 INLINE float square_root(float a) { return sqrtf(a); }
+INLINE float hyperbolic_tangent(float a) { return tanhf(a); }
 INLINE i64 whole_root(i64 a) { return i64(sqrt(double(a))); }
 #else
 INLINE int bit_length(u32 a) { return a ? 32 - __builtin_clz(a) : 0; }
 INLINE int lowest_bit(u64 a) { return __builtin_ctzll(a); }
 INLINE float square_root(float a) { return __builtin_sqrtf(a); }
+INLINE float hyperbolic_tangent(float a) { return __builtin_tanhf(a); }
 INLINE i64 whole_root(i64 a) { return i64(__builtin_sqrt(double(a))); }
 #endif
 

@@ -13,7 +13,6 @@ import numpy as np
 from gpuwm.arrays import Array, Table
 from gpuwm.backends.jpeg import DecodedJpegs, HostJpegs, JpegHeader, JpegLibrary, jpeg_library
 from gpuwm.backends.planes import Planes, Shape, lay_out
-from gpuwm.backends.tile_spectra import highest_correlation
 from gpuwm.bch.codes import Code
 
 
@@ -50,11 +49,6 @@ class Backend(ABC):
 
         return scipy.fft
 
-    @property
-    def tile_fft(self) -> Any:
-        """For a few tiles, where SciPy's speed would not repay its import."""
-        return np.fft
-
     def stream(self, device: int = 0) -> AbstractContextManager[None]:
         """Give the calling thread a device and a stream of its own."""
         return nullcontext()
@@ -62,10 +56,6 @@ class Backend(ABC):
     def batch_pixels(self, streams: int = 1) -> int:
         """How many pixels a batch should have when `streams` batches share the device."""
         return 6_000_000
-
-    def pilot_peaks(self, spectra: np.ndarray, pilots: Table) -> np.ndarray:
-        """On the host: each tile's highest correlation with any of eight patterns, at any shift."""
-        return np.array([highest_correlation(each, pilots.host) for each in spectra], np.float32)
 
     def transform_pixels(self) -> int:
         """How many pixels to take through an FFT at once. A CPU does best on what fits its cache."""
@@ -261,12 +251,36 @@ class Backend(ABC):
         """
 
     @abstractmethod
-    def lag_peaks(self, lags: Array, down: int, across: int) -> Array:
-        """Return x, y and height of the peak in each of so many squares of each autocorrelation."""
+    def align_tiles(self, tiles: Array, pilots: Table, hints: np.ndarray) -> Array:
+        """Find the pilot in (tiles, parts, 64, 64) int32. Each gives an `Alignment`; see kernels/steps/pilot.h."""
 
     @abstractmethod
-    def climb_lattices(self, lags: Array, bounds: Array, bases: Array, multiples: Array, steps: int) -> Array:
-        """Move (planes, guesses, 2, 2) bases uphill, and return their scores; see kernels/steps/lattice.h."""
+    def upright_tiles(self, tiles: Array, gains: np.ndarray, orientations: np.ndarray) -> Array:
+        """Pass int32 tiles of four parts through (tiles, BINS, 2) filters, and turn them. Return floats."""
+
+    @abstractmethod
+    def equalise_tiles(self, tiles: Array, patterns: Table) -> tuple[Array, Array]:
+        """Return the soft bits and the matched band of each float tile; see kernels/steps/equaliser.h."""
+
+    @abstractmethod
+    def match_patches(self, residuals: Planes, grid: Shape, patterns: Array, reach: int) -> Array:
+        """Correlate a grid of patches with each plane's band. Return (planes, *grid, shifts and then their spread)."""
+
+    @abstractmethod
+    def texture_residuals(self, planes: Planes, inverses: np.ndarray) -> Planes:
+        """Whiten through (planes, 7, 25, 25) inverse covariances; see kernels/steps/texture.h."""
+
+    @abstractmethod
+    def straight_edges(self, planes: Planes) -> Array:
+        """Return an `Edge` for each side of each plane; see kernels/steps/edges.h."""
+
+    @abstractmethod
+    def flatten_spectra(self, spectra: Array, passband: Table) -> Array:
+        """Return the power of complex spectra, as it stands out from its surroundings."""
+
+    @abstractmethod
+    def best_lattices(self, lags: Array, bounds: np.ndarray) -> Array:
+        """Return four of `Lattice` for each plane's lags, which may be changed; see kernels/steps/lattice.h."""
 
 
 def wall_clock(work: Callable[[], object]) -> float:

@@ -14,6 +14,9 @@ from gpuwm.backends.base import Backend, Quantiser, Stack, Survey, node_shapes, 
 from gpuwm.backends.declarations import Parameter
 from gpuwm.backends.meter import Meter
 from gpuwm.backends.planes import Plane, Planes, Shape
+from gpuwm.backends.reference.fourier import BINS, FOURIER
+from gpuwm.backends.reference.lattice import CLIMBED, GUESSES, SPECTRUM_CELL
+from gpuwm.backends.reference.texture import REGION, TEXTURES, WINDOW
 from gpuwm.backends.tables import (
     CARRIERS,
     CHIPS,
@@ -22,7 +25,6 @@ from gpuwm.backends.tables import (
     HEADER_SCALES,
     HEADER_STEPS,
     MESH,
-    PEAK_CELL,
     PILOT,
     SLOTS,
     TILE,
@@ -265,18 +267,65 @@ class CompiledBackend(Backend):
         self.step("plan_tiles", count, THREADS, *picture, *mark, tiles, notes)
         return tiles, notes
 
-    def lag_peaks(self, lags: Array, down: int, across: int) -> Array:
-        _expect(down * PEAK_CELL < lags.shape[1] and across * PEAK_CELL + 2 < lags.shape[2] and across % 2 == 0, True)
-        peaks = self.xp.empty((len(lags), down * across, 3), np.float32)
-        self.step("lag_peaks", len(lags), down * across, lags, *lags.shape[1:], across, peaks)
-        return peaks
+    def align_tiles(self, tiles: Array, pilots: Table, hints: np.ndarray) -> Array:
+        _expect((tiles.shape[2:], hints.shape), ((TILE, TILE), (len(tiles), 3)))
+        xp, alignments = self.xp, self.xp.empty((len(tiles), 4), np.float32)
+        tables = FOURIER.on(xp), pilots.on(xp), self.upload(hints)
+        self.step("align_tiles", len(tiles), THREADS, tiles, tiles.shape[1], *tables, alignments)
+        return alignments
 
-    def climb_lattices(self, lags: Array, bounds: Array, bases: Array, multiples: Array, steps: int) -> Array:
-        _expect((bounds.shape, len(bases), bases.shape[2:]), ((len(lags), 5), len(lags), (2, 2)))
-        scores = self.xp.empty(bases.shape[:2], np.float32)
-        arguments = *lags.shape[1:], bounds, multiples, len(multiples), steps, bases, scores
-        self.step("climb_lattices", len(lags), bases.shape[1], lags, *arguments)
-        return scores
+    def upright_tiles(self, tiles: Array, gains: np.ndarray, orientations: np.ndarray) -> Array:
+        _expect((tiles.shape, gains.shape), ((len(orientations), 4, TILE, TILE), (len(tiles), BINS, 2)))
+        turned = self.xp.empty(tiles.shape, np.float32)
+        tables = FOURIER.on(self.xp), self.upload(gains), self.upload(orientations)
+        self.step("upright_tiles", 2 * len(tiles), THREADS, tiles, *tables, turned)
+        return turned
+
+    def equalise_tiles(self, tiles: Array, patterns: Table) -> tuple[Array, Array]:
+        _expect(tiles.shape[2:], (TILE, TILE))
+        xp, count = self.xp, len(tiles)
+        bands, matched, soft = (xp.empty((count, *each), np.float32) for each in ((BINS, 2), (BINS, 2), (SLOTS,)))
+        self.step("tile_spectra", count, THREADS, tiles, tiles.shape[1], FOURIER.on(xp), bands)
+        self.step("equalise_tiles", count, THREADS, bands, patterns.on(xp), soft, matched)
+        return soft, matched
+
+    def match_patches(self, residuals: Planes, grid: Shape, patterns: Array, reach: int) -> Array:
+        _expect((patterns.shape, 0 <= reach < TILE // 2), ((len(residuals), BINS, 2), True))
+        down, pairs = grid[0], -(-grid[1] // 2)
+        matches = self.xp.zeros((len(residuals), down, 2 * pairs, (2 * reach + 1) ** 2 + 1), np.float32)
+        planes = self.upload_table(residuals.table), residuals.data, down, pairs
+        rows = len(residuals) * down * pairs
+        self.step("match_patches", rows, THREADS, *planes, FOURIER.on(self.xp), patterns, reach, matches)
+        return matches[:, :, : grid[1]]
+
+    def texture_residuals(self, planes: Planes, inverses: np.ndarray) -> Planes:
+        _expect(inverses.shape, (len(planes), TEXTURES, WINDOW**2, WINDOW**2))
+        down, across = (-(-np.max(planes.shapes, axis=0) // REGION)).tolist()
+        out, table = self._like(planes), self.upload_table(planes.table)
+        arguments = table, planes.data, down, across, self.upload(inverses), out.data
+        self.step("texture_residuals", len(planes) * down * across, THREADS, *arguments)
+        return out
+
+    def straight_edges(self, planes: Planes) -> Array:
+        edges = self.xp.empty((len(planes), 4, 3), np.int32)
+        self.step("straight_edges", 4 * len(planes), THREADS, self.upload_table(planes.table), planes.data, edges)
+        return edges
+
+    def flatten_spectra(self, spectra: Array, passband: Table) -> Array:
+        down, across = (side // SPECTRUM_CELL for side in spectra.shape[1:])
+        _expect((spectra.shape[1:], passband.host.shape), ((down * SPECTRUM_CELL, across * SPECTRUM_CELL),) * 2)
+        xp = self.xp
+        sums, powers = xp.empty((len(spectra), 2, down, across), np.float32), xp.empty(spectra.shape, np.float32)
+        arguments = spectra.view(np.float32), down, across, passband.on(xp), sums, powers
+        self.step("flatten_spectra", len(spectra), THREADS, *arguments)
+        return powers
+
+    def best_lattices(self, lags: Array, bounds: np.ndarray) -> Array:
+        _expect((bounds.shape, lags.shape[1] >= 16 and lags.shape[2] >= 32), ((len(lags), 7), True))
+        lattices = self.xp.empty((len(lags), CLIMBED, 5), np.float32)
+        tables = self.upload(bounds), GUESSES.on(self.xp)
+        self.step("best_lattices", len(lags), THREADS, lags, *lags.shape[1:], *tables, lattices)
+        return lattices
 
     def _chips(self, tiles: Array) -> Array:
         _expect(tiles.shape[-2:], (TILE, TILE))

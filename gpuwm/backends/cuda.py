@@ -109,10 +109,6 @@ class CudaBackend(CompiledBackend):
     def fft(self) -> Any:
         return DeviceFft(self.xp)
 
-    @property
-    def tile_fft(self) -> Any:
-        return self.fft
-
     def transform_shape(self, least: Shape) -> Shape:
         """Fewer shapes make fewer plans and launches, which cost more than the padding does."""
         height, width = map(_transform_side, least)

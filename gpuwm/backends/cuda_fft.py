@@ -17,7 +17,7 @@ class DeviceFft:
 
     def __init__(self, cupy: Any) -> None:
         self._xp, self._library = cupy, importlib.import_module("cupyx.scipy.fft")
-        for name in ("fft", "ihfft", "rfft", "irfft", "rfft2", "irfft2"):
+        for name in ("fft", "ihfft", "rfft", "irfft"):
             setattr(self, name, partial(self._transformed, getattr(self._library, name)))
 
     def forget_plans(self) -> None:

@@ -16,7 +16,7 @@ from gpuwm.backends.libraries import cpu_levels, load_library
 from gpuwm.backends.planes import Planes
 from gpuwm.backends.tables import TILE
 
-SOURCES = ("cpu/message.cpp", "cpu/identity.cpp", "cpu/colour.cpp", "cpu/pilot.cpp", "cpu/steps.cpp")
+SOURCES = ("cpu/message.cpp", "cpu/identity.cpp", "cpu/colour.cpp", "cpu/steps.cpp")
 
 
 class NativeBackend(CompiledBackend):
@@ -55,11 +55,6 @@ class NativeBackend(CompiledBackend):
     def write_blocks(self, planes: Planes, quantiser: Quantiser, targets: np.ndarray, by_syndrome: bool) -> Planes:
         marked = Planes(planes.data.copy(), planes.layout)
         return self._write_blocks(planes, quantiser, targets, by_syndrome, marked, blocks_of)
-
-    def pilot_peaks(self, spectra: np.ndarray, pilots: Table) -> np.ndarray:
-        peaks = np.empty(len(spectra), np.float32)
-        self.step("pilot_peaks", len(spectra), 1, spectra.view(np.float32), pilots.host, peaks)
-        return peaks
 
     def fold(self, planes: Planes, parts: int = 1) -> np.ndarray:
         tiles = np.zeros((len(planes), parts, TILE, TILE), np.int32)

@@ -14,12 +14,14 @@ from gpuwm.backends.base import Backend, Quantiser, Stack, stack_shapes
 from gpuwm.backends.jpeg import jpeg_library
 from gpuwm.backends.planes import Planes, Window
 from gpuwm.backends.reference import NumpyBackend
+from gpuwm.backends.reference.equaliser import patterns_table
+from gpuwm.backends.reference.fourier import BINS, band_of
+from gpuwm.backends.reference.pilot import pilots_table
+from gpuwm.backends.reference.texture import TEXTURES, WINDOW
 from gpuwm.backends.tables import CHIPS, DITHER_SHAPE, FREQUENCIES, HEADER_FLAG, PILOT, SLOTS
-from gpuwm.backends.tile_spectra import spectra_of
 from gpuwm.bch.codes import PAPER_CODES, bch
 from gpuwm.bch.decode import error_positions
 
-_MULTIPLES = [(0, 1), (1, 0), (1, 1), (1, -1), (2, 0), (0, 3), (2, -1)]
 _JPEG_KINDS: list[dict[str, int]] = [
     {"subsampling": 2, "quality": 75},
     {"subsampling": 1, "quality": 90, "restart_marker_blocks": 2, "optimize": True},
@@ -50,7 +52,7 @@ def _run(backend: Backend, thorough: bool, seed: int) -> Iterator[tuple[str, np.
     random = np.random.default_rng(seed)
     shapes = [(41, 77), (64, 136), (75, 43), (33, 531), (523, 35), (330, 259)][: 6 if thorough else 2]
     planes = backend.pack([_picture(random, shape) for shape in shapes])
-    for suite in (_colour, _message, _votes, _identity, _search, _jpeg):
+    for suite in (_colour, _message, _votes, _identity, _pilot, _lattice, _jpeg):
         for name, result in suite(backend, planes, random, thorough):
             if isinstance(result, bytes):
                 arrays = [np.frombuffer(result, np.uint8)]
@@ -177,20 +179,36 @@ def _identity(backend: Backend, planes: Planes, random: np.random.Generator, tho
     yield "warp", backend.warp(windows, meshes, [(37 + i, 50 + 3 * i) for i in range(count)])
 
 
-def _search(backend: Backend, planes: Planes, random: np.random.Generator, thorough: bool) -> Results:
-    lags = backend.upload(random.standard_normal((2, 60, 101), np.float32))
-    yield "lag_peaks", backend.lag_peaks(lags, 4, 8)
-    bounds, multiples = (
-        backend.upload(np.array(each, np.float32)) for each in ([(90, 70, 15, 20, 6.8)] * 2, _MULTIPLES)
+def _pilot(backend: Backend, planes: Planes, random: np.random.Generator, thorough: bool) -> Results:
+    count, patterns = 3 if thorough else 1, random.standard_normal((SLOTS, 64, 64), np.float32) / 64
+    tiles = random.integers(-99, 99, (count, 4, 64, 64), np.int32)
+    tiles[0, 0] -= np.roll(999 * patterns[5], (9, 63), (0, 1)).astype(np.int32)
+    hints = np.array([(35, 0, 0), (12, 63.5, 20), (20, 7, 7)], np.float32)[:count]
+    yield "align_tiles", backend.align_tiles(backend.upload(tiles), pilots_table(band_of(patterns[:8])), hints)
+    gains = random.standard_normal((max(count, len(planes)), BINS, 2), np.float32)
+    orientations = np.array([5, 2, 7][:count], np.int32)
+    yield "upright_tiles", backend.upright_tiles(backend.upload(tiles), gains[:count], orientations)
+    marks = np.tensordot(random.choice(np.array([-99, 99], np.float32), (count, 1, SLOTS)), patterns, 1)
+    for part in backend.equalise_tiles(backend.upload(marks + np.float32(tiles)), patterns_table(band_of(patterns))):
+        yield "equalise_tiles", part
+    yield "match_patches", backend.match_patches(planes, (2, 3), backend.upload(gains[: len(planes)]), 3)
+    roots = random.standard_normal((2, TEXTURES, WINDOW**2, WINDOW**2), np.float32) / 3
+    whitened = backend.texture_residuals(planes.subset([2, 3] if thorough else [0, 1]), roots @ roots.swapaxes(2, 3))
+    for plane in backend.unpack(whitened):  # a level off is within the floats' tolerance there
+        yield "texture_residuals", backend.upload(plane + np.float32(1000))
+    yield "straight_edges", backend.straight_edges(planes.subset([0, 3, 5] if thorough else [0]))
+
+
+def _lattice(backend: Backend, planes: Planes, random: np.random.Generator, thorough: bool) -> Results:
+    spectra = (random.standard_normal((2, 24, 80), np.float32) ** 3).view(np.complex64)
+    yield (
+        "flatten_spectra",
+        backend.flatten_spectra(backend.upload(spectra), Table(random.random((24, 40)), np.float32)),
     )
-    bases = (random.uniform(-9, 9, (2, 12, 2, 2)) + 20 * np.eye(2)).astype(np.float32)
-    for steps in (0, 3):
-        yield "climb_lattices", backend.climb_lattices(lags, bounds, backend.upload(bases.copy()), multiples, steps)
-    spectra = spectra_of(random.standard_normal((3, 64, 64)) / 64)
-    pilots = spectra_of(random.standard_normal((8, 64, 64)) / 64).transpose(1, 2, 0)
-    parts = Table(np.stack([pilots.real, pilots.imag], axis=2), np.float32)
-    yield "pilot_peaks", backend.upload(backend.pilot_peaks(spectra, parts))
-    yield "matrix product", bounds @ backend.upload(random.standard_normal((5, 8), np.float32))
+    lags = random.standard_normal((2, 60, 101), np.float32)
+    bounds = np.array([(90, 70, 1, 0, 2, 48, 2.6), (90, 70, 0.8, 20, 9, 6, 1.6)], np.float32)
+    yield "best_lattices", backend.best_lattices(backend.upload(lags), bounds)
+    yield "matrix product", backend.upload(bounds) @ backend.upload(random.standard_normal((7, 8), np.float32))
     yield "FFT", backend.fft.rfft(backend.upload(random.standard_normal((4, 64), np.float32)))
 
 

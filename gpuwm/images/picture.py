@@ -15,6 +15,7 @@ from gpuwm.backends.planes import Shape
 from gpuwm.errors import PictureError
 from gpuwm.images import limits
 from gpuwm.images.backdrop import Backdrop
+from gpuwm.images.channel_mix import quietest_mix
 from gpuwm.images.raster import Raster
 
 LAST_RESORT = 99  # the effort at which a lossy file may give up its own quality settings, and another its exact alpha
@@ -123,6 +124,7 @@ class PixelPicture(Picture):
     # When converting: the first generation's pixels, and the error that the encoder makes even without a mark.
     origin: Raster | None = None
     is_narrow = False  # after `read`: it has 16 bits, and uses a small part of their range
+    quieter_mix: np.ndarray | None = None  # after `read`: weights for its channels that show a mark better than luma
     _decoded: Raster | None = None
     _raster: Raster
     _encoded: bytes | None = None
@@ -139,6 +141,8 @@ class PixelPicture(Picture):
         raster = self.decode()
         raster.render(out)
         self.is_narrow = raster.window.is_narrow
+        if raster.colours == 3 and raster.samples.itemsize == 1 and not self.lossy:
+            self.quieter_mix = quietest_mix(raster.samples[..., :3])
         self.backdrop = Backdrop.of(raster, out) if self._extra_is_alpha else None
 
     def peek(self) -> np.ndarray:
@@ -146,6 +150,9 @@ class PixelPicture(Picture):
         colours = raster.samples[..., : raster.colours]
         is_all_alpha = raster.has_alpha and (colours[::4, ::4] == colours[0, 0]).all()
         return raster.samples[..., raster.colours, None] if is_all_alpha else colours
+
+    def read_mixed(self) -> np.ndarray:
+        return np.rint(self.decode().samples[..., :3] @ self.quieter_mix).clip(0, 255).astype(np.uint8)
 
     def read_high_bytes(self, out: np.ndarray) -> None:
         Raster((raster := self.decode()).samples, raster.colours, whole_range=True).render(out)

@@ -96,6 +96,15 @@ def in_perspective(image: Image.Image, inset: float) -> Image.Image:
     return image.transform(image.size, Image.Transform.PERSPECTIVE, factors.tolist(), _SMOOTH)
 
 
+def on_clutter(image: Image.Image) -> Image.Image:
+    """In strong perspective before a busy background, as in a photo of a print or a screen."""
+    noise = np.random.default_rng(0).standard_normal((image.height, image.width), np.float32)
+    blobs = ndimage.gaussian_filter(noise, 5)
+    clutter = _image(128 + 50 * blobs / (blobs.std() + 1e-6) + 4 * noise).convert(image.mode)
+    shown = in_perspective(Image.new("L", image.size, 255), 0.15)
+    return Image.composite(in_perspective(image, 0.15), clutter, shown)
+
+
 def bent(image: Image.Image, reach: float) -> Image.Image:
     """As a page that does not lie flat."""
     y, x = np.mgrid[: image.height, : image.width].astype(np.float32)
@@ -153,6 +162,7 @@ EDITS: dict[str, Edit] = {
 HARDER_EDITS: dict[str, Edit] = {
     "perspective, slight": partial(in_perspective, inset=0.05),
     "perspective, strong": partial(in_perspective, inset=0.15),
+    "perspective, strong, on clutter": on_clutter,
     "perspective, strong, with the border cut off": lambda image: cropped(in_perspective(image, 0.15), 0.55),
     "shear": lambda image: image.transform(
         image.size, Image.Transform.AFFINE, (1, 0.25, -image.height / 8, 0, 1, 0), _SMOOTH

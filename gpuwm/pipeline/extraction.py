@@ -11,8 +11,9 @@ from gpuwm.backends.planes import Planes
 from gpuwm.errors import PictureError
 from gpuwm.images.picture import Picture, PixelPicture
 from gpuwm.keys import Key
-from gpuwm.marks.identity.decoding import ReadState
-from gpuwm.marks.identity.reader import Reader
+from gpuwm.marks.identity.leads import ReadState
+from gpuwm.marks.identity.reader import IN_PLACE, SEARCH, SHIFTED, run_stages
+from gpuwm.marks.identity.stages import Batch
 from gpuwm.marks.identity.tile import Tile
 from gpuwm.marks.identity.word import Scan
 from gpuwm.marks.message.mark import MessageMark
@@ -35,6 +36,8 @@ class Extractor:
         for backdrop in (picture.backdrop, picture.backdrop.other) if picture.backdrop else ():
             if finding.id is None and (seen := self.read(self.backend.pack([backdrop.seen(luma)]))[0]).id:
                 finding = with_message(seen, finding)
+        if isinstance(picture, PixelPicture) and picture.quieter_mix is not None and not finding:
+            finding = self.read(self.backend.pack([picture.read_mixed()]))[0] or finding
         if isinstance(picture, PixelPicture) and picture.is_narrow and not finding.kind:
             finding = with_message(finding, self._high_byte_message(picture))
         return finding
@@ -49,17 +52,17 @@ class Extractor:
         return finding_of(None, self._message_mark.read(self.backend.to_device(staged), [0])[0])
 
     def read(self, planes: Planes) -> list[Finding]:
-        reader = Reader(self.backend, self._tile, [Scan(self._key) for _ in range(len(planes))])
-        reader.read_plainly(planes)
+        batch = Batch(self.backend, self._tile, planes, [Scan(self._key) for _ in range(len(planes))])
+        run_stages(batch, range(len(planes)), IN_PLACE)
         messages = self._message_mark.read(planes, [0])
-        reader.read_turned([index for index, found in enumerate(messages) if not (found and found.intact)])
-        if maybe_turned := [i for i, found in enumerate(messages) if not found and not _upright(reader.states[i])]:
+        run_stages(batch, [index for index, found in enumerate(messages) if not (found and found.intact)], SHIFTED)
+        if maybe_turned := [i for i, found in enumerate(messages) if not found and not _upright(batch.states[i])]:
             turned = self._message_mark.read(planes.subset(maybe_turned), ORIENTATIONS[1:])
             for index, reading in zip(maybe_turned, turned, strict=True):
                 messages[index] = reading
         # A message that reads shows that the picture was neither scaled nor cropped, so there is nothing to search for.
-        reader.search(planes, [index for index, found in enumerate(messages) if not found])
-        return list(map(finding_of, reader.states, messages))
+        run_stages(batch, [index for index, found in enumerate(messages) if not found], SEARCH)
+        return list(map(finding_of, batch.states, messages))
 
 
 def read_files(

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from gpuwm.marks.identity.decoding import ReadState
 from gpuwm.marks.identity.geometry import Geometry
+from gpuwm.marks.identity.leads import ReadState
 from gpuwm.marks.identity.word import MOST_WORDS, TAG_BITS
 from gpuwm.marks.message.mark import MessageReading
 

@@ -19,7 +19,7 @@ from gpuwm.backends.reference.fingerprint import SHARES, SPACINGS
 from gpuwm.backends.reference.identity import fold
 from gpuwm.backends.tables import PILOT, TILE
 from gpuwm.marks.identity import writer
-from gpuwm.marks.identity.equaliser import equaliser_of
+from gpuwm.marks.identity.equaliser import equalised
 from gpuwm.marks.identity.tile import Tile
 from gpuwm.tracing import placing
 from gpuwm.tracing.likeness import Features
@@ -105,7 +105,7 @@ class Comparer:
         return (rest - overlay.rendered(spread * self._gains)) * overlay.inside
 
     def _tile_bits(self, folded: np.ndarray) -> np.ndarray:
-        soft = equaliser_of(self._tile).equalised(backends.on_cpu(), folded[None]).soft[0]
+        soft = equalised(backends.on_cpu(), self._tile, folded.astype(np.float32)[None, None]).soft[0]
         pilot = self._tile.patterns[PILOT]
         matches = np.fft.irfft2(np.fft.rfft2(folded) * np.fft.rfft2(pilot).conj())
         presence = np.clip(matches[0, 0] / (matches.std() + 1e-9) / _CLEAR_PILOT, 0, 1)

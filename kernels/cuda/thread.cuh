@@ -41,6 +41,8 @@ struct Share {
 // Or a row has a block of threads, which share memory and take the turns of a loop among them.
 #define EACH_ROW(row, rows, items) for (u32 row = blockIdx.x, once_ = row < u32(rows) && items == THREADS; once_; once_ = 0)
 #define IN_TURNS(index, count) ROLLED for (int index = int(threadIdx.x); index < (count); index += THREADS)
+// A thread goes down a column by itself. The CPU takes them row by row, with a lane for each.
+#define DOWN_COLUMNS(row, rows, column, columns) IN_TURNS(column, columns) IN_FOURS for (int row = 0; row < (rows); row++)
 #define SHARED __shared__
 #define BARRIER() __syncthreads()
 constexpr bool HAS_THREADS = true;

@@ -21,7 +21,7 @@ from gpuwm.datasets.stores.locations import open_store
 from gpuwm.execution import backend_probe, ray_pool
 from gpuwm.execution.worker import Allocation
 from gpuwm.jobs.extract.worker import ExtractJob, ExtractWorker
-from gpuwm.marks.identity.texture import folded_by_texture
+from gpuwm.marks.identity import thresholds
 from gpuwm.measure.bench import jpeg, resident, stages
 from gpuwm.measure.bench.workload import Workload
 from gpuwm.measure.edits import EDITS, HARDER_EDITS
@@ -80,12 +80,11 @@ def test_the_search_runs_on_the_device():
     assert [each.id for each in findings] == [marker.id_for()] * 5 + [None]
 
 
-def test_folding_by_texture_runs_on_the_device(cuda):
-    lumas = [np.asarray(photo("coffee", size).convert("L")) for size in ((150, 101), (64, 200))]
-    ours, wanted = (
-        each.download(folded_by_texture(each, each.residuals(each.pack(lumas)))) for each in (cuda, backends.on_cpu())
-    )
-    assert np.abs(ours - wanted).max() < 1e-3 * np.abs(wanted).max()
+def test_refolding_runs_on_the_device(monkeypatch):
+    monkeypatch.setattr(thresholds, "SURENESS_TO_LIST", np.inf)
+    marker = Watermarker(KEY, backend="cuda")
+    crop = marker.embed(photo("coffee", (300, 200))).crop((21, 9, 200, 140))
+    assert marker.extract(crop).id == marker.id_for()
 
 
 def test_a_turned_message_reads():

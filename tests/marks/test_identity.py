@@ -9,7 +9,7 @@ from support import KEY, OTHER_KEY, PHOTOS, encoded, gpuwm, manifest, opened, ph
 
 from gpuwm import PictureError, Watermarker, backends, embed_dataset
 from gpuwm.bch.chase import chase
-from gpuwm.marks.identity import decoding, reader, word
+from gpuwm.marks.identity import reader, stages, thresholds, word
 from gpuwm.marks.identity.mark import IdMark
 from gpuwm.marks.keyed import from_bits
 from gpuwm.measure import edits, metrics
@@ -20,6 +20,12 @@ from gpuwm.pipeline.attempt import Attempts
 @pytest.fixture(scope="module")
 def marked(marker):
     return {name: marker.embed(photo(name), name) for name in PHOTOS}
+
+
+def without_stages(monkeypatch, *left_out):
+    kept = [stage._replace(is_needed=lambda *_: False) if stage.name in left_out else stage for stage in reader.STAGES]
+    assert set(left_out) <= {stage.name for stage in kept}
+    monkeypatch.setattr(reader, "STAGES", kept)
 
 
 def test_the_mark_is_faint(marked):
@@ -33,13 +39,13 @@ def test_the_id_survives(marker, marked, edit):
     assert all(1 - 1e-9 < finding.confidence < 1 for finding in findings)
 
 
-def test_folding_by_texture_reads_more_small_crops(monkeypatch):
+def test_refolding_reads_more_small_crops(monkeypatch):
     marker, fur = Watermarker(KEY), Image.fromarray(skimage.data.chelsea())
     marked = marker.embed([fur] * 3, list("abc"))
     crops = [each.crop((x, y, x + 110, y + 90)) for each in marked for x in range(3, 340, 67) for y in (5, 101, 203)]
-    with_texture = sum(map(bool, marker.extract(crops)))
-    monkeypatch.setattr(reader.Reader, "_read_by_texture", lambda *arguments: None)
-    assert with_texture >= sum(map(bool, marker.extract(crops))) + 4
+    with_refolding = sum(map(bool, marker.extract(crops)))
+    without_stages(monkeypatch, "refolding")
+    assert with_refolding >= sum(map(bool, marker.extract(crops))) + 4
 
 
 def test_a_faint_mark_among_lines_of_text():
@@ -139,15 +145,14 @@ def test_a_scan_never_tests_more_words_than_the_bound_allows():
 
 def test_false_hits_with_a_short_tag_follow_the_formula(monkeypatch):
     """The real reader on unmarked tiles, with its gates open: each word that it tests hits with chance 2^-bits."""
-    monkeypatch.setattr(reader, "LEAST_PILOT", -math.inf)
-    monkeypatch.setattr(decoding, "_LEAST_SURENESS", -math.inf)
+    monkeypatch.setattr(thresholds, "PILOT_TO_DECODE", -math.inf)
+    monkeypatch.setattr(thresholds, "SURENESS_TO_LIST", -math.inf)
     backend, bits, count = backends.on_cpu(), 6, 1500
     scans = [word.Scan(KEY, tag_bits=bits) for _ in range(count)]
-    scanner = reader.Reader(backend, IdMark(KEY, backend).tile, scans)
     noise = np.random.default_rng(0).integers(100, 156, (count, 64, 64), np.uint8)
-    scanner.read_plainly(backend.pack(list(noise)))
-    scanner.read_turned(range(count))
-    hits, expected = sum(len(each.readings) for each in scanner.states), sum(scan.false_hit_bound for scan in scans)
+    batch = stages.Batch(backend, IdMark(KEY, backend).tile, backend.pack(list(noise)), scans)
+    reader.run_stages(batch, range(count), slice(0, 2))
+    hits, expected = sum(len(each.readings) for each in batch.states), sum(scan.false_hit_bound for scan in scans)
     assert expected > 250 and abs(hits - expected) < 3 * expected**0.5
 
 
@@ -165,16 +170,22 @@ def test_harder_edits(marker, marked, edit):
     assert sum(read) >= (2 if edit in ("perspective, strong, with the border cut off", "160 pixels square") else 3)
 
 
-@pytest.mark.parametrize("fill", ["black", "white"])
-def test_an_outline_on_a_plain_fill_gives_the_perspective_away(marker, marked, monkeypatch, fill):
-    monkeypatch.setattr(reader.Reader, "_search_warped", lambda *_: None)
-    for name in PHOTOS:
+@pytest.mark.parametrize("behind", ["black", "white", "astronaut", "grass"])
+def test_an_outline_gives_the_perspective_away(marker, marked, monkeypatch, behind):
+    without_stages(monkeypatch, "lattice", "windows", "local pilot", "halves", "thirds")
+    for name in set(PHOTOS) - {"astronaut"}:  # half of its edge is black too
         warped = edits.in_perspective(marked[name].convert("RGBA"), 0.15)
-        page = Image.alpha_composite(Image.new("RGBA", warped.size, fill), warped).convert("RGB")
+        is_plain = behind in ("black", "white")
+        page = Image.new("RGB", (1, 1), behind) if is_plain else Image.fromarray(getattr(skimage.data, behind)())
+        page = Image.alpha_composite(page.resize(warped.size).convert("RGBA"), warped).convert("RGB")
         finding = marker.extract(edits.recoded(page, "JPEG", 90))
-        if (name, fill) != ("astronaut", "black"):  # half of its edge is black too
-            assert finding.id == marker.id_for(name), name
-            assert 0.8 < finding.geometry.scale < 0.92
+        assert finding.id == marker.id_for(name), name
+        assert 0.8 < finding.geometry.scale < 0.92
+
+
+def test_noise_in_each_channel_is_read_through_an_even_mix(marker, marked):
+    noisy = [edits.noisy(marked[name], variance) for name in PHOTOS for variance in (0.02, 0.03, 0.04, 0.05, 0.06)]
+    assert sum(map(bool, marker.extract(noisy))) > sum(map(bool, marker.extract([each.convert("L") for each in noisy])))
 
 
 def test_a_collage_gives_every_id(marker, marked, tmp_path, key_file):
@@ -271,6 +282,6 @@ def test_the_advice_for_a_picture_that_holds_no_mark_works(tmp_path, key_file):
 
 
 def test_a_bend_is_read_where_no_lattice_shows(marker, marked, monkeypatch):
-    monkeypatch.setattr(reader, "find_lattices", lambda *given: {})
+    without_stages(monkeypatch, "lattice", "outline", "windows", "halves", "thirds")
     findings = marker.extract([edits.HARDER_EDITS["bend"](marked[name]) for name in PHOTOS])
     assert [finding.id for finding in findings] == list(map(marker.id_for, PHOTOS))

@@ -9,8 +9,21 @@ import numpy as np
 from gpuwm.arrays import Array, Table
 from gpuwm.backends.base import Backend, Quantiser, Stack, Survey, node_shapes
 from gpuwm.backends.planes import Planes, Shape
-from gpuwm.backends.reference import colour, fingerprint, identity, lattice, message, tile, votes
+from gpuwm.backends.reference import (
+    colour,
+    edges,
+    equaliser,
+    fingerprint,
+    identity,
+    lattice,
+    message,
+    pilot,
+    texture,
+    tile,
+    votes,
+)
 from gpuwm.backends.reference.dct import to_blocks
+from gpuwm.backends.reference.fourier import band_of
 from gpuwm.backends.tables import OUTSIDE
 from gpuwm.bch.chase import chase
 from gpuwm.bch.codes import bch
@@ -132,11 +145,36 @@ class NumpyBackend(Backend):
         pairs = enumerate(sizings.tolist())
         return self.pack([identity.add_tile(planes[i], sizing, tiles[i], nodes[i], gains[i]) for i, sizing in pairs])
 
-    def lag_peaks(self, lags: np.ndarray, down: int, across: int) -> np.ndarray:
-        return np.stack([lattice.lag_peaks(each, down, across) for each in lags])
+    def align_tiles(self, tiles: Array, pilots: Table, hints: np.ndarray) -> np.ndarray:
+        pairs = zip(tiles.sum(axis=1), hints, strict=True)
+        return np.array([pilot.align(each, pilots, own) for each, own in pairs], np.float32)
 
-    def climb_lattices(self, lags: Array, bounds: Array, bases: Array, multiples: Array, steps: int) -> np.ndarray:
-        return np.stack([lattice.climb(lags[i], bounds[i], bases[i], multiples, steps) for i in range(len(lags))])
+    def upright_tiles(self, tiles: Array, gains: np.ndarray, orientations: np.ndarray) -> np.ndarray:
+        return np.array(list(map(pilot.upright, tiles, _as_complex(gains), orientations)), np.float32, order="C")
+
+    def equalise_tiles(self, tiles: Array, patterns: Table) -> tuple[np.ndarray, np.ndarray]:
+        soft, matched = equaliser.equalise(band_of(tiles.sum(axis=1)), patterns)
+        return soft, matched.view(np.float32).reshape(len(tiles), -1, 2)
+
+    def match_patches(self, residuals: Planes, grid: Shape, patterns: Array, reach: int) -> np.ndarray:
+        bands = enumerate(_as_complex(patterns))
+        return np.stack([pilot.match_patches(residuals[i], grid, band, reach) for i, band in bands])
+
+    def texture_residuals(self, planes: Planes, inverses: np.ndarray) -> Planes:
+        return self.pack([texture.residuals(planes[i], own) for i, own in enumerate(inverses)])
+
+    def straight_edges(self, planes: Planes) -> np.ndarray:
+        return np.array([edges.straight_edges(planes[i]) for i in range(len(planes))], np.int32)
+
+    def flatten_spectra(self, spectra: Array, passband: Table) -> np.ndarray:
+        return lattice.flatten(spectra, passband.host)
+
+    def best_lattices(self, lags: Array, bounds: np.ndarray) -> np.ndarray:
+        return np.array(list(map(lattice.best_lattices, lags, bounds)), np.float32)
+
+
+def _as_complex(pairs: np.ndarray) -> np.ndarray:
+    return pairs.view(np.complex64)[..., 0]
 
 
 def _channels_last(pixels: np.ndarray, planar: bool) -> np.ndarray:

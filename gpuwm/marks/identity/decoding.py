@@ -1,132 +1,132 @@
-"""From upright tiles to IDs. Only the keyed tag decides what is found; all else only decides where time is spent."""
+"""From folded tiles to IDs. Only the keyed tag decides what is found; all else only decides where time is spent."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from gpuwm.arrays import Array, Table
+from gpuwm.arrays import Array
 from gpuwm.backends.base import Backend
 from gpuwm.backends.tables import PILOT
-from gpuwm.marks.identity.equaliser import Equalised, equaliser_of
-from gpuwm.marks.identity.geometry import Geometry, View, geometry_of
+from gpuwm.marks.identity import thresholds
+from gpuwm.marks.identity.align import Alignment, align, upright
+from gpuwm.marks.identity.equaliser import Equalised, equalised
+from gpuwm.marks.identity.geometry import View, geometry_of
+from gpuwm.marks.identity.leads import IdReading, Lead
 from gpuwm.marks.identity.tile import Tile
-from gpuwm.marks.identity.word import Scan
 from gpuwm.marks.keyed import decoded_words
 
-_SHORT_CHASE, _FAIR_CHASE, _LONG_CHASE = (4, 10), (7, 15), (9, 19)  # bits of the list's length, and doubtful ones
-_SOFT_SCALE, _LEAST_SURENESS = 1024, 1.2
+_SOFT_SCALE = 1024
 _FAIR_SHARE = 0.4  # of the best quarter's agreement; one with less may show something else
 
 
-@dataclass(frozen=True)
-class IdReading:
-    id: int
-    geometry: Geometry
-    false_hit_bound: float
-    signal: float  # the bits' mean over their spread; near 1.5 is the least that decodes
+class WordList(NamedTuple):
+    """See `chase_words`: 2^listed words, the likeliest of 2^doubtful trials."""
+
+    listed: int
+    doubtful: int
 
 
-@dataclass
-class ReadState:
-    """How far one picture has got."""
-
-    scan: Scan
-    readings: dict[int, IdReading] = field(default_factory=dict)
-    is_settled: bool = False  # one ID accounts for all of it
-    frame: View | None = None  # if it is being read through a rectified copy: what that shows
-
-    @property
-    def ranked(self) -> list[IdReading]:
-        return sorted(self.readings.values(), key=lambda each: -each.signal)
-
-
-@dataclass
-class Attempt:
-    """One upright tile."""
-
-    state: ReadState
-    view: View
-    is_of_all: bool = True  # its quarters are those of the whole picture
-    is_read: bool = False
-    sureness: float = 0.0  # of its last soft bits
-
-
-class Judged(NamedTuple):
-    equalised: Equalised
-    sums: Array
-    sureness: np.ndarray  # the mean size of each tile's soft bits
+SHORT_LIST, FAIR_LIST, LONG_LIST = WordList(4, 10), WordList(7, 15), WordList(10, 19)
 
 
 class Decoder:
+    """Each method takes a tile for each lead."""
+
     def __init__(self, backend: Backend, tile: Tile) -> None:
         self._backend, self._tile = backend, tile
 
-    def by_signs(self, attempts: Sequence[Attempt], tiles: Array, keyed: Table) -> Array:
-        """Try the signs of plain sums over int32 tiles, as the writer did. Return those sums."""
-        sums = self._backend.slot_sums(keyed, tiles)
-        words = decoded_words(self._backend.download(self._backend.correct_words(sums))[:, 0])
-        self._judge(attempts, {row: [word] for row, word in enumerate(words) if word is not None}, None, sums)
-        return sums
+    def read_signs(self, leads: Sequence[Lead], tiles: Array) -> None:
+        """Try the signs of plain sums over int32 tiles, under each weighting that a writer makes sure of."""
+        backend, rows = self._backend, list(range(len(leads)))
+        for keyed in (self._tile.keyed, self._tile.evenly_keyed):
+            sums = backend.slot_sums(keyed, backend.taken(tiles, rows))
+            words = decoded_words(backend.download(backend.correct_words(sums))[:, 0])
+            chosen = [leads[row] for row in rows]
+            if matches := _matches(chosen, {at: [word] for at, word in enumerate(words) if word is not None}):
+                own = backend.download(backend.taken(sums, list(matches)))
+                _accept(chosen, matches, own[:, 0], own)
+            if not (rows := [row for row in rows if not leads[row].is_read]):
+                return
 
-    def equalised(self, attempts: Sequence[Attempt], tiles: Array) -> Judged:
-        """Undo the smear of float tiles, and try the likeliest words."""
+    def read_aligned(self, leads: Sequence[Lead], tiles: Array) -> None:
+        """Find the pilot in int32 tiles of four parts. Where it shows, turn the lead upright, and try a short list."""
+        backend = self._backend
+        alignments = align(backend, self._tile, tiles, [lead.view for lead in leads])
+        rows = [
+            row
+            for row, alignment in enumerate(alignments)
+            if alignment.strength >= thresholds.PILOT_TO_DECODE or leads[row].has_strong_lattice
+        ]
+        if not rows:
+            return
+        chosen, alignments = [leads[row] for row in rows], [_snapped(alignments[row], leads[row]) for row in rows]
+        for lead, (strength, orientation, shift, polarity) in zip(chosen, alignments, strict=True):
+            lead.view, lead.pilot, lead.polarity = lead.view.upright(orientation, shift), strength, polarity
+            lead.state.leads.append(lead)
+        self.read_upright(chosen, upright(backend, backend.taken(tiles, rows), alignments))
+
+    def read_upright(self, leads: Sequence[Lead], tiles: Array) -> Equalised:
+        """Undo the smear of float tiles, note how sure each lead is, and try a short list."""
+        result = equalised(self._backend, self._tile, tiles)
+        for lead, sureness in zip(leads, result.sureness.tolist(), strict=True):
+            lead.sureness = sureness
+        rows = [row for row, lead in enumerate(leads) if lead.sureness >= thresholds.SURENESS_TO_LIST]
+        self.read_list(leads, tiles, result.soft, SHORT_LIST, rows)
+        return result
+
+    def read_list(
+        self, leads: Sequence[Lead], tiles: Array, soft: np.ndarray, size: WordList, rows: Sequence[int]
+    ) -> None:
+        """Try the likeliest words for some rows of `soft`."""
+        backend = self._backend
+        if not (rows := [row for row in rows if not leads[row].is_read and not leads[row].state.is_settled]):
+            return
+        scaled = (soft[rows] * _SOFT_SCALE).astype(np.int32)
+        orders = np.argsort(np.abs(scaled[:, :PILOT]), axis=1)
+        found = backend.download(backend.chase_words(backend.upload(scaled), backend.upload(orders), *size))
+        if matches := _matches(leads, dict(zip(rows, map(_cheapest_first, found), strict=True))):
+            _accept(leads, matches, soft[list(matches)], self.plain_sums(backend.taken(tiles, list(matches))))
+
+    def plain_sums(self, tiles: Array) -> np.ndarray:
+        """Of float tiles: of all parts together, and then of each."""
         backend, xp = self._backend, self._backend.xp
         scaled = tiles * (np.float32(1 << 16) / (xp.abs(tiles).max(axis=(1, 2, 3), keepdims=True) + np.float32(1e-9)))
-        sums = backend.slot_sums(self._tile.evenly_keyed, xp.ascontiguousarray(scaled.astype(np.int32)))
-        equalised = equaliser_of(self._tile).equalised(backend, tiles.sum(axis=1))
-        sureness = backend.download(xp.abs(equalised.soft[:, :PILOT]).sum(axis=1)) / PILOT
-        for attempt, each in zip(attempts, sureness.tolist(), strict=True):
-            attempt.sureness = each
-        self._chase(attempts, np.flatnonzero(sureness >= _LEAST_SURENESS).tolist(), equalised.soft, sums, _SHORT_CHASE)
-        return Judged(equalised, sums, sureness)
+        return backend.download(backend.slot_sums(self._tile.evenly_keyed, scaled.astype(np.int32)))
 
-    def by_long_lists(self, attempts: Sequence[Attempt], rows: Sequence[int], judged: Judged) -> None:
-        """Try many more words for some. Plain sums do better where the noise is another owner's tile."""
-        self._chase(attempts, rows, judged.equalised.soft, judged.sums, _LONG_CHASE)
-        if rows:
-            self._chase(attempts, rows, judged.sums[:, 0], judged.sums, _FAIR_CHASE)
 
-    def _chase(
-        self, attempts: Sequence[Attempt], rows: Sequence[int], soft: Array, sums: Array, size: tuple[int, int]
-    ) -> None:
-        backend, xp = self._backend, self._backend.xp
-        if not (rows := [row for row in rows if not attempts[row].is_read and not attempts[row].state.is_settled]):
-            return
-        chosen = backend.taken(soft, rows)
-        chosen = xp.ascontiguousarray((chosen * _SOFT_SCALE).astype(np.int32) if chosen.dtype.kind == "f" else chosen)
-        orders = xp.ascontiguousarray(xp.argsort(xp.abs(chosen[:, :PILOT]), axis=1))
-        found = backend.download(backend.chase_words(chosen, orders, *size))
-        self._judge(attempts, dict(zip(rows, map(_cheapest_first, found), strict=True)), soft, sums)
+def _snapped(alignment: Alignment, lead: Lead) -> Alignment:
+    """What was only cropped lies at whole pixels, and a faint pilot would put it a quarter of one off."""
+    if lead.view != View.reduced(1) or lead.perspective:
+        return alignment
+    return alignment._replace(shift=complex(round(alignment.shift.real), round(alignment.shift.imag)))
 
-    def _judge(self, attempts: Sequence[Attempt], lists: dict[int, list[int]], soft: Array | None, sums: Array) -> None:
-        """Only for words that match do the soft bits come to the host, to say how strong and how even the mark is."""
-        found = {row: match for row, words in lists.items() if (match := attempts[row].state.scan.first_match(words))}
-        if not (rows := list(found)):
-            return
-        sums = self._backend.download(self._backend.taken(sums, rows))[..., :PILOT]
-        soft = sums[:, 0] if soft is None else self._backend.download(self._backend.taken(soft, rows))[:, :PILOT]
-        octets = np.frombuffer(b"".join(word.to_bytes(16, "little") for _, word in found.values()), np.uint8)
-        signs = 1 - 2 * np.unpackbits(octets.reshape(-1, 16), axis=1, count=PILOT, bitorder="little").astype(np.float32)
-        margins, parts = soft * signs, sums.astype(np.float32) * signs[:, None]
-        signals = np.round(margins.mean(axis=1) / (margins.std(axis=1) + 1e-9), 2).tolist()
-        agreements = (parts.mean(axis=2) + 1e-9) / (
-            np.sqrt(np.square(parts).mean(axis=2)) + 1e-9
-        )  # 1 for an empty part
-        is_even = (agreements.min(axis=1) >= _FAIR_SHARE * agreements[:, 0]).tolist()
-        for (row, (mark_id, _)), signal, even in zip(found.items(), signals, is_even, strict=True):
-            attempt, state = attempts[row], attempts[row].state
-            attempt.is_read = True
-            state.is_settled |= even and attempt.is_of_all
-            if mark_id not in state.readings:
-                view = attempt.view.through(state.frame) if state.frame else attempt.view
-                state.readings[mark_id] = IdReading(mark_id, geometry_of(view), state.scan.false_hit_bound, signal)
+
+def _matches(leads: Sequence[Lead], lists: dict[int, list[int]]) -> dict[int, tuple[int, int]]:
+    """Return the ID and the word of each row that has a word with the right tag."""
+    return {row: match for row, words in lists.items() if (match := leads[row].state.scan.first_match(words))}
+
+
+def _accept(leads: Sequence[Lead], matches: dict[int, tuple[int, int]], soft: np.ndarray, sums: np.ndarray) -> None:
+    """`soft` and `sums` have a row for each match. They say how strong and how even the mark is."""
+    octets = np.frombuffer(b"".join(word.to_bytes(16, "little") for _, word in matches.values()), np.uint8)
+    signs = 1 - 2 * np.unpackbits(octets.reshape(-1, 16), axis=1, count=PILOT, bitorder="little").astype(np.float32)
+    margins, parts = soft[:, :PILOT] * signs, sums[..., :PILOT].astype(np.float32) * signs[:, None]
+    signals = np.round(margins.mean(axis=1) / (margins.std(axis=1) + 1e-9), 2).tolist()
+    agreements = (parts.mean(axis=2) + 1e-9) / (np.sqrt(np.square(parts).mean(axis=2)) + 1e-9)  # 1 for an empty part
+    is_even = (agreements.min(axis=1) >= _FAIR_SHARE * agreements[:, 0]).tolist()
+    for (row, (mark_id, _)), signal, even in zip(matches.items(), signals, is_even, strict=True):
+        lead, state = leads[row], leads[row].state
+        lead.is_read = True
+        state.is_settled |= even and lead.is_of_all
+        if mark_id not in state.readings:
+            geometry = geometry_of(lead.view_in_picture)
+            state.readings[mark_id] = IdReading(mark_id, geometry, state.scan.false_hit_bound, signal)
 
 
 def _cheapest_first(listed: np.ndarray) -> list[int]:
-    """Return the words of one list of `Backend.chase_words`. Most of its rows are failures."""
+    """Return the words of one list of `Backend.chase_words`, but for its failures."""
     words = listed[listed[:, 2] < 1 << 63]
     return [low | high << 64 for low, high, _ in words[words[:, 2].argsort()].tolist()]

@@ -16,6 +16,8 @@ from gpuwm.marks.orientation import ORIENTATIONS, axes
 
 _LARGEST_VIEW = 1024  # pixels a side, after straightening
 _TURNED_AXES = [[complex(*step) for step in axes(orientation)] for orientation in ORIENTATIONS]
+_LEAST_DEPTH = 0.05  # a view may reach past the horizon
+_SLIVER = 0.01  # of a tile; so little of a picture is not worth a row of patches
 _FARTHEST = 130_000  # pixels, so that the kernel's products fit in 32 bits
 
 
@@ -89,6 +91,42 @@ class View(NamedTuple):
         return complex(_cross(offset, self.down), _cross(self.right, offset)) / _cross(self.right, self.down)
 
 
+class Perspective(NamedTuple):
+    """From a rectified copy to the picture: (origin + x right + y down) / (1 + x tilt.real + y tilt.imag)."""
+
+    shape: Shape  # of the copy
+    origin: complex
+    right: complex
+    down: complex
+    tilt: complex
+
+    @staticmethod
+    def onto(
+        shape: Shape, top_left: complex, top_right: complex, bottom_left: complex, bottom_right: complex
+    ) -> Perspective:
+        skew = top_left - top_right - bottom_left + bottom_right
+        up, left = top_right - bottom_right, bottom_left - bottom_right
+        by_x, by_y = _cross(skew, left) / _cross(up, left), _cross(up, skew) / _cross(up, left)
+        right, down = (1 + by_x) * top_right - top_left, (1 + by_y) * bottom_left - top_left
+        height, width = shape
+        return Perspective(shape, top_left, right / width, down / height, complex(by_x / width, by_y / height))
+
+    @property
+    def in_the_middle(self) -> View:
+        """The affine map that agrees with it there."""
+        middle = complex(self.shape[1], self.shape[0]) / 2
+        here, right, below = self.points(middle + np.array([0, 1, 1j])).tolist()
+        view = View(right - here, below - here)
+        return view.moved(here - view._step(middle))
+
+    def enlarged(self, factor: int) -> Perspective:
+        return Perspective(self.shape, self.origin * factor, self.right * factor, self.down * factor, self.tilt)
+
+    def points(self, places: np.ndarray) -> np.ndarray:
+        depths = np.maximum(1 + places.real * self.tilt.real + places.imag * self.tilt.imag, _LEAST_DEPTH)
+        return (self.origin + places.real * self.right + places.imag * self.down) / depths
+
+
 @lru_cache(64)  # most pictures are read as they were written
 def geometry_of(upright: View) -> Geometry:
     right, down, corner = upright.right, upright.down, upright.corner
@@ -103,7 +141,11 @@ def geometry_of(upright: View) -> Geometry:
 
 
 def meshes_of(
-    views: Sequence[View], factors: Sequence[int], shapes: Sequence[Shape], moves: Sequence[np.ndarray] = ()
+    views: Sequence[View],
+    perspectives: Sequence[Perspective | None],
+    factors: Sequence[int],
+    shapes: Sequence[Shape],
+    moves: Sequence[np.ndarray] = (),
 ) -> np.ndarray:
     """Return the kernel's meshes, for sources that are the pictures reduced by `factors`.
 
@@ -114,9 +156,14 @@ def meshes_of(
     points = np.repeat(nodes[None], len(views), axis=0) if moves else nodes[None]
     for own, move in zip(points, moves, strict=False):
         own[: move.shape[0], : move.shape[1]] += move
-    maps = (np.array(views) * (256 / np.array(factors)[:, None])).view(float).reshape(-1, 3, 2)
+    maps = np.array(views).view(float).reshape(-1, 3, 2)
     places = points.reshape(len(points), -1, 2) @ maps[:, :2]
-    places += maps[:, 2:] - 128
+    places += maps[:, 2:]
+    for own, perspective in zip(places.view(complex), perspectives, strict=True):
+        if perspective:
+            own[...] = perspective.points(own)
+    places *= 256 / np.array(factors)[:, None, None]
+    places -= 128
     places.clip(-256 * _FARTHEST, 256 * _FARTHEST, out=places)
     return np.rint(places).astype(np.int32).reshape(-1, side, side, 2)
 
@@ -132,5 +179,5 @@ def _view_side(needed: float) -> int:
 def _covering_tiles(corners: list[float], start: float) -> tuple[int, int]:
     """Along one axis, return the first tile and their count."""
     reach = _LARGEST_VIEW / TILE / 2 - 1
-    first = math.floor(max(min(corners) + 0.2, start - reach))
-    return first, max(math.ceil(min(max(corners) - 0.2, start + reach)) - first, 1)
+    first = math.floor(max(min(corners) + _SLIVER, start - reach))
+    return first, max(math.ceil(min(max(corners) - _SLIVER, start + reach)) - first, 1)

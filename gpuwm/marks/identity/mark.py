@@ -12,7 +12,9 @@ from gpuwm.backends.reference.tile import LOUDEST_HOST, WHOLE, TileNotes
 from gpuwm.backends.tables import PILOT, PILOT_CHIPS, UNIT
 from gpuwm.keys import Key
 from gpuwm.marks.identity import writer
-from gpuwm.marks.identity.earlier import have_pilot
+from gpuwm.marks.identity.decoding import Decoder
+from gpuwm.marks.identity.geometry import View
+from gpuwm.marks.identity.leads import Lead, ReadState
 from gpuwm.marks.identity.tile import CHIPS_A_BIT, Tile
 from gpuwm.marks.identity.word import CODE, Scan, codewords
 from gpuwm.marks.keyed import keyed_bytes
@@ -57,15 +59,12 @@ class IdMark:
         if not suspects:
             return {}
         cpu, folded = backends.on_cpu(), self.backend.download(self.backend.taken(tiles, suspects))
-        # A small picture's pilot does not stand out among all shifts and turns, but does where it was written.
-        is_likely = have_pilot(cpu, self.tile, folded) | (notes.pilot[suspects] >= _FAINT_PILOT)
-        if not (likely := np.array(suspects)[is_likely].tolist()):
-            return {}
-        from gpuwm.marks.identity.reader import Reader  # many jobs never need it
-
-        reader = Reader(cpu, self.tile, [Scan(self.key) for _ in likely])
-        reader.read_tiles(folded[is_likely, None])
-        return {row: state.ranked[0].id for row, state in zip(likely, reader.states, strict=True) if state.readings}
+        leads = [Lead(row, ReadState(Scan(self.key)), View.reduced(1)) for row in suspects]
+        decoder, quarters = Decoder(cpu, self.tile), np.pad(folded[:, None], ((0, 0), (0, 3), (0, 0), (0, 0)))
+        decoder.read_signs(leads, quarters[:, :1].copy())
+        # An ID that only long lists find would drown under a new one.
+        decoder.read_aligned(leads, quarters)
+        return {lead.picture: lead.state.ranked[0].id for lead in leads if lead.is_read}
 
     def crowded(self, notes: TileNotes, working: Planes) -> list[int]:
         """Return the pictures in which something repeats with the tile's period, and is as strong as a mark."""

@@ -1,72 +1,43 @@
-"""Folding residuals with regard to the direction of the texture at each place.
-
-Grass and fur are loud in some directions and quiet in others. Each window of 16x16 pixels is weighed by its own
-spectrum, so that the quiet ones count more. That gains about 5 % of signal, at many times the cost of a plain fold.
-"""
+"""Residuals that suit each picture's own textures. backends/reference/texture.py has the method."""
 
 from __future__ import annotations
 
-import itertools
-
 import numpy as np
 
-from gpuwm.arrays import Array, Table
 from gpuwm.backends.base import Backend
-from gpuwm.backends.planes import Planes
-from gpuwm.backends.tables import TILE
-from gpuwm.marks.identity.tracking import quarters_of
+from gpuwm.backends.planes import Plane, Planes
+from gpuwm.backends.reference.texture import QUIETEST, TEXTURES, WINDOW, textures_of
 
-_CELL = 8  # a window is two by two of these, and the next starts one further on
-_HIGHEST = 7  # cycles a window
-_FLOOR, _EXPONENT = np.float32(0.1), np.float32(-0.7)  # a spectrum from so few pixels is not to be trusted in full
-_QUADRANTS = list(itertools.product((0, 1), repeat=2))
-
-_ALL = (np.mgrid[-_HIGHEST : _HIGHEST + 1, -_HIGHEST : _HIGHEST + 1].reshape(2, -1).T).astype(float)
-_FREQUENCIES = np.array([each for each in _ALL if tuple(each) > (0, 0) and np.hypot(*each) <= _HIGHEST])
+_SAMPLED = 8192  # windows of a plane, for 325 covariances in each class
+_SHARED_WINDOWS = 100  # a class of few windows leans on the covariance of all
+_RIDGE = 0.05  # of the mean variance; keeps the quietest directions from being trusted without limit
+_VALUES = WINDOW**2
+_CENTRING = np.eye(_VALUES, dtype=np.float32) - np.float32(1 / _VALUES)
 
 
-def _waves(down: int, across: int) -> Table:
-    """Return one quadrant's share in the cosine and the sine of each frequency, under a sine window."""
-    places = np.mgrid[:_CELL, :_CELL].reshape(2, -1).T + _CELL * np.array([down, across]) + 0.5
-    window = np.sin(np.pi * places / (2 * _CELL)).prod(axis=1, keepdims=True)
-    angles = np.pi / _CELL * places @ _FREQUENCIES.T
-    return Table(window * np.hstack([np.cos(angles), np.sin(angles)]), np.float32)
+def texture_residuals(backend: Backend, planes: Planes) -> Planes:
+    """They gain about 6 % of signal over the usual ones, at fifty times the cost."""
+    places = [_sampled_places(plane) for plane in planes.layout]
+    pixels = backend.download(planes.data.take(backend.upload(np.concatenate(places))))
+    samples = np.split(pixels.astype(np.int32), np.cumsum([len(each) for each in places[:-1]]))
+    return backend.texture_residuals(planes, np.array(list(map(_inverse_covariances, samples)), np.float32))
 
 
-def _smoothing() -> Table:
-    """From squared cosines and sines to the mean power around each. A frequency and its opposite are one."""
-    gaps = (_FREQUENCIES[:, None] + sign * _FREQUENCIES for sign in (1, -1))
-    nearness = np.tile(sum(np.exp(-(gap**2).sum(axis=2) / 2) for gap in gaps), (2, 2))
-    return Table(nearness / nearness.sum(axis=0), np.float32)
+def _sampled_places(plane: Plane) -> np.ndarray:
+    down, across = max(plane.height - WINDOW, 0), max(plane.width - WINDOW, 0)
+    top, left = np.divmod(np.linspace(0, down * across, min(down * across, _SAMPLED), False, dtype=int), max(across, 1))
+    within = np.arange(WINDOW)[:, None] * plane.stride + np.arange(WINDOW)
+    return (plane.offset + top * plane.stride + left)[:, None, None] + within
 
 
-_WAVES, _SMOOTHING = [_waves(*quadrant) for quadrant in _QUADRANTS], _smoothing()
-
-
-def folded_by_texture(backend: Backend, residuals: Planes) -> Array:
-    """Return (planes, 4, 64, 64) floats: a tile for each quarter."""
-    return backend.xp.stack([_folded(backend, residuals.subset([row])) for row in range(len(residuals))])
-
-
-def _folded(backend: Backend, plane: Planes) -> Array:
-    xp, tiny = backend.xp, np.float32(1e-6)
-    height, width = (-(-side // TILE) * TILE for side in plane.shapes[0])
-    rows, columns = height // _CELL, width // _CELL
-    canvas = backend.on_canvas(plane, (height, width)).reshape(rows, _CELL, columns, _CELL)
-    cells = xp.zeros((rows + 2, columns + 2, _CELL**2), np.float32)
-    cells[1:-1, 1:-1] = canvas.transpose(0, 2, 1, 3).reshape(rows, columns, -1)
-    parts = [(slice(down, down + rows + 1), slice(across, across + columns + 1)) for down, across in _QUADRANTS]
-
-    spectra = sum(cells[part].reshape(-1, _CELL**2) @ waves.on(xp) for part, waves in zip(parts, _WAVES, strict=True))
-    powers = (spectra * spectra) @ _SMOOTHING.on(xp)
-    shares = powers / (powers.sum(axis=1, keepdims=True) + tiny)  # residuals are weighed by loudness already
-    usual = shares.sum(axis=0) / (shares.sum() + tiny)
-    weighed = spectra * (shares / (usual + tiny) + _FLOOR) ** _EXPONENT
-
-    cells = xp.zeros(cells.shape, np.float32)
-    for part, waves in zip(parts, _WAVES, strict=True):
-        cells[part] += (weighed @ waves.on(xp).T).reshape(rows + 1, columns + 1, -1)
-    across = TILE // _CELL
-    repeats = cells[1:-1, 1:-1].reshape(-1, across, width // TILE, across, _CELL, _CELL).transpose(0, 2, 1, 4, 3, 5)
-    in_quarter = quarters_of((height // TILE, width // TILE)) == np.arange(4)[:, None]
-    return (backend.upload(in_quarter.astype(np.float32)) @ repeats.reshape(-1, TILE**2)).reshape(4, TILE, TILE)
+def _inverse_covariances(windows: np.ndarray) -> np.ndarray:
+    """Each has a determinant of 1, so that a window's loudness is its own, and takes no notice of its mean."""
+    textures, values = textures_of(windows), windows.reshape(-1, _VALUES).astype(np.float32) @ _CENTRING
+    slopes = np.diff(windows, axis=1)[:, :, 1:] ** 2 + np.diff(windows, axis=2)[:, 1:] ** 2
+    values /= np.sqrt(2 * slopes.mean(axis=(1, 2)) + QUIETEST)[:, None]
+    sums = np.array([(own := values[textures == texture]).T @ own for texture in range(TEXTURES)], float)
+    covariances = sums + _SHARED_WINDOWS * sums.sum(axis=0) / (len(windows) + 1)
+    mean_variances = np.trace(covariances, axis1=1, axis2=2)[:, None, None] / _VALUES + 1e-9
+    covariances += mean_variances * (_RIDGE * np.eye(_VALUES) + 1 / _VALUES)  # centring left no variance in the mean
+    scales = np.exp(np.linalg.slogdet(covariances)[1] / _VALUES)[:, None, None]
+    return _CENTRING @ np.linalg.inv(covariances) @ _CENTRING * scales

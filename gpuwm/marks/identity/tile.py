@@ -52,7 +52,7 @@ class Tile:
         return tile_pixels(Keyed.of(self.keyed.host), WHOLE * np.eye(SLOTS, dtype=np.int64)[slots]) / np.float32(512)
 
     @cached_property
-    def pilots(self) -> Table:
+    def pilots(self) -> np.ndarray:
         """The pilot as a picture in each orientation shows it."""
         (pilot,) = self._alone(slice(PILOT, None))
-        return Table([restore(pilot, orientation) for orientation in ORIENTATIONS], np.float32)
+        return np.stack([restore(pilot, orientation) for orientation in ORIENTATIONS])

@@ -13,18 +13,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuwm.arrays import Array, Table, root_mean_squares
 from gpuwm.backends.base import Backend
 from gpuwm.backends.planes import Planes, Shape
-from gpuwm.backends.reference.lattice import vertex
+from gpuwm.backends.reference.pilot import vertex
 from gpuwm.backends.tables import MESH, TILE
-from gpuwm.marks.identity.geometry import View, meshes_of
+from gpuwm.marks.identity.decoding import Decoder
+from gpuwm.marks.identity.leads import Lead
+from gpuwm.marks.identity.patches import Patches
 
+_ROUNDS = 7
+_HOPELESS = (0.3, 0.9, 1.3, 1.7)  # sureness after each round; a stranger's stays below these
+_LEAST_PROGRESS = 1.05
 _REACH = 7  # the farthest that a patch is looked for, in pixels
 _SHIFTS = np.mgrid[-_REACH : _REACH + 1, -_REACH : _REACH + 1].reshape(2, -1)[::-1].T  # x, y
-_NEAR = Table(_SHIFTS[:, 1] % TILE * TILE + _SHIFTS[:, 0] % TILE)
-_DISTANCES = Table((_SHIFTS**2).sum(axis=1), np.float32)
-_AROUND = Table((_NEAR.host[:, None] + [0, -1, 1, -TILE, TILE]) % TILE**2)
+_SIDE = 2 * _REACH + 3  # of the square of matches, which has a neighbour on each side
+_NEAR = (_SHIFTS[:, 1] + _REACH + 1) * _SIDE + _SHIFTS[:, 0] + _REACH + 1
 _LEAST_MATCH, _MOST_DOUBT = 2.8, 5.0  # in standard deviations, and in pixels
 # Spreads of a move in pixels, at one tile from the start: by slope, by curvature, and by a local bend.
 _PRIORS = np.array([(0.7, 0.0, 0.0), (1.2, 0.6, 0.0), (1.2, 0.3, 1.6)])
@@ -40,22 +43,57 @@ class Matches(NamedTuple):
     spreads: np.ndarray  # of its matches, had it no mark
 
 
-class Track:
-    """One view, in which the tile is upright and starts at the corner."""
+def follow(
+    backend: Backend,
+    decoder: Decoder,
+    leads: Sequence[Lead],
+    starts: Sequence[complex],
+    sources: Planes,
+    factors: Sequence[int],
+) -> None:
+    """Improve each lead's patchwork from its start, until it reads or stops getting surer."""
+    tracks, rows = list(map(_Track, leads, starts)), list(range(len(leads)))
+    for turn in range(_ROUNDS):
+        chosen, before = [leads[row] for row in rows], np.array([leads[row].sureness for row in rows])
+        patches = Patches(backend, chosen, [factors[row] for row in rows])
+        warped = patches.warped(sources.subset(rows))
+        result = decoder.read_upright(chosen, patches.folded(patches.cut(warped)))
+        has_stalled = (result.sureness < _LEAST_PROGRESS * before) & (turn > 1)
+        ends = has_stalled | (result.sureness < _HOPELESS[min(turn, len(_HOPELESS) - 1)]) | (turn + 1 == _ROUNDS)
+        if not (going_on := [at for at, lead in enumerate(chosen) if not lead.state.readings and not ends[at]]):
+            return
+        matched = backend.taken(result.matched, going_on)
+        surfaces = backend.download(backend.match_patches(warped.subset(going_on), patches.grid, matched, _REACH + 1))
+        rows = [rows[at] for at in going_on]
+        for row, own in zip(rows, surfaces, strict=True):
+            tracks[row].learn(own)
 
-    def __init__(self, view: View, shape: Shape, start: complex, radius: float, polarity: int) -> None:
-        """The view is known to hold within `radius` of its point `start`."""
-        self.view, self.shape, self._polarity = view, shape, polarity
+
+class _Track:
+    """The field of moves over one lead's patches."""
+
+    def __init__(self, lead: Lead, start: complex) -> None:
+        assert lead.patchwork is not None
+        self._patchwork, self._polarity = lead.patchwork, lead.polarity
         self._start = np.array([start.real, start.imag]) / TILE
-        self._grid = shape[0] // TILE, shape[1] // TILE
+        self._grid = lead.patchwork.shape[0] // TILE, lead.patchwork.shape[1] // TILE
         self._centres = _points(self._grid, 1.0) + 0.5 - self._start
         self._moves = np.zeros_like(self._centres)
-        self.node_moves = np.zeros((shape[0] // MESH + 1, shape[1] // MESH + 1, 2))
-        distances = np.hypot(*self._centres.T) * TILE
-        self.doubts = 1.5 + np.maximum(distances - radius, 0) / 24
-        self.weights = polarity * np.clip((radius - distances) / TILE + 0.75, 0, 1)
+        self.doubts = 1.5 + np.maximum(np.hypot(*self._centres.T) * TILE - lead.radius, 0) / 24
 
-    def learn(self, matches: Matches) -> None:
+    def _matches(self, surfaces: np.ndarray) -> Matches:
+        """The further a shift is from the doubt, the more it must match."""
+        own = surfaces[: self._grid[0], : self._grid[1]].reshape(len(self._centres), -1)
+        spreads = own[:, -1] + 1e-12
+        heights = self._polarity * own[:, :-1] / spreads[:, None]
+        merits = np.maximum(heights[:, _NEAR], 0) ** 2 - (_SHIFTS**2).sum(axis=1) / self.doubts[:, None] ** 2
+        best = merits.argmax(axis=1)
+        peak, west, east, north, south = np.take_along_axis(heights, _NEAR[best, None] + [0, -1, 1, -_SIDE, _SIDE], 1).T
+        between = np.stack([vertex(west, peak, east), vertex(north, peak, south)], axis=1).clip(-1, 1)
+        return Matches(peak, _SHIFTS[best] + between, spreads)
+
+    def learn(self, surfaces: np.ndarray) -> None:
+        matches = self._matches(surfaces)
         used = np.flatnonzero((matches.strengths >= _LEAST_MATCH) & (self.doubts < _MOST_DOUBT))
         if len(used) < 2:
             return
@@ -70,7 +108,7 @@ class Track:
         around = held[:-2, 1:-1] + held[2:, 1:-1] + held[1:-1, :-2] + held[1:-1, 2:]
         usual_spread = statistics.median(matches.spreads[used].tolist())
         spreads = np.maximum(matches.spreads, 0.8 * usual_spread)  # an empty patch has next to none
-        self.weights = self._polarity * (held[1:-1, 1:-1] + around / 4).ravel() / spreads
+        self._patchwork.weights = self._polarity * (held[1:-1, 1:-1] + around / 4).ravel() / spreads
 
     def _fit(self, used: np.ndarray, moves: np.ndarray, errors: np.ndarray) -> None:
         """Fit the field to the moves of some patches, as a Gaussian process under the prior that suits them best."""
@@ -85,9 +123,9 @@ class Track:
             inverses = np.linalg.inv(among_used + np.diag(np.where(surprises > 12, 100, errors)))
             pulls = inverses @ moves
         self._moves = covariances[prior] @ pulls[prior]
-        nodes = _points(self.node_moves.shape[:2], MESH / TILE) - self._start
+        nodes = _points(self._patchwork.node_moves.shape[:2], MESH / TILE) - self._start
         node_moves = _covariances(_PRIORS[prior, None], nodes, points)[0] @ pulls[prior]
-        self.node_moves = node_moves.reshape(self.node_moves.shape)
+        self._patchwork.node_moves = node_moves.reshape(self._patchwork.node_moves.shape)
 
         loosest = covariances[_LOOSEST]
         explained = (loosest @ inverses[_LOOSEST] * loosest).sum(axis=1)
@@ -96,67 +134,12 @@ class Track:
         self.doubts = np.sqrt(np.maximum(unexplained, 0) + 1)
 
 
-class Patches:
-    """The patches of several tracks' views, in one array with a grid for each."""
-
-    def __init__(self, backend: Backend, sources: Planes, factors: Sequence[int], tracks: Sequence[Track]) -> None:
-        self._backend, self._tracks = backend, tracks
-        shapes = [track.shape for track in tracks]
-        height, width = np.max(shapes, axis=0).tolist()
-        meshes = meshes_of([track.view for track in tracks], factors, shapes, [track.node_moves for track in tracks])
-        views = backend.warp(sources, meshes, shapes)
-        self._grid = rows, columns = height // TILE, width // TILE
-        patches = (
-            backend.on_canvas(views, (height, width)).reshape(-1, rows, TILE, columns, TILE).transpose(0, 1, 3, 2, 4)
-        )
-        self._patches = backend.xp.ascontiguousarray(patches).reshape(len(tracks), rows * columns, TILE, TILE)
-        self._own = [np.arange(rows * columns).reshape(rows, columns)[: h // TILE, : w // TILE] for h, w in shapes]
-
-    def folded(self) -> Array:
-        """Return the weighted sum of each quarter's patches."""
-        weights = np.zeros((len(self._tracks), 4, self._patches.shape[1]), np.float32)
-        for row, (track, own) in enumerate(zip(self._tracks, self._own, strict=True)):
-            weights[row, quarters_of(own.shape), own.ravel()] = track.weights / (np.abs(track.weights).max() + 1e-9)
-        flat = self._patches.reshape(*self._patches.shape[:2], -1)
-        return (self._backend.upload(weights) @ flat).reshape(-1, 4, TILE, TILE)
-
-    def matches(self, matched: Array) -> list[Matches]:
-        """Find each patch's shift against its track's spectrum. The further from the doubt, the more it must match."""
-        backend, xp = self._backend, self._backend.xp
-        doubts, signs = np.ones(self._patches.shape[:2], np.float32), np.ones((len(self._tracks), 1, 1, 1), np.float32)
-        for row, (track, own) in enumerate(zip(self._tracks, self._own, strict=True)):
-            doubts[row, own.ravel()], signs[row] = track.doubts, np.sign(track.weights.sum())
-        spectra = backend.fft.rfft2(self._patches.reshape(-1, TILE, TILE)).reshape(*doubts.shape, TILE, -1)
-        spectra = spectra * (matched.conj()[:, None] * backend.upload(signs))
-        surfaces = backend.fft.irfft2(spectra.reshape(doubts.size, TILE, -1)).reshape(-1, TILE * TILE)
-        spreads = root_mean_squares(surfaces[:, ::3])
-        near = xp.maximum(surfaces.take(_NEAR.on(xp), axis=1) / spreads, 0)
-        best = (near * near - _DISTANCES.on(xp) / backend.upload(doubts.reshape(-1, 1) ** 2)).argmax(axis=1)
-        places = _AROUND[best] + xp.arange(0, surfaces.size, TILE**2)[:, None]
-        heights = surfaces.reshape(-1).take(places) / spreads
-        found = backend.download(xp.concatenate([best[:, None].astype(np.float32), heights, spreads], axis=1))
-        place, peak, west, east, north, south, spread = found.T.reshape(7, *doubts.shape)
-        shifts = _SHIFTS[place.astype(int)] + np.dstack([vertex(west, peak, east), vertex(north, peak, south)]).clip(
-            -1, 1
-        )
-        return [
-            Matches(*(each[row, own.ravel()] for each in (peak, shifts, spread))) for row, own in enumerate(self._own)
-        ]
-
-
-@lru_cache(256)
-def quarters_of(grid: Shape) -> np.ndarray:
-    """Return the quarter that each patch of a grid lies in."""
-    rows, columns = np.indices(grid).reshape(2, -1)
-    return 2 * (2 * rows >= grid[0]) + (2 * columns >= grid[1])
-
-
 @lru_cache(256)
 def _points(shape: Shape, step: float) -> np.ndarray:
     return np.indices(shape).reshape(2, -1)[::-1].T * step
 
 
-def _polynomial(slope: Array, curvature: Array, dots: np.ndarray) -> np.ndarray:
+def _polynomial(slope: np.ndarray, curvature: np.ndarray, dots: np.ndarray) -> np.ndarray:
     return 1 + slope**2 * dots + curvature**2 * (dots * dots * (1 + dots / 200))
 
 

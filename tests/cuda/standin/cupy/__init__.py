@@ -24,6 +24,7 @@ for _name in (
         "cumsum",
         "exp",
         "full",
+        "log",
         "maximum",
     ),
     *("minimum", "nan_to_num", "ones", "sort", "sqrt", "stack", "tanh", "where", "zeros"),
