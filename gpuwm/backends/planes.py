@@ -115,8 +115,8 @@ class Planes:
         offsets, widths, heights, strides, _ = self.table.take(np.array(indices, np.int64), axis=0).T
         return Planes(self.data, Layout(offsets, widths, heights, strides))
 
-    def windows(self, windows: Sequence[Window]) -> Planes:
-        """They lie in the same buffer, and are not aligned, so only `reduce` and `warp` may read them."""
+    def windows(self, windows: Sequence[tuple[int, ...]]) -> Planes:
+        """Take rows of `Window`. They lie unaligned in the same buffer, so only `reduce` and `warp` may read them."""
         rows, lefts, tops, heights, widths = _columns(windows, len(Window._fields))
         offsets, _, _, strides, _ = self.table.take(rows, axis=0).T
         return Planes(self.data, Layout(offsets + tops * strides + lefts, widths, heights, strides))

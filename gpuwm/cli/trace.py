@@ -44,6 +44,7 @@ if TYPE_CHECKING:
 @click.option("--out", metavar="DIR", help="Write report.html and report.json here.")
 @click.option("--redact", is_flag=True, help="Write a report that names no other recipient, for each who is named.")
 @click.option("--index", metavar="FILE", help="Keep the index of SRC here; by default, in your cache folder.")
+@click.option("--thorough", is_flag=True, help="Look as hard at each of many leaks as at each of a few.")
 @backend_option
 @workers_option
 @ray_option

@@ -93,6 +93,7 @@ def page_of(verdict: Verdict, command: str | None) -> Page:
 def _headline(verdict: Verdict) -> list[str]:
     mixed = [f"{each.path}: {each.disagreement}." for each in verdict.pictures if each.parts]
     lines = [
+        *([_mixture(verdict)] if mixed else []),
         *mixed[:_MOST_LINES],
         *_findings(verdict),
         *verdict.reasons,
@@ -104,6 +105,13 @@ def _headline(verdict: Verdict) -> list[str]:
             f"such as {respelt[0].marked_as!r} for {respelt[0].source!r}."
         )
     return lines
+
+
+def _mixture(verdict: Verdict) -> str:
+    holders = (holder for each in verdict.pictures for holder in each.parts.values())
+    copies = list(dict.fromkeys([*verdict.named, *holders]))
+    count = "two" if len(copies) == 2 else "several"
+    return f"The leak holds material from {count} copies: {', '.join(copies)}. Any of their holders may have mixed it."
 
 
 def _findings(verdict: Verdict) -> list[str]:
@@ -133,6 +141,11 @@ def _extent(verdict: Verdict) -> str:
     return (
         f"Matched {matched:,} of {_counted(len(verdict.pictures), 'leaked picture')} among "
         f"{_counted(verdict.originals, 'original')}, and scored {_counted(verdict.inputs['suspects'], 'suspect')}."
+        + (
+            ""
+            if verdict.inputs.get("thorough", True)
+            else " Each got a quick look; --thorough finds fainter likenesses."
+        )
     )
 
 

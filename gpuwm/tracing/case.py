@@ -18,7 +18,7 @@ from gpuwm.tracing import explanation
 from gpuwm.tracing.evidence import Evidence
 from gpuwm.tracing.explanation import Observations
 from gpuwm.tracing.scoring import RISK, Scores, Showing
-from gpuwm.tracing.spellings import KnownNames, Speller
+from gpuwm.tracing.spellings import KnownNames, Reading, Speller
 from gpuwm.tracing.suspects import Holder
 from gpuwm.tracing.verdict import Recipient, TracedPicture, Verdict
 
@@ -63,8 +63,10 @@ class Case:
                 self._clues.marked_sources.add(source)
             elif evidence.noise < _AS_THE_ORIGINAL and not mark_id:
                 self._clues.originals_leaked.add(leak)
-            row = as_blob(source), sha256, leak, pickle.dumps(evidence), pickle.dumps(reading)
-            self._db.execute("INSERT INTO matches VALUES (NULL, ?, ?, ?, ?, ?)", row)
+            readings = [(twin, Reading(twin, {})) for twin in reading.undecided if twin != source]
+            for name, each in [(source, reading), *readings]:
+                row = as_blob(name), sha256, leak, pickle.dumps(evidence), pickle.dumps(each)
+                self._db.execute("INSERT INTO matches VALUES (NULL, ?, ?, ?, ?, ?)", row)
 
     def verdict(self, originals: int) -> Verdict:
         scores = Scores(self.key, self.holders, self._name_matches(), self._keys)
@@ -79,7 +81,7 @@ class Case:
         standings = scores.standings()
         proven = {number for number, each in enumerate(standings) if each.bound < RISK and not each.by_tile}
         for leak, matches in shown.items():
-            self._describe(self.pictures[leak], matches, scores.tiles_count, proven)
+            self._describe(self.pictures[leak], matches, scores, proven)
 
         counts, recipients = Counter(label for each in self.pictures for label in each.labels), {}
         warnings = [explanation.PUBLIC_KEY] if self.key == Key.public() else []
@@ -107,23 +109,22 @@ class Case:
             self._seen[leak] = max(self._seen.get(leak, 0.0), reading.scores.get(name, 0.0))
         return len(rows)
 
-    def _describe(self, picture: TracedPicture, matches: Sequence[_Shown], tiles_count: bool, proven: set[int]) -> None:
+    def _describe(self, picture: TracedPicture, matches: Sequence[_Shown], scores: Scores, proven: set[int]) -> None:
         """`proven` are the holders whose fingerprint the leak as a whole shows."""
 
         def labels(numbers: Iterable[int]) -> list[str]:
             return sorted({self.holders[number].shown for number in numbers})
 
-        best = max(matches, key=lambda each: (bool(each.showing.by_tile) and tiles_count, each.showing.strongest))
+        best = max(matches, key=lambda each: (bool(scores.counted_tiles(each.showing)), each.showing.strongest))
         picture.source, picture.marked_as = best.source, None if best.name == best.source else best.name
         picture.source_sha256 = best.sha256
         showings, names = [each.showing for each in matches], {each.name for each in matches}
         by_fingerprint = [number for each in showings for number in each.by_fingerprint]
-        by_tile = [number for each in showings for number in each.by_tile]
-        id_without_fingerprint = [number for each in showings for number in each.id_without_fingerprint]
-        id_without_fingerprint += by_tile * (not tiles_count)
+        by_tile = [number for each in showings for number in scores.counted_tiles(each)]
+        id_without_fingerprint = [number for each in showings for number in each.id_without_fingerprint + each.by_tile]
         if picture.id is None and not by_fingerprint:  # what wore the ID down so far may have taken the fingerprint
             id_without_fingerprint = [number for number in id_without_fingerprint if number not in proven]
-        picture.labels = labels(by_fingerprint + by_tile * tiles_count)
+        picture.labels = labels(by_fingerprint + by_tile)
         picture.needs = [] if picture.labels else picture.needs
         if picture.source in self._clues.marked_sources or picture.needs:
             return
@@ -137,9 +138,19 @@ class Case:
             holders = labels(n for n in range(len(self.holders)) for name in names if self._id(n, name) in other_ids)
             theirs = " and ".join(holders) or f"ID {min(other_ids)}"
             picture.parts = {"its fingerprint": " and ".join(picture.labels), "the ID in its full-size detail": theirs}
+        # Whoever put it there, the ID of one who is not named is material from a second copy.
+        named_ids = {self._id(number, name) for number in {*proven, *by_fingerprint, *by_tile} for name in names}
+        strays = labels(n for each in matches for n in each.showing.with_id if self._id(n, each.name) not in named_ids)
         if picture.parts:
             whose = ", and ".join(f"{part} is from {holder}" for part, holder in picture.parts.items())
             picture.disagreement = f"it was made from several copies: {whose}"
+        elif strays and by_fingerprint:
+            theirs, named = " and ".join(strays), " and ".join(picture.labels)
+            picture.parts = {"its fingerprint": named, "its ID": theirs}
+            picture.disagreement = f"it has the ID of {theirs}, but the fingerprint of {named}"
+        elif strays and proven:
+            picture.parts = {"its ID": " and ".join(strays)}
+            picture.disagreement = f"it has the ID of {picture.parts['its ID']}, but not their fingerprint"
         elif suspicious := set(labels(id_without_fingerprint)) - set(picture.labels):
             theirs = f"the fingerprint of {' and '.join(picture.labels)}" if by_fingerprint else "not their fingerprint"
             picture.disagreement = f"it has the ID of {' and '.join(sorted(suspicious))}, but {theirs}"

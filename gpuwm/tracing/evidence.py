@@ -22,7 +22,7 @@ from gpuwm.marks.identity import writer
 from gpuwm.marks.identity.equaliser import equalised
 from gpuwm.marks.identity.tile import Tile
 from gpuwm.tracing import placing
-from gpuwm.tracing.likeness import Features
+from gpuwm.tracing.likeness import SMALL_SIDE, Features
 from gpuwm.tracing.registration import Misfit, Overlay, blurred
 
 _HOPEFUL, _LEAST_AGREEMENT = 0.3, 0.5  # before and after settling
@@ -64,6 +64,10 @@ class Comparer:
         `leak_features` gives them for an effort, if the caller keeps them from one original to the next.
         """
         leak_features = leak_features or partial(placing.features, leak)
+        if min(self._plane.shape) <= SMALL_SIDE and (
+            evidence := self._tried(placing.by_shift(self._plane, leak), leak)
+        ):
+            return evidence
         guess, is_sure = placing.best_guess(self._plane, leak)
         if is_sure and (evidence := self._tried(guess, leak)):
             return evidence

@@ -7,7 +7,6 @@ Its format has a version, but it is only a cache: an older one is built again.
 
 from __future__ import annotations
 
-import itertools
 import sqlite3
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
@@ -21,14 +20,16 @@ from gpuwm.datasets.stores.store import Entry
 from gpuwm.errors import GpuwmError
 from gpuwm.tracing.likeness import CODE_BYTES, Likeness
 
-_APPLICATION, _VERSION = int.from_bytes(b"gpwm", "big"), 2
-_VERSION_1_TABLES = ("files", "pictures", "segments")
+_APPLICATION, _VERSION = int.from_bytes(b"gpwm", "big"), 3
+_TABLES = ("files", "contents", "pictures", "segments")
 _SEGMENT = 25_000  # pictures; also the most that a kill can undo
 _MOST_FLAT, _PROBES = 50_000, 10
 _NEIGHBOURS = 8
 _MOST_TWINS = 1000  # names of the same bytes; each costs a match about a millisecond
 _WHOLE_REACH, _FEATURE_REACH = 36, 30  # in bits
 _MOST_CANDIDATES = 4  # of each kind
+# Unless it is thorough, a search wants more. One stranger in a hundred passes these, and nine in ten crops and shots.
+_CLEAR_REACH, _LEAST_VOTES, _PLENTY_OF_VOTES = 28, 400, 1500
 _STANDING_OUT = 3  # times the votes of the first that is no candidate
 
 
@@ -51,7 +52,7 @@ class Index:
         self._waiting_pictures = 0
         stamp = [self._db.execute(f"PRAGMA {name}").fetchone()[0] for name in ("application_id", "user_version")]
         if stamp[0] == _APPLICATION and stamp[1] < _VERSION:
-            self._db.executescript("".join(f"DROP TABLE IF EXISTS {each};" for each in _VERSION_1_TABLES))
+            self._db.executescript("".join(f"DROP TABLE IF EXISTS {each};" for each in _TABLES))
         elif stamp != [_APPLICATION, _VERSION] and self._db.execute("SELECT 1 FROM sqlite_master").fetchone():
             self._db.close()
             raise GpuwmError(f"{path}: it is no index of this gpuwm; give another --index")
@@ -63,7 +64,7 @@ class Index:
             CREATE INDEX IF NOT EXISTS by_number ON pictures (number);
             CREATE INDEX IF NOT EXISTS by_file ON pictures (file);
             CREATE INDEX IF NOT EXISTS by_name ON pictures (name);
-            CREATE TABLE IF NOT EXISTS segments (first INT, last INT, wholes BLOB, features BLOB);
+            CREATE TABLE IF NOT EXISTS segments (first INT, last INT, wholes BLOB, features BLOB, middles BLOB);
             CREATE TEMPORARY TABLE listed (name BLOB PRIMARY KEY) WITHOUT ROWID; COMMIT;
         """)
 
@@ -111,9 +112,9 @@ class Index:
                     self._db.execute("INSERT INTO pictures SELECT number, ?, ? FROM contents WHERE sha256 = ?", row)
             for start in range(0, len(numbered), 2 * _SEGMENT):
                 numbers, likenesses = zip(*numbered[start : start + 2 * _SEGMENT], strict=True)
-                wholes, features = zip(*likenesses, strict=True)
-                codes = _built(numbers, wholes, exact=True), _built(numbers, features, exact=False)
-                self._db.execute("INSERT INTO segments VALUES (?, ?, ?, ?)", (numbers[0], numbers[-1], *codes))
+                wholes, features, middles = zip(*likenesses, strict=True)
+                codes = _built(numbers, wholes, True), _built(numbers, features, False), _built(numbers, middles, True)
+                self._db.execute("INSERT INTO segments VALUES (?, ?, ?, ?, ?)", (numbers[0], numbers[-1], *codes))
         self._waiting, self._waiting_pictures = [], 0
 
     def names(self) -> Iterator[str]:
@@ -126,23 +127,24 @@ class Index:
     def named(self, name: str) -> Original | None:
         return self._original("pictures.name", as_blob(name))
 
-    def candidates(self, leaks: Sequence[Likeness], thorough: bool = True) -> list[dict[Original, int]]:
+    def candidates(self, leaks: Sequence[Likeness], thorough: Sequence[bool]) -> list[dict[Original, int]]:
         """Return for each leak the few pictures that look most like it, and the effort that each is worth.
 
-        Unless `thorough`, a picture whose features do not stand out from the others' is not returned for them.
+        For one that is not `thorough`, only a clear likeness counts.
         """
-        queries = [np.concatenate(codes) for codes in zip(*leaks, strict=True)]
-        nearest = [_Nearest(len(codes)) for codes in queries]
+        nearest = [_Nearest(codes) for codes in zip(*leaks, strict=True)]
         living = np.fromiter((number for (number,) in self._db.execute("SELECT number FROM contents")), np.int64)
-        for segment in self._db.execute("SELECT wholes, features FROM segments"):
-            for blob, codes, found in zip(segment, queries, nearest, strict=True):
-                found.add(faiss.deserialize_index_binary(np.frombuffer(blob, np.uint8)), codes, living)
-        ends = np.cumsum([(0, 0), *((len(leak.wholes), len(leak.features)) for leak in leaks)], axis=0)
+        is_living = np.zeros(self._db.execute("SELECT ifnull(max(last), 0) + 2 FROM segments").fetchone()[0], bool)
+        is_living[living] = True  # the last place stands for no neighbour
+        for segment in self._db.execute("SELECT wholes, features, middles FROM segments"):
+            for blob, found in zip(segment, nearest, strict=True):
+                found.add(faiss.deserialize_index_binary(np.frombuffer(blob, np.uint8)), is_living)
         results = []
-        for start, end in itertools.pairwise(ends):
-            in_part = _by_features(*nearest[1].rows(start[1], end[1]), thorough)
-            whole = _by_whole(*nearest[0].rows(start[0], end[0]))
-            efforts = dict.fromkeys(whole, 0) | dict.fromkeys(in_part + whole[:1], 1) | dict.fromkeys(in_part[:1], 2)
+        for leak, is_thorough in enumerate(thorough):
+            wholes, features, middles = (each.of(leak) for each in nearest)
+            in_part, whole = _by_features(*features, is_thorough), _by_whole(*wholes, is_thorough)
+            efforts = dict.fromkeys(_by_whole(*middles, is_thorough) + whole, 0)
+            efforts |= dict.fromkeys(in_part + whole[:1], 1) | dict.fromkeys(in_part[:1], 2)
             results.append({each: efforts[number] for number in efforts if (each := self._original("number", number))})
         return results
 
@@ -159,18 +161,22 @@ class _Nearest:
 
     _FAR = 8 * CODE_BYTES
 
-    def __init__(self, queries: int) -> None:
-        self._distances, self._numbers = np.full((queries, _NEIGHBOURS), self._FAR), np.full((queries, _NEIGHBOURS), -1)
+    def __init__(self, codes_of_leaks: Sequence[np.ndarray]) -> None:
+        self._codes, self._ends = np.concatenate(codes_of_leaks), np.cumsum([0, *map(len, codes_of_leaks)])
+        self._distances = self._numbers = np.empty((len(self._codes), 0), np.int64)
 
-    def add(self, index: Any, codes: np.ndarray, living: np.ndarray) -> None:
-        distances, numbers = index.search(codes, _NEIGHBOURS)
-        distances = np.hstack([self._distances, np.where(np.isin(numbers, living), distances, self._FAR)])
+    def add(self, index: Any, is_living: np.ndarray) -> None:
+        if not index.ntotal:
+            return
+        distances, numbers = index.search(self._codes, _NEIGHBOURS)
+        distances = np.hstack([self._distances, np.where(is_living[numbers], distances, self._FAR)])
         best = np.argsort(distances, axis=1, kind="stable")[:, :_NEIGHBOURS]
         self._distances = np.take_along_axis(distances, best, 1)
         self._numbers = np.take_along_axis(np.hstack([self._numbers, numbers]), best, 1)
 
-    def rows(self, start: int, end: int) -> tuple[np.ndarray, np.ndarray]:
-        return self._distances[start:end], self._numbers[start:end]
+    def of(self, leak: int) -> tuple[np.ndarray, np.ndarray]:
+        rows = slice(*self._ends[leak : leak + 2])
+        return self._distances[rows], self._numbers[rows]
 
 
 def _built(numbers: Sequence[int], codes: Sequence[np.ndarray], exact: bool) -> bytes:
@@ -184,19 +190,25 @@ def _built(numbers: Sequence[int], codes: Sequence[np.ndarray], exact: bool) -> 
     return bytes(faiss.serialize_index_binary(index))
 
 
-def _by_whole(distances: np.ndarray, numbers: np.ndarray) -> list[int]:
+def _by_whole(distances: np.ndarray, numbers: np.ndarray, thorough: bool) -> list[int]:
+    reach = _WHOLE_REACH if thorough else _CLEAR_REACH
+    if not distances.size or distances.min() > reach:
+        return []
     order = np.argsort(distances, axis=None, kind="stable")
-    near = order[distances.ravel()[order] <= min(_WHOLE_REACH, distances.min() + 8)]
+    near = order[distances.ravel()[order] <= min(reach, distances.min() + 8)]
     return list(dict.fromkeys(numbers.ravel()[near].tolist()))[:_MOST_CANDIDATES]
 
 
 def _by_features(distances: np.ndarray, numbers: np.ndarray, thorough: bool) -> list[int]:
     """A feature votes by how much nearer a code is than the last of its neighbours, so common ones say little."""
+    if not distances.size:
+        return []
     margins = np.maximum(np.minimum(distances[:, -1:], _FEATURE_REACH) - distances, 0) ** 2
     votes: Counter[int] = Counter()
     voting = margins[:, 0] > 0
     for row_margins, row_numbers in zip(margins[voting].tolist(), numbers[voting].tolist(), strict=True):
         votes.update(dict(zip(row_numbers[::-1], row_margins[::-1], strict=True)))  # once for each picture
     best = (+votes).most_common(_MOST_CANDIDATES + 1)
-    least = 0 if thorough or len(best) <= _MOST_CANDIDATES else _STANDING_OUT * best[-1][1]
+    by_chance = best[-1][1] if len(best) > _MOST_CANDIDATES else 0
+    least = 0 if thorough else np.clip(_STANDING_OUT * by_chance, _LEAST_VOTES, _PLENTY_OF_VOTES)
     return [number for number, count in best[:_MOST_CANDIDATES] if 4 * count >= best[0][1] and count >= least]

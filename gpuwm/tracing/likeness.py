@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cache
 from typing import NamedTuple
 
 import cv2
@@ -13,14 +14,19 @@ CODE_BYTES = 16
 _SIDE = 32
 _LOWEST = np.argsort(np.hypot(*np.mgrid[:_SIDE, :_SIDE]).ravel(), kind="stable")[1 : 8 * CODE_BYTES + 1]
 _SOURCE_PIXELS, _SOURCE_FEATURES = 30_000, 96
-_LEAK_PIXELS, _LEAK_FEATURES = (8_000, 30_000), 130  # a leak may be a detail of its original, or all of it
-_PAGE_PIXELS = 120_000  # for an original that is a small part of a page; it takes two thirds of the time
+# A leak may be a detail of its original, all of it, or a page on which that is small.
+_LEAK_PIXELS, _LEAK_FEATURES = (8_000, 30_000, 120_000), 130
+_QUICK_SHARE, _QUICK_FEATURES = 16, 60  # one pixel in so many, which costs about three times the decode
 _MOST_STRETCH = 6  # a strip gets the pixels and features of up to so many photos
+SMALL_SIDE = 128  # of an original that is also looked for at every shift
+_LEAST_FEATURED_SIDE = 48
+_MARGIN, _FARTHEST_SHIFT = 4, 5  # in pixels of a thumbnail; training pads by an eighth of the side, and crops
 
 
 class Likeness(NamedTuple):
     wholes: np.ndarray
     features: np.ndarray
+    middles: np.ndarray  # of a small original without its margin; of a leak, at every shift
 
 
 class Features(NamedTuple):
@@ -30,22 +36,33 @@ class Features(NamedTuple):
 
 def of_source(luma: np.ndarray) -> Likeness:
     photos = int(np.clip(max(luma.shape) / min(luma.shape) / 1.5, 1, _MOST_STRETCH))
-    found = features(luma, photos * _SOURCE_PIXELS, photos * _SOURCE_FEATURES)
-    wholes = np.stack([_whole(small(part)) for part in (luma, middle_square(luma))])
-    return Likeness(wholes, np.packbits(_bits(found.descriptors), axis=1))
+    local = middles = np.empty((0, CODE_BYTES), np.uint8)
+    if min(luma.shape) >= _LEAST_FEATURED_SIDE:
+        local = np.packbits(_bits(features(luma, photos * _SOURCE_PIXELS, photos * _SOURCE_FEATURES).descriptors), 1)
+    if min(luma.shape) <= SMALL_SIDE:
+        middles = _middles(small(luma), 0)
+    parts = [luma] if luma.shape[0] == luma.shape[1] else [luma, middle_square(luma)]
+    return Likeness(np.stack([_whole(small(part)) for part in parts]), local, middles)
 
 
-def of_leak(luma: np.ndarray, may_be_page: bool = True) -> Likeness:
-    """Every way in which it may have been turned, mirrored, framed or inverted."""
+def of_leak(luma: np.ndarray, thorough: bool = True) -> Likeness:
+    """Every way in which it may have been turned, mirrored, framed, shifted or inverted.
+
+    Unless `thorough`, its features are of fewer scales, and not of its negative.
+    """
     boxes = dict.fromkeys([(0, 0, *luma.shape[::-1]), content_box(luma)])
     thumbnails = [small(luma[top:bottom, left:right]) for left, top, right, bottom in boxes]
     wholes = np.stack([_whole(orient(each, turn)) for each in thumbnails for turn in ORIENTATIONS])
-    scales = (*_LEAK_PIXELS, _PAGE_PIXELS) if may_be_page else _LEAK_PIXELS
-    sizes = dict.fromkeys(min(pixels, luma.size) for pixels in scales)
-    found = np.concatenate([features(luma, pixels, _LEAK_FEATURES).descriptors for pixels in sizes])
-    bits = _bits(found)
-    codes = np.packbits(np.concatenate([bits, mirrored(bits), inverted(bits)]), axis=1)
-    return Likeness(np.concatenate([wholes, ~wholes]), codes)
+    middles = np.concatenate([_middles(each, _FARTHEST_SHIFT) for each in (thumbnails[0], thumbnails[0][:, ::-1])])
+    if thorough:
+        scales = dict.fromkeys((min(pixels, luma.size) for pixels in _LEAK_PIXELS), _LEAK_FEATURES)
+    elif (pixels := min(luma.size // _QUICK_SHARE, _LEAK_PIXELS[-1])) > _LEAK_PIXELS[1]:
+        scales = {_LEAK_PIXELS[0]: _QUICK_FEATURES, pixels: _LEAK_FEATURES}
+    else:
+        scales = {max(pixels, _LEAK_PIXELS[0]): _QUICK_FEATURES}
+    bits = _bits(np.concatenate([features(luma, pixels, count).descriptors for pixels, count in scales.items()]))
+    codes = np.packbits(np.concatenate([bits, mirrored(bits), *([inverted(bits)] if thorough else [])]), axis=1)
+    return Likeness(np.concatenate([wholes, ~wholes]), codes, middles)
 
 
 def features(plane: np.ndarray, most_pixels: int, count: int) -> Features:
@@ -92,6 +109,23 @@ def small(plane: np.ndarray) -> np.ndarray:
 
 def _whole(thumbnail: np.ndarray) -> np.ndarray:
     return np.packbits(cv2.dct(np.ascontiguousarray(thumbnail)).ravel()[_LOWEST] > 0)
+
+
+def _middles(thumbnail: np.ndarray, reach: int) -> np.ndarray:
+    """Return a code for each shift of the window that leaves out the margin."""
+    waves = _shifted_waves(reach)
+    spectra = (waves.reshape(-1, _SIDE) @ thumbnail @ waves.reshape(-1, _SIDE).T).reshape(*waves.shape[:2] * 2)
+    down, across = np.divmod(_LOWEST, _SIDE)
+    return np.packbits(spectra.swapaxes(1, 2)[:, :, down, across].reshape(-1, len(_LOWEST)) > 0, axis=1)
+
+
+@cache
+def _shifted_waves(reach: int) -> np.ndarray:
+    """Return (shifts, frequencies, pixels): the DCT of the window, whose pixels past the edge repeat the last."""
+    window, highest = np.arange(_SIDE - 2 * _MARGIN), int((_LOWEST % _SIDE).max())
+    waves = np.cos(np.pi / len(window) * np.outer(np.arange(highest + 1), window + 0.5))
+    places = (window + _MARGIN + np.arange(-reach, reach + 1)[:, None]).clip(0, _SIDE - 1)
+    return (waves @ np.eye(_SIDE)[places]).astype(np.float32)
 
 
 def _bits(descriptors: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ from gpuwm.tracing.likeness import Features
 
 _EFFORTS = {1: (60_000, 500), 2: (300_000, 1500)}  # pixels and features
 _SURE_GUESS, _LEAST_GUESS = 0.97, 0.55  # correlations of thumbnails' detail
+_LEAST_SHIFTED = 0.9  # the correlation of a small original's middle
 _LEAST_INLIERS, _PLENTY = 8, 30
 _CLEAR_RATIO = 0.85  # of the distances to the nearest descriptor and to the next
 
@@ -43,6 +44,22 @@ def best_guess(original: np.ndarray, leak: np.ndarray) -> tuple[np.ndarray | Non
                     shift = (np.array(original.shape[::-1]) - 1) / 2 - linear @ ((size - 1) / 2 + (left, top))
                     best, matrix = fit, np.vstack([np.c_[linear, shift], [0, 0, 1]])
     return matrix, best >= _SURE_GUESS
+
+
+def by_shift(original: np.ndarray, leak: np.ndarray) -> np.ndarray | None:
+    """Try the leak as a small original at any size, mirrored or not, and shifted by up to a sixth of its side."""
+    (height, width), best, matrix = original.shape, _LEAST_SHIFTED, None
+    top, left = height // 6, width // 6
+    middle = original[top : height - top, left : width - left]
+    shrunk = cv2.resize(leak, (width, height), interpolation=cv2.INTER_AREA).astype(np.float32)
+    scale_y, scale_x = np.divide(original.shape, leak.shape)
+    to_shrunk = np.array([[scale_x, 0, (scale_x - 1) / 2], [0, scale_y, (scale_y - 1) / 2], [0, 0, 1]])
+    for sign in (1, -1):
+        _, fit, _, (x, y) = cv2.minMaxLoc(cv2.matchTemplate(shrunk[:, ::sign].copy(), middle, cv2.TM_CCOEFF_NORMED))
+        if fit > best:
+            moved = np.array([[sign, 0, (width - 1) * (sign < 0) + left - x], [0, 1, top - y], [0, 0, 1]])
+            best, matrix = fit, moved @ to_shrunk
+    return matrix
 
 
 def by_features(original: Features, leak: Features) -> np.ndarray | None:

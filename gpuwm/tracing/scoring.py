@@ -28,7 +28,9 @@ class Showing(NamedTuple):
     """What one leak shows against one original, by the holders' numbers."""
 
     by_fingerprint: list[int]
-    by_tile: list[int]
+    by_tile: list[int]  # that count if the leak as a whole shows no fingerprint
+    by_bare_tile: list[int]  # they were given no fingerprint, and this picture surely has none
+    with_id: list[int]
     id_without_fingerprint: list[int]  # their ID is there, but their fingerprint is not, where one should be
     strongest: float
     by_layer: list[list[int]]  # those whom the fine and the coarse layer would each name
@@ -48,10 +50,12 @@ class Scores:
         self._limit = math.log(RISK) - self._tries
         self._is_fixed = np.array([holder.fixed_id is not None for holder in holders])
         self._needs_fingerprint = np.array([holder.has_fingerprint for holder in holders])
+        self._has_no_fingerprint = np.array([holder.has_no_fingerprint for holder in holders])
         self._is_unvouched = np.array([not holder.is_vouched_for for holder in holders])
         self._any_fingerprint = False
         self._pool, self._common, self._mixture = _Pool(count), _Pool(1), bounds.Mixture(count)
-        self._best_fingerprint, self._best_tile, self._tile_sums = np.zeros((3, count))
+        self._best_fingerprint, self._best_tile, self._best_bare_tile, self._tile_sums = np.zeros((4, count))
+        self._common_in_bare = _Pool(1)
         self._tile_cumulants, self._tag_weights = bounds.cumulants(np.zeros(1)), np.zeros(TAG_BITS)
 
     @property
@@ -62,6 +66,15 @@ class Scores:
     def tiles_count(self) -> bool:
         """A tile can be copied, so it counts only where the pictures show no sign of any fingerprint."""
         return not self._any_fingerprint and bool(self._common.scores()[0] < _SEEN_POOLED)
+
+    @property
+    def bare_tiles_count(self) -> bool:
+        """A holder who got no fingerprint may leak beside one who did. Their own pictures must then show none."""
+        return bool(self._common_in_bare.scores()[0] < _SEEN_POOLED)
+
+    def counted_tiles(self, showing: Showing) -> list[int]:
+        """Call it after all are added."""
+        return sorted({*showing.by_tile * self.tiles_count, *showing.by_bare_tile * self.bare_tiles_count})
 
     def add(
         self,
@@ -113,6 +126,10 @@ class Scores:
             tile_counts = ~self._needs_fingerprint & lacks_fingerprint[index] & lacks_fingerprint[-1]
             np.minimum(self._best_fingerprint, by_fingerprint, out=self._best_fingerprint)
             np.minimum(self._best_tile, by_tile * tile_counts, out=self._best_tile)
+            is_bare = self._has_no_fingerprint & lacks_fingerprint[index] & evidence[index].would_show_fingerprint
+            np.minimum(self._best_bare_tile, by_tile * is_bare, out=self._best_bare_tile)
+            if by_bare_tile := _holders_where(is_bare & (by_tile < self._limit)):
+                self._common_in_bare.add(common[index : index + 1], norms[index])
             has_id = (by_tile < self._limit) | np.array([each == read_id for each in ids])
             seen_ids = {ids[number] for number in _holders_where((own[:, index] >= _SEEN) | tile_counts)}
             is_absent = np.array([each not in seen_ids for each in ids]) & evidence[index].would_show_fingerprint
@@ -120,6 +137,8 @@ class Scores:
                 Showing(
                     by_fingerprint=_holders_where(by_fingerprint < self._limit),
                     by_tile=_holders_where(tile_counts & (by_tile < self._limit)),
+                    by_bare_tile=by_bare_tile,
+                    with_id=_holders_where(has_id & counts[:, 0]),
                     id_without_fingerprint=_holders_where(has_id & ~tile_counts & is_absent & counts[:, 0]),
                     strongest=float(own[:, index].max()),
                     by_layer=[_holders_where(layer[:, index] > self.threshold) for layer in by_layer],
@@ -131,7 +150,7 @@ class Scores:
         by_fingerprint = np.minimum.reduce(
             [bounds.hoeffding(self._pool.scores()), self._mixture.bound(), self._best_fingerprint]
         )
-        by_tile = self._best_tile * self.tiles_count
+        by_tile = np.minimum(self._best_tile * self.tiles_count, self._best_bare_tile * self.bare_tiles_count)
         if self.tiles_count and self._tag_weights.any():
             pooled = self._tile_bound(self._tile_sums, self._tile_cumulants, self._tag_weights)
             by_tile = np.minimum(by_tile, pooled * ~self._needs_fingerprint)

@@ -19,6 +19,7 @@ from gpuwm.tracing.suspects import Holder
 _MOST_PARTS = 4  # that are put before a name, or taken off it
 _MOST_TRIED_IDS = 10_000_000  # each agrees by chance once in 2 ** 64
 _SEEN_POOLED = 4.5
+_MOST_UNDECIDED = 32
 _LIKELIER = 2.0  # standard deviations by which another name of the same bytes must beat the present one
 
 
@@ -27,6 +28,7 @@ class Reading(NamedTuple):
 
     name: str | None  # that it settles by itself
     scores: dict[str, float]  # of the shared signs, under each spelling and under that name
+    undecided: Sequence[str] = ()  # names of the same bytes that it may as well have; each is scored as a match
 
 
 class KnownNames(NamedTuple):
@@ -63,12 +65,18 @@ class Speller:
         scores = {name: common_score(self._key, name, evidence) for name in dict.fromkeys([*names, *known.doubtful])}
         best = max(scores, key=scores.__getitem__)
         name = best if scores[best] > CLEARLY_SEEN else self._by_id(mark_id, names)
+        undecided = []
         if name is None and of_same_bytes:
+            undecided = sorted(set(of_same_bytes), key=lambda each: -scores[each])[:_MOST_UNDECIDED]
             likeliest = max(of_same_bytes, key=scores.__getitem__)
             name = likeliest if scores[likeliest] > max(scores[source], 0) + _LIKELIER else None
         in_order = [scores[each] for each in spellings]
         self._sums, self._count = [a + b for a, b in zip(self._sums, in_order, strict=True)], self._count + 1
-        return Reading(name, {each: scores[each] for each in (spellings if name is None else [name])})
+        return Reading(
+            name,
+            {each: scores[each] for each in (spellings if name is None else [name])},
+            [each for each in undecided if each != name],
+        )
 
     def name_of(self, source: str, reading: Reading) -> str:
         """After all are read: a leak that settles nothing goes by the spelling that they all together show."""

@@ -26,6 +26,7 @@ class Holder(NamedTuple):
     label_in_fingerprint: bool = False
     is_vouched_for: bool = True  # whether the key ties these marks to this label
     is_shared: bool = False  # it stands for several labels, whose copies are alike
+    has_no_fingerprint: bool = False  # known for sure, from a manifest
 
     def id_for(self, key: Key, name: str) -> int:
         return derive_id(key, self.label, name) if self.fixed_id is None else self.fixed_id
@@ -70,7 +71,8 @@ def _holders_of(key: Key, labels: Sequence[str], lookup: Lookup | None, altered:
             derived[record.label] = record.has_fingerprint and record._replace(has_fingerprint=False) not in records
         else:
             by_id.setdefault(record.fixed_id, []).append(record)
-    holders = [Holder(label, None, has_fingerprint) for label, has_fingerprint in derived.items()]
+    without = {each.label for each in records} - {each.label for each in records if each.has_fingerprint}
+    holders = [Holder(label, None, has, has_no_fingerprint=label in without) for label, has in derived.items()]
     unrecorded = set(labels) - {record.label for record in records}
     for fixed_id, sharing in by_id.items():
         holders += _holders_of_id(fixed_id, sharing, unrecorded)
@@ -96,6 +98,7 @@ def _holders_of_id(fixed_id: int, records: Sequence[Holder], unrecorded: set[str
                 all(each.has_fingerprint for each in alike),
                 is_vouched_for=all(each.is_vouched_for for each in alike),
                 is_shared=len(labels) > 1,
+                has_no_fingerprint=not any(each.has_fingerprint for each in alike),
             )
         )
     return holders

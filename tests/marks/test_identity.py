@@ -170,7 +170,7 @@ def test_harder_edits(marker, marked, edit):
     assert sum(read) >= (2 if edit in ("perspective, strong, with the border cut off", "160 pixels square") else 3)
 
 
-@pytest.mark.parametrize("behind", ["black", "white", "astronaut", "grass"])
+@pytest.mark.parametrize("behind", ["black", "white", "astronaut", "brick"])
 def test_an_outline_gives_the_perspective_away(marker, marked, monkeypatch, behind):
     without_stages(monkeypatch, "lattice", "windows", "local pilot", "halves", "thirds")
     for name in set(PHOTOS) - {"astronaut"}:  # half of its edge is black too

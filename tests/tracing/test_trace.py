@@ -168,7 +168,7 @@ def test_the_index_is_updated_and_searched_in_segments(tmp_path, monkeypatch):
     kept, changed = index.Index(str(tmp_path / "index")), entries[1]._replace(stamp="new")
     assert list(kept.outdated([entries[0], changed, entries[3]])) == [changed]
     assert sorted(kept.names()) == [NAMES[0], NAMES[3]]
-    found = kept.candidates([likeness.of_leak(lumas[name][40:, 90:][:, ::-1].copy()) for name in NAMES])
+    found = kept.candidates([likeness.of_leak(lumas[name][40:, 90:][:, ::-1].copy()) for name in NAMES], [True] * 4)
     assert [name in [each.name for each in row] for name, row in zip(NAMES, found, strict=True)] == [
         True,
         False,

@@ -10,8 +10,9 @@ from PIL import Image, ImageDraw, ImageOps
 from support import KEY, OTHER_KEY, encoded, gpuwm, opened, photo, put
 
 from gpuwm import GpuwmWarning, Watermarker, embed_dataset, trace_leaks
-from gpuwm.jobs.trace import search
+from gpuwm.jobs.trace import job, search
 from gpuwm.measure.scenes import scene
+from gpuwm.measure.trace_page import in_words
 
 ORIGINAL = encoded(photo("coffee"), "JPEG")
 LABELS = ["alice", "bob"]
@@ -142,14 +143,53 @@ def test_each_way_to_name_nobody_has_its_reason(traced):
         assert not verdict and words in verdict.reasons[0]
 
 
-def test_a_leak_is_still_found_after_many_strangers(traced, monkeypatch):
-    monkeypatch.setattr(search, "_ROUND_LEAKS", 1)
-    monkeypatch.setattr(search, "_MOST_UNMATCHED", 1)
-    monkeypatch.setattr(search, "_MOST_PAGES", 1)
+def test_among_many_strangers_a_leak_gets_the_same_care_wherever_it_lies(traced, monkeypatch):
+    monkeypatch.setattr(search, "_ROUND_LEAKS", 2)
+    monkeypatch.setattr(job, "_FEW_LEAKS", 1)
     files = {f"{number}.jpg": encoded(scene(number), "JPEG") for number in range(6)} | {"a.jpg": ORIGINAL}
     without_id = levels(copy_of("bob")) - levels(copy_of("bob", fingerprint=False)) + levels(opened(ORIGINAL))
-    verdict = traced(photo("rocket"), without_id[60:, 150:], photo("rocket"), files=files)
-    assert verdict.named == ["bob"]
+    crop, strangers = without_id[60:, 150:], [photo("rocket"), photo("astronaut"), photo("chelsea")]
+    verdict = traced(crop, *strangers, crop, files=files)
+    assert [each.labels for each in verdict.pictures] == [["bob"], [], [], [], ["bob"]]
+    assert not verdict.inputs["thorough"] and traced(crop, crop, thorough=True).inputs["thorough"]
+
+
+@pytest.mark.parametrize("share", [1, 0.7])
+def test_half_size_previews_in_another_copy_are_told_in_the_first_line(traced, share):
+    large = encoded(photo("coffee", (1200, 800)), "JPEG")
+    own, other = (copy_of(label, original=large) for label in ("bob", "alice"))
+    ours, theirs = (levels(each.resize((600, 400)).resize(own.size)) for each in (own, other))
+    tiles = [levels(copy_of(label, original=large, fingerprint=False)) for label in ("bob", "alice")]
+    verdict = traced(levels(own) + share * (theirs - ours + tiles[0] - tiles[1]), files={"a.jpg": large})
+    first_line = in_words(verdict)[0]
+    assert sorted(verdict.named) == LABELS or "material from two copies: alice, bob" in first_line
+    assert "alice" in verdict.named and "does not count" not in "".join(in_words(verdict))
+
+
+def test_an_exact_file_of_one_of_ten_identical_originals_with_a_chosen_id(traced, tmp_path):
+    files = dict.fromkeys((f"{number}.jpg" for number in range(10)), encoded(photo("coffee", (144, 108)), "JPEG"))
+    for number, label in enumerate(LABELS):
+        embed_dataset(
+            put(tmp_path / "all", files), tmp_path / "copies" / label, Watermarker(KEY, label=label, id=number)
+        )
+    for name in files:
+        verdict = traced(Image.open(tmp_path / "copies/bob" / name), files=files, manifests=tmp_path / "copies")
+        assert verdict.named == ["bob"] and (verdict.pictures[0].source, verdict.pictures[0].disagreement) == (
+            name,
+            None,
+        )
+
+
+def test_a_holder_without_a_fingerprint_is_named_beside_one_with(traced, tmp_path):
+    source, copies = put(tmp_path / "all", {"a.jpg": ORIGINAL}), tmp_path / "copies"
+    for label in LABELS:
+        embed_dataset(source, copies / label, Watermarker(KEY, label=label, fingerprint=label == "bob"))
+    alices, bobs = (Image.open(copies / label / "a.jpg") for label in LABELS)
+    verdict = traced(alices, bobs, manifests=copies)
+    assert {each.label: each.evidence for each in verdict.recipients} == {"alice": "id", "bob": "fingerprint"}
+    assert [(each.labels, each.disagreement) for each in verdict.pictures] == [(["alice"], None), (["bob"], None)]
+    moved = levels(bobs) - levels(copy_of("bob", fingerprint=False)) + levels(alices)
+    assert traced(moved, bobs, manifests=copies).named == ["bob"]
 
 
 def test_the_report_says_how_it_was_made(tmp_path, key_file):

@@ -10,14 +10,18 @@ from contextlib import closing
 
 from gpuwm import __version__
 from gpuwm.api import Watermarker, parts_of
+from gpuwm.datasets.container_kinds import has_container_name
 from gpuwm.datasets.labels import as_labels
 from gpuwm.datasets.records.lookup import first_of
-from gpuwm.datasets.stores.locations import Location, open_source, several
+from gpuwm.datasets.stores.locations import Location, Source, open_source, several
 from gpuwm.errors import GpuwmError, require
 from gpuwm.execution.run import Runner, listing_errors_explained
 from gpuwm.jobs.extract.job import open_lookup
 from gpuwm.tracing.suspects import holders_by_key
 from gpuwm.tracing.verdict import Verdict, merged
+
+_FEW_LEAKS = 300  # a thorough look at so many takes about ten seconds on two cores
+_USUAL_BYTES = 100_000  # of a picture in a container
 
 
 def trace_leaks(
@@ -29,6 +33,7 @@ def trace_leaks(
     manifests: Location | Sequence[Location] = (),
     index: str | os.PathLike[str] | None = None,
     previews: bool = False,
+    thorough: bool = False,
     workers: int | None = None,
     ray: str | None = None,
     progress: bool = False,
@@ -43,6 +48,7 @@ def trace_leaks(
         manifests: Copies or records. All whom they record are suspected too.
         index: The file that keeps the index of `source`; by default, one in the user's cache.
         previews: Keep small JPEGs of leaks and originals in the verdict.
+        thorough: Look as hard at each of many leaks as at each of a few, which takes ten times as long.
         workers, ray, progress: As for `embed_dataset`.
 
     Returns:
@@ -69,9 +75,10 @@ def trace_leaks(
     history, runner, verdicts = History(lookup), Runner(markers[0][2], workers, ray, progress), []
     folders = [(each.store.shown, each.store.locate("")) for each in sources]
     with listing_errors_explained(), closing(Originals(sources, index, runner)) as originals:
+        thorough = thorough or _are_few(opened)
         for key, holders in suspects:
             with closing(Case(key, holders, Speller(key, holders, folders, len(suspects)), len(suspects))) as case:
-                (search := Search(case, originals, history, runner, previews)).run(opened)
+                (search := Search(case, originals, history, runner, previews)).run(opened, thorough)
                 if not case.pictures:
                     raise GpuwmError(f"{', '.join(map(str, several(leaks)))}: no pictures there")
                 count = sum(map(len, originals.indexes)) if originals.is_indexed else len(search.compared)
@@ -86,5 +93,15 @@ def trace_leaks(
         "source": originals.shown(),
         "manifests": lookup.shown if lookup else [],
         "suspects": len(verdict.recipients),
+        "thorough": thorough,
     }
     return dataclasses.replace(verdict, warnings=verdict.warnings + notes, inputs=inputs)
+
+
+def _are_few(leaks: Sequence[Source]) -> bool:
+    count = 0
+    for entry in (entry for source in leaks for entry in source.entries()):
+        count += 1 + has_container_name(entry.name) * entry.size // _USUAL_BYTES
+        if count > _FEW_LEAKS:
+            return False
+    return True

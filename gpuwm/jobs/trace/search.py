@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import heapq
 from collections.abc import Sequence
 
 from gpuwm.datasets.shares import Share
@@ -17,11 +16,9 @@ from gpuwm.tracing.index import Original
 from gpuwm.tracing.spellings import KnownNames
 from gpuwm.tracing.verdict import TracedPicture
 
-_ROUND_LEAKS, _ROUND_BYTES = 256, 128 << 20  # what the workers hold at a time
+_ROUND_LEAKS, _ROUND_BYTES = 4096, 128 << 20  # what the workers hold at a time
 _MOST_DERIVED = 1_000_000  # IDs that are worked out to see whose a blind one is
 _MOST_PREVIEWS = 200
-_MOST_UNMATCHED = 200  # leaks; after so many, only clear likenesses are worth a comparison
-_MOST_PAGES = 300  # leaks that are searched for originals that fill only a small part of them
 _FULL_EFFORT = 2
 
 Pairs = dict[tuple[int, Original], dict[int, int]]  # for each original after its source: leaks, and how hard to look
@@ -31,15 +28,12 @@ class Search:
     def __init__(self, case: Case, originals: Originals, history: History, runner: Runner, previews: bool) -> None:
         self._case, self._originals, self._history = case, originals, history
         self._runner, self._wants_previews = runner, previews
-        self._unmatched = self.compared_less = 0
         self._previews: dict[int, dict[str, tuple[bytes, bytes]]] = {}
         self.compared: set[str] = set()  # the digests of the originals that matched
 
-    def run(self, leaks: Sequence[Source]) -> None:
-        first_files = heapq.nsmallest(_MOST_PAGES, (each.name for each in numbered_entries(leaks, None, Share())))
-        stores, pictures = [each.store for each in leaks], self._case.pictures
-        job = LeakJob(self._case.key, stores, self._wants_previews, frozenset(first_files), _MOST_PAGES)
-        waiting: dict[int, Leak] = {}
+    def run(self, leaks: Sequence[Source], thorough: bool) -> None:
+        pictures, waiting, waiting_bytes = self._case.pictures, dict[int, Leak](), 0
+        job = LeakJob(self._case.key, [each.store for each in leaks], self._wants_previews, thorough)
         for unit in self._runner.run(numbered_entries(leaks, None, Share()), LeakWorker, job):
             for path, leak in unit:
                 if isinstance(leak, str):
@@ -47,9 +41,10 @@ class Search:
                     continue
                 waiting[len(pictures)] = leak
                 pictures.append(TracedPicture(path, id=leak.id, sha256=leak.sha256, other_ids=leak.other_ids))
-                if len(waiting) >= _ROUND_LEAKS or sum(len(each.luma.data) for each in waiting.values()) > _ROUND_BYTES:
+                waiting_bytes += len(leak.file) + len(leak.preview)
+                if len(waiting) >= _ROUND_LEAKS or waiting_bytes > _ROUND_BYTES:
                     self._match(waiting)
-                    waiting = {}
+                    waiting, waiting_bytes = {}, 0
         if waiting:
             self._match(waiting)
         self._note_missing_originals()
@@ -76,9 +71,6 @@ class Search:
             for original, efforts in self._by_id(unsettled).items():
                 pairs.setdefault(original, {}).update(efforts)
             found |= self._compare(unsettled, pairs)
-        unmatched = [leak for number, leak in leaks.items() if number not in found]
-        self.compared_less += sum(self._unmatched >= _MOST_UNMATCHED or not leak.searched_as_page for leak in unmatched)
-        self._unmatched += len(unmatched)
         earlier = self._history.names_of({match.sha256 for matches in found.values() for match in matches})
         for number, matches in found.items():
             self._case.add([(match, self._names(match, leaks[number], earlier)) for match in matches])
@@ -98,9 +90,9 @@ class Search:
 
     def _by_likeness(self, leaks: dict[int, Leak]) -> Pairs:
         pairs: Pairs = {}
-        likenesses, is_thorough = [leak.likeness for leak in leaks.values()], self._unmatched < _MOST_UNMATCHED
+        likenesses, thorough = [leak.likeness for leak in leaks.values()], [leak.is_thorough for leak in leaks.values()]
         for source, index in enumerate(self._originals.indexes):
-            for number, originals in zip(leaks, index.candidates(likenesses, is_thorough), strict=True):
+            for number, originals in zip(leaks, index.candidates(likenesses, thorough), strict=True):
                 for original, effort in originals.items():
                     pairs.setdefault((source, original), {})[number] = effort
         return pairs
@@ -108,10 +100,10 @@ class Search:
     def _compare(self, leaks: dict[int, Leak], pairs: Pairs) -> dict[int, list[Match]]:
         files = {original.file._replace(name=f"{source}/{original.file.name}") for source, original in pairs}
         wanted = {(source, original.name): efforts for (source, original), efforts in pairs.items()}
-        lumas = {number: leaks[number].luma for efforts in pairs.values() for number in efforts}
+        leaked = {number: leaks[number].file for efforts in pairs.values() for number in efforts}
         stores = [source.store for source in self._originals.sources]
         found: dict[int, dict[str, Match]] = {}
-        job = CompareJob(self._case.key, stores, lumas, wanted, self._wants_previews)
+        job = CompareJob(self._case.key, stores, leaked, wanted, self._wants_previews)
         for unit in self._runner.run(files, CompareWorker, job) if files else ():
             for matches, preview in unit:
                 for match in matches:

@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import hashlib
 import itertools
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import NamedTuple
 
 import cv2
-import deflate
 import numpy as np
+from PIL import Image
 
 from gpuwm.backends.base import Backend
 from gpuwm.datasets.stores.store import Entry, Store
@@ -22,10 +21,11 @@ from gpuwm.execution.process import Notify
 from gpuwm.execution.sources import SourcePicture, loaded_files, picture_items
 from gpuwm.execution.worker import Allocation, Item, Worker
 from gpuwm.images.convert import as_shown
+from gpuwm.images.formats import open_picture
 from gpuwm.images.picture import Picture, saved
 from gpuwm.keys import Key
+from gpuwm.marks.identity.fingerprint import LEAST_SMALL_SIDE
 from gpuwm.marks.identity.tile import Tile
-from gpuwm.marks.identity.writer import check_size
 from gpuwm.pipeline.batches import Batches, Result
 from gpuwm.pipeline.extraction import Extractor
 from gpuwm.pipeline.finding import Finding
@@ -36,6 +36,7 @@ from gpuwm.tracing.index import IndexEntry
 from gpuwm.tracing.likeness import Likeness
 
 _MOST_LEAK_PIXELS, _ENOUGH_SIDE = 2_000_000, 500  # a larger leak is shrunk, but a strip stays that wide
+_KEPT_LEAKS = 16
 _KEPT_FEATURES = 256  # sets of them, each under a megabyte for a photo
 _PREVIEW = (420, 420)
 _CROP = 512  # of a large leak, in which only its full-size tile can be read
@@ -47,26 +48,14 @@ class Described(NamedTuple):
     faults: list[tuple[str, str]]  # that may pass, so the file is tried again next time
 
 
-class PackedLuma(NamedTuple):
-    data: bytes
-    shape: tuple[int, ...]
-
-    @classmethod
-    def of(cls, luma: np.ndarray) -> PackedLuma:
-        return cls(bytes(deflate.deflate_compress(luma.tobytes(), 1)), luma.shape)
-
-    def unpacked(self) -> np.ndarray:
-        return np.frombuffer(deflate.deflate_decompress(self.data, math.prod(self.shape)), np.uint8).reshape(self.shape)
-
-
 class Leak(NamedTuple):
     id: str | None
     likeness: Likeness
-    luma: PackedLuma
+    file: bytes  # the picture itself, or if that is large, its luma
     preview: bytes
     other_ids: list[str]
     sha256: str
-    searched_as_page: bool
+    is_thorough: bool  # it has an ID, or all get that care
 
 
 @dataclass(frozen=True)
@@ -74,20 +63,14 @@ class LeakJob:
     key: Key
     stores: list[Store]
     previews: bool
-    first_files: frozenset[str]  # these are searched as pages too, each for as many pictures as `most_pages`
-    most_pages: int
-
-
-class LeakRequest(NamedTuple):
-    data: bytes
-    may_be_page: bool
+    thorough: bool
 
 
 @dataclass(frozen=True)
 class CompareJob:
     key: Key
     sources: list[Store]
-    leaks: dict[int, PackedLuma]
+    leaks: dict[int, bytes]
     wanted: dict[tuple[int, str], dict[int, int]]  # by source and name: the leaks that may show it, and the effort
     previews: bool
 
@@ -100,7 +83,8 @@ class Compared(NamedTuple):
 class IndexWorker(Worker[Store, bytes, Likeness | None, list[Described]]):
     def process(self, requests: list[bytes]) -> list[Likeness | PictureError | None]:
         def describe(_: int, views: list[np.ndarray]) -> Likeness:
-            check_size(views[0].shape)
+            if min(views[0].shape) < LEAST_SMALL_SIDE:
+                raise PictureError("it is too small to be marked")
             return Likeness(*map(np.concatenate, zip(*map(likeness.of_source, views), strict=True)))
 
         return list(_each(self.backend, requests, describe))
@@ -120,15 +104,15 @@ class IndexWorker(Worker[Store, bytes, Likeness | None, list[Described]]):
         return described
 
 
-class LeakWorker(Worker[LeakJob, LeakRequest, Leak, list[tuple[str, Leak | str]]]):
+class LeakWorker(Worker[LeakJob, bytes, Leak, list[tuple[str, Leak | str]]]):
     def __init__(self, job: LeakJob, allocation: Allocation, notify: Notify) -> None:
         super().__init__(job, allocation, notify)
         self._extractor = Extractor(job.key, self.backend)
 
-    def process(self, requests: list[LeakRequest]) -> list[Leak | PictureError]:
+    def process(self, requests: list[bytes]) -> list[Leak | PictureError]:
         cv2.setNumThreads(1)
         most_pixels = self.backend.batch_pixels(self.sharing)
-        batches = Batches[Leak]([request.data for request in requests], self.backend, most_pixels)
+        batches = Batches[Leak](requests, self.backend, most_pixels)
         for batch in batches:
             with batches.working_on(batch):
                 views = [_views(batch.backend, picture) for picture in batch.pictures]
@@ -140,18 +124,17 @@ class LeakWorker(Worker[LeakJob, LeakRequest, Leak, list[tuple[str, Leak | str]]
                     batches.results[place] = self._leak(requests[place], lumas[0], own)
         return batches.in_order()
 
-    def _leak(self, request: LeakRequest, luma: np.ndarray, findings: list[Finding]) -> Leak:
+    def _leak(self, data: bytes, luma: np.ndarray, findings: list[Finding]) -> Leak:
         ids = list(dict.fromkeys(each for found in findings if found.id for each in (found.id, *found.other_ids)))
-        if (scale := max((_MOST_LEAK_PIXELS / luma.size) ** 0.5, _ENOUGH_SIDE / min(luma.shape))) < 1:
-            luma = cv2.resize(luma, [round(side * scale) for side in luma.shape[::-1]], interpolation=cv2.INTER_AREA)
+        luma, is_thorough = _within_limit(luma), self.job.thorough or bool(ids)
         return Leak(
             id=ids[0] if ids else None,
-            likeness=likeness.of_leak(luma, request.may_be_page),
-            luma=PackedLuma.of(luma),
-            preview=_preview(request.data, self.job.previews),
+            likeness=likeness.of_leak(luma, is_thorough),
+            file=data if len(data) <= luma.size else saved(Image.fromarray(luma), "PNG", compress_level=1),
+            preview=_preview(data, self.job.previews),
             other_ids=ids[1:],
-            sha256=hashlib.sha256(request.data).hexdigest(),
-            searched_as_page=request.may_be_page,
+            sha256=hashlib.sha256(data).hexdigest(),
+            is_thorough=is_thorough,
         )
 
     def work(self, unit: Unit) -> list[tuple[str, Leak | str]]:
@@ -160,23 +143,19 @@ class LeakWorker(Worker[LeakJob, LeakRequest, Leak, list[tuple[str, Leak | str]]
                 self.job.stores[picture.origin].show(picture.name),
                 leak if isinstance(leak, Leak) else str(leak or picture.error),
             )
-            for picture, leak in self.answers(self._items(unit))
+            for picture, leak in self.answers(picture_items(self, self.job.stores, unit))
         ]
-
-    def _items(self, unit: Unit) -> Iterator[Item[SourcePicture, LeakRequest]]:
-        for file, pictures in loaded_files(self, self.job.stores, unit):
-            pages = self.job.most_pages if file.entry.name in self.job.first_files else 0
-            for count, (picture, data, size) in enumerate(pictures):
-                yield picture, None if data is None else LeakRequest(data, count < pages), size
 
 
 class CompareWorker(Worker[CompareJob, tuple[SourcePicture, bytes], Compared, list[Compared]]):
     def __init__(self, job: CompareJob, allocation: Allocation, notify: Notify) -> None:
         super().__init__(job, allocation, notify)
         self._tile, self._extractor = Tile(job.key), Extractor(job.key, self.backend)
-        self._leak_features = lru_cache(_KEPT_FEATURES)(
-            lambda leak, effort: placing.features(job.leaks[leak].unpacked(), effort)
-        )
+        self._luma = lru_cache(_KEPT_LEAKS)(self._luma_of)
+        self._leak_features = lru_cache(_KEPT_FEATURES)(lambda leak, effort: placing.features(self._luma(leak), effort))
+
+    def _luma_of(self, leak: int) -> np.ndarray:
+        return _within_limit(_views(self.backend, open_picture(self.job.leaks[leak]))[0])
 
     def process(self, requests: list[tuple[SourcePicture, bytes]]) -> list[Compared | PictureError]:
         def compare(index: int, views: list[np.ndarray]) -> Compared:
@@ -184,7 +163,7 @@ class CompareWorker(Worker[CompareJob, tuple[SourcePicture, bytes], Compared, li
             sha256 = hashlib.sha256(data).hexdigest()
             comparers = [Comparer(self.backend, self._tile, view) for view in views]
             for leak, effort in self.job.wanted[picture.origin, picture.name].items():
-                luma, features = self.job.leaks[leak].unpacked(), partial(self._leak_features, leak)
+                luma, features = self._luma(leak), partial(self._leak_features, leak)
                 if found := [evidence for each in comparers if (evidence := each.examine(luma, effort, features))]:
                     matches.append(Match(leak, picture.name, sha256, min(found, key=lambda evidence: evidence.noise)))
             if matches:
@@ -201,6 +180,12 @@ class CompareWorker(Worker[CompareJob, tuple[SourcePicture, bytes], Compared, li
         for picture, data, size in picture_items(self, self.job.sources, unit):
             if data is not None and (picture.origin, picture.name) in self.job.wanted:
                 yield picture, (picture, data), size
+
+
+def _within_limit(luma: np.ndarray) -> np.ndarray:
+    if (scale := max((_MOST_LEAK_PIXELS / luma.size) ** 0.5, _ENOUGH_SIDE / min(luma.shape))) >= 1:
+        return luma
+    return cv2.resize(luma, [round(side * scale) for side in luma.shape[::-1]], interpolation=cv2.INTER_AREA)
 
 
 def _full_size_crops(luma: np.ndarray) -> list[np.ndarray]:

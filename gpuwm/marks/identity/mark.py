@@ -9,9 +9,10 @@ from gpuwm.arrays import Array, Table
 from gpuwm.backends.base import Backend
 from gpuwm.backends.planes import Planes
 from gpuwm.backends.reference.tile import LOUDEST_HOST, WHOLE, TileNotes
-from gpuwm.backends.tables import PILOT, PILOT_CHIPS, UNIT
+from gpuwm.backends.tables import PILOT, PILOT_CHIPS, TILE, UNIT
 from gpuwm.keys import Key
 from gpuwm.marks.identity import writer
+from gpuwm.marks.identity.align import align
 from gpuwm.marks.identity.decoding import Decoder
 from gpuwm.marks.identity.geometry import View
 from gpuwm.marks.identity.leads import Lead, ReadState
@@ -24,6 +25,7 @@ _PATTERNED, _CROWDED = 0.4, 0.5  # of a fresh mark: enough to hide a shifted one
 _MOST_EARLIER_SCALE = 1.35  # an earlier mark raises the scale that the picture seems to need
 _SURELY_REPEATS = 1.15 * LOUDEST_HOST
 _FAINT_PILOT = PILOT_CHIPS * UNIT // 3
+_EARLIER_PILOT = 5.0  # in standard deviations; a mark that just decodes has 6
 _CLEAR = CHIPS_A_BIT * UNIT * 3 // 4  # a mean margin at which two wrong bits do no harm
 
 
@@ -58,12 +60,20 @@ class IdMark:
         suspects = np.flatnonzero((notes.host > _PATTERNED * fresh_mark) | (notes.pilot >= _FAINT_PILOT)).tolist()
         if not suspects:
             return {}
-        cpu, folded = backends.on_cpu(), self.backend.download(self.backend.taken(tiles, suspects))
-        leads = [Lead(row, ReadState(Scan(self.key)), View.reduced(1)) for row in suspects]
-        decoder, quarters = Decoder(cpu, self.tile), np.pad(folded[:, None], ((0, 0), (0, 3), (0, 0), (0, 0)))
-        decoder.read_signs(leads, quarters[:, :1].copy())
+        return self.ids_in(tiles, suspects, notes.pilot[suspects] >= _FAINT_PILOT)
+
+    def ids_in(self, tiles: Array, rows: list[int], has_pilot_in_place: np.ndarray) -> dict[int, int]:
+        """A small picture's pilot does not stand out among all shifts and turns, but does where it was written."""
+        backend, unmoved = self.backend, View.reduced(1)
+        chosen = backend.taken(tiles, rows).reshape(len(rows), 1, TILE, TILE)
+        pilots = np.array([each.strength for each in align(backend, self.tile, chosen, [unmoved] * len(rows))])
+        if not (likely := np.flatnonzero(has_pilot_in_place | (pilots >= _EARLIER_PILOT)).tolist()):
+            return {}
+        leads = [Lead(rows[at], ReadState(Scan(self.key)), unmoved) for at in likely]
+        decoder, folded = Decoder(backends.on_cpu(), self.tile), backend.download(backend.taken(chosen, likely))
+        decoder.read_signs(leads, folded)
         # An ID that only long lists find would drown under a new one.
-        decoder.read_aligned(leads, quarters)
+        decoder.read_aligned(leads, np.pad(folded, ((0, 0), (0, 3), (0, 0), (0, 0))))
         return {lead.picture: lead.state.ranked[0].id for lead in leads if lead.is_read}
 
     def crowded(self, notes: TileNotes, working: Planes) -> list[int]:

@@ -175,7 +175,7 @@ def _candidates(
     ]
     if not searched:
         return []
-    parts = planes.windows([window.within(row) for _, row, window in searched])
+    parts = planes.windows([(row, window.left, window.top, *window.shape) for _, row, window in searched])
     residuals = backend.residuals(backend.reduce(parts, [window.factor for _, _, window in searched]))
     found = find_lattices(backend, residuals, [window.wanted for _, _, window in searched])
     candidates, counts = [], Counter[int]()
@@ -198,7 +198,7 @@ def _candidate(picture: int, state: ReadState, window: SearchWindow, lattice: La
     is_upright_square = max(abs(right.imag), abs(down.real), abs(right.real - down.imag)) < 0.3 * window.factor
     is_strong = lattice.score >= thresholds.STRONG_LATTICE * window.wanted.least_score
     lead.has_strong_lattice = is_strong or (is_upright_square and abs(right) < _SMALL_TILE)
-    return _Candidate(lead, window.within(picture), shape)
+    return _Candidate(lead, Window(picture, window.left, window.top, *window.shape), shape)
 
 
 def _straighten(batch: Batch, candidates: Sequence[_Candidate]) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from functools import lru_cache
 from typing import NamedTuple
 
-from gpuwm.backends.planes import Shape, Window
+from gpuwm.backends.planes import Shape
 from gpuwm.marks.identity import thresholds
 from gpuwm.marks.identity.lattice import LatticeLimits
 from gpuwm.marks.identity.writer import reduction
@@ -22,9 +22,6 @@ class SearchWindow(NamedTuple):
     wanted: LatticeLimits
     left: int = 0
     top: int = 0
-
-    def within(self, picture: int) -> Window:
-        return Window(picture, self.left, self.top, *self.shape)
 
 
 @lru_cache(256)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -10,7 +11,7 @@ import numpy as np
 from gpuwm.backends.tables import HEADER_STEPS
 from gpuwm.bch.codes import PAPER_CODES, bch
 from gpuwm.keys import FORMAT_VERSION, Key, tag
-from gpuwm.marks.keyed import from_bits, to_bits
+from gpuwm.marks.keyed import from_bits, keyed_tags, to_bits
 from gpuwm.marks.message.payload import KINDS
 from gpuwm.marks.message.scheme import SCHEMES, Scheme
 
@@ -48,10 +49,16 @@ def header_tag(key: Key, fields: int) -> int:
     return tag(key, "message/header-tag", fields.to_bytes(6, "big"))
 
 
-def parse_header(key: Key, word: int) -> Header | None:
-    """Return the header in a corrected word, or None unless its tag matches."""
-    claimed, fields = divmod(word >> _PARITY_BITS, 1 << _FIELDS_LENGTH)
-    return _parsed(fields) if header_tag(key, fields) == claimed else None
+def have_tags(key: Key, words: Sequence[int]) -> list[bool]:
+    """In one call, since a sixth of all noise decodes to some word."""
+    pairs = [divmod(word >> _PARITY_BITS, 1 << _FIELDS_LENGTH) for word in words]
+    tags = keyed_tags(key, "message/header-tag", [fields.to_bytes(6, "big") for _, fields in pairs]).tolist()
+    return [claimed == right for (claimed, _), right in zip(pairs, tags, strict=True)]
+
+
+def parse_header(word: int) -> Header:
+    """Return the header in a corrected word that has its tag."""
+    return _parsed(word >> _PARITY_BITS & (1 << _FIELDS_LENGTH) - 1)
 
 
 @lru_cache(64)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,7 +19,7 @@ from gpuwm.keys import Key
 from gpuwm.marks.keyed import keyed_bytes
 from gpuwm.marks.message import framing
 from gpuwm.marks.message.framing import Slots
-from gpuwm.marks.message.header import Header, UnreadableHeader, parse_header
+from gpuwm.marks.message.header import Header, UnreadableHeader, have_tags, parse_header
 from gpuwm.marks.message.payload import Payload, body_size
 from gpuwm.marks.message.probe import header_words
 from gpuwm.marks.message.scheme import Scheme
@@ -50,6 +51,7 @@ class MessageMark:
         self.key, self.backend = key, backend
         self._dither = Table(keyed_bytes(key, "message/dither", *DITHER_SHAPE), np.uint8)
         self._cached_slots = lru_cache(128)(lambda count: Slots.of(key, count))
+        self._header_slots = lru_cache(4096)(self._make_header_slots)  # a few kilobytes each
         self._cached_targets = lru_cache(128)(self._make_targets)
         self._header_symbols = lru_cache(64)(lambda header: framing.frame_header(key, header))
         self._payload_symbols = lru_cache(8)(lambda payload, header: framing.frame_payload(key, payload, header))
@@ -77,17 +79,13 @@ class MessageMark:
         if not usable:
             return readings
         groups: dict[tuple[Scheme, int], dict[int, Header]] = defaultdict(dict)
-        for at, orientation, word in header_words(
-            self.backend, planes.subset(usable), orientations, self._dither, self._slots
-        ):
+        words = header_words(self.backend, planes.subset(usable), orientations, self._dither, self._header_slots)
+        for at, orientation, word in itertools.compress(words, have_tags(self.key, [word for _, _, word in words])):
             try:
-                if header := parse_header(self.key, word):
-                    height, width = planes.shapes[usable[at]]
-                    if body_size(header.kind, header.length) > framing.capacity(
-                        (height // 8) * (width // 8), header.scheme
-                    ):
-                        raise UnreadableHeader("a message mark that claims more than the picture holds")
-                    groups[header.scheme, orientation].setdefault(usable[at], header)
+                header, (height, width) = parse_header(word), planes.shapes[usable[at]]
+                if body_size(header.kind, header.length) > framing.capacity(height // 8 * (width // 8), header.scheme):
+                    raise UnreadableHeader("a message mark that claims more than the picture holds")
+                groups[header.scheme, orientation].setdefault(usable[at], header)
             except UnreadableHeader as error:
                 readings[usable[at]] = MessageReading(None, problem=str(error))
         for (_, orientation), headers in groups.items():
@@ -97,6 +95,9 @@ class MessageMark:
             ):
                 readings[index] = reading
         return readings
+
+    def _make_header_slots(self, count: int) -> np.ndarray:
+        return np.stack([column[: framing.header_slots(count)] for column in self._slots(count)], axis=1)
 
     def quantiser(self, headers: Sequence[Header]) -> Quantiser:
         steps = np.array([header.steps for header in headers], np.int32)

@@ -11,18 +11,20 @@ from gpuwm.backends.base import Backend
 from gpuwm.backends.planes import Planes
 from gpuwm.backends.tables import HEADER_STEPS
 from gpuwm.marks.keyed import decoded_words
-from gpuwm.marks.message.framing import Slots, header_slots
 
 
 def header_words(
-    backend: Backend, planes: Planes, orientations: Sequence[int], dither: Table, slots_of: Callable[[int], Slots]
+    backend: Backend, planes: Planes, orientations: Sequence[int], dither: Table, slots_of: Callable[[int], np.ndarray]
 ) -> list[tuple[int, int, int]]:
-    """Return plane, orientation and word of all that decode: at most one for each header step."""
+    """Return plane, orientation and word of all that decode: at most one for each header step.
+
+    `slots_of` gives the table of a header's slots, for a plane of so many blocks.
+    """
     offset, width, height, stride = (planes.table[:, column, None] for column in range(4))
     flip_x, flip_y, transposed = (np.array(orientations) >> bit & 1 for bit in range(3))
     right, down = 1 - 2 * flip_x + 0 * stride, (1 - 2 * flip_y) * stride
     counts, kinds = np.unique((width // 8 * (height // 8)).ravel(), return_inverse=True)
-    tables = [np.stack(slots_of(count), axis=1)[: header_slots(count)] for count in counts.tolist()]
+    tables = list(map(slots_of, counts.tolist()))
     sizes = np.array(list(map(len, tables)))
     walks = np.broadcast_arrays(
         offset + flip_x * (width - 1) + flip_y * (height - 1) * stride,
