@@ -53,6 +53,7 @@ class Watermarker:
         quality: From 1 to 100, to encode lossy pictures again.
         backend: "auto", "cuda", "native" or "numpy". All write the same bytes on one installation.
         fingerprint: Whether each ID gets the faint pattern that `trace_leaks` looks for.
+        small: Whether a picture that cannot hold an ID gets that pattern alone, from 16x16 pixels on.
 
     Raises:
         GpuwmError: A setting is out of range, or a file cannot be read.
@@ -74,6 +75,7 @@ class Watermarker:
         quality: int | None = None,
         backend: str = "auto",
         fingerprint: bool = True,
+        small: bool = False,
     ) -> None:
         if not isinstance(key, Key):
             raise GpuwmError("the key must be a gpuwm.Key: Key.load(path), Key.generate() or Key.public()")
@@ -83,7 +85,9 @@ class Watermarker:
         mark_id = parse_id(id) if id is not None else AUTO if label or not payload else None
         coding = Scheme(scheme, tuple(code))  # type: ignore[arg-type]
         self._key, self._backend_name = key, backend
-        self._settings = Settings(mark_id, label, payload, coding, float(strength), format, quality, bool(fingerprint))
+        self._settings = Settings(
+            mark_id, label, payload, coding, float(strength), format, quality, bool(fingerprint), bool(small)
+        )
 
     def id_for(self, name: Name = "") -> str | None:
         """Return the ID that `embed` gives the picture of this name, or None if it writes no ID."""

@@ -16,6 +16,7 @@ SKIP: Final = "skip"
 EXCLUDE: Final = "exclude"
 INSIDE: Final = "inside"  # it is marked, and holds further pictures that are not
 STRIPPED: Final = "stripped"  # it is marked, and those were taken out
+SMALL: Final = "small"  # it is marked with the fingerprint alone
 
 # These are counted in the summary, and get no row.
 OTHER: Final = "other"  # it is no picture

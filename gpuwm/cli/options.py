@@ -77,6 +77,7 @@ labels_option = click.option(
 )
 settings_options = _all(
     click.option("--fingerprint/--no-fingerprint", default=True, help="Add the faint pattern that 'trace' looks for."),
+    click.option("--small", is_flag=True, help="Give that pattern alone to pictures that cannot hold an ID."),
     click.option("--message", metavar="TEXT", help="Carry this text."),
     click.option("--message-file", metavar="FILE", help="Carry this file."),
     click.option("--logo", metavar="IMAGE", help="Carry this picture, in black and white."),

@@ -11,6 +11,7 @@ from gpuwm import causes
 from gpuwm.cli.guesses import fewest_guesses
 from gpuwm.cli.options import counted
 from gpuwm.datasets import names
+from gpuwm.datasets.container_kinds import ARRAYS, HDF5
 from gpuwm.jobs.embed import tally
 from gpuwm.jobs.embed.tally import Group
 
@@ -27,6 +28,8 @@ _ADVICE = {
     causes.STALE: "{exclude} leaves them out; {skip} copies them all the same",
     causes.INSIDE: "--unmarked omit takes those out",
 }
+_FOR_ARRAYS = "if they are photos, {mark} marks them; "
+_WITHOUT_ID = ("too small for an ID", "the ID does not read back")
 _FATES = {
     tally.MARKED: "marked, but",
     tally.COPIED: "copied exactly:",
@@ -106,6 +109,10 @@ def _notices(done: Summary) -> Iterator[str]:
 
 def _closing_lines(done: Summary) -> Iterator[str]:
     yield _totals(done)
+    if done.fingerprint_only:
+        yield f"{done.fingerprint_only:,} of them got the fingerprint alone, so only 'gpuwm trace' can find those."
+    if any(group.reason.startswith(_WITHOUT_ID) for group in done.groups):
+        yield "With --small and a new destination, a picture that holds no ID gets a mark that 'gpuwm trace' finds."
     if done.mended:
         yield f"Wrote {counted(done.mended, 'file')} again that had been changed in the copy."
     if done.pruned:
@@ -165,7 +172,8 @@ def _advice(group: Group, done: Summary) -> str:
     flags = {
         flag: " ".join(f"--{flag} {shlex.quote(each)}" for each in patterns) for flag in ("skip", "exclude", "mark")
     }
-    advice = _ADVICE.get(group.cause or "", "").format(**flags)
+    is_array = any(what in group.reason for what in (ARRAYS, HDF5))
+    advice = (_FOR_ARRAYS * is_array + _ADVICE.get(group.cause or "", "")).format(**flags)
     return (
         f"{advice}; narrow the pattern first, since marked pictures match it too" if mixed and "'" in advice else advice
     )

@@ -198,11 +198,11 @@ class _Overflow(io.RawIOBase):
         if self._descriptor < 0:
             return bytes(memoryview(self._pending)[position : position + count])
         self._to_disk()
-        with _temporary_disk():
+        with temporary_disk():
             return os.pread(self._descriptor, count, position)
 
     def _to_disk(self) -> None:
-        with _temporary_disk():
+        with temporary_disk():
             if self._descriptor < 0:
                 with tempfile.TemporaryFile() as file:
                     self._descriptor = os.dup(file.fileno())
@@ -254,7 +254,7 @@ def digest_of(store: Store, entry: Entry) -> str:
 
 
 @contextmanager
-def _temporary_disk() -> Iterator[None]:
+def temporary_disk() -> Iterator[None]:
     try:
         yield
     except OSError as error:

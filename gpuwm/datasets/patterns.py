@@ -28,6 +28,9 @@ class Patterns:
     def __bool__(self) -> bool:
         return bool(self._given)
 
+    def has(self, flag: str) -> bool:
+        return flag in self._given
+
     def rule(self, source: str) -> str | None:
         """Return the flag that decides about a file. What `--only` does not name is skipped."""
         if not self._specs:

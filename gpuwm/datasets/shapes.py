@@ -9,6 +9,7 @@ import numpy as np
 from gpuwm.datasets import names
 
 LEAST_SIDE = 24  # kernels and patches are smaller
+_LEAST_OF_BYTES, _MOST_CHANNELS = 16, 4
 LEAST_VALUES = LEAST_SIDE**2
 FEW_VALUES = 40  # distinct ones, as classes have
 # Correlations. Photos of 28 pixels or more have over 0.8 with both neighbours, and embeddings near 0.
@@ -22,12 +23,22 @@ def is_shaped_like_pictures(shape: Sequence[int], of_bytes: bool) -> bool:
     sides = [side for side in shape if side != 1]
     if 0 in sides or len(sides) < 2:
         return of_bytes and len(shape) == 2 and shape[1] in _FLATTENED
-    least = 16 if of_bytes else LEAST_SIDE
+    least = _LEAST_OF_BYTES if of_bytes else LEAST_SIDE
     for at in range(len(sides) - 2):
         first, middle, last = sides[at : at + 3]
         if middle >= least and ((first >= least and last in (3, 4)) or (first == 3 and last >= least)):
             return True
     return of_bytes and ((len(shape) > 2 and min(sides[-2:]) >= least) or sides[-1] in _FLATTENED - {1024, 4096})
+
+
+def picture_axes(shape: Sequence[int]) -> str | None:
+    """Name the last axes of an array of pictures: "hwc", "chw" or "hw". Those before them count the pictures."""
+    if len(shape) > 2 and shape[-1] <= _MOST_CHANNELS:
+        axes, sides = "hwc", shape[-3:-1]
+    else:
+        axes, sides = "chw" if len(shape) > 2 and shape[-3] in (1, 3) else "hw", shape[-2:]
+    is_flattened = len(shape) == 2 and shape[1] in _FLATTENED - {1024, 4096}
+    return axes if len(sides) == 2 and min(sides) >= _LEAST_OF_BYTES and 0 not in shape and not is_flattened else None
 
 
 def holds_pixels(field: str, count: int) -> bool:

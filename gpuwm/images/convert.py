@@ -13,6 +13,7 @@ from gpuwm.images.heif.codecs import Heic
 from gpuwm.images.jpeg.pixels import PillowJpeg
 from gpuwm.images.picture import Picture, PixelPicture, saved
 from gpuwm.images.raster import CMYK, GREY, Raster, on_white
+from gpuwm.images.samples import Samples
 
 DEFAULT_QUALITY = 92
 _LONGEST_SIDES = {"jpeg": 65_500, "webp": 16_383}
@@ -22,7 +23,7 @@ _TIFF_STORAGE_TAGS += (*range(512, 533), 700, 33723, 34377, 34675, 37724)
 
 def converted(source: Picture, format: str, quality: int | None) -> Picture:
     """Return the picture in another format, or at another quality if it is a lossy one."""
-    if format in ("keep", source.format):
+    if format in ("keep", source.format) or isinstance(source, Samples):
         if quality is None or not source.lossy or source.format == "gif":
             return source
         if source.format != "jpeg" and isinstance(source, PixelPicture):
@@ -77,7 +78,9 @@ def as_shown(data: bytes) -> Image.Image:
 
 def _contents(source: Picture) -> tuple[Raster, dict[str, Any]]:
     info: dict[Any, Any]
-    if isinstance(source, Heic):
+    if isinstance(source, Samples):
+        raster, info, exif = source.decode(), {}, Image.Exif()
+    elif isinstance(source, Heic):
         raster, info, exif = source.decode(), source.file.info, Image.Exif()
         exif.load(info.get("exif") or b"")
         exif.pop(ExifTags.Base.Orientation, None)  # the decoder has turned the pixels

@@ -20,6 +20,7 @@ _OPENERS = {
     "gif": ("gif", "Gif"),
     "avif": ("heif.codecs", "Avif"),
     "heic": ("heif.codecs", "Heic"),
+    "samples": ("samples", "Samples"),
 }
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 HEAD_BYTES = 512
+SAMPLES = b"\x93gpuwm samples\n"  # see samples.py
 
 # The first suffix is the one that a converted file gets.
 SUFFIXES = {
@@ -28,6 +29,8 @@ def format_of(head: bytes) -> str | None:
         return "jpeg"
     if head.startswith(b"\x89PNG\r\n\x1a\n"):
         return "png"
+    if head.startswith(SAMPLES):
+        return "samples"
     if head.startswith(b"RIFF") and head[8:12] == b"WEBP":
         return "webp"
     if head[128:132] == b"DICM":  # its preamble may pose as another format, whose rewrite would break it

@@ -96,7 +96,7 @@ class Attempts:
             views, uses_high_bands = filter(None, (shown, batch.seen())), bool(retries.uses_high_bands[members[0]])
             on_device += [written.notes, *(self.id_mark.slot_sums(view, uses_high_bands) for view in views)]
         squared_errors, *of_id = self._backend.download_all(*on_device)
-        result = Verification(_psnrs(squared_errors, shown, colour_errors))
+        result = Verification(psnrs_of(squared_errors, shown, colour_errors))
         if values:
             notes, words, may_settle = TileNotes.of(of_id[0]), values.words[members], retries.may_settle(members)
             for sums in of_id[1:]:  # where both views fall short, the later correction counts
@@ -132,7 +132,7 @@ class Attempts:
         return batch.apply_as_seen(viewed.planes, stored.planes, rounding), _WrittenId(facts.seen, viewed.notes)
 
 
-def _psnrs(squared_errors: np.ndarray, shown: Planes, colour_errors: dict[int, float]) -> np.ndarray:
+def psnrs_of(squared_errors: np.ndarray, shown: Planes, colour_errors: dict[int, float]) -> np.ndarray:
     errors = squared_errors / (shown.layout.columns.height * shown.layout.columns.width)
     for position, error in colour_errors.items():
         errors[position] = error

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuwm import causes
 from gpuwm.backends.base import Backend
 from gpuwm.backends.planes import Shape
 from gpuwm.backends.reference.fingerprint import VERSION as FINGERPRINT_VERSION
@@ -20,6 +19,7 @@ from gpuwm.marks.identity import fingerprint
 from gpuwm.marks.identity.word import derive_ids
 from gpuwm.marks.identity.writer import check_size
 from gpuwm.marks.message.mark import check_fit
+from gpuwm.pipeline import small
 from gpuwm.pipeline.attempt import Attempts, IdValues, SourceFacts, Verification
 from gpuwm.pipeline.picture_batch import PictureBatch
 from gpuwm.pipeline.retries import PSNR_FLOOR, Retries
@@ -34,6 +34,10 @@ class Marked(NamedTuple):
     fingerprint: int | None = None  # its version
     alpha_changed: bool = False
     binding: str | None = None  # see `binding_of`
+
+    @property
+    def has_only_fingerprint(self) -> bool:
+        return self.id is None and self.fingerprint is not None
 
 
 class MarkNotHeld(PictureError):
@@ -57,7 +61,9 @@ class Embedder:
         return self if backend is self.backend else Embedder(self.key, self.settings, backend)
 
     def check(self, shape: Shape) -> None:
-        if self.settings.id:
+        if self.settings.small:
+            small.check_size(shape)
+        elif self.settings.id:
             check_size(shape)
         if self.settings.payload:
             check_fit(shape, self.settings.payload, self.settings.scheme)
@@ -73,10 +79,28 @@ class Embedder:
         if labels is None:
             labels = dict.fromkeys(range(len(names)), self.settings.label)
         values = self._id_values(names, [labels.get(member, "") for member in range(len(names))])
-        retries, psnrs, failures = Retries(self.settings, batch), dict[int, float](), dict[int, PictureError]()
-        waiting, facts_of = list(labels), {} if known is None else known
         batch.begin_copy()
-        is_first = True
+        if not (values and self.settings.small):
+            return self._mark_in_full(batch, list(labels), labels, values, known)
+        large = [member for member in labels if not small.is_small(batch.shapes[member])]
+        outcomes = self._mark_in_full(batch, large, labels, values, known) if large else {}
+        if rest := [member for member in labels if member not in outcomes or isinstance(outcomes[member], MarkNotHeld)]:
+            tried = small.mark_small(self._attempts.id_mark, batch, rest, values, self.settings.strength, self._floor)
+            psnrs = {member: each for member, each in tried.items() if isinstance(each, float)}
+            outcomes |= {member: each for member, each in tried.items() if isinstance(each, PictureError)}
+            outcomes |= self._marked(batch, psnrs, values, labels, with_ids=False)
+        return outcomes
+
+    def _mark_in_full(
+        self,
+        batch: PictureBatch,
+        waiting: list[int],
+        labels: dict[int, str],
+        values: IdValues | None,
+        known: KnownFacts | None,
+    ) -> dict[int, Marked | PictureError]:
+        retries, psnrs, failures = Retries(self.settings, batch), dict[int, float](), dict[int, PictureError]()
+        facts_of, is_first = {} if known is None else known, True
         while waiting:
             groups, waiting = _grouped(batch, np.sort(waiting), retries), []
             for part, members in groups:
@@ -122,9 +146,7 @@ class Embedder:
         for position in rejected:
             member, shortfall = int(members[position]), result.id_shortfalls.get(position)
             if position in foreign:
-                earlier_id = result.earlier_ids[position]
-                reason = f"it already carries ID {earlier_id:016x} under this key; mark the original instead"
-                failures[member] = PictureError(reason, cause=causes.FOREIGN)
+                failures[member] = small.carries_another(result.earlier_ids[position])
             elif position in crowded:
                 retries.uses_high_bands[member] = True
                 again.append(member)
@@ -135,9 +157,14 @@ class Embedder:
         return rejected, again
 
     def _marked(
-        self, batch: PictureBatch, psnrs: dict[int, float], values: IdValues | None, labels: dict[int, str]
+        self,
+        batch: PictureBatch,
+        psnrs: dict[int, float],
+        values: IdValues | None,
+        labels: dict[int, str],
+        with_ids: bool = True,
     ) -> dict[int, Marked]:
-        ids = values.ids.tolist() if values else [None] * len(batch.shapes)
+        ids = values.ids.tolist() if values and with_ids else [None] * len(batch.shapes)
         unlabelled = FINGERPRINT_VERSION if values and self.settings.fingerprint else None
         labelled = fingerprint.LABELLED_VERSION if unlabelled and self.settings.has_fixed_id else unlabelled
         return {

@@ -27,6 +27,7 @@ class Settings:
     format: str
     quality: int | None
     fingerprint: bool = True  # beside each ID
+    small: bool = False  # a picture that cannot hold an ID gets the fingerprint alone
 
     def __post_init__(self) -> None:
         if not LEAST_STRENGTH <= self.strength <= MOST_STRENGTH:
@@ -35,6 +36,10 @@ class Settings:
             raise GpuwmError(f"unknown format {self.format!r}; choose from {', '.join(FORMATS)}")
         if self.quality is not None and not (isinstance(self.quality, int) and 1 <= self.quality <= 100):
             raise GpuwmError(f"quality must be a whole number from 1 to 100, not {self.quality}")
+        if self.small and (self.payload or not self.fingerprint):
+            raise GpuwmError(
+                "small pictures get a fingerprint alone, so --small rules out a message and --no-fingerprint"
+            )
         if self.quality is not None and self.format == "png":
             raise GpuwmError("PNG is lossless, so it takes no quality")
 
@@ -71,6 +76,7 @@ class Settings:
             "quality": self.quality,
             "fingerprint": self.fingerprint or self.id is None,
             "binding": self.binding(key, self.label),
+            "small": self.small or None,
         }
 
 

@@ -6,7 +6,7 @@ import dataclasses
 import struct
 from typing import IO
 
-from gpuwm.datasets.containers import tfrecord
+from gpuwm.datasets.containers import npy, tfrecord
 from gpuwm.errors import PictureError
 from gpuwm.images import inside, sniff
 from gpuwm.images.padding import OVERHEAD, padded
@@ -46,8 +46,8 @@ def fitted(
 
 
 def container_length_for(head: bytes, trial_size: int) -> int:
-    """For a container whose bytes differ throughout. A zip or TFRecord that is not compressed has one length anyway."""
-    if head.startswith(b"PK") or tfrecord.has_header(head):
+    """For a container whose bytes differ throughout. An array, or a plain zip or TFRecord, has one length anyway."""
+    if head.startswith((b"PK", npy.MAGIC)) or tfrecord.has_header(head):
         return trial_size
     return trial_size + (int(_SLACK["jpeg"] * trial_size) + _CONTAINER_SLACK) // 512 * 512
 

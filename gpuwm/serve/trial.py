@@ -112,7 +112,9 @@ class Trial(Destination):
 class _TrialRewriter(Rewriter):
     def settle(self, step: Step, result: FileResult | PictureError | None, scope: Scope) -> list[Outcome]:
         (outcome,) = super().settle(step, result, scope)
-        if not (outcome.marked and outcome.replacement and outcome.replacement.blob and step.member.blob):
+        if not (
+            outcome.marked and outcome.replacement and outcome.replacement.blob and step.member.blob
+        ) or has_samples(scope):
             return [outcome]
         trial, name = outcome.replacement.blob.read(), joined(scope.source, step.member.name)
         slot = Slot(length_for(trial), name, *_where(step.member, scope), step.member.blob.sha256(), is_sealed(scope))
@@ -127,6 +129,10 @@ class TrialWorker(EmbedWorker):
 
 def is_sealed(scope: Scope) -> bool:
     return isinstance(scope, ContainerScope) and not (scope.depth == 1 and isinstance(scope.container, Tar))
+
+
+def has_samples(scope: Scope) -> bool:
+    return isinstance(scope, ContainerScope) and scope.container.holds_samples
 
 
 def layout_file(manifest: Manifest, digest: str) -> str:

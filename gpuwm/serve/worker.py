@@ -31,7 +31,7 @@ from gpuwm.serve.catalog import ServedFile
 from gpuwm.serve.layouts import FixedBytes, Page, Part, Slot, SourceBytes
 from gpuwm.serve.lengths import fitted, pad_container
 from gpuwm.serve.table_rows import TableRows
-from gpuwm.serve.trial import PICTURE, is_sealed, layout_file
+from gpuwm.serve.trial import PICTURE, has_samples, is_sealed, layout_file
 
 _OF_A_PLACEHOLDER = "00000000"  # its CRC-32, since it is sealed
 
@@ -160,6 +160,11 @@ class _FittingRewriter(Rewriter):
     def settle(self, step: Step, result: FileResult | PictureError | None, scope: Scope) -> list[Outcome]:
         (outcome,), member = super().settle(step, result, scope), step.member
         if not isinstance(result, FileResult) or member.blob is None:
+            return [outcome]
+        if has_samples(scope):
+            record = self.trial.get(joined(scope.path, member.name))
+            if not outcome.marked and record and record.crc32 != member.blob.crc32():
+                raise PictureError(f"{joined(scope.source, member.name)}: {outcome.reason}")
             return [outcome]
         name = member.name if member.row is not None or not member.name else scope.marked_name(member)
         if (record := self.trial.get(joined(scope.path, name))) is None or record.crc32 != _OF_A_PLACEHOLDER:

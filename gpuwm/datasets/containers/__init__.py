@@ -39,6 +39,13 @@ def open_container(name: str, blob: Blob, allowance: Allowance, depth: int) -> C
     return compressed.Compressed(container, codec) if codec else container
 
 
+def open_hdf5(blob: Blob, allowance: Allowance) -> Container:
+    _require("h5py", "hdf5", "HDF5")
+    from gpuwm.datasets.containers.hdf5 import Hdf5
+
+    return Hdf5(blob, allowance)
+
+
 def starts_an_archive(head: bytes) -> bool:
     return bool(SPLIT_ARCHIVE.match(head)) or _module(TAR).has_header(head)
 
@@ -55,8 +62,12 @@ def _kind_of(name: str, head: bytes) -> ContainerKind | None:
 @cache
 def _module(kind: ContainerKind) -> Any:
     if kind.needs_pyarrow:
-        try:
-            require("pyarrow", "parquet", kind.class_name)
-        except GpuwmError as error:
-            raise NotOpened(str(error), temporary=True) from None
+        _require("pyarrow", "parquet", kind.class_name)
     return importlib.import_module(f"gpuwm.datasets.containers.{kind.module}")
+
+
+def _require(module: str, extra: str, what: str) -> None:
+    try:
+        require(module, extra, what)
+    except GpuwmError as error:
+        raise NotOpened(str(error), temporary=True) from None

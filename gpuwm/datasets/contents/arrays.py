@@ -13,6 +13,7 @@ from contextlib import suppress
 import numpy as np
 
 from gpuwm.datasets.blobs import CHUNK, Blob
+from gpuwm.datasets.containers.npy import MAGIC, read_header
 from gpuwm.datasets.shapes import FEW_VALUES, LEAST_SIDE, is_shaped_like_pictures
 
 _LONGEST_PLAIN = 4096
@@ -32,7 +33,7 @@ def holds_pictures(blob: Blob) -> bool | None:
         MemoryError,
         OverflowError,
     ):
-        if head.startswith(b"\x93NUMPY"):
+        if head.startswith(MAGIC):
             return _npy_holds_pictures(blob)
         if head[8:10] == b'{"' and (length := int.from_bytes(head[:8], "little")) < min(blob.size, 64 * CHUNK):
             tensors = json.loads(_start(blob, 8 + length)[8:]).values()
@@ -58,13 +59,7 @@ def zarr_holds_pictures(description: bytes) -> bool:
 
 def _npy_holds_pictures(blob: Blob) -> bool:
     file = io.BytesIO(_start(blob, 4 * CHUNK))
-    version = np.lib.format.read_magic(file)
-    try:
-        shape, _, kind = (
-            np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
-        )(file)
-    except Exception as error:  # the tokeniser has errors of its own
-        raise ValueError("the header is damaged") from error
+    shape, _, kind, _ = read_header(file)
     data = file.read()
     if kind.hasobject:
         return _pickle_holds_pictures(data)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from enum import Enum, auto
 from typing import NamedTuple
@@ -14,9 +14,9 @@ import numpy as np
 from gpuwm import causes
 from gpuwm.datasets.blobs import Blob, Held, Stored
 from gpuwm.datasets.container_kinds import has_container_name
-from gpuwm.datasets.containers import open_container
+from gpuwm.datasets.containers import npy, open_container, open_hdf5
 from gpuwm.datasets.containers.base import Allowance, Container, Damaged, Member, NotOpened
-from gpuwm.datasets.contents import harmless, unopened
+from gpuwm.datasets.contents import arrays, harmless, unopened
 from gpuwm.datasets.shapes import LEAST_VALUES, are_pixels, holds_pixels
 from gpuwm.datasets.stores.store import HISTORY, Entry, ReadError, Store
 from gpuwm.errors import PictureError
@@ -24,6 +24,7 @@ from gpuwm.images import limits, sniff
 from gpuwm.keys import LARGEST_KEY_FILE, is_key_file
 
 _PICTURE_AS_TEXT = re.compile(rb"P[1-3]\s|/\* XPM|#define \w*width")
+_HDF5 = b"\x89HDF\r\n\x1a\n"
 READ_WHOLE = 32 << 20
 _GIT_FILE = re.compile(rb"PACK\0\0\0[\2\3]|# v[23] git bundle\n|HG[12]0|SVN-fs-dump")
 
@@ -49,6 +50,7 @@ class Classified(NamedTuple):
     temporary: bool = False  # a library that would open it is missing
 
 
+IsNamed = Callable[[str], bool]  # whether the user has said that a member, or with "" the file itself, holds photos
 _PICTURE = Classified(Kind.PICTURE)
 Content = Blob | PictureError | None  # of a loose file: its bytes, why it cannot be read, or nothing to read
 
@@ -70,8 +72,13 @@ def is_history(name: str) -> bool:
     return (name.startswith((".", "_")) or "/." in name or "/_" in name) and not HISTORY.isdisjoint(name.split("/"))
 
 
-def classify(member: Member, allowance: Allowance, depth: int, thorough: bool = True) -> Classified:
-    """May raise Damaged or ReadError. Unless `thorough`, all but pictures and containers is OTHER."""
+def classify(
+    member: Member, allowance: Allowance, depth: int, thorough: bool = True, is_named: IsNamed | None = None
+) -> Classified:
+    """May raise Damaged or ReadError.
+
+    Unless `thorough`, all but pictures and containers is OTHER, and arrays of pictures are opened without being named.
+    """
     if thorough and member.row is None and is_history(member.name):
         return Classified(Kind.HISTORY)
     if (blob := member.blob) is None:
@@ -86,7 +93,9 @@ def classify(member: Member, allowance: Allowance, depth: int, thorough: bool = 
         return Classified(Kind.HISTORY if thorough else Kind.OTHER)
     try:
         if container := open_container(member.claimed, blob, allowance, depth):
-            return _as_a_whole(container, depth, thorough) or Classified(Kind.CONTAINER, container)
+            return _as_a_whole(container, depth, thorough, is_named) or Classified(Kind.CONTAINER, container)
+        if (is_named or not thorough) and (container := _array_container(blob, allowance, is_named)):
+            return Classified(Kind.CONTAINER, container)
     except NotOpened as error:
         return Classified(Kind.UNOPENED, reason=str(error), temporary=error.temporary)
     if sniff.is_picture(member.claimed, blob.head):
@@ -151,13 +160,24 @@ def _pictures(
         yield name, PictureError(str(error))
 
 
-def _as_a_whole(container: Container, depth: int, thorough: bool) -> Classified | None:
+def _array_container(blob: Blob, allowance: Allowance, is_named: IsNamed | None) -> Container | None:
+    if blob.head.startswith(npy.MAGIC):
+        is_wanted = (is_named is None or is_named("")) and arrays.holds_pictures(blob)
+        return npy.Npy(blob, allowance) if is_wanted else None
+    if blob.head.startswith(_HDF5):
+        container = open_hdf5(blob, allowance)
+        named = (each.blob for each in container.members() if each.blob and (is_named is None or is_named(each.name)))
+        return container if any(map(arrays.holds_pictures, named)) else None
+    return None
+
+
+def _as_a_whole(container: Container, depth: int, thorough: bool, is_named: IsNamed | None) -> Classified | None:
     """One compressed file is what it holds. A zip of arrays is one object, which would break with a member gone."""
     if not (container.is_one_object and thorough):
         return None
     verdict = Classified(Kind.OTHER)
     for member in container.members():
-        inner = classify(member, container.allowance, depth + 1)
+        inner = classify(member, container.allowance, depth + 1, True, is_named and _within(is_named, member.name))
         if inner.kind in (Kind.PICTURE, Kind.CONTAINER):
             if not container.states_member_sizes:
                 return None
@@ -166,6 +186,10 @@ def _as_a_whole(container: Container, depth: int, thorough: bool) -> Classified 
         if not is_tensor:  # its shape was judged with the pickle
             verdict = max(verdict, inner, key=lambda each: _GRAVITY.index(each.kind))
     return verdict
+
+
+def _within(is_named: IsNamed, outer: str) -> IsNamed:
+    return lambda name: is_named(joined(outer, name))
 
 
 def _other(member: Member, blob: Blob) -> Classified:

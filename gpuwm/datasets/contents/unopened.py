@@ -13,6 +13,7 @@ import numpy as np
 from PIL import Image
 
 from gpuwm.datasets.blobs import Blob
+from gpuwm.datasets.container_kinds import ARRAYS, HDF5
 from gpuwm.datasets.contents import arrays
 from gpuwm.datasets.shapes import LEAST_VALUES, are_pixels
 from gpuwm.datasets.stores.store import ReadError
@@ -22,7 +23,7 @@ from gpuwm.keys import holds_key
 _HDF5 = rb"\x89HDF\r\n\x1a\n"
 _KINDS = {
     "an LMDB database": rb"(.{12}|.{16})\xde\xc0\xef\xbe",
-    "an HDF5 or NetCDF file": rb"(|.{512}|.{1024}|.{2048})" + _HDF5 + rb"|\x0e\x03\x13\x01|CDF[\x01\x02\x05]",
+    HDF5: rb"(|.{512}|.{1024}|.{2048})" + _HDF5 + rb"|\x0e\x03\x13\x01|CDF[\x01\x02\x05]",
     "a database": rb"SQLite format 3\0|.{8}DUCK|PGDMP|\x37\x7f\x06[\x82\x83]",
     "a PDF or PostScript file": rb".{0,1024}%PDF-\d|%!PS|AT&TFORM",
     "a video": (
@@ -75,7 +76,7 @@ def inspect(blob: Blob) -> Inspection:
     if not kind and _is_shard_of_samples(blob):
         kind = "a shard of samples, as MDS and litdata write them"
     if not kind and arrays.holds_pictures(blob):
-        kind = "arrays shaped like pictures"
+        kind = ARRAYS
     if kind == "a video":
         return Inspection(kind)
     is_wide_text, tail = head.startswith((b"\xff\xfe", b"\xfe\xff")) or not any(head[1:64:2]), b""

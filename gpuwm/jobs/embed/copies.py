@@ -149,6 +149,7 @@ class _CopyState:
             keys_left_out=tally.keys_left_out,
             let_off=tally.total(*causes.SKIPPED),
             unmarked_inside=tally.total(causes.INSIDE),
+            fingerprint_only=tally.total(causes.SMALL),
             groups=tally.groups,
             manifest=manifest.store.show(manifest.folder) if manifest else None,
             bytes_in=self._bytes_in,

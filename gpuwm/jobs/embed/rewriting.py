@@ -10,7 +10,8 @@ from gpuwm import causes
 from gpuwm.datasets import names
 from gpuwm.datasets.blobs import Held
 from gpuwm.datasets.containers.base import Container, Damaged, Member, NotOpened, Replacement
-from gpuwm.datasets.contents.classify import Classified, Kind, classify, joined, picture_bytes, unreadable
+from gpuwm.datasets.contents.classify import Classified, IsNamed, Kind, classify, joined, picture_bytes, unreadable
+from gpuwm.datasets.patterns import MARK
 from gpuwm.datasets.references import referrers
 from gpuwm.datasets.stores.store import ReadError
 from gpuwm.errors import PictureError
@@ -66,7 +67,7 @@ class Rewriter:
         if rule == causes.EXCLUDE or fault:
             return Step(member, rule, fault=fault), None, member.size
         try:
-            classified = classify(member, scope.allowance(member), scope.depth)
+            classified = classify(member, scope.allowance(member), scope.depth, True, self._marks_within(source))
             if classified.kind is Kind.PICTURE and rule != causes.SKIP and member.blob:
                 is_named_by_user = rule is not None or (self._job.is_single and scope.depth == 0)
                 clues = clues_of(source, member.claimed, not is_named_by_user, scope.has_jpeg_beside(member))
@@ -74,6 +75,10 @@ class Rewriter:
         except (Damaged, ReadError, PictureError) as error:
             return Step(member, rule, fault=_as_fault(error, scope)), None, member.size
         return Step(member, rule, classified), request, member.size
+
+    def _marks_within(self, source: str) -> IsNamed | None:
+        patterns = self._options.patterns
+        return (lambda name: patterns.rule(joined(source, name)) == MARK) if patterns.has(MARK) else None
 
     def settle(self, step: Step, result: FileResult | PictureError | None, scope: Scope) -> list[Outcome]:
         """Return what takes its place in each copy. Only pictures and containers differ between copies."""
@@ -121,7 +126,8 @@ class Rewriter:
             elif result.unmarked_inside:
                 outcomes.append(self._with_further_pictures(member, name, marked, result.unmarked_inside))
             else:
-                outcomes.append(Outcome(Replacement(name, Held(marked.data)), None, "", marked))
+                cause = causes.SMALL if marked.has_only_fingerprint else None
+                outcomes.append(Outcome(Replacement(name, Held(marked.data)), cause, "", marked))
         return outcomes
 
     def _with_further_pictures(self, member: Member, name: str, marked: Marked, count: int) -> Outcome:

@@ -9,7 +9,16 @@ from typing import Any, NamedTuple
 from gpuwm import causes
 
 MARKED, COPIED, LEFT_OUT, REWRITTEN = "marked", "copied", "left out", "rewritten"
-_NO_FAULT = (None, causes.UNKNOWN, causes.OTHER, causes.KEY, causes.HISTORY, causes.STRIPPED, *causes.SKIPPED)
+_NO_FAULT: tuple[str | None, ...] = (
+    None,
+    causes.UNKNOWN,
+    causes.OTHER,
+    causes.KEY,
+    causes.HISTORY,
+    causes.STRIPPED,
+    causes.SMALL,
+)
+_NO_FAULT += causes.SKIPPED
 MOST_EXAMPLES, MOST_NAMES, _MOST_GROUPS = 10, 3, 2000
 
 
@@ -43,6 +52,7 @@ class Summary:
     let_off: int = 0  # skipped or left out by `only`, `skip` and `exclude`
     unknown: int = 0  # files of a kind that may or may not hold pictures; with `strict`, `unmarked` has them too
     unmarked_inside: int = 0  # marked pictures whose files hold unmarked ones too
+    fingerprint_only: int = 0  # marked pictures that have no ID, so that only `trace` can find them
     groups: list[Group] = field(default_factory=list)
     manifest: str | None = None  # the folder of its rows
     bytes_in: int = 0  # of the source files

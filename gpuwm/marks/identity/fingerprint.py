@@ -12,6 +12,7 @@ from gpuwm.marks.keyed import keyed_tags
 
 LABELLED_VERSION = 2  # it differs from version 1 in its own seed alone
 USUAL_LEVEL, MOST_LEVEL = 26, 255  # at the usual one its RMS is a fifth of the tile's
+ALONE = 4  # times the usual level, where no tile goes with it; that makes it about as strong as one
 LEAST_SMALL_SIDE, MOST_SMALL_SIDE = 16, 95  # of a picture that gets it alone; nine in ten JPEGs hold an ID from 96 on
 
 

@@ -60,9 +60,15 @@ class IdMark:
         suspects = np.flatnonzero((notes.host > _PATTERNED * fresh_mark) | (notes.pilot >= _FAINT_PILOT)).tolist()
         if not suspects:
             return {}
-        return self.ids_in(tiles, suspects, notes.pilot[suspects] >= _FAINT_PILOT)
+        return self._ids_in(tiles, suspects, notes.pilot[suspects] >= _FAINT_PILOT)
 
-    def ids_in(self, tiles: Array, rows: list[int], has_pilot_in_place: np.ndarray) -> dict[int, int]:
+    def ids_in_place(self, tiles: Array, rows: list[int]) -> dict[int, int]:
+        """Return those of some rows that the signs of plain sums give, which is exact on every backend."""
+        leads = [Lead(row, ReadState(Scan(self.key)), View.reduced(1)) for row in rows]
+        Decoder(self.backend, self.tile).read_signs(leads, self.backend.taken(tiles, rows).reshape(-1, 1, TILE, TILE))
+        return _ids_of(leads)
+
+    def _ids_in(self, tiles: Array, rows: list[int], has_pilot_in_place: np.ndarray) -> dict[int, int]:
         """A small picture's pilot does not stand out among all shifts and turns, but does where it was written."""
         backend, unmoved = self.backend, View.reduced(1)
         chosen = backend.taken(tiles, rows).reshape(len(rows), 1, TILE, TILE)
@@ -74,7 +80,7 @@ class IdMark:
         decoder.read_signs(leads, folded)
         # An ID that only long lists find would drown under a new one.
         decoder.read_aligned(leads, np.pad(folded, ((0, 0), (0, 3), (0, 0), (0, 0))))
-        return {lead.picture: lead.state.ranked[0].id for lead in leads if lead.is_read}
+        return _ids_of(leads)
 
     def crowded(self, notes: TileNotes, working: Planes) -> list[int]:
         """Return the pictures in which something repeats with the tile's period, and is as strong as a mark."""
@@ -86,6 +92,10 @@ class IdMark:
         working, _ = writer.to_working_size(self.backend, planes)
         keyed = self.tile.evenly_keyed if uses_high_bands else self.tile.keyed
         return self.backend.slot_sums(keyed, self.backend.fold(working))
+
+
+def _ids_of(leads: list[Lead]) -> dict[int, int]:
+    return {lead.picture: lead.state.ranked[0].id for lead in leads if lead.is_read}
 
 
 def shortfalls(sums: np.ndarray, words: np.ndarray, notes: TileNotes, may_settle: np.ndarray) -> dict[int, np.ndarray]:

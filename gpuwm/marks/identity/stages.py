@@ -54,7 +54,7 @@ class Batch:
 
 
 def is_unread(batch: Batch, picture: int) -> bool:
-    return not batch.states[picture].readings
+    return not batch.states[picture].readings and min(batch.planes.shapes[picture]) >= windows.LEAST_SIDE
 
 
 def may_have_parts(batch: Batch, picture: int) -> bool:

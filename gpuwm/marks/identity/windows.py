@@ -10,7 +10,7 @@ from gpuwm.marks.identity import thresholds
 from gpuwm.marks.identity.lattice import LatticeLimits
 from gpuwm.marks.identity.writer import reduction
 
-_LEAST_SIDE, _MOST_PIXELS = 40, 400_000  # after reducing
+LEAST_SIDE, _MOST_PIXELS = 40, 400_000  # after reducing
 _SMALL = 120_000  # pixels. A larger picture is searched at half its working size, which is quicker and no worse.
 _WINDOW = 176  # so small a part is near enough to affine, even in strong perspective
 _WINDOW_PLACES = (0, 0.5, 1)  # out to the edges, since the tile shows best in a calm sky or background
@@ -75,4 +75,4 @@ def _middle(shape: Shape, factor: int) -> SearchWindow:
 
 
 def _searchable(windows: list[SearchWindow]) -> list[SearchWindow]:
-    return [window for window in windows if min(window.shape) // window.factor >= _LEAST_SIDE]
+    return [window for window in windows if min(window.shape) // window.factor >= LEAST_SIDE]

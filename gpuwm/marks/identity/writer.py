@@ -70,8 +70,12 @@ class Tiled(NamedTuple):
     notes: Array  # the table of `TileNotes`
 
 
+def has_room(shape: Shape) -> bool:
+    return min(shape) >= LEAST_SIDE and (shape[0] // 8) * (shape[1] // 8) >= LEAST_BLOCKS
+
+
 def check_size(shape: Shape) -> None:
-    if min(shape) < LEAST_SIDE or (shape[0] // 8) * (shape[1] // 8) < LEAST_BLOCKS:
+    if not has_room(shape):
         raise PictureError(
             f"too small for an ID: {shape[1]}x{shape[0]} pixels, where the least is 64x64, or 88x48 for a strip"
         )
