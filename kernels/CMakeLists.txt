@@ -33,7 +33,7 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
 endif()
 
 foreach(level ${LEVELS})
-  add_library_for(${level} kernels cpu/message.cpp cpu/identity.cpp cpu/colour.cpp cpu/steps.cpp cpu/level.cpp)
+  add_library_for(${level} kernels cpu/message.cpp cpu/identity.cpp cpu/colour.cpp cpu/steps.cpp cpu/transforms.cpp cpu/level.cpp)
   if(JPEG_IS_TURBO)
     add_library_for(${level} jpeg jpeg/jpeg.cpp)
     target_link_libraries(jpeg_${level} PRIVATE JPEG::JPEG)

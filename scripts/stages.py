@@ -9,10 +9,11 @@ import argparse
 import io
 import time
 from collections import Counter
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-from PIL import Image
+from PIL import Image, ImageDraw, ImageOps
 
 from gpuwm import Key, Watermarker, backends
 from gpuwm.marks.identity import reader, thresholds, windows
@@ -23,6 +24,23 @@ from gpuwm.measure import edits
 
 KEY, BACKEND, AT_ONCE = Key.public(), backends.on_cpu(), 20
 TILE = Tile(KEY)
+
+
+def among_text(image, share):
+    """Lines of text repeat far more strongly than the tile."""
+    page = Image.new("RGB", (round(image.width / share), round(image.height / share)), "white")
+    for top in range(0, page.height, 17):
+        ImageDraw.Draw(page).text((3, top), "the same words on every line " * 20, "black", font_size=12)
+    page.paste(edits.resized(image, 0.8), (page.width // 9, page.height // 8))
+    return page
+
+
+MORE_EDITS = {
+    "on half of a page of text": partial(among_text, share=0.6),
+    "on a third of one": partial(among_text, share=0.42),
+    "a detail enlarged 2.8 times": lambda image: edits.resized(edits.cropped(image, 0.09), 2.8),
+    "in a corner of a large screen": lambda image: ImageOps.expand(edits.resized(image, 0.7), (500, 300, 900, 600)),
+}
 
 
 def searched(lumas, left_out=None):
@@ -95,7 +113,7 @@ def main():
     ]
     files = Watermarker(KEY).embed([path.read_bytes() for path in paths], [path.name for path in paths])
     marked = [Image.open(io.BytesIO(file)).convert("RGB") for file in files]
-    chosen = {**edits.EDITS, **edits.HARDER_EDITS}
+    chosen = {**edits.EDITS, **edits.HARDER_EDITS, **MORE_EDITS}
     names = [name for name in chosen for _ in marked]
     edited = [luma_of(edit(each)) for edit in chosen.values() for each in marked]
     readers = searched(edited)[0]

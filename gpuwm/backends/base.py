@@ -57,6 +57,17 @@ class Backend(ABC):
         """How many pixels a batch should have when `streams` batches share the device."""
         return 6_000_000
 
+    def plane_spectra(self, residuals: Planes, canvas: Shape, columns: int) -> Array:
+        """Return the first columns of each plane's FFT, as `on_canvas` lays it out."""
+        across = self.fft.rfft(self.on_canvas(residuals, canvas), axis=2)
+        return self.xp.ascontiguousarray(self.fft.fft(across[..., :columns], axis=1))
+
+    def plane_lags(self, powers: Array, width: int, down: int) -> Array:
+        """Return the first rows of the inverse FFT of such columns, which are real."""
+        rows = self.fft.ihfft(powers, axis=1)[:, :down]
+        rows[..., 0] = rows[..., 0].real  # cuFFT leaves the result open otherwise
+        return self.xp.ascontiguousarray(self.fft.irfft(rows, n=width, axis=2))
+
     def transform_pixels(self) -> int:
         """How many pixels to take through an FFT at once. A CPU does best on what fits its cache."""
         return 500_000

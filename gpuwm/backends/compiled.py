@@ -111,8 +111,8 @@ class CompiledBackend(Backend):
     def _recolour(
         self, stacks: Sequence[Stack], wanted: Planes, exact: bool, outs: Sequence[Array], *more: Array
     ) -> Planes:
-        _expect([out.shape for out in outs], [each.pixels.shape for each in stacks])
-        _expect(wanted.shapes, stack_shapes(stacks))
+        expect([out.shape for out in outs], [each.pixels.shape for each in stacks])
+        expect(wanted.shapes, stack_shapes(stacks))
         shown = self._like(wanted)
         self._on_pixels("recolour", wanted, self._stored(wanted, stacks, outs), int(exact), shown.data, *more)
         return shown
@@ -136,7 +136,7 @@ class CompiledBackend(Backend):
         return np.fromiter(rows, np.int64, len(rows)).reshape(-1, 5)
 
     def squared_error(self, planes: Planes, others: Planes) -> Array:
-        _expect(planes.shapes, others.shapes)
+        expect(planes.shapes, others.shapes)
         sums = self.xp.zeros(len(planes), np.int64)
         self._run("squared_error", planes, runs_of(8), planes.data, self.upload_table(others.table), others.data, sums)
         return sums
@@ -162,14 +162,14 @@ class CompiledBackend(Backend):
         return carriers
 
     def carrier_syndromes(self, planes: Planes, quantiser: Quantiser, carriers: Array) -> Array:
-        _expect(carriers.shape, (CARRIERS, planes.block_count))
+        expect(carriers.shape, (CARRIERS, planes.block_count))
         syndromes = self.xp.empty(planes.block_count, np.int32)
         arguments = self._block_arguments(planes, quantiser, syndromes)
         self._run("carrier_syndromes", planes, blocks_of, carriers, planes.block_count, *arguments, syndromes)
         return syndromes
 
     def add_carriers(self, planes: Planes, changes: Array) -> Planes:
-        _expect(changes.shape, (CARRIERS, planes.block_count))
+        expect(changes.shape, (CARRIERS, planes.block_count))
         changed = Planes(planes.data.copy(), planes.layout)
         self._run("add_carriers", changed, blocks_of, changed.data, planes.block_count, changes)
         return changed
@@ -188,19 +188,19 @@ class CompiledBackend(Backend):
         return votes
 
     def wrong_blocks(self, words: Array, carried: Array, targets: Array) -> Array:
-        _expect((words.shape, carried.shape), (targets.shape, targets.shape))
+        expect((words.shape, carried.shape), (targets.shape, targets.shape))
         wrong = self.xp.empty(-(-len(targets) // 8), np.uint8)
         self.step("wrong_blocks", 1, len(wrong), words, carried, targets, len(targets), wrong)
         return wrong
 
     def correct_words(self, soft: Array) -> Array:
-        _expect(soft.shape[-1], SLOTS)
+        expect(soft.shape[-1], SLOTS)
         words = self.xp.empty((*soft.shape[:-1], 2), np.uint64)
         self.step("correct_words", soft.size // SLOTS, THREADS, soft, _decoder().on(self.xp), words)
         return words
 
     def chase_words(self, soft: Array, orders: Array, listed: int, doubtful: int) -> Array:
-        _expect((soft.shape[1:], orders.shape), ((SLOTS,), (len(soft), PILOT)))
+        expect((soft.shape[1:], orders.shape), ((SLOTS,), (len(soft), PILOT)))
         words = self.xp.empty((len(soft), 1 << listed, 3), np.uint64)
         self.step("chase_words", len(soft), 1 << listed, soft, orders, listed, doubtful, _decoder().on(self.xp), words)
         return words
@@ -213,8 +213,8 @@ class CompiledBackend(Backend):
 
     def warp(self, planes: Planes, meshes: np.ndarray, shapes: Sequence[Shape]) -> Planes:
         side = meshes.shape[1]
-        _expect((meshes.shape, len(planes)), ((len(shapes), side, side, 2), len(shapes)))
-        _expect(max(map(max, shapes)) <= MESH * (side - 1), True)
+        expect((meshes.shape, len(planes)), ((len(shapes), side, side, 2), len(shapes)))
+        expect(max(map(max, shapes)) <= MESH * (side - 1), True)
         warped, table = self.empty(shapes), self.upload_table(planes.table)
         self._run("warp", warped, runs_of(1), warped.data, table, planes.data, side, self.upload(meshes))
         return warped
@@ -229,21 +229,21 @@ class CompiledBackend(Backend):
         return tiles
 
     def on_canvas(self, planes: Planes, canvas: Shape) -> Array:
-        _expect(bool((planes.table[:, 2:0:-1] <= canvas).all()), True)
+        expect(bool((planes.table[:, 2:0:-1] <= canvas).all()), True)
         canvases = self.xp.zeros((len(planes), *canvas), np.float32)
         self._run("on_canvas", planes, spans_of(8), planes.data, *canvas, canvases)
         return canvases
 
     def fingerprints(self, working: Planes, seeds: np.ndarray) -> Planes:
-        _expect(seeds.shape, (len(working), 3))
+        expect(seeds.shape, (len(working), 3))
         nodes = self.empty(node_shapes(working), np.int16)
         self._run("fingerprints", nodes, spans_of(32), self.upload(seeds), nodes.data)
         return nodes
 
     def add_tiles(self, planes: Planes, sizings: np.ndarray, tiles: Array, nodes: Planes, gains: Planes) -> Planes:
-        _expect(np.array_equal(nodes.table, gains.table), True)
-        _expect((tiles.shape, sizings.shape), ((len(planes), TILE, TILE), (len(planes), 2)))
-        _expect(bool((nodes.table[:, 1:3] > planes.table[:, 1:3] // sizings[:, :1] // 4 + 2).all()), True)
+        expect(np.array_equal(nodes.table, gains.table), True)
+        expect((tiles.shape, sizings.shape), ((len(planes), TILE, TILE), (len(planes), 2)))
+        expect(bool((nodes.table[:, 1:3] > planes.table[:, 1:3] // sizings[:, :1] // 4 + 2).all()), True)
         self._add_tiles(planes, sizings, tiles, nodes, gains, (marked := self._like(planes)).data)
         return marked
 
@@ -260,7 +260,7 @@ class CompiledBackend(Backend):
 
     def plan_tiles(self, keyed: Table, survey: Survey, limits: np.ndarray, words: np.ndarray) -> tuple[Array, Array]:
         xp, count = self.xp, len(survey.tiles)
-        _expect((limits.shape, words.shape), ((count, 3 + FREQUENCIES + SLOTS), (count, PILOT)))
+        expect((limits.shape, words.shape), ((count, 3 + FREQUENCIES + SLOTS), (count, PILOT)))
         tiles, notes = xp.empty((count, TILE, TILE), np.int16), xp.empty((count, SLOTS + 4), np.int64)
         picture = self._chips(survey.tiles), survey.sums
         mark = keyed.on(xp), self.upload(limits), self.upload(words), _BY_FREQUENCY.on(xp)
@@ -268,21 +268,21 @@ class CompiledBackend(Backend):
         return tiles, notes
 
     def align_tiles(self, tiles: Array, pilots: Table, hints: np.ndarray) -> Array:
-        _expect((tiles.shape[2:], hints.shape), ((TILE, TILE), (len(tiles), 3)))
+        expect((tiles.shape[2:], hints.shape), ((TILE, TILE), (len(tiles), 3)))
         xp, alignments = self.xp, self.xp.empty((len(tiles), 4), np.float32)
         tables = FOURIER.on(xp), pilots.on(xp), self.upload(hints)
         self.step("align_tiles", len(tiles), THREADS, tiles, tiles.shape[1], *tables, alignments)
         return alignments
 
     def upright_tiles(self, tiles: Array, gains: np.ndarray, orientations: np.ndarray) -> Array:
-        _expect((tiles.shape, gains.shape), ((len(orientations), 4, TILE, TILE), (len(tiles), BINS, 2)))
+        expect((tiles.shape, gains.shape), ((len(orientations), 4, TILE, TILE), (len(tiles), BINS, 2)))
         turned = self.xp.empty(tiles.shape, np.float32)
         tables = FOURIER.on(self.xp), self.upload(gains), self.upload(orientations)
         self.step("upright_tiles", 2 * len(tiles), THREADS, tiles, *tables, turned)
         return turned
 
     def equalise_tiles(self, tiles: Array, patterns: Table) -> tuple[Array, Array]:
-        _expect(tiles.shape[2:], (TILE, TILE))
+        expect(tiles.shape[2:], (TILE, TILE))
         xp, count = self.xp, len(tiles)
         bands, matched, soft = (xp.empty((count, *each), np.float32) for each in ((BINS, 2), (BINS, 2), (SLOTS,)))
         self.step("tile_spectra", count, THREADS, tiles, tiles.shape[1], FOURIER.on(xp), bands)
@@ -290,7 +290,7 @@ class CompiledBackend(Backend):
         return soft, matched
 
     def match_patches(self, residuals: Planes, grid: Shape, patterns: Array, reach: int) -> Array:
-        _expect((patterns.shape, 0 <= reach < TILE // 2), ((len(residuals), BINS, 2), True))
+        expect((patterns.shape, 0 <= reach < TILE // 2), ((len(residuals), BINS, 2), True))
         down, pairs = grid[0], -(-grid[1] // 2)
         matches = self.xp.zeros((len(residuals), down, 2 * pairs, (2 * reach + 1) ** 2 + 1), np.float32)
         planes = self.upload_table(residuals.table), residuals.data, down, pairs
@@ -299,7 +299,7 @@ class CompiledBackend(Backend):
         return matches[:, :, : grid[1]]
 
     def texture_residuals(self, planes: Planes, inverses: np.ndarray) -> Planes:
-        _expect(inverses.shape, (len(planes), TEXTURES, WINDOW**2, WINDOW**2))
+        expect(inverses.shape, (len(planes), TEXTURES, WINDOW**2, WINDOW**2))
         down, across = (-(-np.max(planes.shapes, axis=0) // REGION)).tolist()
         out, table = self._like(planes), self.upload_table(planes.table)
         arguments = table, planes.data, down, across, self.upload(inverses), out.data
@@ -313,7 +313,7 @@ class CompiledBackend(Backend):
 
     def flatten_spectra(self, spectra: Array, passband: Table) -> Array:
         down, across = (side // SPECTRUM_CELL for side in spectra.shape[1:])
-        _expect((spectra.shape[1:], passband.host.shape), ((down * SPECTRUM_CELL, across * SPECTRUM_CELL),) * 2)
+        expect((spectra.shape[1:], passband.host.shape), ((down * SPECTRUM_CELL, across * SPECTRUM_CELL),) * 2)
         xp = self.xp
         sums, powers = xp.empty((len(spectra), 2, down, across), np.float32), xp.empty(spectra.shape, np.float32)
         arguments = spectra.view(np.float32), down, across, passband.on(xp), sums, powers
@@ -321,14 +321,14 @@ class CompiledBackend(Backend):
         return powers
 
     def best_lattices(self, lags: Array, bounds: np.ndarray) -> Array:
-        _expect((bounds.shape, lags.shape[1] >= 16 and lags.shape[2] >= 32), ((len(lags), 7), True))
+        expect((bounds.shape, lags.shape[1] >= 16 and lags.shape[2] >= 32), ((len(lags), 7), True))
         lattices = self.xp.empty((len(lags), CLIMBED, 5), np.float32)
         tables = self.upload(bounds), GUESSES.on(self.xp)
         self.step("best_lattices", len(lags), THREADS, lags, *lags.shape[1:], *tables, lattices)
         return lattices
 
     def _chips(self, tiles: Array) -> Array:
-        _expect(tiles.shape[-2:], (TILE, TILE))
+        expect(tiles.shape[-2:], (TILE, TILE))
         chips = self.xp.empty((tiles.size // TILE**2, CHIPS), np.int64)
         self.step("tile_chips", len(chips), THREADS, tiles, _BY_PIXEL.on(self.xp), chips)
         return chips
@@ -338,7 +338,7 @@ class CompiledBackend(Backend):
 
     def _block_arguments(self, planes: Planes, quantiser: Quantiser, targets: Array) -> tuple[Any, ...]:
         code, dither, steps = quantiser
-        _expect((targets.shape, steps.shape), ((planes.block_count,), (len(planes), 2)))
+        expect((targets.shape, steps.shape), ((planes.block_count,), (len(planes), 2)))
         return code.n, self.upload_table(steps), dither.on(self.xp), code.columns.on(self.xp)
 
 
@@ -350,6 +350,6 @@ def _decoder() -> Table:
     return Table(np.concatenate([code.columns.host, [0], *(table.host.ravel() for table in tables)]))
 
 
-def _expect(given: object, expected: object) -> None:
+def expect(given: object, expected: object) -> None:
     if given != expected:
         raise ValueError(f"a kernel was given shapes {given}, not {expected}")

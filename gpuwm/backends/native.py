@@ -10,13 +10,13 @@ import numpy as np
 
 from gpuwm.arrays import Table
 from gpuwm.backends.base import Quantiser, Stack, Survey, node_shapes
-from gpuwm.backends.compiled import CompiledBackend, Threads, blocks_of
+from gpuwm.backends.compiled import CompiledBackend, Threads, blocks_of, expect
 from gpuwm.backends.declarations import declared_kernels, inlined_source
 from gpuwm.backends.libraries import cpu_levels, load_library
-from gpuwm.backends.planes import Planes
+from gpuwm.backends.planes import Planes, Shape
 from gpuwm.backends.tables import TILE
 
-SOURCES = ("cpu/message.cpp", "cpu/identity.cpp", "cpu/colour.cpp", "cpu/steps.cpp")
+SOURCES = ("cpu/message.cpp", "cpu/identity.cpp", "cpu/colour.cpp", "cpu/steps.cpp", "cpu/transforms.cpp")
 
 
 class NativeBackend(CompiledBackend):
@@ -56,6 +56,20 @@ class NativeBackend(CompiledBackend):
         marked = Planes(planes.data.copy(), planes.layout)
         return self._write_blocks(planes, quantiser, targets, by_syndrome, marked, blocks_of)
 
+    def plane_spectra(self, residuals: Planes, canvas: Shape, columns: int) -> np.ndarray:
+        expect(bool((residuals.table[:, 2:0:-1] <= canvas).all()) and _can_transform(canvas, columns), True)
+        spectra = np.empty((len(residuals), canvas[0], columns), np.complex64)
+        self._run("plane_spectra", residuals, blocks_of, residuals.data, *canvas, columns, spectra.view(np.float32))
+        return spectra
+
+    def plane_lags(self, powers: np.ndarray, width: int, down: int) -> np.ndarray:
+        count, height, columns = powers.shape
+        expect(2 * down <= height and _can_transform((height, width), columns), True)
+        lags = np.empty((count, down, width), np.float32)
+        if self._call("plane_lags", count, down, *self._checked("plane_lags", (powers, height, width, columns, lags))):
+            raise MemoryError
+        return lags
+
     def fold(self, planes: Planes, parts: int = 1) -> np.ndarray:
         tiles = np.zeros((len(planes), parts, TILE, TILE), np.int32)
         self._run("fold", planes, blocks_of, planes.data, parts, tiles)
@@ -71,3 +85,8 @@ class NativeBackend(CompiledBackend):
         self, planes: Planes, sizings: np.ndarray, tiles: np.ndarray, nodes: Planes, gains: Planes, out: np.ndarray
     ) -> None:
         self._run("add_tiles", planes, blocks_of, planes.data, sizings, tiles, nodes.table, nodes.data, gains.data, out)
+
+
+def _can_transform(canvas: Shape, columns: int) -> bool:
+    """A side that divides a high power of 210 has no prime factors but 2, 3, 5 and 7."""
+    return 2 * columns <= canvas[1] and not any(pow(210, 32, side) for side in canvas)

@@ -209,7 +209,11 @@ def _lattice(backend: Backend, planes: Planes, random: np.random.Generator, thor
     bounds = np.array([(90, 70, 1, 0, 2, 48, 2.6), (90, 70, 0.8, 20, 9, 6, 1.6)], np.float32)
     yield "best_lattices", backend.best_lattices(backend.upload(lags), bounds)
     yield "matrix product", backend.upload(bounds) @ backend.upload(random.standard_normal((7, 8), np.float32))
-    yield "FFT", backend.fft.rfft(backend.upload(random.standard_normal((4, 64), np.float32)))
+    for canvas, columns in (((48, 80), 40), ((112, 90), 24))[: 2 if thorough else 1]:
+        spectra = backend.plane_spectra(planes.subset([0]), canvas, columns)
+        yield "plane_spectra", backend.upload(backend.download(spectra) / 100)
+        powers = backend.upload(99 * random.standard_normal((2, canvas[0], columns), np.float32))
+        yield "plane_lags", backend.plane_lags(powers, canvas[1], 21)
 
 
 def _jpeg(backend: Backend, planes: Planes, random: np.random.Generator, thorough: bool) -> Results:

@@ -74,6 +74,9 @@ class Picture(ABC):
         """Tell whether the headers alone show that it is no annotation."""
         return False
 
+    def has_transparency(self) -> bool:
+        return False
+
     @abstractmethod
     def peek(self) -> np.ndarray:
         """Return (height, width, colours) samples, to judge what the picture is."""
@@ -145,8 +148,12 @@ class PixelPicture(Picture):
             self.quieter_mix = quietest_mix(raster.samples[..., :3])
         self.backdrop = Backdrop.of(raster, out) if self._extra_is_alpha else None
 
+    def has_transparency(self) -> bool:
+        raster = self._decoded = self._decoded or self.decode()
+        return self._extra_is_alpha and raster.has_alpha and not raster.samples[..., raster.colours].all()
+
     def peek(self) -> np.ndarray:
-        raster = self._decoded = self.decode()
+        raster = self._decoded = self._decoded or self.decode()
         colours = raster.samples[..., : raster.colours]
         is_all_alpha = raster.has_alpha and (colours[::4, ::4] == colours[0, 0]).all()
         return raster.samples[..., raster.colours, None] if is_all_alpha else colours

@@ -41,9 +41,11 @@ class Screened(NamedTuple):
 PHOTO = Screened()
 
 
-def screened(picture: Picture, clues: Clues | None) -> Screened:
+def screened(picture: Picture, clues: Clues | None, is_small: bool = False) -> Screened:
     if clues is None or not clues.may_be_annotation:
         return PHOTO
+    if is_small and picture.has_transparency():
+        return Screened(PictureError("it seems to be an icon: small, with transparent parts", cause=causes.ANNOTATION))
     if not clues.word and not clues.jpeg_beside and picture.is_plainly_a_photo():
         return PHOTO
     lossy = picture.lossy and picture.format != "gif"

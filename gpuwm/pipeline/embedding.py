@@ -68,6 +68,10 @@ class Embedder:
         if self.settings.payload:
             check_fit(shape, self.settings.payload, self.settings.scheme)
 
+    def is_small(self, shape: Shape) -> bool:
+        """Tell whether such a picture gets the fingerprint alone from the start."""
+        return self.settings.small and small.is_small(shape)
+
     def mark(
         self,
         batch: PictureBatch,
@@ -82,7 +86,7 @@ class Embedder:
         batch.begin_copy()
         if not (values and self.settings.small):
             return self._mark_in_full(batch, list(labels), labels, values, known)
-        large = [member for member in labels if not small.is_small(batch.shapes[member])]
+        large = [member for member in labels if not self.is_small(batch.shapes[member])]
         outcomes = self._mark_in_full(batch, large, labels, values, known) if large else {}
         if rest := [member for member in labels if member not in outcomes or isinstance(outcomes[member], MarkNotHeld)]:
             tried = small.mark_small(self._attempts.id_mark, batch, rest, values, self.settings.strength, self._floor)

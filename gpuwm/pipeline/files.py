@@ -48,7 +48,10 @@ def mark_files(embedder: Embedder, files: Sequence[FileToMark], streams: int = 1
 
 
 def _mark_batch(embedder: Embedder, files: list[FileToMark], pictures: list[Picture]) -> list[FileResult]:
-    verdicts = [screened(picture, file.clues) for file, picture in zip(files, pictures, strict=True)]
+    verdicts = [
+        screened(picture, file.clues, embedder.is_small(picture.shape))
+        for file, picture in zip(files, pictures, strict=True)
+    ]
     tried = [place for place, verdict in enumerate(verdicts) if not verdict.refusal]
     copies: dict[int, list[Marked | PictureError]] = {}
     for place in tried:

@@ -144,7 +144,7 @@ class Index:
             wholes, features, middles = (each.of(leak) for each in nearest)
             in_part, whole = _by_features(*features, is_thorough), _by_whole(*wholes, is_thorough)
             efforts = dict.fromkeys(_by_whole(*middles, is_thorough) + whole, 0)
-            efforts |= dict.fromkeys(in_part + whole[:1], 1) | dict.fromkeys(in_part[:1], 2)
+            efforts |= dict.fromkeys(in_part + whole[:1], 1) | dict.fromkeys(in_part[:1] * is_thorough, 2)
             results.append({each: efforts[number] for number in efforts if (each := self._original("number", number))})
         return results
 

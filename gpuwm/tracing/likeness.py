@@ -16,7 +16,8 @@ _LOWEST = np.argsort(np.hypot(*np.mgrid[:_SIDE, :_SIDE]).ravel(), kind="stable")
 _SOURCE_PIXELS, _SOURCE_FEATURES = 30_000, 96
 # A leak may be a detail of its original, all of it, or a page on which that is small.
 _LEAK_PIXELS, _LEAK_FEATURES = (8_000, 30_000, 120_000), 130
-_QUICK_SHARE, _QUICK_FEATURES = 16, 60  # one pixel in so many, which costs about three times the decode
+_QUICK_SHARE, _QUICK_FEATURES = 32, 50  # one pixel in so many, which costs about three times the decode
+_LEAST_QUICK_PIXELS = 4_500
 _MOST_STRETCH = 6  # a strip gets the pixels and features of up to so many photos
 SMALL_SIDE = 128  # of an original that is also looked for at every shift
 _LEAST_FEATURED_SIDE = 48
@@ -56,10 +57,10 @@ def of_leak(luma: np.ndarray, thorough: bool = True) -> Likeness:
     middles = np.concatenate([_middles(each, _FARTHEST_SHIFT) for each in (thumbnails[0], thumbnails[0][:, ::-1])])
     if thorough:
         scales = dict.fromkeys((min(pixels, luma.size) for pixels in _LEAK_PIXELS), _LEAK_FEATURES)
-    elif (pixels := min(luma.size // _QUICK_SHARE, _LEAK_PIXELS[-1])) > _LEAK_PIXELS[1]:
+    elif (pixels := min(luma.size // _QUICK_SHARE, _LEAK_PIXELS[-1])) > 2 * _LEAK_PIXELS[0]:
         scales = {_LEAK_PIXELS[0]: _QUICK_FEATURES, pixels: _LEAK_FEATURES}
     else:
-        scales = {max(pixels, _LEAK_PIXELS[0]): _QUICK_FEATURES}
+        scales = {max(pixels, _LEAST_QUICK_PIXELS): _QUICK_FEATURES}
     bits = _bits(np.concatenate([features(luma, pixels, count).descriptors for pixels, count in scales.items()]))
     codes = np.packbits(np.concatenate([bits, mirrored(bits), *([inverted(bits)] if thorough else [])]), axis=1)
     return Likeness(np.concatenate([wholes, ~wholes]), codes, middles)
@@ -90,8 +91,10 @@ def inverted(descriptors: np.ndarray) -> np.ndarray:
 
 def content_box(luma: np.ndarray) -> tuple[int, int, int, int]:
     """Return left, top, right and bottom of what lies within plain borders."""
-    differs = np.abs(luma.astype(np.int16) - luma[0, 0]) > 12
-    rows, columns = (np.flatnonzero(differs.mean(axis=axis) > 0.05) for axis in (1, 0))
+    differs = cv2.bitwise_not(cv2.inRange(luma, float(luma[0, 0]) - 12, float(luma[0, 0]) + 12))
+    rows, columns = (
+        np.flatnonzero(cv2.reduce(differs, axis, cv2.REDUCE_AVG, dtype=cv2.CV_32F) > 0.05 * 255) for axis in (1, 0)
+    )
     if min(len(rows), len(columns)) < 8:
         return 0, 0, luma.shape[1], luma.shape[0]
     return columns[0], rows[0], columns[-1] + 1, rows[-1] + 1

@@ -308,31 +308,34 @@ EXPORT int reduce(i64 count, const Plane* targets, u8* reduced, const Plane* pla
 
 // Sources are at least 2x2.
 EXPORT int warp(i64 count, const Plane* targets, u8* warped, const Plane* planes, const u8* pixels, i64 side, const Place* meshes) {
-    for (i64 i = 0; i < count; i++) {
+    return for_each(count, [=](i64 i) {
         const Plane plane = planes[i], target = targets[i];
         const u8 *const source = pixels + plane.offset, *const next_row = source + plane.stride;
-        for (int row = 0; row < target.height; row++)
-            for (int column = 0; column < target.width; column += LANES) {
+        // Three passes over a row, since a vector that is loaded right after its lanes were stored must wait for them.
+        const int padded = (int(target.width) + LANES - 1) / LANES * LANES;
+        std::vector<int> places(padded), fractions(padded);
+        std::vector<u16> pairs(2 * padded);
+        std::vector<u8> out(padded);
+        for (int row = 0; row < target.height; row++) {
+            for (int column = 0; column < padded; column += LANES) {
                 const Span span = span_of(meshes + i * side * side, int(side), column, row);
                 const Lanes steps = lane_numbers() + column % MESH;
                 const Lanes x = along_span(span.first.x, span.last.x, steps), y = along_span(span.first.y, span.last.y, steps);
                 const Lanes left = x >> 8, top = y >> 8;
                 const Lanes inside = (left >= 0) & (left < int(plane.width - 1)) & (top >= 0) & (top < int(plane.height - 1));
-                int at[LANES];
-                narrow((top & inside) * int(plane.stride) + (left & inside), at);
-                u32 corners[LANES];
-                _Pragma("GCC unroll 1") for (int lane = 0; lane < LANES; lane++) {
-                    u16 upper, lower;
-                    std::memcpy(&upper, source + at[lane], 2), std::memcpy(&lower, next_row + at[lane], 2);
-                    corners[lane] = upper | u32(lower) << 16;
-                }
-                const Lanes four = widen(corners), levels = bilinear(four & 0xFFFF, four >> 16 & 0xFFFF, x & 255, y & 255);
-                u8 out[LANES];
-                narrow(inside ? levels : splat<Lanes>(OUTSIDE), out);
-                u8* to = warped + target.offset + row * target.stride + column;
-                if (column + LANES <= target.width) std::memcpy(to, out, LANES);
-                else std::memcpy(to, out, target.width - column);
+                narrow((top & inside) * int(plane.stride) + (left & inside), &places[column]);
+                narrow((x & 255) | (y & 255) << 8 | ~inside, &fractions[column]);
             }
-    }
-    return 0;
+            _Pragma("GCC unroll 4") for (int column = 0; column < padded; column++) {
+                std::memcpy(&pairs[2 * column], source + places[column], 2);
+                std::memcpy(&pairs[2 * column + 1], next_row + places[column], 2);
+            }
+            for (int column = 0; column < padded; column += LANES) {
+                const Lanes four = widen(reinterpret_cast<const u32*>(&pairs[2 * column])), parts = widen(&fractions[column]);
+                const Lanes levels = bilinear(four & 0xFFFF, four >> 16 & 0xFFFF, parts & 255, parts >> 8 & 255);
+                narrow(parts < 0 ? splat<Lanes>(OUTSIDE) : levels, &out[column]);
+            }
+            std::memcpy(warped + target.offset + row * target.stride, out.data(), target.width);
+        }
+    });
 }

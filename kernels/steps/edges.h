@@ -62,13 +62,13 @@ struct EdgeSearch {
         BARRIER();
     }
 
-    INLINE void sum_along_slopes() {
+    INLINE void sum_along_slopes(int steepest) {
         IN_TURNS(depth, EDGE_DEPTHS) {
             scores[depth] = 0;
             slopes[depth] = 0;
         }
         ROLLED
-        for (int slope = -EDGE_SLOPES; slope <= EDGE_SLOPES; slope++) {
+        for (int slope = -steepest; slope <= steepest; slope++) {
             IN_TURNS(depth, EDGE_DEPTHS) {
                 sums[depth] = 0;
             }
@@ -94,8 +94,9 @@ struct EdgeSearch {
 KERNEL straight_edges(i64 rows, i64 items, const Plane* planes, const u8* data, Edge* edges) {
     SHARED EdgeSearch search;
     EACH_ROW(row, rows, items) {
-        search.load(Side::of(planes[row / 4], data, int(row % 4)));
-        search.sum_along_slopes();
+        const Side side = Side::of(planes[row / 4], data, int(row % 4));
+        search.load(side);
+        search.sum_along_slopes(least(side.length / 9, EDGE_SLOPES));
         IN_TURNS(once, 1) {
             edges[row] = search.sharpest();
         }

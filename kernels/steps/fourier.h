@@ -104,27 +104,43 @@ struct Square {
         transform<true>(fourier);
     }
 
+    template <bool IS_INVERSE>
+    INLINE static void butterfly(Complex& first, Complex& second, const float* cosines, int angle) {
+        const Complex turn = {cosines[angle], cosines[(angle + 3 * TILE / 4) % TILE]};
+        const Complex other = IS_INVERSE ? second * turn : second;
+        const Complex difference = {first.real - other.real, first.imaginary - other.imaginary};
+        first = {first.real + other.real, first.imaginary + other.imaginary};
+        second = IS_INVERSE ? difference : difference * turn.conjugate();
+    }
+
+    // Each step takes four values through two levels of butterflies.
     template <bool IS_INVERSE> INLINE void transform_columns(const float* cosines) {
-        DOWN_COLUMNS(step, 6 * TILE / 2, x, TILE) {
-            const int level = IS_INVERSE ? step / (TILE / 2) : 5 - step / (TILE / 2);
+        constexpr int QUARTER = TILE / 4;
+        DOWN_COLUMNS(step, 3 * QUARTER, x, TILE) {
+            const int level = 2 * (IS_INVERSE ? step / QUARTER : 2 - step / QUARTER);
             const int phase = step & ((1 << level) - 1);
-            float* upper = values[2 * (step % (TILE / 2)) - phase];
-            float* lower = values[2 * (step % (TILE / 2)) - phase + (1 << level)];
-            const int angle = phase << (5 - level);
-            const Complex turn = {cosines[angle], cosines[(angle + 3 * TILE / 4) % TILE]};
-            const Complex first = {upper[x], upper[x + TILE]};
-            Complex second = {lower[x], lower[x + TILE]};
+            const int first = 4 * (step % QUARTER - phase) + phase;
+            const int angle = phase << (4 - level);
+            Complex four[4];
+            UNROLLED
+            for (int at = 0; at < 4; at++) {
+                four[at] = {values[first + (at << level)][x], values[first + (at << level)][x + TILE]};
+            }
             if (IS_INVERSE) {
-                second = second * turn;
+                butterfly<true>(four[0], four[1], cosines, 2 * angle);
+                butterfly<true>(four[2], four[3], cosines, 2 * angle);
             }
-            Complex difference = {first.real - second.real, first.imaginary - second.imaginary};
+            butterfly<IS_INVERSE>(four[0], four[2], cosines, angle);
+            butterfly<IS_INVERSE>(four[1], four[3], cosines, angle + QUARTER);
             if (!IS_INVERSE) {
-                difference = difference * turn.conjugate();
+                butterfly<false>(four[0], four[1], cosines, 2 * angle);
+                butterfly<false>(four[2], four[3], cosines, 2 * angle);
             }
-            upper[x] = first.real + second.real;
-            upper[x + TILE] = first.imaginary + second.imaginary;
-            lower[x] = difference.real;
-            lower[x + TILE] = difference.imaginary;
+            UNROLLED
+            for (int at = 0; at < 4; at++) {
+                values[first + (at << level)][x] = four[at].real;
+                values[first + (at << level)][x + TILE] = four[at].imaginary;
+            }
         }
         BARRIER();
     }

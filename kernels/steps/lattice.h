@@ -334,8 +334,9 @@ KERNEL best_lattices(i64 rows, i64 items, float* values, i64 height, i64 width, 
         search.find_peaks(lags);
         const int count = least(int(bounds.multiples), MULTIPLES / 2);
         IN_TURNS(number, GUESSES) {
+            const bool is_tried = number < GUESSES - SQUARES || count == MULTIPLES / 2;
             search.scores[number] =
-                lattice_score(lags, bounds, search.guess(number, *guesses), guesses->multiples, count);
+                !is_tried ? 0 : lattice_score(lags, bounds, search.guess(number, *guesses), guesses->multiples, count);
         }
         BARRIER();
         search.choose_distinct(*guesses);

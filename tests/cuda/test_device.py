@@ -87,6 +87,13 @@ def test_refolding_runs_on_the_device(monkeypatch):
     assert marker.extract(crop).id == marker.id_for()
 
 
+def test_small_pictures_get_the_same_bytes():
+    pictures = [np.asarray(photo("coffee", size)) for size in ((32, 32), (17, 40), (90, 64))]
+    pictures.append(encoded(photo("rocket", (64, 64)), "JPEG", quality=75))
+    ours, wanted = (Watermarker(KEY, small=True, backend=name).embed(pictures, "abcd") for name in ("cuda", "numpy"))
+    assert all(np.array_equal(*pair) for pair in zip(ours, wanted, strict=True))
+
+
 def test_a_turned_message_reads():
     marker = Watermarker(KEY, backend="cuda", message="sideways")
     assert marker.extract(np.rot90(marker.embed(stack(1)[0]))).message == "sideways"

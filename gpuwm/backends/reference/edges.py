@@ -26,7 +26,10 @@ def _left_edge(plane: np.ndarray) -> list[int]:
     sharpness[:, depth // 2 :] = 0
     padded = np.pad(sharpness, ((0, 0), (SLOPES, 0))).astype(np.uint8)
     stretches = np.lib.stride_tricks.sliding_window_view(padded, DEPTHS, axis=1)
-    sums = stretches[np.arange(LINES), SLOPES + _SHIFTS].sum(axis=1, dtype=np.int32)
+    steepest = min(length // 9, SLOPES)  # 18 degrees
+    sums = stretches[np.arange(LINES), SLOPES + _SHIFTS[SLOPES - steepest : SLOPES + steepest + 1]].sum(
+        axis=1, dtype=np.int32
+    )
     scores = sums.max(axis=0)
     best = int(scores.argmax())
-    return [scores[best], best, int(sums[:, best].argmax()) - SLOPES if scores[best] else 0]
+    return [scores[best], best, int(sums[:, best].argmax()) - steepest if scores[best] else 0]

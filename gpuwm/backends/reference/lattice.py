@@ -59,7 +59,8 @@ def best_lattices(wrapped: np.ndarray, bounds: np.ndarray) -> np.ndarray:
 
     peaks = _peaks(lags)
     pairs = peaks[np.transpose(np.triu_indices(_PAIRED, 1))]
-    squares = _SQUARES[:, None, None] * np.eye(2, dtype=np.float32)
+    # Upright squares of every size show only over many multiples.
+    squares = _SQUARES[:, None, None] * np.eye(2, dtype=np.float32) * (2 * len(multiples) >= len(_MULTIPLES))
     guesses = np.concatenate([pairs, (peaks @ _AS_BASES).reshape(-1, 2, 2), squares])
     scores = _scores(lags, bounds, guesses, multiples[: len(_MULTIPLES) // 2])
     if scores.max() < _NEAR_ENOUGH * least_score:

@@ -14,7 +14,7 @@ from gpuwm.backends.planes import Shape
 from gpuwm.backends.tables import MESH, TILE
 from gpuwm.marks.orientation import ORIENTATIONS, axes
 
-_LARGEST_VIEW = 1024  # pixels a side, after straightening
+LARGEST_VIEW = 1024  # pixels a side, after straightening
 _TURNED_AXES = [[complex(*step) for step in axes(orientation)] for orientation in ORIENTATIONS]
 _LEAST_DEPTH = 0.05  # a view may reach past the horizon
 _SLIVER = 0.01  # of a tile; so little of a picture is not worth a row of patches
@@ -44,12 +44,12 @@ class View(NamedTuple):
         return View(complex(factor, 0), complex(0, factor))
 
     @staticmethod
-    def straightened(right_edge: complex, down_edge: complex, shape: Shape) -> tuple[View, Shape]:
+    def straightened(right_edge: complex, down_edge: complex, shape: Shape, largest: int) -> tuple[View, Shape]:
         """Return the view in which the tile is square and 64 pixels again, and the size that it needs."""
         right, down, (height, width) = right_edge / TILE, down_edge / TILE, shape
         area = abs(_cross(right, down))
-        across = _view_side((width * abs(down.imag) + height * abs(down.real)) / area)
-        along = _view_side((width * abs(right.imag) + height * abs(right.real)) / area)
+        across = _view_side((width * abs(down.imag) + height * abs(down.real)) / area, largest)
+        along = _view_side((width * abs(right.imag) + height * abs(right.real)) / area, largest)
         return View(right, down, (complex(width, height) - across * right - along * down) / 2), (along, across)
 
     @property
@@ -172,12 +172,12 @@ def _cross(first: complex, second: complex) -> float:
     return first.real * second.imag - first.imag * second.real
 
 
-def _view_side(needed: float) -> int:
-    return int(min(max(needed, 8), _LARGEST_VIEW)) // 8 * 8
+def _view_side(needed: float, largest: int) -> int:
+    return int(min(max(needed, 8), largest)) // 8 * 8
 
 
 def _covering_tiles(corners: list[float], start: float) -> tuple[int, int]:
     """Along one axis, return the first tile and their count."""
-    reach = _LARGEST_VIEW / TILE / 2 - 1
+    reach = LARGEST_VIEW / TILE / 2 - 1
     first = math.floor(max(min(corners) + _SLIVER, start - reach))
     return first, max(math.ceil(min(max(corners) - _SLIVER, start + reach)) - first, 1)

@@ -73,12 +73,8 @@ def _passband(canvas: Shape, is_small: bool) -> Table:
 
 def _autocorrelations(backend: Backend, planes: Planes, canvas: Shape, passband: Table) -> Array:
     """Return lags from 0 down, which wrap around across."""
-    fft = backend.fft
-    spectra = fft.fft(fft.rfft(backend.on_canvas(planes, canvas), axis=2)[..., : passband.host.shape[1]], axis=1)
-    powers = backend.flatten_spectra(backend.xp.ascontiguousarray(spectra), passband)
-    rows = fft.ihfft(powers, axis=1)[:, : min(LAG_REACH, canvas[0] // 2 - 1) + 1]
-    rows[..., 0] = rows[..., 0].real  # cuFFT leaves the result open otherwise
-    return backend.xp.ascontiguousarray(fft.irfft(rows, n=canvas[1], axis=2))
+    powers = backend.flatten_spectra(backend.plane_spectra(planes, canvas, passband.host.shape[1]), passband)
+    return backend.plane_lags(powers, canvas[1], min(LAG_REACH + 1, canvas[0] // 2))
 
 
 @lru_cache(1024)

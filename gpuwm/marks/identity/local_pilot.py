@@ -20,6 +20,7 @@ from gpuwm.marks.identity.align import pilot_bands
 from gpuwm.marks.identity.tile import Tile
 
 _REACH = 5  # pixels
+_MOST_MISSING = TILE // 4  # of a last patch
 _MOST_TILES = 12  # a side
 
 
@@ -34,7 +35,7 @@ def find_local_pilots(backend: Backend, tile: Tile, residuals: Planes) -> dict[i
     if not (rows := [row for row, shape in enumerate(residuals.shapes) if min(shape) >= 2 * TILE]):
         return {}
     planes = residuals.subset(rows)
-    down, across = np.minimum(-(-np.max(planes.shapes, axis=0) // TILE), _MOST_TILES).tolist()
+    down, across = np.minimum((np.max(planes.shapes, axis=0) + _MOST_MISSING) // TILE, _MOST_TILES).tolist()
     pilots = _pilot(tile).on(backend.xp)[None].repeat(len(rows), axis=0)
     strengths = _window_strengths(backend, backend.match_patches(planes, (down, across), pilots, _REACH))
     flat = strengths.reshape(len(rows), -1)

@@ -16,7 +16,7 @@ from gpuwm.backends.tables import TILE
 from gpuwm.marks.identity import refolding, thresholds, windows
 from gpuwm.marks.identity.decoding import FAIR_LIST, LONG_LIST, Decoder
 from gpuwm.marks.identity.equaliser import equalised
-from gpuwm.marks.identity.geometry import View, meshes_of
+from gpuwm.marks.identity.geometry import LARGEST_VIEW, View, meshes_of
 from gpuwm.marks.identity.lattice import Lattice, find_lattices
 from gpuwm.marks.identity.leads import Lead, ReadState
 from gpuwm.marks.identity.local_pilot import find_local_pilots
@@ -31,6 +31,7 @@ from gpuwm.marks.identity.writer import to_working_size
 
 _MOST_WINDOWS, _MOST_LATTICES = 3, 3  # of a picture's small windows, and of each window, that are straightened
 _SMALL_TILE = 32  # pixels; little of its pilot is left
+_VIEW_OF_SMALL_TILE = 512  # a JPEG's grid gives many such lattices, and a true one seldom has more repeats
 _WINDOW_RADIUS, _LOCAL_RADIUS = 1.7 * TILE, 1.1 * TILE  # the corners of a small window, and of a local pilot's
 _LEAST_PIECED = 150_000  # pixels
 _REFOLDING_ROUNDS = 2
@@ -43,6 +44,15 @@ class Batch:
         self.backend, self.tile, self.planes, self.decoder = backend, tile, planes, Decoder(backend, tile)
         self.working, self.factors = to_working_size(backend, planes)
         self.states = [ReadState(scan) for scan in scans]
+        self._residuals: Planes | None = None
+        self._residual_rows: dict[int, int] = {}
+
+    def residuals(self, pictures: Sequence[int]) -> Planes:
+        """At the working size. Later stages ask for some of those that an earlier one did."""
+        if self._residuals is None or not self._residual_rows.keys() >= set(pictures):
+            self._residuals = self.backend.residuals(self.working.subset(pictures))
+            self._residual_rows = {picture: row for row, picture in enumerate(pictures)}
+        return self._residuals.subset([self._residual_rows[picture] for picture in pictures])
 
     def unscaled(self, pictures: Sequence[int]) -> list[Lead]:
         return [Lead(picture, self.states[picture], View.reduced(self.factors[picture])) for picture in pictures]
@@ -74,8 +84,7 @@ def in_place(batch: Batch, pictures: list[int]) -> None:
 
 
 def shifted(batch: Batch, pictures: list[int]) -> None:
-    residuals = batch.backend.residuals(batch.working.subset(pictures))
-    batch.decoder.read_aligned(batch.unscaled(pictures), batch.backend.fold_residuals(residuals))
+    batch.decoder.read_aligned(batch.unscaled(pictures), batch.backend.fold_residuals(batch.residuals(pictures)))
 
 
 def by_lattice(batch: Batch, pictures: list[int]) -> None:
@@ -112,8 +121,7 @@ def at_other_sizes(batch: Batch, pictures: list[int]) -> None:
 
 
 def by_local_pilot(batch: Batch, pictures: list[int]) -> None:
-    residuals = batch.backend.residuals(batch.working.subset(pictures))
-    for row, pilot in find_local_pilots(batch.backend, batch.tile, residuals).items():
+    for row, pilot in find_local_pilots(batch.backend, batch.tile, batch.residuals(pictures)).items():
         (lead,) = batch.unscaled([pictures[row]])
         lead.view, lead.middle = lead.view.upright(0, pilot.shift), batch.factors[lead.picture] * pilot.middle
         lead.radius, lead.is_local = _LOCAL_RADIUS, True
@@ -192,7 +200,8 @@ def _candidates(
 
 def _candidate(picture: int, state: ReadState, window: SearchWindow, lattice: Lattice) -> _Candidate:
     right, down = lattice.right * window.factor, lattice.down * window.factor
-    view, shape = View.straightened(right, down, window.shape)
+    is_tiny = max(abs(right), abs(down)) <= _SMALL_TILE
+    view, shape = View.straightened(right, down, window.shape, _VIEW_OF_SMALL_TILE if is_tiny else LARGEST_VIEW)
     corner = complex(window.left, window.top)
     lead = Lead(picture, state, view.moved(corner), middle=corner + complex(*window.shape[::-1]) / 2)
     is_upright_square = max(abs(right.imag), abs(down.real), abs(right.real - down.imag)) < 0.3 * window.factor

@@ -5,22 +5,22 @@ edited pictures it wins or loses. Each stands where a lower value wins next to n
 """
 
 # The pilot's peak, in standard deviations. Chance gives about 4.3, and a mark that just decodes 6.
-PILOT_TO_DECODE = 4.4
+PILOT_TO_DECODE = 4.5
 PILOT_TO_TRACK = 5.6
 LOCAL_PILOT = 4.3  # within a few pixels of its own place; chance gives about 3.3
 
 # A lattice's score, in standard deviations of an unmarked autocorrelation.
-LATTICE = 5.0
+LATTICE = 5.3
 LATTICE_IF_SMALL = 3.5
-LATTICE_IN_WINDOW = 3.6
+LATTICE_IN_WINDOW = 3.4
 RUNNER_UP = 1.2  # times those, for one that is not its window's best
 STRONG_LATTICE = 1.5  # times those; then any pilot will do
 MISLEADING_LATTICE = 15.0  # if that reads as nothing, it may be a collage, or something else repeats, such as text
 
-OUTLINE = 0.34  # the sharpness of the third sharpest of its four edges, where 1 is a high step between flat areas
+OUTLINE = 0.36  # the sharpness of the third sharpest of its four edges, where 1 is a high step between flat areas
 
 # The mean size of the soft bits.
 SURENESS_TO_LIST = 1.2
 SURENESS_TO_TRACK = 1.5
 SURENESS_TO_REFOLD = 1.6
-TRACKING_BIAS = 1.2  # its fit to noise makes a stranger's lead seem so much surer
+TRACKING_BIAS = 1.6  # its fit to noise makes a stranger's lead seem so much surer

@@ -13,7 +13,7 @@ from gpuwm.marks.identity.writer import reduction
 LEAST_SIDE, _MOST_PIXELS = 40, 400_000  # after reducing
 _SMALL = 120_000  # pixels. A larger picture is searched at half its working size, which is quicker and no worse.
 _WINDOW = 176  # so small a part is near enough to affine, even in strong perspective
-_WINDOW_PLACES = (0, 0.5, 1)  # out to the edges, since the tile shows best in a calm sky or background
+_NEAREST_WINDOWS = 0.45  # of their side; nearer ones show little that is new
 
 
 class SearchWindow(NamedTuple):
@@ -47,10 +47,8 @@ def small_windows(shape: Shape) -> list[SearchWindow]:
         return []
     usual, wanted = reduction(shape), LatticeLimits(20, thresholds.LATTICE_IN_WINDOW, multiples=6, most_stretch=1.6)
     height, width = (min(side, _WINDOW * usual) for side in shape)
-    tops, lefts = ({round(at * spare) for at in _WINDOW_PLACES} for spare in (shape[0] - height, shape[1] - width))
-    return _searchable(
-        [SearchWindow(2 * usual, (height, width), wanted, left, top) for top in sorted(tops) for left in sorted(lefts)]
-    )
+    tops, lefts = _places(shape[0], height), _places(shape[1], width)
+    return _searchable([SearchWindow(2 * usual, (height, width), wanted, left, top) for top in tops for left in lefts])
 
 
 def parts(shape: Shape, share: int) -> list[SearchWindow]:
@@ -61,6 +59,12 @@ def parts(shape: Shape, share: int) -> list[SearchWindow]:
     return _searchable(
         [SearchWindow(factor, part, wanted, spare[1] * x // 2, spare[0] * y // 2) for y in places for x in places]
     )
+
+
+def _places(length: int, window: int) -> list[int]:
+    """Out to the edges, since the tile shows best in a calm sky or background."""
+    spare = length - window
+    return sorted({0, spare, *([spare // 2] if spare // 2 >= _NEAREST_WINDOWS * window else [])})
 
 
 def _middle(shape: Shape, factor: int) -> SearchWindow:
