@@ -10,11 +10,13 @@
 #define ROLLED _Pragma("unroll 1")
 #define SIDE_BY_SIDE UNROLLED
 #define IN_FOURS _Pragma("unroll 4")
+#define IN_LONG_RUNS _Pragma("unroll 32")  // so that many loads are under way at once
 #else
 #define INLINE inline __attribute__((always_inline))
 #define UNROLLED _Pragma("GCC unroll 64")
 #define ROLLED
 #define IN_FOURS
+#define IN_LONG_RUNS
 #define SIDE_BY_SIDE _Pragma("GCC unroll 1")  // left whole, the loop becomes vectors
 #endif
 
@@ -49,7 +51,7 @@ template <class V> INLINE V rounded_shift(V a, int bits) { return (a + (1 << (bi
 
 template <class Value> INLINE float sum_of(int count, Value value) {
     float sum = 0;
-    IN_FOURS
+    IN_LONG_RUNS
     for (int i = 0; i < count; i++) {
         sum += value(i);
     }
@@ -60,7 +62,7 @@ template <class Value> INLINE float sum_of(int count, Value value) {
 template <class T> INLINE int highest_of(int count, const T* values) {
     int best = 0;
     T highest = values[0];
-    IN_FOURS
+    IN_LONG_RUNS
     for (int i = 1; i < count; i++) {
         best = values[i] > highest ? i : best;
         highest = most(highest, values[i]);

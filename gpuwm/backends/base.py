@@ -43,12 +43,6 @@ class Backend(ABC):
     is_exclusive = False  # whether a device takes one process only
     cpu_level: str | None = None  # of the native code that it uses; by default, the best
 
-    @property
-    def fft(self) -> Any:
-        import scipy.fft
-
-        return scipy.fft
-
     def stream(self, device: int = 0) -> AbstractContextManager[None]:
         """Give the calling thread a device and a stream of its own."""
         return nullcontext()
@@ -56,17 +50,6 @@ class Backend(ABC):
     def batch_pixels(self, streams: int = 1) -> int:
         """How many pixels a batch should have when `streams` batches share the device."""
         return 6_000_000
-
-    def plane_spectra(self, residuals: Planes, canvas: Shape, columns: int) -> Array:
-        """Return the first columns of each plane's FFT, as `on_canvas` lays it out."""
-        across = self.fft.rfft(self.on_canvas(residuals, canvas), axis=2)
-        return self.xp.ascontiguousarray(self.fft.fft(across[..., :columns], axis=1))
-
-    def plane_lags(self, powers: Array, width: int, down: int) -> Array:
-        """Return the first rows of the inverse FFT of such columns, which are real."""
-        rows = self.fft.ihfft(powers, axis=1)[:, :down]
-        rows[..., 0] = rows[..., 0].real  # cuFFT leaves the result open otherwise
-        return self.xp.ascontiguousarray(self.fft.irfft(rows, n=width, axis=2))
 
     def transform_pixels(self) -> int:
         """How many pixels to take through an FFT at once. A CPU does best on what fits its cache."""
@@ -284,6 +267,14 @@ class Backend(ABC):
     @abstractmethod
     def straight_edges(self, planes: Planes) -> Array:
         """Return an `Edge` for each side of each plane; see kernels/steps/edges.h."""
+
+    @abstractmethod
+    def plane_spectra(self, residuals: Planes, canvas: Shape, columns: int) -> Array:
+        """Return the first columns of each plane's FFT, as `on_canvas` lays it out."""
+
+    @abstractmethod
+    def plane_lags(self, powers: Array, width: int, down: int) -> Array:
+        """Return the first rows of the inverse FFT of the power of such columns. It does not divide."""
 
     @abstractmethod
     def flatten_spectra(self, spectra: Array, passband: Table) -> Array:

@@ -228,9 +228,9 @@ class CompiledBackend(Backend):
         self._run("fold_residuals", planes, tile_runs(4), planes.data, tiles)
         return tiles
 
-    def on_canvas(self, planes: Planes, canvas: Shape) -> Array:
+    def on_canvas(self, planes: Planes, canvas: Shape, least_count: int = 0) -> Array:
         expect(bool((planes.table[:, 2:0:-1] <= canvas).all()), True)
-        canvases = self.xp.zeros((len(planes), *canvas), np.float32)
+        canvases = self.xp.zeros((max(len(planes), least_count), *canvas), np.float32)
         self._run("on_canvas", planes, spans_of(8), planes.data, *canvas, canvases)
         return canvases
 

@@ -12,13 +12,13 @@ import tempfile
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache, cached_property, lru_cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import numpy as np
 
 from gpuwm.arrays import Array, Table
-from gpuwm.backends import selftest
+from gpuwm.backends import cuda_fft, selftest
 from gpuwm.backends.base import Quantiser, Stack, Survey, node_shapes, wall_clock
 from gpuwm.backends.compiled import (
     THREADS,
@@ -27,7 +27,6 @@ from gpuwm.backends.compiled import (
     runs_of,
     spans_of,
 )
-from gpuwm.backends.cuda_fft import DeviceFft
 from gpuwm.backends.cuda_jpeg import DeviceJpegs
 from gpuwm.backends.declarations import declared_kernels, inlined_source
 from gpuwm.backends.jpeg import DecodedJpegs, JpegHeader, JpegLibrary
@@ -105,9 +104,12 @@ class CudaBackend(CompiledBackend):
         if wrong:
             raise GpuwmError(f"on this device it differs from numpy in {', '.join(wrong)}; please report that")
 
-    @cached_property
-    def fft(self) -> Any:
-        return DeviceFft(self.xp)
+    def plane_spectra(self, residuals: Planes, canvas: Shape, columns: int) -> Array:
+        canvases = self.on_canvas(residuals, canvas, cuda_fft.padded_count(len(residuals), canvas))
+        return self.xp.ascontiguousarray(cuda_fft.library(self.xp).rfft2(canvases)[: len(residuals), :, :columns])
+
+    def plane_lags(self, powers: Array, width: int, down: int) -> Array:
+        return cuda_fft.inverse(self.xp, powers, width, down)
 
     def transform_shape(self, least: Shape) -> Shape:
         """Fewer shapes make fewer plans and launches, which cost more than the padding does."""
@@ -118,7 +120,7 @@ class CudaBackend(CompiledBackend):
     def release_memory(self, all_of_it: bool = True) -> None:
         pool = self.xp.get_default_memory_pool()
         if all_of_it or pool.free_bytes() > _memory_cap():
-            self.fft.forget_plans()
+            self.xp.fft.config.get_plan_cache().clear()
             pool.free_all_blocks()
 
     @contextmanager

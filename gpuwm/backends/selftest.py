@@ -212,8 +212,8 @@ def _lattice(backend: Backend, planes: Planes, random: np.random.Generator, thor
     for canvas, columns in (((48, 80), 40), ((112, 90), 24))[: 2 if thorough else 1]:
         spectra = backend.plane_spectra(planes.subset([0]), canvas, columns)
         yield "plane_spectra", backend.upload(backend.download(spectra) / 100)
-        powers = backend.upload(99 * random.standard_normal((2, canvas[0], columns), np.float32))
-        yield "plane_lags", backend.plane_lags(powers, canvas[1], 21)
+        powers = np.abs(backend.download(spectra)) ** 2 / np.float32(1e9)
+        yield "plane_lags", backend.plane_lags(backend.upload(powers), canvas[1], 21)
 
 
 def _jpeg(backend: Backend, planes: Planes, random: np.random.Generator, thorough: bool) -> Results:

@@ -12,7 +12,7 @@ _SOFTENINGS = (2, 4)  # for a leak that was blurred on purpose
 _PAIRS = [(dy, dx) for dy in range(3) for dx in range(-2, 3) if (dy, dx) > (0, 0)]
 _KNEES = (24, 64, 112, 160, 208, 240)  # of the tone curve
 _QUIETEST = 0.15  # variance; rounding alone leaves 1/12
-_LEAST_PIXELS = 200
+_LEAST_PIXELS = 120
 
 
 class Misfit(Exception):

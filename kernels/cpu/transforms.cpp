@@ -1,5 +1,5 @@
 // The FFTs of an autocorrelation, with a vector lane for each row or column. They take a third of SciPy's time, which
-// is built for the narrowest vectors. `Backend.plane_spectra` and `Backend.plane_lags` are the readable twins.
+// is built for the narrowest vectors. Their twins are in backends/reference/__init__.py.
 #include <algorithm>
 #include <cmath>
 #include <new>
@@ -167,8 +167,7 @@ void invert_columns(Transform& down, const float* power, int columns, int lags_d
 }
 
 // Two rows go through at once again. Their conjugates go forward, which gives the conjugate of their inverse.
-void invert_rows(Transform& across, const std::vector<Numbers>& halfway, int columns, int lags_down, float scale,
-                 float* lags) {
+void invert_rows(Transform& across, const std::vector<Numbers>& halfway, int columns, int lags_down, float* lags) {
     const int width = int(across.values.size());
     for (int top = 0; top < lags_down; top += 2 * LANES) {
         const int rows = least(lags_down - top, 2 * LANES);
@@ -187,7 +186,7 @@ void invert_rows(Transform& across, const std::vector<Numbers>& halfway, int col
         const auto* lanes = reinterpret_cast<const float*>(across.values.data());
         for (int row = 0; row < rows; row++) {
             for (int x = 0; x < width; x++) {
-                lags[i64(top + row) * width + x] = lanes[x * 2 * LANES + row] * scale;
+                lags[i64(top + row) * width + x] = lanes[x * 2 * LANES + row];
             }
         }
     }
@@ -217,8 +216,7 @@ EXPORT int plane_lags(i64 count, i64 lags_down, const float* powers, i64 height,
     std::vector<Numbers> halfway((columns + LANES - 1) / LANES * lags_down);
     for (i64 i = 0; i < count; i++) {
         invert_columns(down, powers + i * height * columns, int(columns), int(lags_down), halfway);
-        invert_rows(across, halfway, int(columns), int(lags_down), 1.F / float(height * width),
-                    lags + i * lags_down * width);
+        invert_rows(across, halfway, int(columns), int(lags_down), lags + i * lags_down * width);
     }
     return 0;
 } catch (const std::bad_alloc&) {

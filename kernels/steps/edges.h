@@ -4,7 +4,7 @@
 // Each side has a block of threads. Shared memory holds how sharp each step is along 64 lines that run inward from that
 // side. A thread sums those along every slope through one depth.
 #pragma once
-#include "../common.h"
+#include "columns.h"
 
 constexpr int EDGE_LINES = 64;
 constexpr int EDGE_DEPTHS = 128;  // of an edge's middle
@@ -69,13 +69,9 @@ struct EdgeSearch {
         }
         ROLLED
         for (int slope = -steepest; slope <= steepest; slope++) {
-            IN_TURNS(depth, EDGE_DEPTHS) {
-                sums[depth] = 0;
-            }
-            DOWN_COLUMNS(line, EDGE_LINES, depth, EDGE_DEPTHS) {
-                const int shift = rounded_shift(slope * (2 * line + 1 - EDGE_LINES), 6);
-                sums[depth] += sharpness[line][EDGE_SLOPES + shift + depth];
-            }
+            sum_columns(EDGE_LINES, EDGE_DEPTHS, sums, [&](int line, int depth) {
+                return sharpness[line][EDGE_SLOPES + rounded_shift(slope * (2 * line + 1 - EDGE_LINES), 6) + depth];
+            });
             IN_TURNS(depth, EDGE_DEPTHS) {
                 slopes[depth] = sums[depth] > scores[depth] ? i16(slope) : slopes[depth];
                 scores[depth] = most(scores[depth], sums[depth]);

@@ -3,6 +3,7 @@
 //
 // Each tile has a block of threads. Shared memory holds its band as seen, as rebuilt from the bits, and as weighed.
 #pragma once
+#include "columns.h"
 #include "fourier.h"
 #include "tile.h"
 
@@ -27,15 +28,16 @@ template <class Value> INLINE float over_cell(int cell, const Patterns& patterns
     float sum = 0;
     float shares = 1e-9F;
     ROLLED
-    for (int at = 0; at < 2 * SIDE * SIDE; at++) {
-        const int dy = at % SIDE - SIDE / 2;
-        const int dx = at / SIDE % SIDE - SIDE / 2;
-        const int height = cell / CELLS_A_SIDE * FILTER_CELL + dy;
-        const bool is_below = at >= SIDE * SIDE;
-        const Frequency frequency = {is_below ? -height : height, cell % CELLS_A_SIDE * FILTER_CELL + dx};
-        if (height >= int(is_below) && frequency.has_bin()) {
-            const int bin = frequency.bin();
-            const int tent = (FILTER_CELL - magnitude(dy)) * (FILTER_CELL - magnitude(dx));
+    for (int column = 0; column < 2 * SIDE; column++) {
+        const int dx = column % SIDE - SIDE / 2;
+        const bool is_below = column >= SIDE;
+        UNROLLED
+        for (int dy = -SIDE / 2; dy <= SIDE / 2; dy++) {
+            const int height = cell / CELLS_A_SIDE * FILTER_CELL + dy;
+            const Frequency frequency = {is_below ? -height : height, cell % CELLS_A_SIDE * FILTER_CELL + dx};
+            const bool is_there = height >= int(is_below) && frequency.has_bin();
+            const int bin = is_there ? frequency.bin() : 0;
+            const int tent = int(is_there) * (FILTER_CELL - magnitude(dy)) * (FILTER_CELL - magnitude(dx));
             const float share = float(tent) * patterns.is_used[bin];
             sum += share * (value(2 * bin) + value(2 * bin + 1));
             shares += 2 * share;
@@ -72,7 +74,6 @@ struct Equaliser {
         IN_TURNS(part, SLOTS) {
             const float* own = seen + part * (VALUES / SLOTS);
             beliefs[part] = sum_of(VALUES / SLOTS, [&](int at) { return own[at] * own[at]; });
-            soft[part] = 0;
         }
         BARRIER();
         const float scale = 1 / (square_root(sum_of(SLOTS, [&](int part) { return beliefs[part]; }) / VALUES) + 1e-12F);
@@ -80,7 +81,7 @@ struct Equaliser {
             seen[at] *= scale;
         }
         BARRIER();
-        DOWN_COLUMNS(at, VALUES, slot, SLOTS) { soft[slot] += seen[at] * patterns.by_value[at][slot]; }
+        sum_columns(VALUES, SLOTS, soft, [&](int at, int slot) { return seen[at] * patterns.by_value[at][slot]; });
         BARRIER();
         believe(square_root(sum_of(PILOT, [&](int slot) { return soft[slot] * soft[slot]; }) / SLOTS) + 1e-12F,
                 patterns);
@@ -91,11 +92,9 @@ struct Equaliser {
         IN_TURNS(slot, SLOTS) {
             beliefs[slot] = slot == PILOT ? 1 : hyperbolic_tangent(soft[slot] / unit);
         }
-        IN_TURNS(at, VALUES) {
-            rebuilt[at] = 0;
-        }
         BARRIER();
-        DOWN_COLUMNS(slot, SLOTS, at, VALUES) { rebuilt[at] += beliefs[slot] * patterns.by_slot[slot][at]; }
+        sum_columns(SLOTS, VALUES, rebuilt,
+                    [&](int slot, int at) { return beliefs[slot] * patterns.by_slot[slot][at]; });
         BARRIER();
     }
 
@@ -124,15 +123,17 @@ struct Equaliser {
         BARRIER();
         IN_TURNS(bin, BINS) {
             weights[bin] = gains[bin] / (between_cells(cells, bin) + 1e-4F);
-        }
-        IN_TURNS(slot, SLOTS) {
-            soft[slot] = 0;
+            gains[bin] *= weights[bin];
+            rest[2 * bin] *= weights[bin];
+            rest[2 * bin + 1] *= weights[bin];
         }
         BARRIER();
-        DOWN_COLUMNS(at, VALUES, slot, SLOTS) {
-            const float pattern = patterns.by_value[at][slot];
-            soft[slot] += weights[at / 2] * pattern * (rest[at] + beliefs[slot] * gains[at / 2] * pattern);
-        }
+        // Each bit gets back its own part, which `rest` lacks.
+        sum_columns(BINS, SLOTS, soft, [&](int bin, int slot) {
+            const Complex pattern = {patterns.by_value[2 * bin][slot], patterns.by_value[2 * bin + 1][slot]};
+            return pattern.real * rest[2 * bin] + pattern.imaginary * rest[2 * bin + 1] +
+                   beliefs[slot] * gains[bin] * pattern.power();
+        });
         BARRIER();
     }
 };

@@ -8,6 +8,13 @@
 constexpr int SPECTRUM_CELL = 8;
 constexpr float LOUDEST_LINE = 12;
 
+// One row of a cell, which moves in wide loads and stores.
+template <class T> struct alignas(16) SpectrumRow {
+    T values[SPECTRUM_CELL];
+
+    INLINE static SpectrumRow at(const T* first) { return *reinterpret_cast<const SpectrumRow*>(first); }
+};
+
 // Means over 3x3 cells of a spectrum. Frequencies wrap around downward, and end across.
 struct CellMeans {
     float* power;
@@ -15,21 +22,28 @@ struct CellMeans {
     int down;
     int across;
 
-    template <class Visit> INLINE void each_value(int cell, Visit visit) const {
+    // Set each value of a cell from what `source` and the cell itself have there, and return their sum.
+    template <class T, class Value> INLINE float fill(int cell, const T* source, Value value) const {
         const int first = (cell / across * across * SPECTRUM_CELL + cell % across) * SPECTRUM_CELL;
+        float columns[SPECTRUM_CELL] = {};
         ROLLED
-        for (int y = 0; y < SPECTRUM_CELL; y++) {
-            SIDE_BY_SIDE
-            for (int x = 0; x < SPECTRUM_CELL; x++) {
-                visit(first + y * across * SPECTRUM_CELL + x, x);
+        for (int top = 0; top < SPECTRUM_CELL; top += 2) {
+            SpectrumRow<float> rows[2];
+            UNROLLED
+            for (int y = 0; y < 2; y++) {
+                const int at = first + (top + y) * across * SPECTRUM_CELL;
+                const auto given = SpectrumRow<T>::at(source + at);
+                rows[y] = SpectrumRow<float>::at(power + at);
+                SIDE_BY_SIDE
+                for (int x = 0; x < SPECTRUM_CELL; x++) {
+                    columns[x] += rows[y].values[x] = value(given.values[x], rows[y].values[x]);
+                }
+            }
+            UNROLLED
+            for (int y = 0; y < 2; y++) {
+                *reinterpret_cast<SpectrumRow<float>*>(power + first + (top + y) * across * SPECTRUM_CELL) = rows[y];
             }
         }
-    }
-
-    // Set each value of a cell, and return their sum.
-    template <class Value> INLINE float fill(int cell, Value value) const {
-        float columns[SPECTRUM_CELL] = {};
-        each_value(cell, [&](int at, int x) { columns[x] += power[at] = value(at); });
         return columns[0] + columns[1] + columns[2] + columns[3] + columns[4] + columns[5] + columns[6] + columns[7];
     }
 
@@ -50,18 +64,19 @@ KERNEL flatten_spectra(i64 rows, i64 items, const Complex* spectra, i64 down, i6
         const i64 first = i64(row) * cells * SPECTRUM_CELL * SPECTRUM_CELL;
         const CellMeans means = {powers + first, sums + 2 * i64(row) * cells, int(down), int(across)};
         IN_TURNS(cell, cells) {
-            means.sums[cell] = means.fill(cell, [&](int at) { return spectra[first + at].power(); });
+            means.sums[cell] =
+                means.fill(cell, spectra + first, [](Complex given, float /*own*/) { return given.power(); });
         }
         BARRIER();
         IN_TURNS(cell, cells) {
             const float scale = 1 / (means.around(cell, 0) + 1e-3F);
-            means.sums[cells + cell] =
-                means.fill(cell, [&](int at) { return least(means.power[at] * scale, LOUDEST_LINE); });
+            means.sums[cells + cell] = means.fill(
+                cell, means.power, [&](float given, float /*own*/) { return least(given * scale, LOUDEST_LINE); });
         }
         BARRIER();
         IN_TURNS(cell, cells) {
             const float mean = means.around(cell, 1);
-            means.fill(cell, [&](int at) { return (means.power[at] - mean) * passband[at]; });
+            means.fill(cell, passband, [&](float passed, float own) { return (own - mean) * passed; });
         }
     }
 }
@@ -154,20 +169,23 @@ INLINE float lattice_score(const Lags& lags, const Bounds& bounds, Basis basis, 
     float sum = 0;
     float greatest = 0;
     float power = 1e-6F;
-    ROLLED
+    IN_FOURS
     for (int i = 0; i < count; i++) {
         const float signed_y = multiples[i].dot({basis.right.y, basis.down.y});
-        const float x = multiples[i].dot({basis.right.x, basis.down.x}) * (signed_y < 0 ? -1.F : 1.F);
-        const float y = magnitude(signed_y);
-        if (magnitude(x) >= reach.x || y >= reach.y) {
-            continue;
+        const Point point = {multiples[i].dot({basis.right.x, basis.down.x}) * (signed_y < 0 ? -1.F : 1.F),
+                             magnitude(signed_y)};
+        const bool is_inside = magnitude(point.x) < reach.x && point.y < reach.y;
+        if (!HAS_THREADS && !is_inside) {
+            continue;  // a GPU does better with no branch, since its loads then overlap
         }
+        const float x = is_inside ? point.x : 0;
+        const float y = is_inside ? point.y : 0;
         const int left = int(x + LAG_REACH) - LAG_REACH;
         const float* near = &lags.stored(left, int(y));
         const float* far = &lags.stored(left + 1, int(y));
         const float above = near[0] + (far[0] - near[0]) * (x - float(left));
         const float below = near[lags.width] + (far[lags.width] - near[lags.width]) * (x - float(left));
-        const float overlap = (1 - magnitude(x) * per_pixel.x) * (1 - y * per_pixel.y);
+        const float overlap = is_inside ? (1 - magnitude(x) * per_pixel.x) * (1 - y * per_pixel.y) : 0;
         const float term = (above + (below - above) * (y - float(int(y)))) * overlap;
         sum += term;
         greatest = most(greatest, term);
@@ -210,7 +228,7 @@ struct LatticeSearch {
         float best = 0;
         int x = 0;
         int y = 0;
-        ROLLED
+        IN_FOURS
         for (int dy = 0; dy < PEAK_CELL; dy++) {
             const float* line = &lags.stored(left, top + dy);
             UNROLLED
@@ -241,7 +259,7 @@ struct LatticeSearch {
         BARRIER();
         IN_TURNS(cell, cells) {
             int rank = 0;
-            IN_FOURS
+            IN_LONG_RUNS
             for (int other = 0; other < cells; other++) {
                 rank +=
                     int(heights[other] > heights[cell]) | (int(heights[other] == heights[cell]) & int(other < cell));

@@ -3,6 +3,7 @@
 //
 // Each row has a block of threads. Shared memory holds one `Square`, and for aligning the tile's own band.
 #pragma once
+#include "columns.h"
 #include "fourier.h"
 
 constexpr int ORIENTATIONS = 8;
@@ -43,7 +44,7 @@ struct Evened {
 
     template <class Visit> INLINE static void down_column(int across, Visit visit) {
         const int last = least(across * SPAN + HIGHEST, BINS);
-        ROLLED
+        IN_FOURS
         for (int bin = most(across * SPAN - HIGHEST - 1, 0); bin < last; bin++) {
             const Frequency frequency = {bin + 1 - across * SPAN, across};
             visit(bin, frequency.radius() / RING_WIDTH);
@@ -232,10 +233,7 @@ KERNEL match_patches(i64 rows, i64 items, const Plane* planes, const u8* data, i
                                 least(int(plane.height) - top, TILE), least(int(plane.width) - left, 2 * TILE)};
         pair.load(square);
         square.filter(*fourier, [&](int bin) { return patterns[i64(number) * BINS + bin].conjugate(); });
-        IN_TURNS(x, 2 * TILE) {
-            squares[x] = 0;
-        }
-        DOWN_COLUMNS(y, TILE, x, 2 * TILE) { squares[x] += square.values[y][x] * square.values[y][x]; }
+        sum_columns(TILE, 2 * TILE, squares, [&](int y, int x) { return square.values[y][x] * square.values[y][x]; });
         BARRIER();
         const int side = 2 * int(reach) + 1;
         const int count = side * side + 1;

@@ -16,7 +16,7 @@ from support import COMMAND, KEY, encoded, gpuwm, photo, photos
 
 from gpuwm import GpuwmError, PictureError, Watermarker, backends, embed_dataset, extract_dataset
 from gpuwm.arrays import Table
-from gpuwm.backends import selftest
+from gpuwm.backends import cuda_fft, selftest
 from gpuwm.datasets.stores.locations import open_store
 from gpuwm.execution import backend_probe, ray_pool
 from gpuwm.execution.worker import Allocation
@@ -266,14 +266,9 @@ def test_memory_can_be_capped_and_released(cuda, standin, monkeypatch):
         marker.embed(stack(1))
 
 
-def test_stacks_of_similar_counts_share_an_fft_plan(cuda):
-    shapes = set()
-    for count in range(1, 100):
-        transformed = cuda.fft._transformed(
-            lambda values: shapes.add(values.shape) or values, cuda.xp.zeros((count, 64, 64), np.float32)
-        )
-        assert len(transformed) == count
-    assert len(shapes) == 1
+def test_stacks_of_similar_counts_share_an_fft_plan():
+    assert len({cuda_fft.padded_count(count, (64, 64)) for count in range(1, 100)}) == 1
+    assert all(count <= cuda_fft.padded_count(count, (512, 512)) <= 1.5 * count for count in range(2, 999))
 
 
 def test_a_reused_ray_worker_moves_to_its_new_gpu(standin, tmp_path, monkeypatch):

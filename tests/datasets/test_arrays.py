@@ -9,7 +9,7 @@ import pytest
 from PIL import Image
 from support import KEY, PHOTOS, causes, gpuwm, jpeg, manifest, photo, png, put, saved
 
-from gpuwm import Watermarker, embed_dataset, extract_dataset, trace_leaks, verify_dataset
+from gpuwm import Watermarker, embed_dataset, extract_dataset, trace_leaks, verify_copy
 from gpuwm.measure import metrics
 
 MARKER = Watermarker(KEY, label="bob", small=True)
@@ -82,10 +82,10 @@ def test_large_pictures_get_ids_that_extract_and_verify_read(tmp_path):
     embedded(tmp_path, files, marker, mark="*")
     names = [f"{array}/{number}" for array in ("a.npy", "b.h5/g/x") for number in range(4)]
     assert [row["id"] for row in extract_dataset(tmp_path / "out", marker)] == list(map(marker.id_for, names))
-    assert verify_dataset(tmp_path / "out", marker, deep=True)
+    assert verify_copy(tmp_path / "out", marker, deep=True)
     copy = np.load(tmp_path / "out/a.npy")
     np.save(tmp_path / "out/a.npy", copy[[0, 1, 3, 3]])
-    assert "a.npy/2" in [each.path for each in verify_dataset(tmp_path / "out", marker).differences]
+    assert "a.npy/2" in [each.path for each in verify_copy(tmp_path / "out", marker).differences]
 
 
 def test_leaks_are_traced_from_arrays_and_to_them(tmp_path):

@@ -11,6 +11,7 @@ import zipfile
 import zlib
 
 import google_crc32c
+import h5py
 import numpy as np
 import pyarrow as pa
 import pyarrow.feather
@@ -19,7 +20,7 @@ import pytest
 import tfrecord
 from archives import arrow, tarred, untarred, unzipped, zipped
 from serving import Server
-from support import KEY, encoded, gpuwm, jpeg, mask, photo, pixels, put, saved, tree
+from support import KEY, PHOTOS, encoded, gpuwm, jpeg, mask, photo, pixels, png, put, saved, tree
 
 from gpuwm import PictureError, Watermarker, embed_dataset, extract_dataset, trace_leaks
 from gpuwm.datasets.containers.compressed import zstd
@@ -202,3 +203,24 @@ def test_a_picture_that_overflows_is_marked_more_faintly_or_fails(marker):
     assert len(fainter) == length and marker.extract(fainter).id == Watermarker(KEY, label="alice").id_for("a")
     with pytest.raises(PictureError, match="does not fit"):
         fitted(marker._embedder, file, result, length // 2, False, False)
+
+
+def test_small_pictures_and_arrays_are_served(tmp_path, key_file):
+    pictures = np.stack([photo(name, (40, 32)) for name in PHOTOS])
+    with h5py.File(packed := io.BytesIO(), "w") as file:
+        file.create_dataset("x", data=pictures, compression="gzip")
+    files = {"a.png": png(pictures[0]), "b.npy": saved(np.save, pictures), "d.h5": packed.getvalue()}
+    put(tmp_path / "src", files | {"c.npz": saved(np.savez_compressed, x=pictures)})
+    readers = {
+        "a.png": pixels,
+        "b.npy": lambda data: np.load(io.BytesIO(data)),
+        "c.npz": lambda data: np.load(io.BytesIO(data))["x"],
+        "d.h5": lambda data: h5py.File(io.BytesIO(data))["x"][:],
+    }
+    embed_dataset(tmp_path / "src", tmp_path / "bob", Watermarker(KEY, label="bob", small=True), mark="*")
+    server = Server(tmp_path, key_file)
+    grant = server.grant("bob")
+    with server.running("--small", "--mark", "*"):
+        served = server.download(grant)
+    for name, read in readers.items():
+        assert np.array_equal(read(served[name]), read((tmp_path / "bob" / name).read_bytes())), name

@@ -166,6 +166,12 @@ class NumpyBackend(Backend):
     def straight_edges(self, planes: Planes) -> np.ndarray:
         return np.array([edges.straight_edges(planes[i]) for i in range(len(planes))], np.int32)
 
+    def plane_spectra(self, residuals: Planes, canvas: Shape, columns: int) -> np.ndarray:
+        return np.fft.fft(np.fft.rfft(self.on_canvas(residuals, canvas))[..., :columns], axis=1)
+
+    def plane_lags(self, powers: Array, width: int, down: int) -> np.ndarray:
+        return np.fft.irfft(np.fft.ihfft(powers, axis=1, norm="forward")[:, :down], width, norm="forward")
+
     def flatten_spectra(self, spectra: Array, passband: Table) -> np.ndarray:
         return lattice.flatten(spectra, passband.host)
 
