@@ -17,7 +17,7 @@ from PIL import Image, ImageDraw, ImageOps
 
 from gpuwm import Key, Watermarker, backends
 from gpuwm.marks.identity import reader, thresholds, windows
-from gpuwm.marks.identity.stages import Batch
+from gpuwm.marks.identity.stages import SearchBatch
 from gpuwm.marks.identity.tile import Tile
 from gpuwm.marks.identity.word import Scan
 from gpuwm.measure import edits
@@ -48,7 +48,7 @@ def searched(lumas, left_out=None):
     readers, seconds = [], Counter()
     for start in range(0, len(lumas), AT_ONCE):
         planes = BACKEND.pack(lumas[start : start + AT_ONCE])
-        batch, own = Batch(BACKEND, TILE, planes, [Scan(KEY) for _ in range(len(planes))]), [None] * len(planes)
+        batch, own = SearchBatch(BACKEND, TILE, planes, [Scan(KEY) for _ in range(len(planes))]), [None] * len(planes)
         for number, stage in enumerate(reader.STAGES):
             began = time.process_time()
             if stage.name != left_out:

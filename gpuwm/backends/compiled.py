@@ -268,7 +268,7 @@ class CompiledBackend(Backend):
         return tiles, notes
 
     def align_tiles(self, tiles: Array, pilots: Table, hints: np.ndarray) -> Array:
-        expect((tiles.shape[2:], hints.shape), ((TILE, TILE), (len(tiles), 3)))
+        expect((tiles.shape[1] in (1, 4), tiles.shape[2:], hints.shape), (True, (TILE, TILE), (len(tiles), 3)))
         xp, alignments = self.xp, self.xp.empty((len(tiles), 4), np.float32)
         tables = FOURIER.on(xp), pilots.on(xp), self.upload(hints)
         self.step("align_tiles", len(tiles), THREADS, tiles, tiles.shape[1], *tables, alignments)
@@ -282,7 +282,7 @@ class CompiledBackend(Backend):
         return turned
 
     def equalise_tiles(self, tiles: Array, patterns: Table) -> tuple[Array, Array]:
-        expect(tiles.shape[2:], (TILE, TILE))
+        expect((tiles.shape[1] in (1, 4), tiles.shape[2:]), (True, (TILE, TILE)))
         xp, count = self.xp, len(tiles)
         bands, matched, soft = (xp.empty((count, *each), np.float32) for each in ((BINS, 2), (BINS, 2), (SLOTS,)))
         self.step("tile_spectra", count, THREADS, tiles, tiles.shape[1], FOURIER.on(xp), bands)
@@ -323,7 +323,7 @@ class CompiledBackend(Backend):
     def best_lattices(self, lags: Array, bounds: np.ndarray) -> Array:
         expect((bounds.shape, lags.shape[1] >= 16 and lags.shape[2] >= 32), ((len(lags), 7), True))
         lattices = self.xp.empty((len(lags), CLIMBED, 5), np.float32)
-        tables = self.upload(bounds), GUESSES.on(self.xp)
+        tables = self.upload_table(bounds), GUESSES.on(self.xp)
         self.step("best_lattices", len(lags), THREADS, lags, *lags.shape[1:], *tables, lattices)
         return lattices
 

@@ -31,7 +31,7 @@ _MEMORY_FACTOR = 8  # editing and SSIM take that much more memory than marking
 
 
 @dataclasses.dataclass
-class Trial:
+class EditTrial:
     name: str
     strength: float
     reason: str | None = None  # why it was not marked
@@ -88,7 +88,7 @@ class Evaluation:
             ],
         }
 
-    def _summary(self, trials: Sequence[Trial]) -> dict[str, Any]:
+    def _summary(self, trials: Sequence[EditTrial]) -> dict[str, Any]:
         """A picture that was not marked counts as lost under every edit."""
         marked = [trial for trial in trials if trial.reason is None]
         groups = {"recovered": list(EDITS)[1:], "recovered_harder": list(HARDER_EDITS)}
@@ -103,8 +103,8 @@ class Evaluation:
             },
         }
 
-    def _try(self, sample: Sample, strength: float, advance: Callable[[int], object]) -> Trial:
-        marker, trial = self._marker, Trial(sample.name, strength)
+    def _try(self, sample: Sample, strength: float, advance: Callable[[int], object]) -> EditTrial:
+        marker, trial = self._marker, EditTrial(sample.name, strength)
         embedder = Embedder(marker._key, dataclasses.replace(self._settings, strength=strength), marker._backend)
         outcome = mark_files(embedder, [FileToMark(sample.data, sample.name, [self._settings.label])])[0].copy(0)
         if isinstance(outcome, PictureError):

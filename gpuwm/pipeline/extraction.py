@@ -13,7 +13,7 @@ from gpuwm.images.picture import Picture, PixelPicture
 from gpuwm.keys import Key
 from gpuwm.marks.identity.leads import ReadState
 from gpuwm.marks.identity.reader import IN_PLACE, SEARCH, SHIFTED, run_stages
-from gpuwm.marks.identity.stages import Batch
+from gpuwm.marks.identity.stages import SearchBatch
 from gpuwm.marks.identity.tile import Tile
 from gpuwm.marks.identity.word import Scan
 from gpuwm.marks.message.mark import MessageMark
@@ -52,7 +52,7 @@ class Extractor:
         return finding_of(None, self._message_mark.read(self.backend.to_device(staged), [0])[0])
 
     def read(self, planes: Planes) -> list[Finding]:
-        batch = Batch(self.backend, self._tile, planes, [Scan(self._key) for _ in range(len(planes))])
+        batch = SearchBatch(self.backend, self._tile, planes, [Scan(self._key) for _ in range(len(planes))])
         run_stages(batch, range(len(planes)), IN_PLACE)
         messages = self._message_mark.read(planes, [0])
         run_stages(batch, [index for index, found in enumerate(messages) if not (found and found.intact)], SHIFTED)

@@ -34,7 +34,7 @@ class ServedFile(NamedTuple):
         return f'"{stream(key, f"serve/etag/{self.content}/{label}", 16).hex()}-1"'
 
 
-class Listed(NamedTuple):
+class CatalogListing(NamedTuple):
     files: list[ServedFile]
     folders: list[str]
     last: str | None  # if there is more
@@ -55,9 +55,9 @@ class Catalog:
     def get(self, name: str) -> ServedFile | None:
         return next(self._files("name = ?", as_blob(name)), None)
 
-    def page(self, prefix: str, delimiter: str, after: str, most: int) -> Listed:
+    def page(self, prefix: str, delimiter: str, after: str, most: int) -> CatalogListing:
         """Names are in the order of their bytes. A folder counts as one entry, and is stepped over."""
-        listed, position, last = Listed([], [], None), max(as_blob(prefix), _next(after, prefix, delimiter)), ""
+        listed, position, last = CatalogListing([], [], None), max(as_blob(prefix), _next(after, prefix, delimiter)), ""
         while most:
             for file in self._files("name >= ? AND name < ? ORDER BY name", position, as_blob(prefix) + b"\xff"):
                 if len(listed.files) + len(listed.folders) == most:

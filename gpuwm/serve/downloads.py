@@ -12,7 +12,7 @@ from functools import lru_cache
 from gpuwm.datasets.records.manifest import Manifest
 from gpuwm.serve.cache import Cache
 from gpuwm.serve.catalog import ServedFile
-from gpuwm.serve.layouts import PAGE, Page, read_pages
+from gpuwm.serve.layouts import PAGE, LayoutPage, read_pages
 from gpuwm.serve.marking import MarkingPool
 from gpuwm.serve.trial import CACHED, LAID_OUT, PICTURE, layout_file
 from gpuwm.serve.worker import Failure, Piece
@@ -55,12 +55,12 @@ class Downloads:
             for future in ahead:
                 future.cancel()
 
-    def _read_pages(self, digest: str) -> list[Page]:
+    def _read_pages(self, digest: str) -> list[LayoutPage]:
         with self._manifest.store.open(name := layout_file(self._manifest, digest)) as file:
             return read_pages(file, self._manifest.store.show(name))
 
 
-def _pieces(label: str, file: ServedFile, wanted: range, pages: list[Page]) -> Iterator[Piece]:
+def _pieces(label: str, file: ServedFile, wanted: range, pages: list[LayoutPage]) -> Iterator[Piece]:
     if pages:
         first = bisect.bisect_right(pages, wanted.start, key=lambda page: page.start) - 1
         for number in range(first, bisect.bisect_left(pages, wanted.stop, key=lambda page: page.start)):

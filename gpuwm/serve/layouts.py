@@ -47,7 +47,7 @@ class FixedBytes(NamedTuple):
 Part = Slot | SourceBytes | FixedBytes
 
 
-class Page(NamedTuple):
+class LayoutPage(NamedTuple):
     start: int  # in the served file
     offset: int  # in the layout's file
     size: int
@@ -74,7 +74,7 @@ class LayoutWriter(Outline):
     def __init__(self, key: Key) -> None:
         self._sign, self._pending, self._skipped = _sign(key), bytearray(), 0
         self._parts: list[Part] = []
-        self._pages, self._packed, self._page_start, self._end = list[Page](), Spool(), 0, 0
+        self._pages, self._packed, self._page_start, self._end = list[LayoutPage](), Spool(), 0, 0
         self.head, self.size = b"", 0
 
     def writable(self) -> bool:
@@ -147,16 +147,16 @@ class LayoutWriter(Outline):
                 [p.size, base64.b64encode(p.data).decode()] if isinstance(p, FixedBytes) else p for p in self._parts
             ]
             packed = zlib.compress(json.dumps(rows).encode(), 1)
-            self._pages.append(Page(self._page_start, self._packed.size, len(packed)))
+            self._pages.append(LayoutPage(self._page_start, self._packed.size, len(packed)))
             self._packed.file.write(packed)
         self._parts, self._page_start = [], self._end
 
 
-def read_pages(file: IO[bytes], where: str) -> list[Page]:
+def read_pages(file: IO[bytes], where: str) -> list[LayoutPage]:
     (length,) = struct.unpack("<Q", file.read(8))
     index = json.loads(file.read(length))
     check_version(index["version"], where, VERSION)
-    return [Page(start, 8 + length + offset, size) for start, offset, size in index["pages"]]
+    return [LayoutPage(start, 8 + length + offset, size) for start, offset, size in index["pages"]]
 
 
 def parts_of(packed_page: bytes) -> Iterator[Part]:

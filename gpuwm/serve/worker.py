@@ -28,7 +28,7 @@ from gpuwm.pipeline.embedding import Embedder
 from gpuwm.pipeline.files import FileResult, FileToMark, mark_files
 from gpuwm.serve import layouts
 from gpuwm.serve.catalog import ServedFile
-from gpuwm.serve.layouts import FixedBytes, Page, Part, Slot, SourceBytes
+from gpuwm.serve.layouts import FixedBytes, LayoutPage, Part, Slot, SourceBytes
 from gpuwm.serve.lengths import fitted, pad_container
 from gpuwm.serve.table_rows import TableRows
 from gpuwm.serve.trial import PICTURE, has_samples, is_sealed, layout_file
@@ -43,7 +43,7 @@ class Piece(NamedTuple):
     file: ServedFile
     start: int
     end: int
-    page: Page | None = None
+    page: LayoutPage | None = None
 
 
 class Failure(NamedTuple):

@@ -37,10 +37,11 @@ struct SharedScan {
         for (int at = int(threadIdx.x); at < int(sizeof tables / sizeof(int4)); at += THREADS) {
             reinterpret_cast<int4*>(tables)[at] = reinterpret_cast<const int4*>(own.decoding)[at];
         }
+        const int last = int(least<i64>(words_left, SCAN_WORDS)) - 1;
         UNROLLED
         for (int first = 0; first < SCAN_WORDS; first += THREADS) {
             if (const int at = first + int(threadIdx.x); at < SCAN_WORDS) {
-                words[at + (at >> 5)] = byte_swapped(stream[least<i64>(at, words_left - 1)]);
+                words[at + (at >> 5)] = byte_swapped(stream[least(at, last)]);
             }
         }
         __syncthreads();

@@ -81,7 +81,10 @@ struct Equaliser {
             seen[at] *= scale;
         }
         BARRIER();
-        sum_columns(VALUES, SLOTS, soft, [&](int at, int slot) { return seen[at] * patterns.by_value[at][slot]; });
+        sum_columns(BINS, SLOTS, soft, [&](int bin, int slot) {
+            return seen[2 * bin] * patterns.by_value[2 * bin][slot] +
+                   seen[2 * bin + 1] * patterns.by_value[2 * bin + 1][slot];
+        });
         BARRIER();
         believe(square_root(sum_of(PILOT, [&](int slot) { return soft[slot] * soft[slot]; }) / SLOTS) + 1e-12F,
                 patterns);
@@ -93,8 +96,10 @@ struct Equaliser {
             beliefs[slot] = slot == PILOT ? 1 : hyperbolic_tangent(soft[slot] / unit);
         }
         BARRIER();
-        sum_columns(SLOTS, VALUES, rebuilt,
-                    [&](int slot, int at) { return beliefs[slot] * patterns.by_slot[slot][at]; });
+        sum_columns(SLOTS / 2, VALUES, rebuilt, [&](int pair, int at) {  // twice as many loads are under way
+            return beliefs[2 * pair] * patterns.by_slot[2 * pair][at] +
+                   beliefs[2 * pair + 1] * patterns.by_slot[2 * pair + 1][at];
+        });
         BARRIER();
     }
 

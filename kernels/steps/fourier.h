@@ -9,6 +9,7 @@ constexpr int HIGHEST = 22;  // cycles a tile; no chip reaches further
 constexpr int SPAN = 2 * HIGHEST + 1;
 constexpr int BINS = 1024;  // half of the plane, without its middle
 constexpr int TILE_PIXELS = TILE * TILE;
+constexpr int MOST_PARTS = 4;  // of a folded tile
 
 struct Complex {
     float real;
@@ -69,8 +70,16 @@ struct Square {
 
     // Take the sum of some parts of a tile as the real plane.
     template <class T> INLINE void load(const T* tile, int parts) {
-        clear();
-        DOWN_COLUMNS(y, parts * TILE, x, TILE) { values[y % TILE][x] += float(tile[y * TILE + x]); }
+        ASSERT(parts >= 1 && parts <= MOST_PARTS);
+        DOWN_COLUMNS(y, TILE, x, TILE) {
+            float sum = 0;
+            UNROLLED  // with no branch, so that all its loads are under way at once
+            for (int part = 0; part < MOST_PARTS; part++) {
+                sum += float(tile[(least(part, parts - 1) * TILE + y) * TILE + x]) * float(part < parts);
+            }
+            values[y][x] = sum;
+            values[y][x + TILE] = 0;
+        }
         BARRIER();
     }
 

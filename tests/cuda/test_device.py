@@ -153,7 +153,7 @@ def test_the_benchmark_counts_launches_and_bytes(cuda, monkeypatch):
 def test_launches_and_waits_do_not_grow_with_the_batch(cuda, standin, mark):
     marker, counted = Watermarker(KEY, backend="cuda", **mark), []
     files = [encoded(photo("coffee", (256 + 8 * size, 200)), "PNG") for size in range(3)]
-    for copies in (2, 1, 4):  # the first run uploads the key's tables, and none meets launch tables that are kept
+    for copies in (3, 2, 4):  # the first run uploads the key's tables, and none meets launch tables that are kept
         cuda._local.tables = {}
         standin.counts.clear()
         assert all(marker.extract(marker.embed(files * copies)))
@@ -285,11 +285,12 @@ def test_a_reused_ray_worker_moves_to_its_new_gpu(standin, tmp_path, monkeypatch
 
 @pytest.mark.parametrize("library", ["cublas", "cufft"])
 def test_a_missing_library_is_never_blamed_on_a_picture(standin, monkeypatch, library):
-    marker, turned = Watermarker(KEY, backend="cuda"), encoded(photo("coffee", (160, 160)), "PNG")
+    marker = Watermarker(KEY, backend="cuda")
+    bent = encoded(HARDER_EDITS["bend"](marker.embed(photo("coffee", (256, 256)))), "PNG")  # its search needs both
     monkeypatch.setattr(standin, "missing_libraries", {library})
     assert library in backends.probe.__wrapped__("cuda")
     with pytest.raises(GpuwmError, match=f"the GPU failed: lib{library}") as raised:
-        marker.extract(turned)
+        marker.extract(bent)
     assert not isinstance(raised.value, PictureError)
 
 

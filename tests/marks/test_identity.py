@@ -151,7 +151,7 @@ def test_false_hits_with_a_short_tag_follow_the_formula(monkeypatch):
     backend, bits, count = backends.on_cpu(), 6, 1500
     scans = [word.Scan(KEY, tag_bits=bits) for _ in range(count)]
     noise = np.random.default_rng(0).integers(100, 156, (count, 64, 64), np.uint8)
-    batch = stages.Batch(backend, IdMark(KEY, backend).tile, backend.pack(list(noise)), scans)
+    batch = stages.SearchBatch(backend, IdMark(KEY, backend).tile, backend.pack(list(noise)), scans)
     reader.run_stages(batch, range(count), slice(0, 2))
     hits, expected = sum(len(each.readings) for each in batch.states), sum(scan.false_hit_bound for scan in scans)
     assert expected > 250 and abs(hits - expected) < 3 * expected**0.5

@@ -21,19 +21,19 @@ MAGIC = b"\x93NUMPY"
 _FLOAT_SLACK = 0.002  # of the range; scaling leaves a little beyond its ends
 
 
-class Header(NamedTuple):
+class NpyHeader(NamedTuple):
     shape: tuple[int, ...]
     is_fortran: bool
     dtype: np.dtype
     length: int
 
 
-def read_header(file: IO[bytes]) -> Header:
+def read_header(file: IO[bytes]) -> NpyHeader:
     """May raise ValueError."""
     version = np.lib.format.read_magic(file)
     try:
         read = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
-        return Header(*read(file), file.tell())
+        return NpyHeader(*read(file), file.tell())
     except Exception as error:  # the tokeniser has errors of its own
         raise ValueError("the header is damaged") from error
 

@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 from gpuwm.marks.identity import stages
-from gpuwm.marks.identity.stages import Batch
+from gpuwm.marks.identity.stages import SearchBatch
 
 
 class Stage(NamedTuple):
     name: str
-    run: Callable[[Batch, list[int]], None]
-    is_needed: Callable[[Batch, int], bool] = stages.is_unread
+    run: Callable[[SearchBatch, list[int]], None]
+    is_needed: Callable[[SearchBatch, int], bool] = stages.is_unread
 
 
 # `scripts/stages.py` measures what each costs on strangers, and which edits only it recovers.
@@ -32,7 +32,7 @@ STAGES: Sequence[Stage] = (
 IN_PLACE, SHIFTED, SEARCH = slice(0, 1), slice(1, 2), slice(2, None)
 
 
-def run_stages(batch: Batch, pictures: Iterable[int], which: slice) -> None:
+def run_stages(batch: SearchBatch, pictures: Iterable[int], which: slice) -> None:
     listed = list(pictures)
     for stage in STAGES[which]:
         if chosen := [picture for picture in listed if stage.is_needed(batch, picture)]:

@@ -37,7 +37,7 @@ _LEAST_PIECED = 150_000  # pixels
 _REFOLDING_ROUNDS = 2
 
 
-class Batch:
+class SearchBatch:
     """Pictures that are read together, and how far each has got."""
 
     def __init__(self, backend: Backend, tile: Tile, planes: Planes, scans: Sequence[Scan]) -> None:
@@ -63,11 +63,11 @@ class Batch:
         return self.backend.reduce(self.planes.subset([lead.picture for lead in leads]), factors), factors
 
 
-def is_unread(batch: Batch, picture: int) -> bool:
+def is_unread(batch: SearchBatch, picture: int) -> bool:
     return not batch.states[picture].readings and min(batch.planes.shapes[picture]) >= windows.LEAST_SIDE
 
 
-def may_have_parts(batch: Batch, picture: int) -> bool:
+def may_have_parts(batch: SearchBatch, picture: int) -> bool:
     state = batch.states[picture]
     if state.is_settled or math.prod(batch.planes.shapes[picture]) < _LEAST_PIECED:
         return False
@@ -75,23 +75,23 @@ def may_have_parts(batch: Batch, picture: int) -> bool:
     return bool(state.readings) or has_pilot or state.best_lattice >= thresholds.MISLEADING_LATTICE
 
 
-def may_have_smaller_parts(batch: Batch, picture: int) -> bool:
+def may_have_smaller_parts(batch: SearchBatch, picture: int) -> bool:
     return may_have_parts(batch, picture) and len(batch.states[picture].readings) != 1
 
 
-def in_place(batch: Batch, pictures: list[int]) -> None:
+def in_place(batch: SearchBatch, pictures: list[int]) -> None:
     batch.decoder.read_signs(batch.unscaled(pictures), batch.backend.fold(batch.working.subset(pictures), 4))
 
 
-def shifted(batch: Batch, pictures: list[int]) -> None:
+def shifted(batch: SearchBatch, pictures: list[int]) -> None:
     batch.decoder.read_aligned(batch.unscaled(pictures), batch.backend.fold_residuals(batch.residuals(pictures)))
 
 
-def by_lattice(batch: Batch, pictures: list[int]) -> None:
+def by_lattice(batch: SearchBatch, pictures: list[int]) -> None:
     _straighten(batch, _candidates(batch, batch.planes, pictures, windows.whole))
 
 
-def by_outline(batch: Batch, pictures: list[int]) -> None:
+def by_outline(batch: SearchBatch, pictures: list[int]) -> None:
     backend = batch.backend
     outlines = {pictures[row]: each for row, each in find_outlines(backend, batch.working.subset(pictures)).items()}
     if not outlines:
@@ -109,18 +109,18 @@ def by_outline(batch: Batch, pictures: list[int]) -> None:
     _straighten(batch, wholes)
 
 
-def by_small_windows(batch: Batch, pictures: list[int]) -> None:
+def by_small_windows(batch: SearchBatch, pictures: list[int]) -> None:
     candidates = _candidates(batch, batch.planes, pictures, windows.small_windows, most_windows=_MOST_WINDOWS)
     for lead, _, _ in candidates:
         lead.is_of_all, lead.radius = False, _WINDOW_RADIUS
     _straighten(batch, candidates)
 
 
-def at_other_sizes(batch: Batch, pictures: list[int]) -> None:
+def at_other_sizes(batch: SearchBatch, pictures: list[int]) -> None:
     _straighten(batch, _candidates(batch, batch.planes, pictures, windows.other_sizes))
 
 
-def by_local_pilot(batch: Batch, pictures: list[int]) -> None:
+def by_local_pilot(batch: SearchBatch, pictures: list[int]) -> None:
     for row, pilot in find_local_pilots(batch.backend, batch.tile, batch.residuals(pictures)).items():
         (lead,) = batch.unscaled([pictures[row]])
         lead.view, lead.middle = lead.view.upright(0, pilot.shift), batch.factors[lead.picture] * pilot.middle
@@ -128,15 +128,15 @@ def by_local_pilot(batch: Batch, pictures: list[int]) -> None:
         lead.state.leads.append(lead)
 
 
-def in_halves(batch: Batch, pictures: list[int]) -> None:
+def in_halves(batch: SearchBatch, pictures: list[int]) -> None:
     _in_parts(batch, pictures, 2)
 
 
-def in_thirds(batch: Batch, pictures: list[int]) -> None:
+def in_thirds(batch: SearchBatch, pictures: list[int]) -> None:
     _in_parts(batch, pictures, 3)
 
 
-def by_tracking(batch: Batch, pictures: list[int]) -> None:
+def by_tracking(batch: SearchBatch, pictures: list[int]) -> None:
     leads = []
     for picture in pictures:
         own = batch.states[picture].leads
@@ -148,7 +148,7 @@ def by_tracking(batch: Batch, pictures: list[int]) -> None:
         follow(batch.backend, batch.decoder, leads, starts, batch.backend.residuals(reduced), factors)
 
 
-def by_refolding(batch: Batch, pictures: list[int]) -> None:
+def by_refolding(batch: SearchBatch, pictures: list[int]) -> None:
     surest = (max(batch.states[picture].leads, key=_fair_sureness, default=None) for picture in pictures)
     leads = [lead for lead in surest if lead and _fair_sureness(lead) >= thresholds.SURENESS_TO_REFOLD]
     for lead in leads:
@@ -167,7 +167,7 @@ class _Candidate(NamedTuple):
 
 
 def _candidates(
-    batch: Batch,
+    batch: SearchBatch,
     planes: Planes,
     pictures: Sequence[int],
     windows_of: Callable[[Shape], list[SearchWindow]],
@@ -210,7 +210,7 @@ def _candidate(picture: int, state: ReadState, window: SearchWindow, lattice: La
     return _Candidate(lead, Window(picture, window.left, window.top, *window.shape), shape)
 
 
-def _straighten(batch: Batch, candidates: Sequence[_Candidate]) -> None:
+def _straighten(batch: SearchBatch, candidates: Sequence[_Candidate]) -> None:
     """Undo each candidate's map, and read what it then shows."""
     if not candidates:
         return
@@ -224,7 +224,7 @@ def _straighten(batch: Batch, candidates: Sequence[_Candidate]) -> None:
     batch.decoder.read_aligned(leads, backend.fold_residuals(backend.warp(sources, meshes, shapes)))
 
 
-def _in_parts(batch: Batch, pictures: list[int], share: int) -> None:
+def _in_parts(batch: SearchBatch, pictures: list[int], share: int) -> None:
     candidates = _candidates(batch, batch.planes, pictures, partial(windows.parts, share=share))
     for lead, _, shape in candidates:
         lead.is_of_all, lead.radius = False, max(shape) / 2
@@ -239,7 +239,7 @@ def _fair_sureness(lead: Lead) -> float:
     return lead.sureness - thresholds.TRACKING_BIAS * bool(lead.patchwork)
 
 
-def _refold(batch: Batch, leads: list[Lead]) -> None:
+def _refold(batch: SearchBatch, leads: list[Lead]) -> None:
     backend, decoder, rows = batch.backend, batch.decoder, range(len(leads))
     luma, factors = batch.reduced_for(leads)
     patches = Patches(backend, leads, factors)

@@ -25,7 +25,7 @@ _SIDE, _SCHEME = 512, Scheme("syndrome", (31, 16, 3))
 _COPIED_BYTES = 256 << 20  # more than any cache
 
 
-class Stage(NamedTuple):
+class TimedStage(NamedTuple):
     run: Callable[[], Any]
     bytes_a_pixel: float  # the least that must be read and written
 
@@ -49,7 +49,7 @@ def measure(load: Workload, present: Sequence[Backend]) -> Iterator[Row]:
             yield row(backend.name, name, timing, lumas.size, correct, **traffic)
 
 
-def _stages(backend: Backend, lumas: np.ndarray) -> dict[str, Stage]:
+def _stages(backend: Backend, lumas: np.ndarray) -> dict[str, TimedStage]:
     code, step, planes = _SCHEME.code, _SCHEME.default_step, backend.pack(list(lumas))
     quantiser = MessageMark(Key.public(), backend).quantiser([Header(_SCHEME, "text", step, 0)] * len(lumas))
     targets = backend.upload(_SCHEME.targets(np.arange(planes.block_count) * 40503 % (1 << _SCHEME.bits)))
@@ -62,26 +62,26 @@ def _stages(backend: Backend, lumas: np.ndarray) -> dict[str, Stage]:
     outs, others = [backend.xp.empty(stacks[0].pixels.shape, np.uint8)], backend.stack_luma(stacks)
     coefficients, word = 2 * CARRIERS / 64, 4 / 64
     stages = {
-        "DCT": Stage(lambda: backend.carriers(planes), 1 + coefficients),
-        "syndromes": Stage(lambda: backend.carrier_syndromes(planes, quantiser, carriers), coefficients + word),
-        "roots by table": Stage(lambda: error_positions(code, syndromes)[0], 4 * word),
-        "roots by Chien search": Stage(lambda: error_positions(code, syndromes, chien_roots)[0], 4 * word),
-        "inverse DCT": Stage(lambda: backend.add_carriers(planes, changes), 2 + coefficients),
-        "fused message read": Stage(lambda: backend.read_blocks(planes, quantiser, targets)[1], 1 + 3 * word),
-        "fused message write": Stage(lambda: backend.write_blocks(planes, quantiser, targets, True), 2 + word),
-        "luma of RGB": Stage(lambda: backend.stack_luma(stacks), 4),
-        "RGB to a new luma": Stage(lambda: backend.recolour(stacks, planes, False, outs), 8),
-        "squared error": Stage(lambda: backend.squared_error(planes, others), 2),
-        "ID: survey": Stage(lambda: backend.survey(planes, GAINS).tiles, 1 + 2 / 16),
-        "ID: fingerprint": Stage(lambda: backend.fingerprints(planes, seeds), 2 / 16),
-        "ID: residuals": Stage(lambda: backend.residuals(planes), 2),
-        "ID: whiten and fold": Stage(lambda: backend.fold(planes), 1),
-        "ID: add tiles": Stage(lambda: backend.add_tiles(planes, ones, tiles, nodes, gains), 2),
+        "DCT": TimedStage(lambda: backend.carriers(planes), 1 + coefficients),
+        "syndromes": TimedStage(lambda: backend.carrier_syndromes(planes, quantiser, carriers), coefficients + word),
+        "roots by table": TimedStage(lambda: error_positions(code, syndromes)[0], 4 * word),
+        "roots by Chien search": TimedStage(lambda: error_positions(code, syndromes, chien_roots)[0], 4 * word),
+        "inverse DCT": TimedStage(lambda: backend.add_carriers(planes, changes), 2 + coefficients),
+        "fused message read": TimedStage(lambda: backend.read_blocks(planes, quantiser, targets)[1], 1 + 3 * word),
+        "fused message write": TimedStage(lambda: backend.write_blocks(planes, quantiser, targets, True), 2 + word),
+        "luma of RGB": TimedStage(lambda: backend.stack_luma(stacks), 4),
+        "RGB to a new luma": TimedStage(lambda: backend.recolour(stacks, planes, False, outs), 8),
+        "squared error": TimedStage(lambda: backend.squared_error(planes, others), 2),
+        "ID: survey": TimedStage(lambda: backend.survey(planes, GAINS).tiles, 1 + 2 / 16),
+        "ID: fingerprint": TimedStage(lambda: backend.fingerprints(planes, seeds), 2 / 16),
+        "ID: residuals": TimedStage(lambda: backend.residuals(planes), 2),
+        "ID: whiten and fold": TimedStage(lambda: backend.fold(planes), 1),
+        "ID: add tiles": TimedStage(lambda: backend.add_tiles(planes, ones, tiles, nodes, gains), 2),
     }
     if backend.devices:
         staged = backend.staged(planes.shapes)
-        stages["transfer to the device"] = Stage(lambda: backend.to_device(staged).data, 1)
-        stages["transfer to the host"] = Stage(lambda: backend.download(planes.data), 1)
+        stages["transfer to the device"] = TimedStage(lambda: backend.to_device(staged).data, 1)
+        stages["transfer to the host"] = TimedStage(lambda: backend.download(planes.data), 1)
     return stages
 
 
