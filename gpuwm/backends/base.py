@@ -261,6 +261,10 @@ class Backend(ABC):
         """Correlate a grid of patches with each plane's band. Return (planes, *grid, shifts and then their spread)."""
 
     @abstractmethod
+    def best_shifts(self, matches: Array, reach: int, expectations: np.ndarray) -> Array:
+        """Given each patch's polarity and doubt, return the strength, x, y and spread of its best match."""
+
+    @abstractmethod
     def texture_residuals(self, planes: Planes, inverses: np.ndarray) -> Planes:
         """Whiten through (planes, 7, 25, 25) inverse covariances; see kernels/steps/texture.h."""
 

@@ -298,6 +298,14 @@ class CompiledBackend(Backend):
         self.step("match_patches", rows, THREADS, *planes, FOURIER.on(self.xp), patterns, reach, matches)
         return matches[:, :, : grid[1]]
 
+    def best_shifts(self, matches: Array, reach: int, expectations: np.ndarray) -> Array:
+        *patches, count = matches.shape
+        expect((count, expectations.shape), ((2 * reach + 1) ** 2 + 1, (*patches, 2)))
+        shifts = self.xp.empty((*patches, 4), np.float32)
+        arguments = self.xp.ascontiguousarray(matches), reach, self.upload(expectations), shifts
+        self.step("best_shifts", shifts.size // 4, 1, *arguments)
+        return shifts
+
     def texture_residuals(self, planes: Planes, inverses: np.ndarray) -> Planes:
         expect(inverses.shape, (len(planes), TEXTURES, WINDOW**2, WINDOW**2))
         down, across = (-(-np.max(planes.shapes, axis=0) // REGION)).tolist()

@@ -192,6 +192,9 @@ def _pilot(backend: Backend, planes: Planes, random: np.random.Generator, thorou
     for part in backend.equalise_tiles(backend.upload(marks + np.float32(tiles)), patterns_table(band_of(patterns))):
         yield "equalise_tiles", part
     yield "match_patches", backend.match_patches(planes, (2, 3), backend.upload(gains[: len(planes)]), 3)
+    matches, expectations = random.standard_normal((5, 50), np.float32), random.uniform(1, 4, (5, 2)).astype(np.float32)
+    matches[:, -1], expectations[:, 0] = 0.5, (1, -1, 1, -1, 1)
+    yield "best_shifts", backend.best_shifts(backend.upload(matches), 3, expectations)
     roots = random.standard_normal((2, TEXTURES, WINDOW**2, WINDOW**2), np.float32) / 3
     whitened = backend.texture_residuals(planes.subset([2, 3] if thorough else [0, 1]), roots @ roots.swapaxes(2, 3))
     for plane in backend.unpack(whitened):  # a level off is within the floats' tolerance there

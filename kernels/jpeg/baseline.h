@@ -114,9 +114,10 @@ class Baseline : public Frame {
         intervals = allocate<u32>(expected + 1), intervals[0] = 0;
         i64 count = 0;
         for (const u8* in = start;;) {
-            const u8* mark = static_cast<const u8*>(std::memchr(in, 0xFF, stop - in));
-            if (!mark || mark + 1 == stop) return false;
-            out = std::copy(in, mark, out), in = mark + 2;
+            const u8* mark = in + copy_until_marker(in, stop - in, out);
+            if (stop - mark < 2) return false;
+            out += mark - in;
+            in = mark + 2;
             if (mark[1] == 0) {
                 *out++ = 0xFF;
                 continue;

@@ -3,6 +3,7 @@
 #include <initializer_list>
 
 #include "huffman.h"
+#include "stuffing.h"
 
 constexpr int MOST_BLOCK_BYTES = 224;  // 64 symbols of 27 bits
 
@@ -15,12 +16,22 @@ template <class Sink> void put_bytes(Sink sink, std::initializer_list<int> value
 
 // Pass on the whole bytes that a writer has put in `staging`, with a zero after each 0xFF.
 template <class Sink> INLINE void drain(BitWriter& writer, u8* staging, Sink sink) {
-    const u8 *from = staging, *const stop = writer.next;
-    while (const u8* mark = static_cast<const u8*>(std::memchr(from, 0xFF, stop - from))) {
-        sink(from, mark + 1 - from), put_bytes(sink, {0});
-        from = mark + 1;
+    constexpr i64 PIECE = 4096;
+    u8 stuffed[2 * PIECE + COPY_OVERRUN];
+    for (const u8* from = staging; from < writer.next;) {
+        const u8* const stop = from + least<i64>(writer.next - from, PIECE);
+        u8* to = stuffed;
+        while (from < stop) {
+            const i64 plain = copy_until_marker(from, stop - from, to);
+            from += plain;
+            to += plain;
+            if (from < stop) {
+                *to++ = *from++;
+                *to++ = 0;
+            }
+        }
+        sink(stuffed, to - stuffed);
     }
-    sink(from, stop - from);
     writer.next = staging;
 }
 

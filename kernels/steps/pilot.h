@@ -252,3 +252,46 @@ KERNEL match_patches(i64 rows, i64 items, const Plane* planes, const u8* data, i
         }
     }
 }
+
+struct Expectation {
+    float polarity;
+    float doubt;  // in pixels
+};
+
+struct PatchShift {
+    float strength;  // in standard deviations
+    float x;
+    float y;
+    float spread;
+};
+
+// A row is what `match_patches` gave for one patch. Its outermost shifts serve only as neighbours.
+KERNEL best_shifts(i64 rows, i64 items, const float* matches, i64 reach, const Expectation* expectations,
+                   PatchShift* shifts) {
+    EACH(row, item, rows, items) {
+        const int side = 2 * int(reach) + 1;
+        const float* middle = matches + i64(row) * (side * side + 1) + side * side / 2;
+        const float spread = middle[side * side / 2 + 1] + 1e-12F;
+        const float scale = expectations[row].polarity / spread;
+        const float price = 1 / (expectations[row].doubt * expectations[row].doubt);
+        float best_merit = -1e30F;
+        int best_x = 0;
+        int best_y = 0;
+        ROLLED
+        for (int y = 1 - int(reach); y < reach; y++) {
+            IN_FOURS
+            for (int x = 1 - int(reach); x < reach; x++) {
+                const float height = most(middle[y * side + x] * scale, 0.F);
+                const float merit = height * height - price * float(x * x + y * y);
+                best_x = merit > best_merit ? x : best_x;
+                best_y = merit > best_merit ? y : best_y;
+                best_merit = most(best_merit, merit);
+            }
+        }
+        const float* peak = middle + best_y * side + best_x;
+        const auto between = [&](int step) {
+            return clamp(vertex(peak[-step] * scale, *peak * scale, peak[step] * scale), -1, 1);
+        };
+        shifts[row] = {*peak * scale, float(best_x) + between(1), float(best_y) + between(side), spread};
+    }
+}

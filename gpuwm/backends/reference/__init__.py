@@ -160,6 +160,10 @@ class NumpyBackend(Backend):
         bands = enumerate(_as_complex(patterns))
         return np.stack([pilot.match_patches(residuals[i], grid, band, reach) for i, band in bands])
 
+    def best_shifts(self, matches: Array, reach: int, expectations: np.ndarray) -> np.ndarray:
+        shifts = pilot.best_shifts(matches.reshape(-1, matches.shape[-1]), reach, expectations.reshape(-1, 2))
+        return shifts.reshape(*matches.shape[:-1], 4)
+
     def texture_residuals(self, planes: Planes, inverses: np.ndarray) -> Planes:
         return self.pack([texture.residuals(planes[i], own) for i, own in enumerate(inverses)])
 

@@ -62,3 +62,16 @@ def match_patches(plane: np.ndarray, grid: Shape, pattern: np.ndarray, reach: in
     shifts = np.arange(-reach, reach + 1)
     near = surfaces[..., shifts[:, None], shifts].reshape(*grid, -1)
     return np.dstack([near, np.sqrt((surfaces**2).mean(axis=(2, 3)))])
+
+
+def best_shifts(matches: np.ndarray, reach: int, expectations: np.ndarray) -> np.ndarray:
+    """Return a `PatchShift` for each row. The further a shift is beyond the doubt, the more it must match."""
+    side, (polarities, doubts) = 2 * reach + 1, expectations.T[..., None]
+    shifts = np.mgrid[1 - reach : reach, 1 - reach : reach].reshape(2, -1)[::-1].T  # x, y
+    places = (shifts[:, 1] + reach) * side + shifts[:, 0] + reach
+    spreads = matches[:, -1:] + 1e-12
+    heights = polarities * matches[:, :-1] / spreads
+    best = (np.maximum(heights[:, places], 0) ** 2 - (shifts**2).sum(axis=1) / doubts**2).argmax(axis=1)
+    peak, west, east, north, south = np.take_along_axis(heights, places[best, None] + [0, -1, 1, -side, side], 1).T
+    between = np.stack([vertex(west, peak, east), vertex(north, peak, south)], axis=1).clip(-1, 1)
+    return np.column_stack([peak, shifts[best] + between, spreads]).astype(np.float32)

@@ -9,13 +9,11 @@ from __future__ import annotations
 import statistics
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
 from gpuwm.backends.base import Backend
 from gpuwm.backends.planes import Planes, Shape
-from gpuwm.backends.reference.pilot import vertex
 from gpuwm.backends.tables import MESH, TILE
 from gpuwm.marks.identity.decoding import Decoder
 from gpuwm.marks.identity.leads import Lead
@@ -24,23 +22,12 @@ from gpuwm.marks.identity.patches import Patches
 _ROUNDS = 7
 _HOPELESS = (0.3, 0.9, 1.3, 1.7)  # sureness after each round; a stranger's stays below these
 _LEAST_PROGRESS = 1.05
-_REACH = 7  # the farthest that a patch is looked for, in pixels
-_SHIFTS = np.mgrid[-_REACH : _REACH + 1, -_REACH : _REACH + 1].reshape(2, -1)[::-1].T  # x, y
-_SIDE = 2 * _REACH + 3  # of the square of matches, which has a neighbour on each side
-_NEAR = (_SHIFTS[:, 1] + _REACH + 1) * _SIDE + _SHIFTS[:, 0] + _REACH + 1
+_REACH = 8  # pixels; a patch is looked for within one less, so that each shift has neighbours
 _LEAST_MATCH, _MOST_DOUBT = 2.8, 5.0  # in standard deviations, and in pixels
 # Spreads of a move in pixels, at one tile from the start: by slope, by curvature, and by a local bend.
 _PRIORS = np.array([(0.7, 0.0, 0.0), (1.2, 0.6, 0.0), (1.2, 0.3, 1.6)])
 _LOOSEST = 1  # the one that says how far the field is in doubt
 _BEND_TILES = 1.6
-
-
-class Matches(NamedTuple):
-    """For each patch."""
-
-    strengths: np.ndarray
-    shifts: np.ndarray
-    spreads: np.ndarray  # of its matches, had it no mark
 
 
 def follow(
@@ -63,9 +50,11 @@ def follow(
         if not (going_on := [at for at, lead in enumerate(chosen) if not lead.state.readings and not ends[at]]):
             return
         matched = backend.taken(result.matched, going_on)
-        surfaces = backend.download(backend.match_patches(warped.subset(going_on), patches.grid, matched, _REACH + 1))
-        rows = [rows[at] for at in going_on]
-        for row, own in zip(rows, surfaces, strict=True):
+        surfaces = backend.match_patches(warped.subset(going_on), patches.grid, matched, _REACH)
+        rows, expectations = [rows[at] for at in going_on], np.ones((len(going_on), *patches.grid, 2), np.float32)
+        for row, own in zip(rows, expectations, strict=True):
+            tracks[row].expect(own)
+        for row, own in zip(rows, backend.download(backend.best_shifts(surfaces, _REACH, expectations)), strict=True):
             tracks[row].learn(own)
 
 
@@ -81,33 +70,27 @@ class _Track:
         self._moves = np.zeros_like(self._centres)
         self.doubts = 1.5 + np.maximum(np.hypot(*self._centres.T) * TILE - lead.radius, 0) / 24
 
-    def _matches(self, surfaces: np.ndarray) -> Matches:
-        """The further a shift is from the doubt, the more it must match."""
-        own = surfaces[: self._grid[0], : self._grid[1]].reshape(len(self._centres), -1)
-        spreads = own[:, -1] + 1e-12
-        heights = self._polarity * own[:, :-1] / spreads[:, None]
-        merits = np.maximum(heights[:, _NEAR], 0) ** 2 - (_SHIFTS**2).sum(axis=1) / self.doubts[:, None] ** 2
-        best = merits.argmax(axis=1)
-        peak, west, east, north, south = np.take_along_axis(heights, _NEAR[best, None] + [0, -1, 1, -_SIDE, _SIDE], 1).T
-        between = np.stack([vertex(west, peak, east), vertex(north, peak, south)], axis=1).clip(-1, 1)
-        return Matches(peak, _SHIFTS[best] + between, spreads)
+    def expect(self, expectations: np.ndarray) -> None:
+        """Fill in the polarity and the doubt of its patches, in a grid that may be larger."""
+        own = expectations[: self._grid[0], : self._grid[1]]
+        own[..., 0], own[..., 1] = self._polarity, self.doubts.reshape(self._grid)
 
-    def learn(self, surfaces: np.ndarray) -> None:
-        matches = self._matches(surfaces)
-        used = np.flatnonzero((matches.strengths >= _LEAST_MATCH) & (self.doubts < _MOST_DOUBT))
+    def learn(self, matches: np.ndarray) -> None:
+        """`matches` is its grid of `Backend.best_shifts`."""
+        own = matches[: self._grid[0], : self._grid[1]].reshape(-1, 4)
+        strengths, shifts, spreads = own[:, 0], own[:, 1:3], own[:, 3]
+        used = np.flatnonzero((strengths >= _LEAST_MATCH) & (self.doubts < _MOST_DOUBT))
         if len(used) < 2:
             return
-        moves, errors = (self._moves + matches.shifts)[used], (1.4 / matches.strengths[used]) ** 2 + 0.02
+        moves, errors = (self._moves + shifts)[used], (1.4 / strengths[used]) ** 2 + 0.02
         before = self._moves
         self._fit(used, moves, errors)
-        agrees = np.hypot(*(before + matches.shifts - self._moves).T) < 1.5
+        agrees = np.hypot(*(before + shifts - self._moves).T) < 1.5
         held = np.zeros((self._grid[0] + 2, self._grid[1] + 2))
-        held[1:-1, 1:-1] = (np.maximum(matches.strengths - 1, 0) * agrees * (self.doubts < _MOST_DOUBT)).reshape(
-            self._grid
-        )
+        held[1:-1, 1:-1] = (np.maximum(strengths - 1, 0) * agrees * (self.doubts < _MOST_DOUBT)).reshape(self._grid)
         around = held[:-2, 1:-1] + held[2:, 1:-1] + held[1:-1, :-2] + held[1:-1, 2:]
-        usual_spread = statistics.median(matches.spreads[used].tolist())
-        spreads = np.maximum(matches.spreads, 0.8 * usual_spread)  # an empty patch has next to none
+        usual_spread = statistics.median(spreads[used].tolist())
+        spreads = np.maximum(spreads, 0.8 * usual_spread)  # an empty patch has next to none
         self._patchwork.weights = self._polarity * (held[1:-1, 1:-1] + around / 4).ravel() / spreads
 
     def _fit(self, used: np.ndarray, moves: np.ndarray, errors: np.ndarray) -> None:
