@@ -51,13 +51,17 @@ def of_leak(luma: np.ndarray, thorough: bool = True) -> Likeness:
 
     Unless `thorough`, its features are of fewer scales, and not of its negative.
     """
+    size = luma.size
+    if not thorough and min(luma.shape) > 2 * SMALL_SIDE:  # halving is quick, and all else shrinks it further
+        height, width = (side // 2 for side in luma.shape)
+        luma = cv2.resize(luma[: 2 * height, : 2 * width], (width, height), interpolation=cv2.INTER_AREA)
     boxes = dict.fromkeys([(0, 0, *luma.shape[::-1]), content_box(luma)])
     thumbnails = [small(luma[top:bottom, left:right]) for left, top, right, bottom in boxes]
     wholes = np.stack([_whole(orient(each, turn)) for each in thumbnails for turn in ORIENTATIONS])
     middles = np.concatenate([_middles(each, _FARTHEST_SHIFT) for each in (thumbnails[0], thumbnails[0][:, ::-1])])
     if thorough:
-        scales = dict.fromkeys((min(pixels, luma.size) for pixels in _LEAK_PIXELS), _LEAK_FEATURES)
-    elif (pixels := min(luma.size // _QUICK_SHARE, _LEAK_PIXELS[-1])) > 2 * _LEAK_PIXELS[0]:
+        scales = dict.fromkeys((min(pixels, size) for pixels in _LEAK_PIXELS), _LEAK_FEATURES)
+    elif (pixels := min(size // _QUICK_SHARE, _LEAK_PIXELS[-1])) > 2 * _LEAK_PIXELS[0]:
         scales = {_LEAK_PIXELS[0]: _QUICK_FEATURES, pixels: _LEAK_FEATURES}
     else:
         scales = {max(pixels, _LEAST_QUICK_PIXELS): _QUICK_FEATURES}
@@ -132,4 +136,5 @@ def _shifted_waves(reach: int) -> np.ndarray:
 
 
 def _bits(descriptors: np.ndarray) -> np.ndarray:
-    return descriptors > np.median(descriptors, axis=1, keepdims=True)
+    """Tell which values are above their row's median. Sorting is quicker than NumPy's `median`."""
+    return descriptors > np.sort(descriptors, axis=1)[:, descriptors.shape[1] // 2 - 1, None]

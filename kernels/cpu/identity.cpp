@@ -22,12 +22,14 @@ template <class Work> int for_each(i64 count, Work work) {
 void residuals_of(Plane plane, const u8* pixels, u8* out) {
     enum Kind { PIXELS, SIZES_ACROSS, SIZES_DOWN, WEIGHED_DOWN, WEIGHED_ACROSS };
     const int width = int(plane.width), height = int(plane.height);
-    std::vector<i16> rows(20 * (width + 4));
-    const auto row = [&](Kind kind, int y) { return rows.data() + (4 * kind + (y & 3)) * (width + 4); };
+    const int padded = (width / 64 + 1) * 64;  // whole vectors, since a loop's scalar end would cost as much as the rest
+    std::vector<i16> rows(20 * (padded + 32));
+    std::vector<u8> results(padded);
+    const auto row = [&](Kind kind, int y) { return rows.data() + (4 * kind + (y & 3)) * (padded + 32); };
     const auto size = [](i16 a, i16 b) { return magnitude(i16(a - b)); };
     const auto weigh = [&](Kind kind, int y, const i16* to, const i16* from, i16* __restrict weighed) {
         const i16 *a = row(kind, y - 1), *b = row(kind, y), *c = row(kind, y + 1);
-        for (int x = 0; x <= width; x++) weighed[x] = weighed_slope(i16(to[x] - from[x]), binomial3(a[x], b[x], c[x]));
+        for (int x = 0; x < padded; x++) weighed[x] = weighed_slope(i16(to[x] - from[x]), binomial3(a[x], b[x], c[x]));
     };
     for (int y = -2; y < height + 2; y++) {
         const u8* in = pixels + clamp(y, 0, height - 1) * plane.stride;
@@ -35,15 +37,16 @@ void residuals_of(Plane plane, const u8* pixels, u8* out) {
         const i16* above = row(PIXELS, y - 1);
         for (int x = 0; x < width; x++) p[x + 2] = in[x];
         p[0] = p[1] = in[0], p[width + 2] = p[width + 3] = in[width - 1];
-        for (int x = 0; x <= width; x++) across[x] = binomial3(size(p[x + 1], p[x]), size(p[x + 2], p[x + 1]), size(p[x + 3], p[x + 2]));
-        for (int x = 0; x < width; x++) down[x] = binomial3(size(p[x + 1], above[x + 1]), size(p[x + 2], above[x + 2]), size(p[x + 3], above[x + 3]));
+        for (int x = 0; x < padded; x++) across[x] = binomial3(size(p[x + 1], p[x]), size(p[x + 2], p[x + 1]), size(p[x + 3], p[x + 2]));
+        for (int x = 0; x < padded; x++) down[x] = binomial3(size(p[x + 1], above[x + 1]), size(p[x + 2], above[x + 2]), size(p[x + 3], above[x + 3]));
         weigh(SIZES_DOWN, y - 1, above + 2, row(PIXELS, y - 2) + 2, row(WEIGHED_DOWN, y - 1));
         if (y < 2) continue;
         i16* sideways = row(WEIGHED_ACROSS, 0);
         weigh(SIZES_ACROSS, y - 2, row(PIXELS, y - 2) + 2, row(PIXELS, y - 2) + 1, sideways);
         const i16 *north = row(WEIGHED_DOWN, y - 2), *south = row(WEIGHED_DOWN, y - 1);
-        u8* __restrict result = out + (y - 2) * plane.stride;
-        for (int x = 0; x < width; x++) result[x] = u8(residual(sideways[x], sideways[x + 1], north[x], south[x]));
+        u8* __restrict result = results.data();
+        for (int x = 0; x < padded; x++) result[x] = u8(residual(sideways[x], sideways[x + 1], north[x], south[x]));
+        std::memcpy(out + (y - 2) * plane.stride, result, width);
     }
 }
 
