@@ -44,7 +44,7 @@ def peak():
 
 
 def main(folder, count=1_000_000):
-    photos = [Image.open(path).convert("L") for path in sorted(Path(folder).glob("*.jp*g"))]
+    photos = [Image.open(path).convert("L") for path in sorted(Path(folder).glob("*.[jJ][pP]*[gG]"))]
     with tempfile.TemporaryDirectory() as scratch:
         real = [likeness.of_source(np.asarray(photo)) for photo in photos]
         builder = multiprocessing.get_context("spawn").Process(

@@ -99,7 +99,10 @@ async def measure(port: int, tokens: list[str], group: int, minutes: float) -> N
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
-        build([path.read_bytes() for path in sorted(Path(sys.argv[1]).rglob("*.jpg"))], source := Path(scratch, "src"))
+        build(
+            [path.read_bytes() for path in sorted(Path(sys.argv[1]).rglob("*.[jJ][pP]*[gG]"))],
+            source := Path(scratch, "src"),
+        )
         owner = ["--key", f"{scratch}/key", "--manifest", f"{scratch}/records"]
         subprocess.run([*GPUWM, "keygen", owner[1]], check=True, capture_output=True)
         grants = (subprocess.check_output([*GPUWM, "grant", str(at), *owner, "--json"]) for at in range(RECIPIENTS))

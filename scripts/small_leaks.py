@@ -57,7 +57,9 @@ def traced(folder, copy, count, leak):
 
 
 def main(photos_folder, scratch):
-    photos = [edits.fitted(Image.open(path).convert("RGB"), 256) for path in sorted(photos_folder.glob("*.jp*g"))]
+    photos = [
+        edits.fitted(Image.open(path).convert("RGB"), 256) for path in sorted(photos_folder.glob("*.[jJ][pP]*[gG]"))
+    ]
     pictures, start = thumbnails(photos, 50_000, 32), time.perf_counter()
     copy = marked(scratch / "large", pictures)
     print(f"Marked 50,000 for two holders in {time.perf_counter() - start:.0f} s.")

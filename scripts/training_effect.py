@@ -25,7 +25,7 @@ def resaved(data, quality):
 
 
 def main(folders):
-    paths = sorted(path for folder in folders for path in Path(folder).glob("*.jp*g"))
+    paths = sorted(path for folder in folders for path in Path(folder).glob("*.[jJ][pP]*[gG]"))
     model = timm.create_model(MODEL, pretrained=True).eval()
     prepared = timm.data.create_transform(**timm.data.resolve_model_data_config(model))
 

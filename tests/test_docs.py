@@ -63,6 +63,13 @@ def test_dataset_commands(folder):
     assert shell("\n".join(blocks("docs/datasets.md", "sh")), folder).count("Marked") == 6
 
 
+def test_release_commands(folder):
+    KEY.save("my.key")
+    output = shell("\n".join(blocks("docs/releases.md", "sh")), folder)
+    assert "\ncoffee.jpg\n" in output and "the copy of bob" in output
+    assert not (folder / "copies/bob/coffee.jpg").exists()
+
+
 def test_tracing_commands(folder):
     KEY.save("my.key")
     assert "the copy of bob" in shell("\n".join(blocks("docs/tracing.md", "sh")), folder)
