@@ -191,6 +191,17 @@ def test_noise_in_each_channel_is_read_through_an_even_mix(marker, marked):
     assert sum(map(bool, marker.extract(noisy))) > sum(map(bool, marker.extract([each.convert("L") for each in noisy])))
 
 
+def test_a_contact_sheet_gives_all_nine_ids(marker, monkeypatch):
+    names, sheet = list("abcdefghi"), Image.new("RGB", (1260, 930), "white")
+    for number, name in enumerate(names):
+        part = marker.embed(photo(PHOTOS[(number + 1) % 4]).resize((560, 410)), name).resize((410, 300))
+        sheet.paste(part, (420 * (number % 3), 310 * (number // 3)))
+    finding = marker.extract(sheet)
+    assert {finding.id, *finding.other_ids} == set(map(marker.id_for, names))
+    without_stages(monkeypatch, "thirds")
+    assert len(marker.extract(sheet).other_ids) < 8
+
+
 def test_a_collage_gives_every_id(marker, marked, tmp_path, key_file):
     collage = Image.new("RGB", (900, 620), "white")
     for number, name in enumerate(PHOTOS):

@@ -117,7 +117,10 @@ def by_small_windows(batch: SearchBatch, pictures: list[int]) -> None:
 
 
 def at_other_sizes(batch: SearchBatch, pictures: list[int]) -> None:
-    _straighten(batch, _candidates(batch, batch.planes, pictures, windows.other_sizes))
+    candidates = _candidates(batch, batch.planes, pictures, windows.other_sizes)
+    for lead, _, _ in candidates:
+        lead.is_of_all = False  # the middle of a collage lies evenly in all four quarters, too
+    _straighten(batch, candidates)
 
 
 def by_local_pilot(batch: SearchBatch, pictures: list[int]) -> None:
