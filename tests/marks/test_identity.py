@@ -194,8 +194,8 @@ def test_noise_in_each_channel_is_read_through_an_even_mix(marker, marked):
 def test_a_contact_sheet_gives_all_nine_ids(marker, monkeypatch):
     names, sheet = list("abcdefghi"), Image.new("RGB", (1260, 930), "white")
     for number, name in enumerate(names):
-        part = marker.embed(photo(PHOTOS[(number + 1) % 4]).resize((560, 410)), name).resize((410, 300))
-        sheet.paste(part, (420 * (number % 3), 310 * (number // 3)))
+        part = marker.embed(photo(PHOTOS[(number + 3) % 4]).resize((560, 410)), name)
+        sheet.paste(part.resize((410 - 9 * number, 300 - 9 * number)), (420 * (number % 3), 310 * (number // 3)))
     finding = marker.extract(sheet)
     assert {finding.id, *finding.other_ids} == set(map(marker.id_for, names))
     without_stages(monkeypatch, "thirds")
