@@ -119,7 +119,8 @@ struct Staging {
         for (int block = 0; block < row.blocks_in_mcu(); block++) {
             for (int ac = 0; ac < 2; ac++) {
                 const auto [own, length] = code_of_zero(*file.table(most(block - row.lumas_in_mcu() + 1, 0), ac));
-                if (length == 0 || (bits += length) > 32) {
+                bits += length;
+                if (length == 0 || bits > 32) {
                     return;
                 }
                 code = code << length | own;

@@ -104,8 +104,8 @@ struct Peaks {
     INLINE void begin(const AlignHints& hints) {
         IN_TURNS(at, 2 * TILE) {
             const float tiles = (float(at % TILE) - hints.corner[at / TILE]) / TILE;
-            const float nearest = float(int(magnitude(tiles) + 0.5F));
-            bonuses[at] = magnitude(magnitude(tiles) - nearest) * TILE < 1.3F ? EDGE_BONUS : 0;
+            const float fraction = magnitude(tiles) - float(int(magnitude(tiles)));
+            bonuses[at] = least(fraction, 1 - fraction) * TILE < 1.3F ? EDGE_BONUS : 0;
         }
         IN_TURNS(once, 1) {
             best_merit = -2 * TURNING_PRICE;
