@@ -89,8 +89,10 @@ struct Subsequence {
 
     // Take the symbols that start within it, and call `on_block(bit)` at each DC. Return the state for the next.
     template <class OnBlock> INLINE int walk(int start, const SharedScan& scan, OnBlock on_block) const {
-        auto [position, block, step] = ScanState::unpacked(start);
-        position += first_bit;
+        const ScanState state = ScanState::unpacked(start);
+        int position = first_bit + state.bit;
+        int block = state.block;
+        int step = state.step;
         const int end = first_bit + bits;
         u32 high = scan.word(position >> 5);
         u32 low = scan.word((position >> 5) + 1);
