@@ -23,10 +23,12 @@ KERNEL header_votes(i64 rows, i64 items, const u8* pixels, const Walk* walks, co
         const int y = slot.block / int(walk.columns), x = slot.block % int(walk.columns);
         const u8 *corner = pixels + walk.origin + 8 * (y * walk.down + x * walk.right), *phases = dither + y % DITHER_PERIOD * DITHER_ROW + x % DITHER_PERIOD;
         int carriers[HEADER_CARRIERS] = {};
-        int levels[64];
-        UNROLLED for (int at = 0; at < 64; at++) levels[at] = corner[at / 8 * walk.down + at % 8 * walk.right];
-        SIDE_BY_SIDE for (int j = 0; j < HEADER_CARRIERS; j++) {
-            UNROLLED for (int at = 0; at < 64; at++) carriers[j] += levels[at] * basis[HEADER_CARRIERS * at + j];
+        ROLLED for (int first = 0; first < 64; first += 32) {  // a whole block does not fit sm_75's registers
+            int levels[32];
+            UNROLLED for (int at = 0; at < 32; at++) levels[at] = corner[(first / 8 + at / 8) * walk.down + at % 8 * walk.right];
+            SIDE_BY_SIDE for (int j = 0; j < HEADER_CARRIERS; j++) {
+                UNROLLED for (int at = 0; at < 32; at++) carriers[j] += levels[at] * basis[HEADER_CARRIERS * (first + at) + j];
+            }
         }
         int offsets[HEADER_CARRIERS], signs[HEADER_CARRIERS];
         UNROLLED for (int j = 0; j < HEADER_CARRIERS; j++) offsets[j] = phases[j * DITHER_PERIOD] << 13, signs[j] = 1 - 2 * (slot.mask >> j & 1);
