@@ -38,6 +38,7 @@ def among_text(image, share):
 MORE_EDITS = {
     "on half of a page of text": partial(among_text, share=0.6),
     "on a third of one": partial(among_text, share=0.42),
+    "on a quarter of one": partial(among_text, share=0.25),
     "a detail enlarged 2.8 times": lambda image: edits.resized(edits.cropped(image, 0.09), 2.8),
     "in a corner of a large screen": lambda image: ImageOps.expand(edits.resized(image, 0.7), (500, 300, 900, 600)),
 }

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from gpuwm.marks.identity import stages
 from gpuwm.marks.identity.stages import SearchBatch
+from gpuwm.marks.identity.windows import LEAST_SIDE
 
 
 class Stage(NamedTuple):
@@ -33,7 +34,9 @@ IN_PLACE, SHIFTED, SEARCH = slice(0, 1), slice(1, 2), slice(2, None)
 
 
 def run_stages(batch: SearchBatch, pictures: Iterable[int], which: slice) -> None:
-    listed = list(pictures)
+    states, shapes = batch.states, batch.planes.shapes
+    listed = [picture for picture in pictures if min(shapes[picture]) >= LEAST_SIDE]
     for stage in STAGES[which]:
+        listed = [picture for picture in listed if not states[picture].is_settled]
         if chosen := [picture for picture in listed if stage.is_needed(batch, picture)]:
             stage.run(batch, chosen)

@@ -64,12 +64,12 @@ class SearchBatch:
 
 
 def is_unread(batch: SearchBatch, picture: int) -> bool:
-    return not batch.states[picture].readings and min(batch.planes.shapes[picture]) >= windows.LEAST_SIDE
+    return not batch.states[picture].readings
 
 
 def may_have_parts(batch: SearchBatch, picture: int) -> bool:
     state = batch.states[picture]
-    if state.is_settled or math.prod(batch.planes.shapes[picture]) < _LEAST_PIECED:
+    if math.prod(batch.planes.shapes[picture]) < _LEAST_PIECED:
         return False
     has_pilot = any(lead.pilot >= thresholds.PILOT_TO_TRACK for lead in state.leads)
     return bool(state.readings) or has_pilot or state.best_lattice >= thresholds.MISLEADING_LATTICE
