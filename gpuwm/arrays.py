@@ -16,10 +16,6 @@ def namespace(array: Array) -> Any:
     return cupy if cupy is not None and isinstance(array, cupy.ndarray) else np
 
 
-def to_host(array: Array) -> np.ndarray:
-    return array if isinstance(array, np.ndarray) else array.get()
-
-
 class Table:
     """A constant array that is copied once to each device that uses it."""
 

@@ -29,7 +29,7 @@ _BUSY = 0.7  # of the cores' time; start-up leaves them idle for some of a short
 
 
 class _Run(NamedTuple):
-    seconds: float
+    seconds: float  # of the job, without Python's start-up, which a million pictures would not feel
     busy: float  # the share of the cores' time that it used
     peak_bytes: int
     summary: dict[str, Any]
@@ -42,9 +42,9 @@ def measure(load: Workload) -> dict[str, Any]:
     with tempfile.TemporaryDirectory(prefix="gpuwm-bench-") as name:
         scratch, trial = Path(name), min(16 * usable_cores(), most)
         _fill(scratch, load, trial)
-        count = min(max(round(seconds * trial / _embed(scratch, 1).summary["seconds"]), trial), most)
+        count = min(max(round(seconds * trial / _embed(scratch, 1).seconds), trial), most)
         _fill(scratch, load, count)
-        count = min(max(round(seconds * count / _embed(scratch, 1).summary["seconds"]), trial), most)
+        count = min(max(round(seconds * count / _embed(scratch, 1).seconds), trial), most)
         _fill(scratch, load, count)
         single = [_embed(scratch, 1) for _ in range(_RUNS)]
         bare_copying = count / wall_clock(lambda: shutil.copytree(scratch / "source", scratch / "bare"))
@@ -116,7 +116,7 @@ def _embed(scratch: Path, copies: int) -> _Run:
     shutil.rmtree(scratch / "out")
     used = after.children_user + after.children_system - before.children_user - before.children_system
     summary = json.loads((scratch / "output").read_text().splitlines()[0])
-    return _Run(seconds, used / seconds / usable_cores(), sum(peaks.values()), summary)
+    return _Run(summary["seconds"], used / seconds / usable_cores(), sum(peaks.values()), summary)
 
 
 def _note_peaks(process: int, peaks: dict[int, int]) -> None:
