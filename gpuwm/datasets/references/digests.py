@@ -66,7 +66,7 @@ def with_new_facts(text: str, exchanged: Sequence[Exchange], label: str = "") ->
     }
     for name in spellings.names_in(text) if renamed else ():
         if own := next((renamed[base] for _, base in name.readings if base in renamed), None):
-            edits.append(name_edit(text, name, own.old_name, own.new_name))
+            edits.append(name_edit(name, own.old_name, own.new_name))
     return edited(text, edits)
 
 
@@ -74,7 +74,7 @@ def size_edit(text: str, number: spellings.StatedNumber, size: int) -> Edit:
     return Edit(number.start, number.end, f"{size:,}" if "," in text[number.start : number.end] else str(size))
 
 
-def name_edit(text: str, stated: spellings.StatedName, old: str, new: str) -> Edit:
+def name_edit(stated: spellings.StatedName, old: str, new: str) -> Edit:
     """A name changes only in its suffix, so the rest keeps its spelling."""
     if new.startswith(old):
         return Edit(stated.end, stated.end, new.removeprefix(old))

@@ -179,7 +179,7 @@ class TextScan:
     def _names(self, text: str, mentions: Mentions) -> Iterator[Edit]:
         for stated, files, is_elsewhere in mentions.names:
             if any(file.is_renamed for file in files) and self._matter(files):
-                edits = {name_edit(text, stated, each.name, each.written or each.name) for each in files}
+                edits = {name_edit(stated, each.name, each.written or each.name) for each in files}
                 why = f"it names {files[0].name}, whose suffix changes with --format"
                 is_sure = not is_elsewhere and all(each.new_size is not None for each in files)
                 if is_sure and len(edits) == 1:

@@ -11,7 +11,6 @@ from collections.abc import Iterator
 from typing import NamedTuple
 from urllib.parse import quote, unquote
 
-LEAST_NUMBER = 1000  # smaller ones are too common to tell anything, and few pictures have fewer bytes
 _BY_LENGTH = {16: "md5", 20: "sha1", 28: "sha224", 32: "sha256", 48: "sha384", 64: "sha512"}
 # These are worked out only for a text that speaks of them: a word, the digest's length, and the algorithm.
 _BY_WORD = (
@@ -26,6 +25,7 @@ _SHORT = re.compile(r"(?<![\w+/.])(?:(?:0x)?[0-9a-fA-F]{8}|[A-Za-z0-9+/]{6}==|\d
 _BASE64 = re.compile(rf"(?:(?i:sha-?\d+|md5)-)?((?:[A-Za-z0-9+/_-]|{_ESCAPED}){{22,}}=*)")
 _ENDS_WHOLE = {22: "AQgw", 86: "AQgw", 27: "AEIMQUYcgkosw048", 43: "AEIMQUYcgkosw048"}  # with no stray bits
 _AS_LETTERS = str.maketrans(dict.fromkeys(string.ascii_letters + string.digits + "+/_-\\%", "a"))
+# Four digits or more: smaller numbers are too common to tell anything, and few pictures have fewer bytes.
 _NUMBER = re.compile(r"[1-9](?<![\w.]\d)(?:\d{3,17}(?!\w)|\d{0,2}(?:,\d{3})+(?= [Bb]ytes))")
 _LABEL = re.compile(r"(?i)(?:size|bytes|length|oxum)\w*\W{1,6}\Z")
 _SUFFIX = re.compile(r"\.[A-Za-z][A-Za-z0-9]{1,8}(?!\w|\.[A-Za-z])")
