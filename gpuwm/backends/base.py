@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpuwm.arrays import Array, Table
-from gpuwm.backends.jpeg import DecodedJpegs, HostJpegs, JpegHeader, JpegLibrary, jpeg_library
-from gpuwm.backends.planes import Planes, Shape, lay_out
+from gpuwm.backends.planes import Heads, Planes, Shape, lay_out, with_spare_runs
 from gpuwm.bch.codes import Code
 
 
@@ -30,9 +29,17 @@ class Stack(NamedTuple):
 
 
 class Survey(NamedTuple):
-    tiles: Array  # (pictures, 64, 64) int32: what `fold` gives
-    gains: Planes  # int16 in 1/32 of a level, at the nodes of the fingerprint
+    chips: Array  # (pictures, 1, 896) int64: what `tile_chips` gives for the folded picture
+    gains: Planes  # int16 in 1/32 of a level: at the nodes of the fingerprint, or from heads, for each whole block
     sums: Array  # (pictures, 64, 2) int64: gain^2 and gain * weight, over the repeats of each block of the tile
+    tiles: Array = None  # from pixels: (pictures, 64, 64) int32, as `fold` gives them
+    powers: Array = None  # from heads: (pictures, 64) int64, the energy of the chips before they are folded
+
+
+class PlannedTiles(NamedTuple):
+    chips: Array  # (pictures, 8, 14, 16) int16 in 1/512: by block row, chip and block column, twice over
+    tiles: Array  # (pictures, 64, 64) int16 in 1/512, if they were drawn
+    notes: Array  # the table of `TileNotes` in reference/tile.py
 
 
 class Backend(ABC):
@@ -117,22 +124,6 @@ class Backend(ABC):
     def unpack(self, planes: Planes) -> list[np.ndarray]:
         on_host = Planes(self.download(planes.data), planes.layout)
         return [on_host[index] for index in range(len(planes))]
-
-    def takes_jpeg(self, header: JpegHeader) -> bool:
-        return True
-
-    @contextmanager
-    def decode_jpegs(self, files: Sequence[bytes], headers: Sequence[JpegHeader]) -> Iterator[DecodedJpegs]:
-        """Decode baseline files that this backend takes. Their coefficients last until the block ends."""
-        library = jpeg_library(self.cpu_level)
-        assert isinstance(library, JpegLibrary), "it has read the headers"
-        with library.workspace() as handle:
-            yield self._decoded_jpegs(library, handle, files, headers)
-
-    def _decoded_jpegs(
-        self, library: JpegLibrary, handle: int, files: Sequence[bytes], headers: Sequence[JpegHeader]
-    ) -> DecodedJpegs:
-        return HostJpegs(library, handle, files, headers)
 
     def pinned(self, size: int) -> np.ndarray:
         """Return bytes of host memory, of the kind that goes to the device fastest."""
@@ -222,12 +213,21 @@ class Backend(ABC):
         """Whiten each plane and sum it into one int32 tile, or with 4 `parts` each quarter: (planes, parts, 64, 64)."""
 
     @abstractmethod
-    def slot_sums(self, keyed: Table, tiles: Array) -> Array:
-        """Despread what `fold` gave into (planes, sums, 128) int32: of all parts together, and then of each."""
+    def tile_chips(self, tiles: Array) -> Array:
+        """Return (planes, parts, 896) int64 chips of int32 tiles, by block and frequency, and scaled by 2^12."""
 
     @abstractmethod
-    def plan_tiles(self, keyed: Table, survey: Survey, limits: np.ndarray, words: np.ndarray) -> tuple[Array, Array]:
-        """Return int16 tiles that carry the words, and the table of `TileNotes` in reference/tile.py."""
+    def slot_sums(self, keyed: Table, chips: Array, is_even: np.ndarray) -> Array:
+        """Despread such chips into (planes, sums, 128) int32: of all parts together, and then of each.
+
+        Where a plane `is_even`, all frequencies count alike.
+        """
+
+    @abstractmethod
+    def plan_tiles(
+        self, keyed: Table, survey: Survey, limits: np.ndarray, words: np.ndarray, draws: bool
+    ) -> PlannedTiles:
+        """Choose the chips that carry the words."""
 
     @abstractmethod
     def survey(self, planes: Planes, gain_table: Table) -> Survey:
@@ -243,6 +243,28 @@ class Backend(ABC):
 
         `sizings` has an int32 row for each plane; see `Sizing` in kernels/identity.h.
         """
+
+    @abstractmethod
+    def working_changes(self, shapes: Sequence[Shape], tiles: Array, nodes: Planes, gains: Planes) -> Planes:
+        """Return what `add_tiles` enlarges, as int16 in sixteenths of a level."""
+
+    @abstractmethod
+    def survey_heads(self, heads: Heads, gain_table: Table) -> Survey:
+        """For pictures at their working size; see kernels/heads.h."""
+
+    @abstractmethod
+    def fold_heads(self, heads: Heads, marked: Array) -> Array:
+        """Forecast the `tile_chips` of such pictures, once they have the heads in `marked`."""
+
+    @abstractmethod
+    def reduce_heads(self, heads: Heads, marked: Array, sizings: np.ndarray) -> Planes:
+        """Forecast what `reduce` gives for larger ones."""
+
+    @abstractmethod
+    def mark_heads(
+        self, heads: Heads, sizings: np.ndarray, chips: Array, values: Planes, gains: Planes, dither: Table, out: Array
+    ) -> Array:
+        """Write marked heads into `out`, and return int64 squared errors. See `HeadChange` in kernels/heads.h."""
 
     @abstractmethod
     def align_tiles(self, tiles: Array, pilots: Table, hints: np.ndarray) -> Array:
@@ -308,6 +330,13 @@ def node_shapes(working: Planes) -> list[Shape]:
     return [(height // 4 + 3, (width // 4 + 49) // 32 * 32) for height, width in working.shapes]
 
 
-def reduced_shapes(planes: Planes, factors: Sequence[int]) -> list[Shape]:
+def reduced_shapes(planes: Planes, factors: Sequence[int] | np.ndarray) -> list[Shape]:
     heights, widths = planes.table[:, 2:0:-1].T // np.array(factors)
     return list(zip(heights.tolist(), widths.tolist(), strict=True))
+
+
+def block_planes(xp: Any, heads: Heads) -> Planes:
+    """Return empty int16 planes with a number for each whole block."""
+    columns = heads.planes.layout.columns
+    layout, size = with_spare_runs(columns.width // 8, columns.height // 8, columns.stride, columns.height // 8)
+    return Planes(xp.empty(size, np.int16), layout)

@@ -10,11 +10,23 @@ from typing import Any
 import numpy as np
 
 from gpuwm.arrays import Array, Table
-from gpuwm.backends.base import Backend, Quantiser, Stack, Survey, node_shapes, reduced_shapes, stack_shapes, wall_clock
+from gpuwm.backends.base import (
+    Backend,
+    PlannedTiles,
+    Quantiser,
+    Stack,
+    Survey,
+    block_planes,
+    node_shapes,
+    reduced_shapes,
+    stack_shapes,
+    wall_clock,
+)
 from gpuwm.backends.declarations import Parameter
 from gpuwm.backends.meter import Meter
-from gpuwm.backends.planes import Plane, Planes, Shape
+from gpuwm.backends.planes import HEAD_RUN, Heads, Plane, Planes, Shape, stored_head_rows
 from gpuwm.backends.reference.fourier import BINS, FOURIER
+from gpuwm.backends.reference.heads import taps_table
 from gpuwm.backends.reference.lattice import CLIMBED, GUESSES, SPECTRUM_CELL
 from gpuwm.backends.reference.texture import REGION, TEXTURES, WINDOW
 from gpuwm.backends.tables import (
@@ -28,6 +40,7 @@ from gpuwm.backends.tables import (
     PILOT,
     SLOTS,
     TILE,
+    WEIGHTS,
     basis,
 )
 from gpuwm.bch.codes import bch
@@ -37,6 +50,7 @@ Threads = Callable[[Plane], Any]  # for each picture, given a Plane whose fields
 THREADS = 128  # in a block, on a GPU. A step with so many items gives each row a block
 _VOTERS = 8  # see kernels/steps/votes.h
 _BY_FREQUENCY = Table(basis(FREQUENCIES), np.float64)
+_WEIGHTS = Table(WEIGHTS)
 _BY_PIXEL = Table(np.pad(basis(FREQUENCIES), ((0, 2), (0, 0))).T, np.float64)
 
 
@@ -63,6 +77,14 @@ def quarter_runs(plane: Plane) -> int:
 @cache
 def tile_runs(parts: int) -> Threads:
     return lambda plane: np.full_like(plane.width, parts * TILE * TILE // 8)
+
+
+def head_runs(plane: Plane) -> int:
+    return HEAD_RUN * plane.grid[0]
+
+
+def stored_heads(plane: Plane) -> int:
+    return plane.stride * stored_head_rows(plane.height)
 
 
 class CompiledBackend(Backend):
@@ -252,20 +274,80 @@ class CompiledBackend(Backend):
         self, planes: Planes, sizings: np.ndarray, tiles: Array, nodes: Planes, gains: Planes, out: Array
     ) -> None: ...
 
-    def slot_sums(self, keyed: Table, tiles: Array) -> Array:
-        count, parts = tiles.shape[:2]
+    def working_changes(self, shapes: Sequence[Shape], tiles: Array, nodes: Planes, gains: Planes) -> Planes:
+        changes = self.empty(shapes, np.int16)
+        pattern = tiles, self.upload_table(nodes.table), nodes.data, gains.data
+        self._run("working_changes", changes, runs_of(4), *pattern, changes.data)
+        return changes
+
+    def survey_heads(self, heads: Heads, gain_table: Table) -> Survey:
+        planes, xp = heads.planes, self.xp
+        sizes = block_planes(xp, heads)
+        chips, powers = self._fold_heads(heads, planes.data, sizes)
+        gains = Planes(xp.empty(sizes.data.size, np.int16), sizes.layout)
+        sums = xp.zeros((len(planes), 64, 2), np.int64)
+        source = self.upload_table(heads.quantisations), planes.data, self.upload_table(sizes.table), sizes.data
+        self._run("head_gains", planes, head_runs, *source, _WEIGHTS.on(xp), gain_table.on(xp), gains.data, sums)
+        return Survey(chips, gains, sums, powers=powers)
+
+    def fold_heads(self, heads: Heads, marked: Array) -> Array:
+        return self._fold_heads(heads, marked, None)[0]
+
+    def _fold_heads(self, heads: Heads, marked: Array, sizes: Planes | None) -> tuple[Array, Array]:
+        planes, count = heads.planes, len(heads.planes)
+        expect(marked.shape, planes.data.shape)
+        zeros = self.xp.zeros(count * (CHIPS + 64), np.int64)
+        chips, powers = zeros[64 * count :].reshape(count, 1, CHIPS), zeros[: 64 * count].reshape(count, 64)
+        source = self.upload_table(heads.quantisations), planes.data, marked, _WEIGHTS.on(self.xp)
+        kept = planes if sizes is None else sizes
+        outs = chips, powers, int(sizes is not None), self.upload_table(kept.table), kept.data
+        self._run("fold_heads", planes, blocks_of, *source, *outs)
+        return chips, powers
+
+    def mark_heads(
+        self, heads: Heads, sizings: np.ndarray, chips: Array, values: Planes, gains: Planes, dither: Table, out: Array
+    ) -> Array:
+        planes, xp = heads.planes, self.xp
+        expect((out.shape, chips.shape), (planes.data.shape, (len(planes), 8, FREQUENCIES, HEAD_RUN)))
+        markings, taps = self._markings(heads, sizings, is_reducing=False)
+        grids = self.upload_table(np.concatenate([values.table, gains.table], axis=1))
+        errors = xp.zeros(len(planes), np.int64)
+        change = taps, chips, grids, values.data, gains.data, dither.on(xp)
+        self._run("mark_heads", planes, stored_heads, markings, planes.data, *change, out, errors)
+        return errors
+
+    def _markings(self, heads: Heads, sizings: np.ndarray, is_reducing: bool) -> tuple[Array, Array]:
+        """Return the rows of `HeadMarking`, and the taps for their factors."""
+        markings = self.upload_table(np.concatenate([heads.quantisations, sizings], axis=1))
+        return markings, taps_table(is_reducing, int(sizings[:, 0].max())).on(self.xp)
+
+    def tile_chips(self, tiles: Array) -> Array:
+        expect(tiles.shape[2:], (TILE, TILE))
+        chips = self.xp.empty((*tiles.shape[:2], CHIPS), np.int64)
+        self.step("tile_chips", chips.size // CHIPS, THREADS, tiles, _BY_PIXEL.on(self.xp), chips)
+        return chips
+
+    def slot_sums(self, keyed: Table, chips: Array, is_even: np.ndarray) -> Array:
+        count, parts = chips.shape[:2]
+        expect(is_even.shape, (count,))
         sums = self.xp.empty((count, kinds := parts + (parts > 1), SLOTS), np.int32)
-        self.step("slot_sums", count * kinds, THREADS, self._chips(tiles), parts, keyed.on(self.xp), sums)
+        flags = self.upload_table(is_even.astype(np.uint8))
+        self.step("slot_sums", count * kinds, THREADS, chips, parts, keyed.on(self.xp), flags, sums)
         return sums
 
-    def plan_tiles(self, keyed: Table, survey: Survey, limits: np.ndarray, words: np.ndarray) -> tuple[Array, Array]:
-        xp, count = self.xp, len(survey.tiles)
-        expect((limits.shape, words.shape), ((count, 3 + FREQUENCIES + SLOTS), (count, PILOT)))
-        tiles, notes = xp.empty((count, TILE, TILE), np.int16), xp.empty((count, SLOTS + 4), np.int64)
-        picture = self._chips(survey.tiles), survey.sums
+    def plan_tiles(
+        self, keyed: Table, survey: Survey, limits: np.ndarray, words: np.ndarray, draws: bool
+    ) -> PlannedTiles:
+        xp, count = self.xp, len(survey.chips)
+        expect((limits.shape, words.shape), ((count, 5 + FREQUENCIES + SLOTS), (count, PILOT)))
+        planned = PlannedTiles(
+            chips=xp.empty((count, 8, FREQUENCIES, HEAD_RUN), np.int16),
+            tiles=xp.empty((count if draws else 1, TILE, TILE), np.int16),
+            notes=xp.empty((count, SLOTS + 5), np.int64),
+        )
         mark = keyed.on(xp), self.upload(limits), self.upload(words), _BY_FREQUENCY.on(xp)
-        self.step("plan_tiles", count, THREADS, *picture, *mark, tiles, notes)
-        return tiles, notes
+        self.step("plan_tiles", count, THREADS, survey.chips, survey.sums, *mark, int(draws), *planned)
+        return planned
 
     def align_tiles(self, tiles: Array, pilots: Table, hints: np.ndarray) -> Array:
         expect((tiles.shape[1] in (1, 4), tiles.shape[2:], hints.shape), (True, (TILE, TILE), (len(tiles), 3)))
@@ -334,12 +416,6 @@ class CompiledBackend(Backend):
         tables = self.upload_table(bounds), GUESSES.on(self.xp)
         self.step("best_lattices", len(lags), THREADS, lags, *lags.shape[1:], *tables, lattices)
         return lattices
-
-    def _chips(self, tiles: Array) -> Array:
-        expect(tiles.shape[-2:], (TILE, TILE))
-        chips = self.xp.empty((tiles.size // TILE**2, CHIPS), np.int64)
-        self.step("tile_chips", len(chips), THREADS, tiles, _BY_PIXEL.on(self.xp), chips)
-        return chips
 
     def _like(self, planes: Planes) -> Planes:
         return Planes(self.xp.empty(planes.data.size, np.uint8), planes.layout)

@@ -19,7 +19,7 @@ import numpy as np
 
 from gpuwm.arrays import Array, Table
 from gpuwm.backends import cuda_fft, selftest
-from gpuwm.backends.base import Quantiser, Stack, Survey, node_shapes, wall_clock
+from gpuwm.backends.base import Quantiser, Stack, Survey, node_shapes, reduced_shapes, wall_clock
 from gpuwm.backends.compiled import (
     THREADS,
     CompiledBackend,
@@ -27,15 +27,14 @@ from gpuwm.backends.compiled import (
     runs_of,
     spans_of,
 )
-from gpuwm.backends.cuda_jpeg import DeviceJpegs
 from gpuwm.backends.declarations import declared_kernels, inlined_source
-from gpuwm.backends.jpeg import DecodedJpegs, JpegHeader, JpegLibrary
 from gpuwm.backends.libraries import has_nvidia_driver
-from gpuwm.backends.planes import Layout, Plane, Planes, Shape
+from gpuwm.backends.planes import Heads, Layout, Plane, Planes, Shape, lay_out
 from gpuwm.backends.tables import TILE
 from gpuwm.errors import GpuwmError, describe, install_hint
 
 SOURCES: tuple[str, ...] = ("cuda/message.cu", "cuda/identity.cu", "cuda/whiten.cu", "cuda/colour.cu", "cuda/steps.cu")
+SOURCES += ("cuda/heads.cu",)
 SOURCES += ("cuda/jpeg_synchronise.cu", "cuda/jpeg_decode.cu", "cuda/jpeg_pixels.cu", "cuda/jpeg_encode.cu")
 OPTIONS = ("--std=c++17",)
 BYTES_A_PIXEL = 48  # the reader's FFTs are the peak
@@ -197,14 +196,6 @@ class CudaBackend(CompiledBackend):
     def pinned(self, size: int) -> np.ndarray:
         return np.frombuffer(self.xp.cuda.alloc_pinned_memory(max(size, 1)), np.uint8, size)
 
-    def takes_jpeg(self, header: JpegHeader) -> bool:
-        return bool(header.fits_device)
-
-    def _decoded_jpegs(
-        self, library: JpegLibrary, handle: int, files: Sequence[bytes], headers: Sequence[JpegHeader]
-    ) -> DecodedJpegs:
-        return DeviceJpegs(self, library, handle, files, headers)
-
     def _address(self, array: Array) -> int:
         return int(array.data.ptr)
 
@@ -280,7 +271,17 @@ class CudaBackend(CompiledBackend):
         self._run("survey", planes, strip_threads(1), planes.data, tiles, quads, weights)
         arguments = self.upload_table(planes.table), quads, weights, gain_table.on(xp), gains.data, sums
         self._run("node_gains", gains, spans_of(8), *arguments)
-        return Survey(tiles, gains, sums)
+        return Survey(self.tile_chips(tiles.reshape(-1, 1, TILE, TILE)), gains, sums, tiles=tiles)
+
+    def reduce_heads(self, heads: Heads, marked: Array, sizings: np.ndarray) -> Planes:
+        planes = heads.planes
+        reduced = self.empty(reduced_shapes(planes, sizings[:, 0]))
+        layout, size = lay_out(tuple((height + 1, width + 1) for height, width in reduced.shapes))
+        grids, sums = self.upload_table(layout.table), self.xp.zeros(size, np.int32)
+        markings, taps = self._markings(heads, sizings, is_reducing=True)
+        self._run("sum_heads", planes, _blocks_and_edges, markings, planes.data, marked, taps, grids, sums)
+        self._run("levels_of_sums", reduced, runs_of(1), reduced.data, grids, sums)
+        return reduced
 
     def _add_tiles(
         self, planes: Planes, sizings: np.ndarray, tiles: Array, nodes: Planes, gains: Planes, out: Array
@@ -290,8 +291,7 @@ class CudaBackend(CompiledBackend):
         self._run("add_tiles", planes, _only(~is_enlarged, runs_of(4)), planes.data, *pattern, out)
         if is_enlarged.any():
             sizes = (planes.table[:, 2:0:-1] // sizings[:, :1] + 2) * is_enlarged[:, None]
-            changes = self.empty(list(map(tuple, sizes.tolist())), np.int16)
-            self._run("working_changes", changes, runs_of(4), *pattern, changes.data)
+            changes = self.working_changes(list(map(tuple, sizes.tolist())), tiles, nodes, gains)
             arguments = (
                 self.upload_table(sizings),
                 tiles,

@@ -27,19 +27,16 @@ class Parameter(NamedTuple):
     name: str
     elements: np.dtype | None  # of an array, or None for an i64
 
-    def accepts(self, argument: Any, array_type: type) -> bool:
+    def check(self, kernel: str, argument: Any, array_type: Any) -> None:
         if self.elements is None:
-            return isinstance(argument, int)
-        if not isinstance(argument, array_type):
-            return False
-        given = argument.dtype  # type: ignore[attr-defined]
-        is_right = given == self.elements or (given, self.elements) == _ATOMIC_SUM
-        return is_right and argument.flags.c_contiguous  # type: ignore[attr-defined]
-
-    def check(self, kernel: str, argument: Any, array_type: type) -> None:
-        if not self.accepts(argument, array_type):
-            expected = "an int" if self.elements is None else f"a contiguous array of {self.elements}"
-            raise TypeError(f"kernel {kernel} takes {expected} as {self.name}")
+            if not isinstance(argument, int):
+                raise TypeError(f"kernel {kernel} takes an int as {self.name}")
+        elif not (
+            isinstance(argument, array_type)
+            and (argument.dtype == self.elements or (argument.dtype, self.elements) == _ATOMIC_SUM)
+            and argument.flags.c_contiguous
+        ):
+            raise TypeError(f"kernel {kernel} takes a contiguous array of {self.elements} as {self.name}")
 
     @property
     def ctype(self) -> type:

@@ -5,6 +5,8 @@ from __future__ import annotations
 import ctypes
 from functools import cache
 
+import numpy as np
+
 from gpuwm.backends.declarations import package_file
 from gpuwm.errors import GpuwmError
 
@@ -21,6 +23,13 @@ def load_library(name: str, level: str) -> ctypes.CDLL:
         return ctypes.CDLL(str(path))
     except OSError as error:
         raise GpuwmError(f"{error}; install gpuwm again on this machine") from error
+
+
+def address_of(array: np.ndarray) -> int:
+    """Of a contiguous array. A call has many, and NumPy's own way takes four times as long."""
+    if array.size and array.flags.writeable:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
+    return array.ctypes.data
 
 
 def cpu_levels() -> tuple[str, ...]:

@@ -9,14 +9,21 @@ from typing import Any
 import numpy as np
 
 from gpuwm.arrays import Table
-from gpuwm.backends.base import Quantiser, Stack, Survey, node_shapes
+from gpuwm.backends.base import Quantiser, Stack, Survey, node_shapes, reduced_shapes
 from gpuwm.backends.compiled import CompiledBackend, Threads, blocks_of, expect
 from gpuwm.backends.declarations import declared_kernels, inlined_source
-from gpuwm.backends.libraries import cpu_levels, load_library
-from gpuwm.backends.planes import Planes, Shape
+from gpuwm.backends.libraries import address_of, cpu_levels, load_library
+from gpuwm.backends.planes import Heads, Planes, Shape
 from gpuwm.backends.tables import TILE
 
-SOURCES = ("cpu/message.cpp", "cpu/identity.cpp", "cpu/colour.cpp", "cpu/steps.cpp", "cpu/transforms.cpp")
+SOURCES = (
+    "cpu/message.cpp",
+    "cpu/identity.cpp",
+    "cpu/heads.cpp",
+    "cpu/colour.cpp",
+    "cpu/steps.cpp",
+    "cpu/transforms.cpp",
+)
 
 
 class NativeBackend(CompiledBackend):
@@ -38,7 +45,7 @@ class NativeBackend(CompiledBackend):
         self._call(name, rows, items, *arguments)
 
     def _call(self, name: str, *arguments: Any) -> int:
-        values, start = [each if isinstance(each, int) else each.ctypes.data for each in arguments], perf_counter()
+        values, start = [each if isinstance(each, int) else address_of(each) for each in arguments], perf_counter()
         status: int = getattr(self._library, name)(*values)
         if self._meter:
             seconds = perf_counter() - start
@@ -79,7 +86,14 @@ class NativeBackend(CompiledBackend):
         tiles, sums = np.zeros((len(planes), TILE, TILE), np.int32), np.zeros((len(planes), 64, 2), np.int64)
         gains = self.empty(node_shapes(planes), np.int16)
         self._run("survey", planes, blocks_of, planes.data, gain_table.host, gains.table, tiles, gains.data, sums)
-        return Survey(tiles, gains, sums)
+        return Survey(self.tile_chips(tiles[:, None]), gains, sums, tiles=tiles)
+
+    def reduce_heads(self, heads: Heads, marked: np.ndarray, sizings: np.ndarray) -> Planes:
+        planes = heads.planes
+        reduced = self.empty(reduced_shapes(planes, sizings[:, 0]))
+        markings, taps = self._markings(heads, sizings, is_reducing=True)
+        self._run("reduce_heads", planes, blocks_of, markings, planes.data, marked, taps, reduced.table, reduced.data)
+        return reduced
 
     def _add_tiles(
         self, planes: Planes, sizings: np.ndarray, tiles: np.ndarray, nodes: Planes, gains: Planes, out: np.ndarray

@@ -13,6 +13,8 @@ import numpy as np
 from gpuwm.arrays import Array
 
 Shape = tuple[int, int]  # height, width
+HEAD, REST_LINE, CLIPS_LINE, HEAD_DEPTH, HEAD_RUN = 15, 16, 17, 18, 16  # see kernels/head_layout.h
+_READ_AHEAD = 64  # elements that a vector may load past the one that it needs
 
 
 class Plane(NamedTuple):
@@ -76,7 +78,7 @@ def lay_out(shapes: tuple[Shape, ...]) -> tuple[Layout, int]:
     heights, widths = _columns(shapes, 2)
     strides = widths + -widths % 8
     sizes = strides * (heights + -heights % 8)
-    spare_row = int(strides[-1]) if shapes else 0  # for the view of a window
+    spare_row = int(strides[-1]) + _READ_AHEAD if shapes else 0  # for the view of a window
     return Layout(sizes.cumsum() - sizes, widths, heights, strides), int(sizes.sum()) + spare_row
 
 
@@ -120,3 +122,41 @@ class Planes:
         rows, lefts, tops, heights, widths = _columns(windows, len(Window._fields))
         offsets, _, _, strides, _ = self.table.take(rows, axis=0).T
         return Planes(self.data, Layout(offsets + tops * strides + lefts, widths, heights, strides))
+
+
+class Heads(NamedTuple):
+    """What the ID needs of the luma blocks of some JPEGs; see kernels/head_layout.h."""
+
+    planes: Planes  # int16. Sizes are in pixels, and strides in blocks.
+    quantisations: np.ndarray  # int32, with a row of `Quantisation` (kernels/heads.h) for each picture
+
+    def subset(self, indices: Sequence[int]) -> Heads:
+        return Heads(self.planes.subset(indices), self.quantisations[indices])
+
+    def lines(self, index: int, data: np.ndarray) -> np.ndarray:
+        """Return a picture's part of a buffer like this one, by block row, line and block column."""
+        offset, _, height, stride, _ = self.planes.layout[index]
+        return data[offset:][: stored_head_rows(height) * HEAD_DEPTH * stride].reshape(-1, HEAD_DEPTH, stride)
+
+
+def stored_head_rows(height: Array) -> Array:
+    return (height + 31) // 32 * 4
+
+
+def lay_out_heads(shapes: Sequence[Shape]) -> tuple[Layout, int]:
+    heights, widths = _columns(shapes, 2)
+    strides = -(-widths // (8 * HEAD_RUN)) * HEAD_RUN
+    return with_spare_runs(widths, heights, strides, stored_head_rows(heights) * HEAD_DEPTH)
+
+
+def with_spare_runs(widths: Array, heights: Array, strides: Array, rows: Array) -> tuple[Layout, int]:
+    """Lay out so many rows of each plane, for kernels that load a block's neighbours without asking if it has any."""
+    sizes = strides * rows
+    return Layout(HEAD_RUN + sizes.cumsum() - sizes, widths, heights, strides), int(
+        sizes.sum()
+    ) + HEAD_RUN + _READ_AHEAD
+
+
+def quantisations_of(steps: np.ndarray) -> np.ndarray:
+    steps = steps[:, :HEAD].clip(1, 2047)
+    return np.concatenate([steps, ((1 << 16) + steps // 2) // steps], axis=1, dtype=np.int32)

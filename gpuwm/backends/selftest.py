@@ -11,8 +11,9 @@ from PIL import Image
 
 from gpuwm.arrays import Array, Table
 from gpuwm.backends.base import Backend, Quantiser, Stack, stack_shapes
-from gpuwm.backends.jpeg import jpeg_library
-from gpuwm.backends.planes import Planes, Window
+from gpuwm.backends.cuda_jpeg import decoded_jpegs
+from gpuwm.backends.jpeg import Purpose, jpeg_library
+from gpuwm.backends.planes import HEAD, HEAD_DEPTH, Heads, Planes, Window, lay_out_heads, quantisations_of
 from gpuwm.backends.reference import NumpyBackend
 from gpuwm.backends.reference.equaliser import patterns_table
 from gpuwm.backends.reference.fourier import BINS, band_of
@@ -52,7 +53,7 @@ def _run(backend: Backend, thorough: bool, seed: int) -> Iterator[tuple[str, np.
     random = np.random.default_rng(seed)
     shapes = [(41, 77), (64, 136), (75, 43), (33, 531), (523, 35), (330, 259)][: 6 if thorough else 2]
     planes = backend.pack([_picture(random, shape) for shape in shapes])
-    for suite in (_colour, _message, _votes, _identity, _pilot, _lattice, _jpeg):
+    for suite in (_colour, _message, _votes, _identity, _heads, _pilot, _lattice, _jpeg):
         for name, result in suite(backend, planes, random, thorough):
             if isinstance(result, bytes):
                 arrays = [np.frombuffer(result, np.uint8)]
@@ -139,44 +140,68 @@ def _identity(backend: Backend, planes: Planes, random: np.random.Generator, tho
     count, factors = len(planes), [1, 2, 3, 1, 4, 7][: len(planes)]
     working = backend.reduce(planes, factors)
     yield "reduce", working
-    slots = np.minimum(random.permutation(CHIPS) // 6, PILOT)
-    keyed = Table(
-        [
-            *slots,
-            *random.choice([-1, 1], CHIPS),
-            *random.integers(900, 1400, 2 * FREQUENCIES),
-            *range(200, 200 + FREQUENCIES),
-        ]
-    )
+    keyed = _keyed(random)
     for parts in (1, 4):
         yield "fold", backend.fold(planes.subset(range(count)[::-1]), parts)
-        yield (
-            "slot_sums",
-            backend.slot_sums(keyed, backend.upload(random.integers(-9999, 9999, (3, parts, 64, 64), np.int32))),
-        )
+        chips = backend.tile_chips(backend.upload(random.integers(-9999, 9999, (3, parts, 64, 64), np.int32)))
+        yield "tile_chips", chips
+        yield "slot_sums", backend.slot_sums(keyed, chips, np.array([False, True, False]))
     yield "residuals", backend.residuals(planes)
     yield "fold_residuals", backend.fold_residuals(planes)
     yield "on_canvas", backend.on_canvas(working, (136, 544))
-    survey = backend.survey(working, Table(random.integers(1, 256, (16, 256)), np.uint8))
-    for part in survey:
+    survey = backend.survey(working, Table(random.integers(1, 256, (16, 256))))
+    for part in survey[:4]:
         yield "survey", part
     limits = np.c_[
-        random.integers((20, 1, 40), (4000, 1400, 300), (count, 3)),
+        random.integers((20, 1, 40, 0, 0), (4000, 1400, 300, 999, 2), (count, 5)),
         random.integers(60, 330, (count, FREQUENCIES + SLOTS)),
     ]
-    for part in backend.plan_tiles(keyed, survey, limits, random.integers(0, 2, (count, PILOT), np.uint8)):
+    for part in backend.plan_tiles(keyed, survey, limits, random.integers(0, 2, (count, PILOT), np.uint8), draws=True):
         yield "plan_tiles", part
     tiles = backend.upload(random.integers(-32768, 32768, (count, 64, 64), np.int16) >> 2)
     seeds = random.integers(0, [2**64, 2**64, 256], (count, 3), np.uint64)
     yield "fingerprints", (nodes := backend.fingerprints(working, seeds))
     sizings = np.array([factors, [0, 99, 0, 0, 256, 130][:count]], np.int32).T.copy()
     yield "add_tiles", backend.add_tiles(planes, sizings, tiles, nodes, survey.gains)
+    yield "working_changes", backend.working_changes(working.shapes, tiles, nodes, survey.gains)
     windows = planes.windows(
         [Window(row, 3, 5, height - 5, width - 3) for row, (height, width) in enumerate(planes.shapes)]
     )
     yield "reduce", backend.reduce(windows, factors)
     meshes = random.integers(-8 << 8, 60 << 8, (count, 4, 4, 2), np.int32)
     yield "warp", backend.warp(windows, meshes, [(37 + i, 50 + 3 * i) for i in range(count)])
+
+
+def _keyed(random: np.random.Generator) -> Table:
+    slots = np.minimum(random.permutation(CHIPS) // 6, PILOT)
+    sizes = random.integers(900, 1400, 2 * FREQUENCIES)
+    return Table([*slots, *random.choice([-1, 1], CHIPS), *sizes, *range(200, 200 + FREQUENCIES)])
+
+
+def _heads(backend: Backend, planes: Planes, random: np.random.Generator, thorough: bool) -> Results:
+    count, factors = len(planes), [1, 2, 3, 1, 11, 7][: len(planes)]
+    layout, size = lay_out_heads(planes.shapes)
+    steps = random.integers(1, [[4], [20], [99], [3000], [20], [20]][:count], (count, HEAD))
+    heads = Heads(Planes(np.zeros(size, np.int16), layout), quantisations_of(steps))
+    for i in range(count):
+        lines = heads.lines(i, heads.planes.data)
+        lines[...] = random.integers(-1023, 1024, lines.shape) >> random.integers(0, 12, lines[:, :1].shape)
+        lines[:, HEAD_DEPTH - 1] = random.random(lines[:, 0].shape) < 0.2
+    heads = heads._replace(planes=Planes(backend.upload(heads.planes.data), layout))
+    survey = backend.survey_heads(heads, Table(random.integers(1, 256, (16, 256))))
+    for part in (survey.chips, survey.gains, survey.sums, survey.powers):
+        yield "survey_heads", part
+    sizings = np.array([factors, [0, 0, 96, 0, 256, 130][:count]], np.int32).T.copy()
+    chips = backend.upload(np.tile(random.integers(-9999, 9999, (count, 8, FREQUENCIES, 8), np.int16), 2))
+    values = backend.fingerprints(planes, random.integers(0, [2**64, 2**64, 256], (count, 3), np.uint64))
+    dither = Table(np.tile(random.integers(0, 256, (8, 16, 8)), 2), np.uint8)
+    marked = backend.xp.zeros(size, np.int16)
+    yield "mark_heads", backend.mark_heads(heads, sizings, chips, values, survey.gains, dither, marked)
+    on_host = backend.download(marked)
+    yield "mark_heads", b"".join(heads.lines(i, on_host)[:, : HEAD + 1].tobytes() for i in range(count))
+    yield "fold_heads", backend.fold_heads(heads, marked)
+    larger = np.flatnonzero(sizings[:, 0] > 1).tolist()
+    yield "reduce_heads", backend.reduce_heads(heads.subset(larger), marked, sizings[larger])
 
 
 def _pilot(backend: Backend, planes: Planes, random: np.random.Generator, thorough: bool) -> Results:
@@ -234,17 +259,28 @@ def _jpeg(backend: Backend, planes: Planes, random: np.random.Generator, thoroug
         long[40:120] = 255
         Image.fromarray(long).save(file := io.BytesIO(), "JPEG", quality=96)
         files.append(file.getvalue())
-    headers = [header for header in library.read_headers(files) if header]
+    headers = library.read_headers(files)
+    shapes = [(header.height, header.width) for header in headers if header]
     dither = Table(np.tile(random.integers(0, 256, (8, 16, 8)), 2), np.uint8)
-    with backend.decode_jpegs(files, headers) as jpegs:
-        yield "JPEG decoding", np.array(jpegs.ends).tobytes()
+    with decoded_jpegs(backend, files, shapes, headers, Purpose.PIXELS) as ((jpegs, _),):
+        yield "JPEG decoding", jpegs.ends.tobytes()
         yield "JPEG decoding", jpegs.luma
         for members, carriers, thresholds in (([0, 1, 2, 3], 14, dither), ([1, 3], 31, None), ([0, 2, 3], 15, None)):
             shown = jpegs.luma.subset(members)
             wanted = backend.pack(
                 [(each + random.integers(-9, 10, each.shape)).clip(0, 255) for each in backend.unpack(shown)]
             )
-            jpegs.requantise(members, wanted, shown, carriers, thresholds, out := backend.empty(shown.shapes))
-            yield "JPEG requantising", out
+            yield "JPEG requantising", jpegs.requantise(members, wanted, shown, carriers, thresholds)
             yield "JPEG encoding", b"".join(jpegs.encode(members, optimise=carriers == 15))
             jpegs.restore(members[1:])
+    with decoded_jpegs(backend, files, shapes, headers, Purpose.HEADS) as ((jpegs, _),):
+        members = list(range(len(files)))
+        marked = backend.download(jpegs.heads.planes.data).copy()
+        for member, (height, width) in enumerate(shapes):
+            lines = jpegs.heads.lines(member, marked)[: -(-height // 8), :, : -(-width // 8)]
+            yield "JPEG heads", lines.tobytes()
+            lines[:, :HEAD] = (lines[:, :HEAD] + random.integers(-2, 3, lines[:, :HEAD].shape)).clip(-1023, 1023)
+        jpegs.set_heads(members, backend.upload(marked))
+        for optimise in (False, True):
+            yield "JPEG encoding", b"".join(jpegs.encode(members, optimise))
+        yield "JPEG rendering", jpegs.render(members[1:])

@@ -28,9 +28,9 @@ def doctor() -> int:
     """
     from gpuwm import backends
     from gpuwm.backends import selftest
+    from gpuwm.backends.jpeg import jpeg_library
     from gpuwm.execution.backend_probe import Probe
     from gpuwm.execution.layout import usable_cores
-    from gpuwm.images.jpeg.coefficients import library
 
     click.echo(f"gpuwm {__version__}, Python {platform.python_version()}, {platform.machine()}, {usable_cores()} cores")
     sound = True
@@ -53,7 +53,7 @@ def doctor() -> int:
     )
     if choice.reason:
         _line("", choice.reason)
-    jpeg = library()
+    jpeg = jpeg_library(None)
     slow = f"through Pillow, which is slower and loses a generation; the coefficient path cannot run: {jpeg}"
     _line("JPEG", slow if isinstance(jpeg, str) else "on its coefficients, through libjpeg-turbo")
     for extra, (purpose, modules) in _EXTRAS.items():

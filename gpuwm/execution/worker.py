@@ -20,7 +20,7 @@ Subject = TypeVar("Subject")
 Request = TypeVar("Request")
 Answer = TypeVar("Answer")
 # The most members and bytes in a batch. Each batch costs Python about a millisecond, and a GPU some fifty launches.
-_ON_CPU, _ON_GPU = (128, 6 << 20), (256, 24 << 20)
+_ON_CPU, _ON_GPU = (512, 8 << 20), (256, 24 << 20)
 _LOCAL_GROUP = 64, 4 << 20  # files and bytes; to hand a thread one local file would cost more than reading it
 _QUEUED_BYTES = 64 << 20  # that wait in each queue of a unit
 

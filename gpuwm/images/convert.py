@@ -10,7 +10,6 @@ from PIL import ExifTags, Image, ImageCms, ImageOps, PngImagePlugin
 from gpuwm.errors import PictureError, describe
 from gpuwm.images.formats import open_picture
 from gpuwm.images.heif.codecs import Heic
-from gpuwm.images.jpeg.pixels import PillowJpeg
 from gpuwm.images.picture import Picture, PixelPicture, saved
 from gpuwm.images.raster import CMYK, GREY, Raster, on_white
 from gpuwm.images.samples import Samples
@@ -87,8 +86,7 @@ def _contents(source: Picture) -> tuple[Raster, dict[str, Any]]:
     else:
         Image.init()
         image: Any = Image.OPEN[source.format.upper()][0](io.BytesIO(source.data), "")
-        pixels = PillowJpeg(source.data) if source.format == "jpeg" else source
-        raster = pixels.decode() if isinstance(pixels, PixelPicture) else Raster.of(image)
+        raster = source.decode() if isinstance(source, PixelPicture) else Raster.of(image)
         if source.format == "png" and raster.constrain:  # its transparent colour becomes alpha
             raster = Raster.of(image.convert("RGBA"))
         exif, info = image.getexif(), image.info

@@ -12,7 +12,7 @@ from gpuwm.images.picture import Picture
 
 # Imported when first met: most datasets have one format, and a worker should start quickly.
 _OPENERS = {
-    "jpeg": ("jpeg.coefficients", "open_jpeg"),
+    "jpeg": ("jpeg.picture", "Jpeg"),
     "png": ("png", "Png"),
     "webp": ("webp", "WebP"),
     "tiff": ("tiff.page", "Tiff"),

@@ -106,6 +106,10 @@ class Picture(ABC):
     @abstractmethod
     def encode(self) -> bytes: ...
 
+    def has_grown(self, encoded: bytes) -> bool:
+        """Tell whether this takes more bytes than a user would expect, and a fainter mark would take fewer."""
+        return False
+
     def coarsest_step(self, carriers: int) -> int:
         """Return the largest quantiser step among the first AC coefficients, if the format has such."""
         return 0
@@ -166,7 +170,7 @@ class PixelPicture(Picture):
 
     def load(self, out: np.ndarray, effort: int) -> None:
         source = self.origin or self._decoded or self.decode()
-        self._decoded = source if self.is_reused else None
+        self._decoded = source if self.is_reused or self.lossy else None  # a lossy one is often tried again
         self._raster = source.copy() if self.origin or self.is_reused or self.lossy else source
         self._raster.window.check()
         self._raster.render(out)
@@ -215,8 +219,12 @@ class PixelPicture(Picture):
     def unload(self) -> None:
         for name in ("_raster", "_before", "_encoded", "backdrop"):
             vars(self).pop(name, None)
-        if not self.is_reused:
+        if not self.is_reused and not self.lossy:
             self._decoded = None
+
+    def close(self) -> None:
+        super().close()
+        self._decoded = None
 
 
 def saved(image: Image.Image, format: str, **options: Any) -> bytes:

@@ -104,7 +104,7 @@ class Raster:
             change = ours[rows, :, :colours].astype(np.float32) - theirs[rows, :, :colours]
             if self.has_alpha:
                 change *= ours[rows, :, self.colours, None] / np.float32(255)
-            total += float(np.square(change).sum(dtype=np.float64))
+            total += float(np.einsum("ijk,ijk->i", change, change).sum(dtype=np.float64))
         return total / (ours.shape[0] * ours.shape[1] * colours)
 
     def _levels(self) -> np.ndarray:

@@ -15,13 +15,14 @@ from gpuwm.images.raster import Raster
 Chunk = tuple[bytes, bytes]
 _LOSSY, _LOSSLESS = b"VP8 ", b"VP8L"
 _FRAME_HEADER = 16
+_LOSSY_METHOD = 3  # as good as the usual 4, and a little quicker; 2 takes half the time, but loses 0.9 dB
 _USES_ALPHA = 0x10  # in the fifth byte of a lossless bitstream
 
 
 class WebP(PixelPicture):
     format = "webp"
     has_trailer = True
-    qualities = (80, 88, 94, 99)
+    qualities = (85, 90, 95, 99)  # at the usual 80, the encoder smooths the first mark away in two photos of five
 
     def __init__(self, data: bytes) -> None:
         self._end = 8 + int.from_bytes(data[4:8], "little")
@@ -59,7 +60,8 @@ class WebP(PixelPicture):
 
     def _encode(self, raster: Raster, quality: int) -> bytes:
         if self.lossy:
-            name, body = _bitstream(_split(saved(raster.image(alpha=False), "WEBP", quality=quality)[12:]))
+            fresh = saved(raster.image(alpha=False), "WEBP", quality=quality, method=_LOSSY_METHOD)
+            name, body = _bitstream(_split(fresh[12:]))
         else:
             name, body = _bitstream(_split(saved(raster.image(), "WEBP", lossless=True, exact=True, quality=25)[12:]))
             body = body[:4] + bytes([body[4] | _bitstream(self._first)[1][4] & _USES_ALPHA]) + body[5:]

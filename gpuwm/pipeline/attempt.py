@@ -1,4 +1,4 @@
-"""One attempt at a batch: write the marks, and read them back from what a decoder will show."""
+"""One attempt at a batch: write the marks, and make sure that a reader will get them."""
 
 from __future__ import annotations
 
@@ -10,13 +10,14 @@ import numpy as np
 
 from gpuwm.arrays import Array
 from gpuwm.backends.base import Backend
-from gpuwm.backends.planes import Planes
+from gpuwm.backends.planes import Heads, Planes
 from gpuwm.backends.reference.tile import TileNotes
-from gpuwm.backends.tables import FREQUENCIES
+from gpuwm.backends.tables import FREQUENCIES, SLOTS, TILE
 from gpuwm.images.picture import Rounding
 from gpuwm.keys import Key
-from gpuwm.marks.identity.mark import IdMark, shortfalls
-from gpuwm.marks.identity.writer import Surveyed
+from gpuwm.marks.identity import writer
+from gpuwm.marks.identity.mark import IdMark, is_sure, shortfalls
+from gpuwm.marks.identity.writer import Marking, Surveyed
 from gpuwm.marks.message.header import Header
 from gpuwm.marks.message.mark import MessageMark
 from gpuwm.pipeline.picture_batch import PictureBatch
@@ -24,6 +25,10 @@ from gpuwm.pipeline.retries import Retries
 from gpuwm.pipeline.settings import Settings
 
 _LEAST_ERROR = 1e-3  # so that an unchanged picture has a PSNR
+_ROUNDING_ERROR = 1 / 6  # squared levels: a decoder rounds both the source and the copy
+# A fingerprint holds by itself if so much of its size reaches the decoded picture, and makes up so much of the change.
+_LEAST_DELIVERED, _LEAST_CORRELATION = 0.5, 0.35
+_LEAST_CHANGE = 32  # squared levels; a picture that is nearly all black or white has no room for more
 
 
 class IdValues(NamedTuple):
@@ -40,7 +45,7 @@ class Verification:
 
     psnrs: np.ndarray
     id_shortfalls: dict[int, np.ndarray] = field(default_factory=dict)  # the corrections that IDs need
-    lost_messages: set[int] = field(default_factory=set)
+    lost: set[int] = field(default_factory=set)  # of a message, or of a fingerprint that goes alone
     earlier_ids: dict[int, int] = field(default_factory=dict)
     crowded: set[int] = field(default_factory=set)  # something repeats in them like the tile, such as another owner's
 
@@ -51,12 +56,8 @@ class SourceFacts:
 
     stored: Surveyed | None = None
     seen: Surveyed | None = None
+    by_size: list[tuple[np.ndarray, Heads, Surveyed]] = field(default_factory=list)  # with their positions
     earlier_ids: dict[int, int] | None = None
-
-
-class _WrittenId(NamedTuple):
-    source: Surveyed
-    notes: Array
 
 
 @lru_cache(8)
@@ -67,7 +68,9 @@ def _id_mark(key: Key, backend: Backend) -> IdMark:
 
 class Attempts:
     def __init__(self, key: Key, settings: Settings, backend: Backend) -> None:
-        self._settings, self._backend, self.id_mark = settings, backend, _id_mark(key, backend)
+        self.id_mark = _id_mark(key, backend)
+        self._settings = settings
+        self._backend = backend
         self._message_mark = MessageMark(key, backend) if settings.payload else None
 
     def run(
@@ -80,10 +83,74 @@ class Attempts:
         is_first: bool,
     ) -> Verification:
         """It fills in `facts`. Only a first attempt looks at what the pictures held before."""
+        marking = None
+        if values:
+            marking = Marking(values.words[members], values.seeds[members], retries.strengths(members))
+            marking.seeds[:, 2] = retries.fingerprint_levels(members)
+            if retries.is_alone[members[0]]:
+                return self._fingerprint_alone(batch, members, marking.seeds, facts, is_first)
+            if heads := batch.load_heads(members.tolist()):
+                return self._on_heads(batch, heads, marking, retries.may_settle(members), facts, is_first)
+        return self._on_pixels(batch, members, marking, retries, facts, is_first)
+
+    def _on_heads(
+        self,
+        batch: PictureBatch,
+        heads: Heads,
+        marking: Marking,
+        may_settle: np.ndarray,
+        facts: SourceFacts,
+        is_first: bool,
+    ) -> Verification:
+        """A JPEG's ID, on its coefficients. It is read back from pixels only where a forecast leaves a doubt."""
+        backend, mark = self._backend, self.id_mark
+        facts.by_size = facts.by_size or writer.surveyed_heads(backend, heads)
+        marked = backend.xp.empty(heads.planes.data.size, np.int16)
+        on_device: list[Array] = []
+        for positions, own, known in facts.by_size:
+            on_device += writer.embed_heads(
+                backend, mark.tile, mark.dither, own, known, marking.subset(positions), marked
+            )
+        batch.set_heads(marked)
+        powers = facts.by_size[0][2].survey.powers if is_first and facts.earlier_ids is None else None
+        downloaded = backend.download_all(*on_device, *([] if powers is None else [powers]))
+
+        order = np.concatenate([positions for positions, _, _ in facts.by_size]).argsort()
+        table, errors, sums = (np.concatenate(downloaded[at : len(on_device) : 3])[order] for at in range(3))
+        columns = heads.planes.layout.columns
+        pixels = 64 * -(-columns.height // 8) * -(-columns.width // 8)
+        result = Verification(_decibels(errors / pixels + _ROUNDING_ERROR))
+        doubtful = np.flatnonzero(writer.are_small(heads.planes.layout) | ~is_sure(sums, marking.words))
+        if len(doubtful):
+            shown = batch.render(doubtful.tolist())
+            sums = backend.download(mark.slot_sums(shown, marking.strengths.uses_high_bands[doubtful]))
+            short = shortfalls(sums, marking.words[doubtful], table[doubtful, :SLOTS], may_settle[doubtful])
+            result.id_shortfalls = {int(doubtful[row]): correction for row, correction in short.items()}
+        if is_first:
+            earlier_ids: dict[int, int] = {}
+            for positions, _, known in facts.by_size:
+                notes = TileNotes.of(table[positions])
+                result.crowded.update(positions[mark.crowded(notes, known.working)].tolist())
+                if facts.earlier_ids is None:
+                    found = mark.earlier_ids(known, notes, None if known.survey.powers is None else downloaded[-1])
+                    earlier_ids |= {int(positions[row]): mark_id for row, mark_id in found.items()}
+            result.earlier_ids = facts.earlier_ids = facts.earlier_ids or earlier_ids
+        return result
+
+    def _on_pixels(
+        self,
+        batch: PictureBatch,
+        members: np.ndarray,
+        marking: Marking | None,
+        retries: Retries,
+        facts: SourceFacts,
+        is_first: bool,
+    ) -> Verification:
+        """Both marks are read back from what a decoder will show."""
         original = shown = batch.load(members.tolist(), retries.efforts(members).tolist())
         payload, scheme = self._settings.payload, self._settings.scheme
-        if values:
-            shown, written = self._write_id(batch, shown, members, values, retries, facts)
+        if marking:
+            shown, known, table = self._write_id(batch, shown, marking, facts)
         if self._message_mark and payload:
             steps = retries.message_steps(members)
             header_of = {step: Header(scheme, payload.kind, step, payload.length) for step in set(steps)}
@@ -92,48 +159,75 @@ class Attempts:
         shown, colour_errors = batch.settle(shown)
 
         on_device = [batch.squared_errors(original, shown)]
-        if values:
-            views, uses_high_bands = filter(None, (shown, batch.seen())), bool(retries.uses_high_bands[members[0]])
-            on_device += [written.notes, *(self.id_mark.slot_sums(view, uses_high_bands) for view in views)]
+        if marking:
+            views = filter(None, (shown, batch.seen()))
+            on_device += [table, *(self.id_mark.slot_sums(view, marking.strengths.uses_high_bands) for view in views)]
         squared_errors, *of_id = self._backend.download_all(*on_device)
-        result = Verification(psnrs_of(squared_errors, shown, colour_errors))
-        if values:
-            notes, words, may_settle = TileNotes.of(of_id[0]), values.words[members], retries.may_settle(members)
+        result = Verification(_psnrs(squared_errors, shown, colour_errors))
+        if marking:
+            notes = TileNotes.of(of_id[0])
             for sums in of_id[1:]:  # where both views fall short, the later correction counts
-                result.id_shortfalls |= shortfalls(sums, words, notes, may_settle)
+                result.id_shortfalls |= shortfalls(sums, marking.words, notes.reach, retries.may_settle(members))
             if is_first:
                 if facts.earlier_ids is None:
-                    facts.earlier_ids = self.id_mark.earlier_ids(written.source.survey.tiles, notes)
+                    facts.earlier_ids = self.id_mark.earlier_ids(known, notes, powers=None)
                 result.earlier_ids = facts.earlier_ids
-                result.crowded = set(self.id_mark.crowded(notes, written.source.working))
+                result.crowded = set(self.id_mark.crowded(notes, known.working))
         if self._message_mark and payload:
             held = self._message_mark.holds(shown, payload, headers)
-            result.lost_messages = {position for position, holds in enumerate(held) if not holds}
+            result.lost = {position for position, holds in enumerate(held) if not holds}
         return result
 
     def _write_id(
-        self,
-        batch: PictureBatch,
-        shown: Planes,
-        members: np.ndarray,
-        values: IdValues,
-        retries: Retries,
-        facts: SourceFacts,
-    ) -> tuple[Planes, _WrittenId]:
-        mark, words, seeds = self.id_mark, values.words[members], values.seeds[members]
-        seeds[:, 2] = retries.fingerprint_levels(members)
-        strengths, rounding = retries.strengths(members), Rounding(FREQUENCIES, mark.dither)
-        facts.stored = facts.stored or mark.survey(shown)
-        stored = mark.embed(shown, facts.stored, words, seeds, strengths)
+        self, batch: PictureBatch, shown: Planes, marking: Marking, facts: SourceFacts
+    ) -> tuple[Planes, Surveyed, Array]:
+        """Return what a decoder now shows, the survey that the ID was planned on, and its `TileNotes`."""
+        backend, mark = self._backend, self.id_mark
+        rounding = Rounding(FREQUENCIES, mark.dither)
+        facts.stored = facts.stored or writer.surveyed(backend, shown)
+        stored, notes = writer.embed(backend, mark.tile, shown, facts.stored, marking)
         if (seen := batch.seen()) is None:
-            return batch.apply(stored.planes, rounding), _WrittenId(facts.stored, stored.notes)
-        facts.seen = facts.seen or mark.survey(seen)
-        viewed = mark.embed(seen, facts.seen, words, seeds, strengths)
-        return batch.apply_as_seen(viewed.planes, stored.planes, rounding), _WrittenId(facts.seen, viewed.notes)
+            return batch.apply(stored, rounding), facts.stored, notes
+        facts.seen = facts.seen or writer.surveyed(backend, seen)
+        viewed, notes = writer.embed(backend, mark.tile, seen, facts.seen, marking)
+        return batch.apply_as_seen(viewed, stored, rounding), facts.seen, notes
+
+    def _fingerprint_alone(
+        self, batch: PictureBatch, members: np.ndarray, seeds: np.ndarray, facts: SourceFacts, is_first: bool
+    ) -> Verification:
+        """For pictures that cannot hold an ID. Pure black and white stay, since a background is told by them."""
+        backend, xp = self._backend, self._backend.xp
+        original = batch.load(members.tolist(), [0] * len(members))
+        known = facts.stored = facts.stored or writer.surveyed(backend, original)
+        sizings = np.array([known.factors, [0] * len(members)], np.int32).T.copy()
+        no_tiles = xp.zeros((len(members), TILE, TILE), np.int16)
+        source = backend.reduce(original, [1] * len(members))  # laid out as every backend lays out what follows
+        marked = backend.add_tiles(
+            source, sizings, no_tiles, backend.fingerprints(known.working, seeds), known.survey.gains
+        )
+        wanted = Planes(xp.where((source.data == 0) | (source.data == 255), source.data, marked.data), marked.layout)
+
+        shown, colour_errors = batch.settle(batch.apply(wanted, Rounding(FREQUENCIES, self.id_mark.dither)))
+        changed, planned, missed = backend.download_all(
+            batch.squared_errors(original, shown),
+            backend.squared_error(original, wanted),
+            backend.squared_error(shown, wanted),
+        )
+        delivered = (changed + planned - missed) / 2  # the product of the change that was wanted and the one that came
+        needed = np.maximum(_LEAST_DELIVERED * planned, _LEAST_CORRELATION * np.sqrt(1.0 * changed * planned))
+        result = Verification(_psnrs(changed, shown, colour_errors))
+        result.lost = set(np.flatnonzero(delivered < np.maximum(needed, _LEAST_CHANGE)).tolist())
+        if is_first and (rows := [row for row, shape in enumerate(known.working.shapes) if writer.has_room(shape)]):
+            result.earlier_ids = self.id_mark.ids_in_place(known.survey.tiles, rows)
+        return result
 
 
-def psnrs_of(squared_errors: np.ndarray, shown: Planes, colour_errors: dict[int, float]) -> np.ndarray:
+def _psnrs(squared_errors: np.ndarray, shown: Planes, colour_errors: dict[int, float]) -> np.ndarray:
     errors = squared_errors / (shown.layout.columns.height * shown.layout.columns.width)
     for position, error in colour_errors.items():
         errors[position] = error
+    return _decibels(errors)
+
+
+def _decibels(errors: np.ndarray) -> np.ndarray:
     return 10 * np.log10(255**2 / np.maximum(errors, _LEAST_ERROR))

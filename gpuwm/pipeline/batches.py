@@ -11,12 +11,13 @@ from gpuwm import backends
 from gpuwm.backends.base import Backend
 from gpuwm.errors import GpuwmError, PictureError, describe, own_fault
 from gpuwm.images.formats import open_picture
-from gpuwm.images.jpeg.coefficients import baseline_jpegs
+from gpuwm.images.jpeg.picture import baseline_jpegs
 from gpuwm.images.picture import Picture
 from gpuwm.pipeline.memory_limit import limit_large_pictures
 
 _OUT_OF_MEMORY = ("MemoryAllocation", "ALLOC_FAILED", "CUDA_ERROR_OUT_OF_MEMORY")
 _DEVICE_CODE = ("cupy", "cuda.", "gpuwm.backends.cuda")
+_HEADS_A_PIXEL = 4  # a pixel takes about 7 bytes on its way through a batch, and under 2 in heads
 Result = TypeVar("Result")
 
 
@@ -29,7 +30,8 @@ class Batch(NamedTuple):
 class Batches(Generic[Result]):
     """Go through it, and within `working_on` each batch, put a result for each of its places into `results`."""
 
-    def __init__(self, files: Sequence[bytes], backend: Backend, most_pixels: int) -> None:
+    def __init__(self, files: Sequence[bytes], backend: Backend, most_pixels: int, on_heads: bool = False) -> None:
+        """`on_heads` says that baseline JPEGs will seldom be turned into pixels, so that more of them fit."""
         self.results: dict[int, Result | PictureError] = {}
         self._waiting: list[Batch] = []
         pixels = most_pixels
@@ -39,7 +41,8 @@ class Batches(Generic[Result]):
             except Exception as error:
                 self.results[place] = _blamed_on_file(error)
                 continue
-            pixels += (size := opened.shape[0] * opened.shape[1])
+            size = opened.shape[0] * opened.shape[1] // (_HEADS_A_PIXEL if picture and on_heads else 1)
+            pixels += size
             if pixels > most_pixels:
                 self._waiting.insert(0, Batch([], [], backend))
                 pixels = size

@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import lru_cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpuwm import causes
 from gpuwm.backends.base import Backend
 from gpuwm.backends.planes import Shape
 from gpuwm.backends.reference.fingerprint import VERSION as FINGERPRINT_VERSION
@@ -19,10 +20,9 @@ from gpuwm.marks.identity import fingerprint
 from gpuwm.marks.identity.word import derive_ids
 from gpuwm.marks.identity.writer import check_size
 from gpuwm.marks.message.mark import check_fit
-from gpuwm.pipeline import small
 from gpuwm.pipeline.attempt import Attempts, IdValues, SourceFacts, Verification
 from gpuwm.pipeline.picture_batch import PictureBatch
-from gpuwm.pipeline.retries import PSNR_FLOOR, Retries
+from gpuwm.pipeline.retries import PSNR_FLOOR, Retries, is_small
 from gpuwm.pipeline.settings import MOST_STRENGTH, Settings
 
 
@@ -62,7 +62,7 @@ class Embedder:
 
     def check(self, shape: Shape) -> None:
         if self.settings.small:
-            small.check_size(shape)
+            fingerprint.check_size(shape)
         elif self.settings.id:
             check_size(shape)
         if self.settings.payload:
@@ -70,7 +70,7 @@ class Embedder:
 
     def is_small(self, shape: Shape) -> bool:
         """Tell whether such a picture gets the fingerprint alone from the start."""
-        return self.settings.small and small.is_small(shape)
+        return self.settings.small and is_small(shape)
 
     def mark(
         self,
@@ -84,43 +84,28 @@ class Embedder:
             labels = dict.fromkeys(range(len(names)), self.settings.label)
         values = self._id_values(names, [labels.get(member, "") for member in range(len(names))])
         batch.begin_copy()
-        if not (values and self.settings.small):
-            return self._mark_in_full(batch, list(labels), labels, values, known)
-        large = [member for member in labels if not self.is_small(batch.shapes[member])]
-        outcomes = self._mark_in_full(batch, large, labels, values, known) if large else {}
-        if rest := [member for member in labels if member not in outcomes or isinstance(outcomes[member], MarkNotHeld)]:
-            tried = small.mark_small(self._attempts.id_mark, batch, rest, values, self.settings.strength, self._floor)
-            psnrs = {member: each for member, each in tried.items() if isinstance(each, float)}
-            outcomes |= {member: each for member, each in tried.items() if isinstance(each, PictureError)}
-            outcomes |= self._marked(batch, psnrs, values, labels, with_ids=False)
-        return outcomes
-
-    def _mark_in_full(
-        self,
-        batch: PictureBatch,
-        waiting: list[int],
-        labels: dict[int, str],
-        values: IdValues | None,
-        known: KnownFacts | None,
-    ) -> dict[int, Marked | PictureError]:
-        retries, psnrs, failures = Retries(self.settings, batch), dict[int, float](), dict[int, PictureError]()
-        facts_of, is_first = {} if known is None else known, True
+        retries = Retries(self.settings, batch)
+        known = {} if known is None else known
+        psnrs: dict[int, float] = {}
+        failures: dict[int, PictureError] = {}
+        waiting = list(labels)
+        is_first = True
         while waiting:
-            groups, waiting = _grouped(batch, np.sort(waiting), retries), []
+            groups = _grouped(batch, np.sort(waiting), retries)
+            waiting = []
             for part, members in groups:
                 how_loaded = members.tobytes() + (retries.efforts(members) == LAST_RESORT).tobytes()
-                facts = facts_of.get(how_loaded) or SourceFacts()
-                if is_first or len(facts_of) < _MOST_KNOWN:
-                    facts_of[how_loaded] = facts
+                facts = known.get(how_loaded) or SourceFacts()
+                if is_first or len(known) < _MOST_KNOWN:
+                    known[how_loaded] = facts
                 result = self._attempts.run(part, members, values, retries, facts, is_first)
-                rejected, again = self._judge(part, members, values, retries, result, failures)
+                rejected, again = self._judge(batch, members, values, retries, result, failures)
                 accepted = [position for position in range(len(members)) if position not in rejected]
                 psnrs.update(zip(members[accepted].tolist(), result.psnrs[accepted].round(2).tolist(), strict=True))
-                grown = part.keep(accepted)
-                # A fainter mark may keep such a file near its size. If that does not hold, this one stands.
-                waiting += again + [member for member in grown if not self.settings.payload and retries.weaken(member)]
+                # A fainter mark may keep a file near its size. If that does not hold, this one stands.
+                waiting += again + [member for member in part.keep(accepted) if retries.weaken(member)]
             is_first = False
-        return {**failures, **self._marked(batch, psnrs, values, labels)}
+        return {**failures, **self._marked(batch, psnrs, values, labels, retries.is_alone)}
 
     def _id_values(self, names: Sequence[str], labels: Sequence[str]) -> IdValues | None:
         if self.settings.id is None:
@@ -144,18 +129,23 @@ class Embedder:
     ) -> tuple[set[int], list[int]]:
         """Return the positions that did not go well, and the members to try again. Add the rest to `failures`."""
         foreign = {at for at, old in result.earlier_ids.items() if values and old != int(values.ids[members[at]])}
-        crowded = set() if retries.uses_high_bands[members[0]] else result.crowded
+        crowded = {position for position in result.crowded if not retries.uses_high_bands[members[position]]}
         too_noisy = set(np.flatnonzero(result.psnrs < self._floor).tolist())
-        rejected, again = foreign.union(crowded, too_noisy, result.id_shortfalls, result.lost_messages), []
+        rejected, again = foreign.union(crowded, too_noisy, result.id_shortfalls, result.lost), []
         for position in rejected:
             member, shortfall = int(members[position]), result.id_shortfalls.get(position)
             if position in foreign:
-                failures[member] = small.carries_another(result.earlier_ids[position])
+                earlier = f"it already carries ID {result.earlier_ids[position]:016x} under this key"
+                failures[member] = PictureError(f"{earlier}; mark the original instead", cause=causes.FOREIGN)
             elif position in crowded:
                 retries.uses_high_bands[member] = True
                 again.append(member)
-            elif retries.advance(member, shortfall, position not in result.lost_messages, position in too_noisy):
+            elif retries.advance(member, shortfall, position not in result.lost, position in too_noisy):
                 again.append(member)
+            elif retries.is_alone[member]:
+                failures[member] = PictureError(
+                    f"the fingerprint does not read back within the quality floor of {self._floor:.1f} dB"
+                )
             else:
                 failures[member] = self._failure(shortfall is not None, batch.is_lossy(member))
         return rejected, again
@@ -166,9 +156,11 @@ class Embedder:
         psnrs: dict[int, float],
         values: IdValues | None,
         labels: dict[int, str],
-        with_ids: bool = True,
+        is_alone: np.ndarray,
     ) -> dict[int, Marked]:
-        ids = values.ids.tolist() if values and with_ids else [None] * len(batch.shapes)
+        ids: list[Any] = values.ids.tolist() if values else [None] * len(batch.shapes)
+        for member in np.flatnonzero(is_alone).tolist():
+            ids[member] = None
         unlabelled = FINGERPRINT_VERSION if values and self.settings.fingerprint else None
         labelled = fingerprint.LABELLED_VERSION if unlabelled and self.settings.has_fixed_id else unlabelled
         return {
@@ -199,9 +191,9 @@ class Embedder:
 
 
 def _grouped(batch: PictureBatch, members: np.ndarray, retries: Retries) -> list[tuple[PictureBatch, np.ndarray]]:
-    """Return the members that can share an attempt. A tile in the high bands has other weights."""
+    """Return the members that can share an attempt."""
     groups = []
     for part, own in batch.parts(members, retries.efforts(members)):
-        is_high = retries.uses_high_bands[own]
-        groups += [(part, group) for group in (own[~is_high], own[is_high]) if len(group)]
+        is_alone = retries.is_alone[own]
+        groups += [(part, group) for group in (own[~is_alone], own[is_alone]) if len(group)]
     return groups

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from gpuwm.backends.base import Backend
+from gpuwm.backends.jpeg import Purpose
 from gpuwm.backends.planes import Planes
 from gpuwm.errors import PictureError
 from gpuwm.images.picture import Picture, PixelPicture
@@ -20,7 +21,7 @@ from gpuwm.marks.message.mark import MessageMark
 from gpuwm.marks.orientation import ORIENTATIONS
 from gpuwm.pipeline.batches import Batches
 from gpuwm.pipeline.finding import Finding, after_keys, finding_of, with_message
-from gpuwm.pipeline.jpeg_batch import decoded_jpegs
+from gpuwm.pipeline.jpeg_batch import decoded_pictures
 
 
 class Extractor:
@@ -80,12 +81,12 @@ def read_files(
 
 def _read_batch(extractors: Sequence[Extractor], pictures: Sequence[Picture]) -> list[Finding]:
     findings: dict[int, Finding] = {}
-    with decoded_jpegs(extractors[0].backend, pictures) as (jpegs, rows):
-        luma = jpegs and jpegs.luma.subset(list(rows.values()))
-    del jpegs  # the search needs the memory
-    if luma:
-        findings.update(zip(rows, _with_each_key(extractors, luma, None), strict=True))
-    if others := {place: picture for place, picture in enumerate(pictures) if place not in rows}:
+    with decoded_pictures(extractors[0].backend, pictures, Purpose.READING) as decoded:
+        lumas = [(list(rows), jpegs.luma.subset(list(rows.values()))) for jpegs, rows in decoded]
+    del decoded  # the search needs the memory
+    for places, luma in lumas:
+        findings.update(zip(places, _with_each_key(extractors, luma, None), strict=True))
+    if others := {place: picture for place, picture in enumerate(pictures) if place not in findings}:
         findings.update(zip(others, _one_by_one(extractors, list(others.values())), strict=True))
     return [findings[place] for place in range(len(pictures))]
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from gpuwm import causes
+from gpuwm.backends.jpeg import Purpose
 from gpuwm.errors import PictureError
 from gpuwm.images import inside
 from gpuwm.images.formats import open_picture
@@ -34,9 +35,9 @@ class FileResult(NamedTuple):
 
 def mark_files(embedder: Embedder, files: Sequence[FileToMark], streams: int = 1) -> list[FileResult]:
     """Each file is decoded once for all its recipients. `streams` says how many such calls share the device."""
-    batches = Batches[FileResult](
-        [file.data for file in files], embedder.backend, embedder.backend.batch_pixels(streams)
-    )
+    backend = embedder.backend
+    on_heads = not embedder.settings.payload and not embedder.settings.converts
+    batches = Batches[FileResult]([file.data for file in files], backend, backend.batch_pixels(streams), on_heads)
     for batch in batches:
         with batches.working_on(batch):
             results = _mark_batch(embedder.on(batch.backend), [files[place] for place in batch.places], batch.pictures)
@@ -86,7 +87,8 @@ def _mark_copies(
 ) -> None:
     """Add to each file's list of copies: for all first labels, then for all second ones, and so on."""
     names, known = [file.name for file in files], KnownFacts()
-    with file_batch(embedder.backend, pictures) as batch:
+    purpose = Purpose.PIXELS if embedder.settings.payload else Purpose.HEADS
+    with file_batch(embedder.backend, pictures, purpose) as batch:
         for turn in range(max(len(file.labels) for file in files)):
             labels = {member: file.labels[turn] for member, file in enumerate(files) if turn < len(file.labels)}
             for member, outcome in embedder.mark(batch, names, labels, known).items():

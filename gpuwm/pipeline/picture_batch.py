@@ -9,10 +9,8 @@ import numpy as np
 
 from gpuwm.arrays import Array
 from gpuwm.backends.base import Backend, Stack, stack_shapes
-from gpuwm.backends.planes import Planes, Shape
+from gpuwm.backends.planes import Heads, Planes, Shape
 from gpuwm.images.picture import Picture, Rounding
-
-_MOST_GROWTH, _SLACK = 1.2, 1000
 
 
 class PictureBatch(ABC):
@@ -32,6 +30,18 @@ class PictureBatch(ABC):
     @abstractmethod
     def keep(self, positions: Sequence[int]) -> list[int]:
         """Accept some of the loaded pictures. Return the members that take more bytes than a user would expect."""
+
+    def load_heads(self, members: Sequence[int]) -> Heads | None:
+        """In place of `load`, if they are JPEGs that can be marked on their coefficients."""
+        return None
+
+    def set_heads(self, marked: Array) -> None:
+        """After `load_heads`, in place of `apply`."""
+        raise NotImplementedError
+
+    def render(self, positions: Sequence[int]) -> Planes:
+        """After `set_heads`, return what a decoder shows of some."""
+        raise NotImplementedError
 
     def begin_copy(self) -> None:  # noqa: B027 (most keep nothing)
         """Forget what earlier attempts showed, so that no copy's bytes depend on another's."""
@@ -117,17 +127,13 @@ class FileBatch(PictureBatch):
                 self.encoded[member] = picture.encode()
                 (self.with_changed_alpha.add if picture.alpha_changed else self.with_changed_alpha.discard)(member)
             picture.unload()
-        return [member for member in kept if self._has_grown(member)]
+        return [member for member in kept if self._pictures[member].has_grown(self.encoded[member])]
 
     def coarsest_steps(self, carriers: int) -> np.ndarray:
         return np.array([picture.coarsest_step(carriers) for picture in self._pictures])
 
     def is_lossy(self, member: int) -> bool:
         return self._pictures[member].lossy
-
-    def _has_grown(self, member: int) -> bool:
-        picture = self._pictures[member]
-        return picture.format == "jpeg" and len(self.encoded[member]) > _MOST_GROWTH * len(picture.data) + _SLACK
 
 
 class StackBatch(PictureBatch):

@@ -58,7 +58,7 @@ struct Quads {
     u16* row(int y) { return values.data() + i64(clamp(y, 0, rows - 1)) * stride; }
 };
 
-void spread_gains(Quads& quads, Plane grid, const u8* table, i16* gains) {
+void spread_gains(Quads& quads, Plane grid, const int* table, i16* gains) {
     const int width = int(grid.width), span = width + 3;
     std::vector<i16> columns(3 * span + width);
     i16 *__restrict calmest = columns.data(), *__restrict activity = calmest + span, *__restrict light = activity + span, *__restrict index = light + span;
@@ -76,7 +76,7 @@ void spread_gains(Quads& quads, Plane grid, const u8* table, i16* gains) {
     }
 }
 
-void survey_plane(Plane plane, const u8* pixels, const u8* table, int* tile, Plane grid, i16* gains, i64* sums) {
+void survey_plane(Plane plane, const u8* pixels, const int* table, int* tile, Plane grid, i16* gains, i64* sums) {
     const int columns = plane.columns(), rows = plane.rows();
     Whitener whitener(plane, pixels);
     Quads quads = {2 * rows, int(grid.width) + 3, std::vector<u16>(2 * rows * (grid.width + 3))};
@@ -231,7 +231,7 @@ EXPORT int fold(i64 count, const Plane* planes, const u8* pixels, i64 parts, int
     });
 }
 
-EXPORT int survey(i64 count, const Plane* planes, const u8* pixels, const u8* table, const Plane* grids, int* tiles, i16* gains, i64* sums) {
+EXPORT int survey(i64 count, const Plane* planes, const u8* pixels, const int* table, const Plane* grids, int* tiles, i16* gains, i64* sums) {
     return for_each(count, [=](i64 i) { survey_plane(planes[i], pixels, table, tiles + i * TILE * TILE, grids[i], gains, sums + i * 128); });
 }
 
@@ -278,6 +278,14 @@ EXPORT int add_tiles(i64 count, const Plane* planes, const u8* pixels, const Siz
             u8* __restrict out = marked + plane.offset + y * plane.stride;
             for (int x = 0; x < width; x++) out[x] = u8(changed<i16>(in[x], values[x]));
         }
+    });
+}
+
+EXPORT int working_changes(i64 count, const Plane* planes, const i16* tiles, const Plane* grids, const i16* nodes, const i16* gains, i16* changes) {
+    return for_each(count, [=](i64 i) {
+        Change change(int(planes[i].width), tiles + i * TILE * TILE, grids[i], nodes, gains);
+        for (int y = 0; y < planes[i].height; y++)
+            std::memcpy(changes + planes[i].offset + y * planes[i].stride, change.row(y), planes[i].width * sizeof(i16));
     });
 }
 

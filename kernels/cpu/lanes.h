@@ -61,10 +61,30 @@ INLINE Lanes lane_numbers() {
 }
 
 // No gather instruction: with current microcode, many processors take longer over that.
-INLINE Lanes gather(const int* table, Lanes index) {
+template <class T> INLINE Lanes gather(const T* table, Lanes index) {
     Lanes values;
     UNROLLED for (int lane = 0; lane < LANES; lane++) values[lane] = table[index[lane]];
     return values;
+}
+
+// The same where the places lie within 64 of the first, all of which may be read.
+INLINE Lanes gather_near(const i16* table, Lanes index) {
+#if defined(__AVX512F__)
+    const int first = index[0];
+    const __m512i low = _mm512_loadu_si512(table + first), high = _mm512_loadu_si512(table + first + 32);
+    return Lanes(_mm512_permutex2var_epi16(low, __m512i((index - first) << 16), high)) >> 16;
+#else
+    return gather(table, index);
+#endif
+}
+
+typedef float Floats __attribute__((vector_size(4 * LANES)));
+
+// IEEE rounding makes this the same everywhere.
+INLINE Lanes root_of(Lanes values) {
+    Floats roots = __builtin_convertvector(values, Floats);
+    SIDE_BY_SIDE for (int lane = 0; lane < LANES; lane++) roots[lane] = square_root(roots[lane]);
+    return __builtin_convertvector(roots, Lanes);
 }
 
 INLINE bool every_lane(Lanes flags) {

@@ -1,6 +1,55 @@
 // Between a JPEG's coefficients and the luma that a viewer shows. Row t of a table of planes belongs to task t.
 #include "jpeg_blocks.cuh"
 
+#include "../head_layout.h"
+
+INLINE i64 head_start(const Plane& plane, const JpegBlock& block) {
+    return plane.offset + i64(block.y) * HEAD_DEPTH * plane.stride + block.x;
+}
+
+KERNEL jpeg_take_heads(i64 rows, i64 items, const JpegTask* tasks, i64 count, const DeviceFile* files,
+                       const DeviceTables* tables, const i16* coefficients, const Plane* planes, i16* heads) {
+    EACH(row, item, rows, items) {
+        const JpegBlock block(tasks, count, files, item);
+        if (block.component) {
+            continue;
+        }
+        const DeviceTables& own = tables[block.file_number];
+        int chroma[2] = {};
+        UNROLLED
+        for (int i = 0; i < 2; i++) {
+            if (block.file.components > 1) {
+                const int number = block.file.luma_blocks() + i * block.file.mcus() + block.mcu();
+                chroma[i] = coefficients[block.start_of(number)] * own.steps[i + 1][0];
+            }
+        }
+        const i16* first = coefficients + block.start();
+        const Plane plane = planes[block.task];
+        take_head([=](int k) { return int(first[k * WARP]); }, [](int k) { return place_of_step(k); }, own.steps[0],
+                  chroma[0], chroma[1], heads + head_start(plane, block), plane.stride);
+    }
+}
+
+KERNEL jpeg_set_heads(i64 rows, i64 items, const JpegTask* tasks, i64 count, const DeviceFile* files,
+                      const Plane* planes, const i16* heads, i16* coefficients) {
+    EACH(row, item, rows, items) {
+        const JpegBlock block(tasks, count, files, item);
+        if (block.component) {
+            continue;
+        }
+        const Plane plane = planes[block.task];
+        i16 values[HEAD];  // all loads come first, so that they overlap
+        UNROLLED
+        for (int k = 0; k < HEAD; k++) {
+            values[k] = heads[head_start(plane, block) + k * plane.stride];
+        }
+        UNROLLED
+        for (int k = 0; k < HEAD; k++) {
+            coefficients[block.start() + k * WARP] = values[k];
+        }
+    }
+}
+
 INLINE u8* chroma_plane(const DeviceFile& file, int component, u8* chroma) {
     return chroma + file.first_chroma + i64(component - 1) * 64 * file.mcus();
 }

@@ -79,4 +79,11 @@ INLINE u32 squared_difference(Bytes ours, Bytes theirs, int pixels) {
     return sum;
 }
 
-INLINE int gather(const int* table, int index) { return table[index]; }
+// What cpu/lanes.h does for a vector of blocks, a thread does for one.
+using Lanes = int;
+INLINE int lane_numbers() { return 0; }
+INLINE int root_of(int value) { return int(square_root(float(value))); }
+template <class T> INLINE int widen(const T* at) { return *at; }
+template <class T> INLINE void narrow(int value, T* at) { *at = T(value); }
+INLINE int gather_near(const i16* table, int index) { return table[index]; }
+template <class T> INLINE int gather(const T* table, int index) { return table[index]; }

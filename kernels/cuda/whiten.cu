@@ -275,7 +275,7 @@ struct QuadColumn {
 
 // A thread for 8 nodes of a row. Those in the middle of a block speak for it in the sums, which start as zeros.
 KERNEL node_gains(const Plane* grids, i64 count, const Plane* planes, const u16* quads, const int* block_weights,
-                  const u8* table, i16* gains, u64* sums) {
+                  const int* table, i16* gains, u64* sums) {
     const Share share(grids, count);
     const Plane grid = share.plane;
     const Plane plane = planes[share.picture];

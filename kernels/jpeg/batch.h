@@ -1,5 +1,5 @@
-// The stages of a batch of baseline files, a call for each. A `JpegBatch` keeps its memory from one batch to the next.
-// Only jpeg.cpp includes this, after its own entry points.
+// The library's entry points: the stages of a batch of files, a call for each.
+// A `JpegBatch` keeps its memory from one batch to the next. Only jpeg.cpp includes this.
 #pragma once
 #include <memory>
 #include <vector>
@@ -22,30 +22,48 @@ struct JpegHeader {
     i64 scan_start;
     i64 segments;
     i64 step_sum;
-    i64 coarsest_steps[MOST_CHANGED];  // of luma, among so many ACs
+};
+
+// What decoding has learnt of a file. Nothing else holds unless it `is_loaded`.
+struct DecodedJpeg {
+    i64 is_loaded;
+    i64 end;  // of the picture in its file, or 0 if that was not found on the way
+    i64 has_heads;
+    i64 steps[MOST_CHANGED];  // of luma, in zigzag order
+};
+
+inline void describe_steps(const UINT16* steps, DecodedJpeg& decoded) {
+    for (int k = 0; k < MOST_CHANGED; k++) {
+        decoded.steps[k] = steps[place_of_step(k)];
+    }
+}
+
+struct Failure {
+    Status status;
 };
 
 class JpegBatch {
   public:
     struct Free {
-        void operator()(Jpeg* jpeg) const { jpeg_free(jpeg); }
+        void operator()(Jpeg* jpeg) const {
+            close_file(jpeg);
+            std::free(jpeg);
+        }
     };
 
     std::vector<std::unique_ptr<Jpeg, Free>> files;
     std::vector<u8> output;
     Arena arena = {};
+    const Jpeg* failed = nullptr;
 
     // Forget the last batch, and make the arena as large as that needed, within reason.
     void start(i64 count) {
         for (const auto& file : files) {
-            jpeg_destroy_decompress(&file->source);
+            close_file(file.get());
         }
+        files.reserve(count);
         while (i64(files.size()) < count) {
-            files.emplace_back(jpeg_new(1));
-            if (!files.back()) {
-                files.pop_back();
-                throw std::bad_alloc();
-            }
+            files.emplace_back(new_file());
         }
         const i64 wanted = least(arena.asked + arena.asked / 4, MOST_KEPT_BYTES);
         if (arena.asked > arena.size && wanted > arena.size) {
@@ -66,21 +84,45 @@ class JpegBatch {
         return files[member]->baseline;
     }
 
-    // Call `work(baseline)` for a file whose headers allow the short way. Return whether it went well.
-    template <class Work> bool open(i64 member, JpegSource source, Work work) {
+    Jpeg* open(i64 member, JpegSource source) {
         Jpeg* jpeg = files[member].get();
-        jpeg->strict = true;
+        jpeg->data = source.data;
+        jpeg->size = source.size;
+        jpeg->heads = {};
         jpeg->changed = 0;
+        jpeg->strict = true;
         jpeg->keeps_originals = false;
         jpeg->baseline.arena = &arena;
-        jpeg_destroy_decompress(&jpeg->source);
+        return jpeg;
+    }
+
+    // Call `work(jpeg)`, and return how libjpeg fared in it.
+    template <class Work> Status attempt(i64 member, Work work) {
+        Jpeg* jpeg = files[member].get();
         if (setjmp(jpeg->escape)) {
-            return false;
+            failed = jpeg;
+            return jpeg->status;
         }
-        jpeg_create_decompress(&jpeg->source);
-        jpeg_mem_src(&jpeg->source, source.data, source.size);
-        jpeg_read_header(&jpeg->source, TRUE);
-        return jpeg->source.data_precision == 8 && jpeg->baseline.accepts(&jpeg->source) && work(jpeg->baseline);
+        work(jpeg);
+        return OK;
+    }
+
+    // The same, for a file that must not fail.
+    template <class Work> void require(i64 member, Work work) {
+        if (const Status status = attempt(member, work)) {
+            throw Failure{status};
+        }
+    }
+
+    // Call `work(baseline)` for a file whose headers allow the short way. Return whether it went well.
+    template <class Work> bool open_baseline(i64 member, JpegSource source, Work work) {
+        open(member, source);
+        bool is_sound = false;
+        attempt(member, [&](Jpeg* jpeg) {
+            read_header(jpeg);
+            is_sound = jpeg->baseline.accepts(&jpeg->source) && work(jpeg->baseline);
+        });
+        return is_sound;
     }
 
     i64 scan_start(i64 member, JpegSource source) const {
@@ -97,13 +139,15 @@ class JpegBatch {
     std::unique_ptr<u8[]> memory;
 };
 
-// Entry points return 1 when memory runs out.
+// Entry points return a `Status`.
 template <class Work> int with_batch(i64 handle, Work work) {
     try {
         work(*reinterpret_cast<JpegBatch*>(handle));
-        return 0;
+        return OK;
     } catch (const std::bad_alloc&) {
-        return 1;
+        return NO_MEMORY;
+    } catch (const Failure& failure) {
+        return failure.status;
     }
 }
 
@@ -138,12 +182,7 @@ inline bool describe_metadata(JpegSource source, JpegHeader& header) {
 
 EXPORT int jpeg_new_batch(i64* handle) {
     *handle = reinterpret_cast<i64>(new (std::nothrow) JpegBatch);
-    return *handle == 0;
-}
-
-EXPORT int jpeg_free_batch(i64 handle) {
-    delete reinterpret_cast<JpegBatch*>(handle);
-    return 0;
+    return *handle ? OK : NO_MEMORY;
 }
 
 EXPORT int jpeg_end_batch(i64 handle) {
@@ -156,7 +195,7 @@ EXPORT int jpeg_read_headers(i64 handle, i64 count, const JpegSource* sources, J
         batch.start(1);
         for (i64 i = 0; i < count; i++) {
             JpegHeader& header = headers[i];
-            header.is_baseline = batch.open(0, sources[i], [&](const Baseline& file) {
+            header.is_baseline = batch.open_baseline(0, sources[i], [&](const Baseline& file) {
                 const jpeg_decompress_struct& info = batch.files[0]->source;
                 const UINT16* steps = info.quant_tbl_ptrs[info.comp_info->quant_tbl_no]->quantval;
                 header.fits_device = Staging::fits(file);
@@ -167,29 +206,50 @@ EXPORT int jpeg_read_headers(i64 handle, i64 count, const JpegSource* sources, J
                 for (int k = 0; k < 64; k++) {
                     header.step_sum += steps[k];
                 }
-                for (int k = 1; k < MOST_CHANGED; k++) {
-                    header.coarsest_steps[k] = most<i64>(header.coarsest_steps[k - 1], steps[place_of_step(k)]);
-                }
                 return describe_metadata(sources[i], header);
             });
         }
     });
 }
 
-// `ends` gets where each picture ends in its file, or 0 if it must take the long way. Row i of `planes` gets its luma.
-EXPORT int jpeg_decode_batch(i64 handle, i64 count, const JpegSource* sources, const Plane* planes, u8* pixels,
-                             i64* ends) {
+// What libjpeg said of the last file that failed, in up to JMSG_LENGTH_MAX bytes.
+EXPORT int jpeg_last_message(i64 handle, u8* text) {
+    return with_batch(handle, [=](JpegBatch& batch) { std::memcpy(text, batch.failed->message, JMSG_LENGTH_MAX); });
+}
+
+// See `load_file`. A damaged file fails the call, and one that libjpeg cannot handle is not loaded. `decoded` holds
+// zeros beforehand. Without `short_way`, libjpeg does all: the tests hold the two against each other.
+EXPORT int jpeg_decode_batch(i64 handle, i64 count, const JpegSource* sources, i64 purpose, i64 short_way,
+                             const Plane* planes, u8* pixels, i16* heads, DecodedJpeg* decoded) {
     return with_batch(handle, [=](JpegBatch& batch) {
-        batch.start(count);
         for (i64 i = 0; i < count; i++) {
-            const jpeg_decompress_struct& info = batch.files[i]->source;
-            const bool is_sound = batch.open(i, sources[i], [&](Baseline& file) {
-                return info.image_width == planes[i].width && info.image_height == planes[i].height && file.decode();
-            });
-            ends[i] = is_sound ? batch.scan_start(i, sources[i]) + batch[i].end : 0;
-            if (is_sound) {
-                batch[i].render(pixels + planes[i].offset, planes[i].stride);
+            const i64 member = purpose == FOR_READING ? 0 : i;  // which keeps nothing, and so stays in the cache
+            if (member == 0) {
+                batch.start(purpose == FOR_READING ? 1 : count);
             }
+            batch.open(member, sources[i])->may_take_short_way = short_way;
+            const Status status = batch.attempt(member, [&](Jpeg* jpeg) {
+                load_file(jpeg, Purpose(purpose), planes[i], pixels, heads);
+                decoded[i].is_loaded = 1;
+                decoded[i].end = jpeg->short_way ? batch.scan_start(member, sources[i]) + jpeg->baseline.end : 0;
+                decoded[i].has_heads = purpose == FOR_HEADS && jpeg->in_frame && jpeg->baseline.has_heads();
+                if (purpose != FOR_READING) {
+                    const JQUANT_TBL* latched = jpeg->source.comp_info->quant_table;
+                    describe_steps(jpeg->short_way ? jpeg->baseline.luma_steps() : latched->quantval, decoded[i]);
+                }
+            });
+            if (status == DAMAGED || status == NO_MEMORY) {
+                throw Failure{status};
+            }
+        }
+    });
+}
+
+// The heads must last until they are replaced.
+EXPORT int jpeg_set_heads_batch(i64 handle, i64 count, const i64* members, const Plane* planes, i16* heads) {
+    return with_batch(handle, [=](JpegBatch& batch) {
+        for (i64 i = 0; i < count; i++) {
+            batch.files[members[i]]->heads = {heads + planes[i].offset, planes[i].stride};
         }
     });
 }
@@ -197,7 +257,15 @@ EXPORT int jpeg_decode_batch(i64 handle, i64 count, const JpegSource* sources, c
 EXPORT int jpeg_restore_batch(i64 handle, i64 count, const i64* members) {
     return with_batch(handle, [=](JpegBatch& batch) {
         for (i64 i = 0; i < count; i++) {
-            jpeg_restore(batch.files[members[i]].get());
+            batch.require(members[i], restore_file);
+        }
+    });
+}
+
+EXPORT int jpeg_render_batch(i64 handle, i64 count, const i64* members, const Plane* outs, u8* out) {
+    return with_batch(handle, [=](JpegBatch& batch) {
+        for (i64 i = 0; i < count; i++) {
+            batch.require(members[i], [&](Jpeg* jpeg) { render_file(jpeg, out + outs[i].offset, outs[i].stride); });
         }
     });
 }
@@ -208,25 +276,29 @@ EXPORT int jpeg_requantise_batch(i64 handle, i64 count, const i64* members, cons
                                  i64 has_dither, const u8* dither, const Plane* outs, u8* out) {
     return with_batch(handle, [=](JpegBatch& batch) {
         for (i64 i = 0; i < count; i++) {
-            Jpeg* jpeg = batch.files[members[i]].get();
-            ASSERT(jpeg->source.image_width == outs[i].width && jpeg->source.image_height == outs[i].height);
-            jpeg->short_way = true;
-            if (jpeg_requantise(jpeg, wanted + wanted_planes[i].offset, wanted_planes[i].stride,
-                                shown + shown_planes[i].offset, shown_planes[i].stride, has_dither ? dither : nullptr,
-                                carriers)) {
-                throw std::bad_alloc();
-            }
-            jpeg->baseline.render(out + outs[i].offset, outs[i].stride);
+            const Change change = {wanted + wanted_planes[i].offset,
+                                   wanted_planes[i].stride,
+                                   shown + shown_planes[i].offset,
+                                   shown_planes[i].stride,
+                                   has_dither ? dither : nullptr,
+                                   int(outs[i].width),
+                                   int(outs[i].height),
+                                   1};
+            batch.require(members[i], [&](Jpeg* jpeg) {
+                ASSERT(jpeg->source.image_width == outs[i].width && jpeg->source.image_height == outs[i].height);
+                requantise_file(jpeg, change, int(carriers));
+                render_file(jpeg, out + outs[i].offset, outs[i].stride);
+            });
         }
     });
 }
 
-// Tables and scans, from after the start marker. `ends` gets where each ends in the output, and then that's address.
+// Tables and scans, from the start marker. `ends` gets where each ends in the output, and then that's address.
 EXPORT int jpeg_encode_batch(i64 handle, i64 count, const i64* members, i64 optimise, i64* ends) {
     return with_batch(handle, [=](JpegBatch& batch) {
         batch.output.clear();
         for (i64 i = 0; i < count; i++) {
-            batch[members[i]].encode(batch.files[members[i]]->changed, optimise, batch.sink());
+            batch.require(members[i], [&](Jpeg* jpeg) { encode_file(jpeg, optimise, batch.sink()); });
             ends[i] = i64(batch.output.size());
         }
         ends[count] = reinterpret_cast<i64>(batch.output.data());
@@ -234,17 +306,19 @@ EXPORT int jpeg_encode_batch(i64 handle, i64 count, const i64* members, i64 opti
 }
 
 // For a GPU: describe the files, and copy their scans without stuffed bytes. `stream` has room for all of them and
-// STAGING_SPARE more. A file that fails gets an end of 0, and no segments or blocks.
+// STAGING_SPARE more. `decoded` holds zeros beforehand. A file that fails has no segments or blocks.
 EXPORT int jpeg_stage_batch(i64 handle, i64 count, const JpegSource* sources, DeviceFile* files, DeviceTables* tables,
-                            DeviceSegment* segments, u8* stream, StagedTotals* totals, i64* ends) {
+                            DeviceSegment* segments, u8* stream, StagedTotals* totals, DecodedJpeg* decoded) {
     return with_batch(handle, [=](JpegBatch& batch) {
         batch.start(count);
         Staging staging = {segments, stream, *totals};
         for (i64 i = 0; i < count; i++) {
             files[i] = {};
-            const bool is_sound =
-                batch.open(i, sources[i], [&](Baseline& file) { return staging.add(file, i, files[i], tables[i]); });
-            ends[i] = is_sound ? batch.scan_start(i, sources[i]) + batch[i].end : 0;
+            if (batch.open_baseline(i, sources[i],
+                                    [&](Baseline& file) { return staging.add(file, i, files[i], tables[i]); })) {
+                decoded[i] = {1, batch.scan_start(i, sources[i]) + batch[i].end, 1, {}};
+                describe_steps(tables[i].steps[0], decoded[i]);
+            }
         }
         staging.finish();
     });

@@ -121,6 +121,16 @@ template <int QUICK_BITS> class Decoder {
         }
     }
 
+    // One symbol, whose value is not stored.
+    INLINE void take(BitReader& reader, Cursor& at) const {
+        reader.refill();
+        const u64 next = reader.bits >> (64 - QUICK_BITS), bits = reader.bits;
+        bool moved = false;
+        if (quick.advances[next] == SLOW) return take_slowly(reader, at, moved);
+        reader.skip(quick.lengths[next]);
+        at = {at.place + quick.advances[next], JCOEF((bits >> quick.rests[next]) + quick.offsets[next])};
+    }
+
   private:
     static constexpr int LONGEST_QUICK = 14;  // four of them fit in a refill
     static constexpr u32 SLOW = 1 << 15;
@@ -205,41 +215,14 @@ constexpr struct Amounts {
     }
 } AMOUNTS;
 
-// The first ACs of GROUP blocks, ready to be coded without a branch. A zero has the symbol NOTHING, and a value under
-// zero has NEGATIVE added to its own.
-struct Heads {
-    static constexpr int LENGTH = 15, NOTHING = 0x0F, NEGATIVE = 0x100;  // too short for a run of sixteen
-
-    u16 symbols[LENGTH][GROUP];
-    i16 values[LENGTH][GROUP];
-    u16 lasts[GROUP];  // the last step that is not zero
-
-    INLINE void take(const JCOEF* group) {
-        typedef int Ints __attribute__((vector_size(2 * GROUP)));
-        typedef float Reals __attribute__((vector_size(2 * GROUP)));
-        const auto exponents = [](Fours numbers) { return Fours(__builtin_convertvector(Ints(numbers), Reals)) >> 23; };
-        Shorts last = {};
-        UNROLLED for (int k = 1; k <= LENGTH; k++) {
-            const Signed value = loaded<Signed>(group + k * GROUP);
-            const Fours sizes = Fours(magnitude(value));
-            const Shorts size = Shorts(exponents(sizes & 0xFFFF) | exponents(sizes >> 16) << 16) - 126;
-            store(value == 0 ? all(NOTHING) : (u16(k - 1) - last) << 4 | size | (Shorts(value) & 0x8000) >> 7, symbols[k - 1]);
-            store(value, values[k - 1]);
-            last = value == 0 ? last : all(k);
-        }
-        store(last, lasts);
-    }
-};
-
 struct Encoder {
     JHUFF_TBL table;
     u64 counts[256];
 
     void use_table() {
-        codes[Heads::NOTHING] = {};
         for_each_code(table, [&](int symbol, int code, int length) {
             const u32 size = symbol & 15;
-            codes[symbol] = {u32(code) << size, length + size}, codes[symbol + Heads::NEGATIVE] = {(u32(code + 1) << size) - 1, length + size};
+            codes[symbol] = {u32(code) << size, length + size};
         });
     }
 
@@ -250,7 +233,6 @@ struct Encoder {
             int symbol, parent, depth;
         } nodes[2 * 257];
         int leaves = 0;
-        counts[Heads::NOTHING] = 0;
         nodes[leaves++] = {0, 256, 0, 0};  // holds the code of all ones, which JPEG forbids
         for (int symbol = 0; symbol < 256; symbol++)
             if (counts[symbol]) nodes[leaves++] = {counts[symbol], symbol, 0, 0};
@@ -280,24 +262,10 @@ struct Encoder {
         writer.put(codes[symbol].shifted | amount.bits, codes[symbol].total);
     }
 
-    template <bool COUNT> INLINE void put_head(BitWriter& writer, const Heads& heads, u64 lane) {
-        UNROLLED for (int first = 0; first < Heads::LENGTH; first += 2) {
-            u64 word = 0;
-            u32 length = 0;
-            UNROLLED for (int k = first; k < first + 2; k++) {
-                if (k == Heads::LENGTH) break;
-                const u64 symbol = heads.symbols[k][lane];
-                if (COUNT) counts[symbol % Heads::NEGATIVE]++;
-                word = word << codes[symbol].total | (codes[symbol].shifted + heads.values[k][lane]), length += codes[symbol].total;
-            }
-            if (!COUNT) writer.put(word, length);
-        }
-    }
-
   private:
     struct {
-        u32 shifted, total;  // the code, moved up and ready for its value to be added; and the length of both
-    } codes[2 * Heads::NEGATIVE];
+        u32 shifted, total;  // the code, moved up to make room for its value; and the length of both
+    } codes[256];
 
     // Annex K.3: move pairs of overlong codes up the tree, and then give up the forbidden code.
     static void limit(int* lengths) {

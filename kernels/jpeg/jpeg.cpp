@@ -33,7 +33,10 @@ struct Jpeg {
     u8* output;
     size_t capacity;
     Baseline baseline;
-    bool strict, short_way, in_frame, keeps_originals;
+    const u8* data;
+    i64 size;
+    HeadPlane heads;  // what luma's heads are to be, where its coefficients do not have them yet
+    bool strict, may_take_short_way, short_way, in_frame, keeps_originals;
     int changed;  // how many AC coefficients, in zigzag order
     Status status;
     char message[JMSG_LENGTH_MAX];
@@ -83,15 +86,14 @@ boolean grow_output(j_compress_ptr info) {
     return TRUE;
 }
 
-void read_header(Jpeg* jpeg, const u8* data, i64 size, i64 width, i64 height) {
+void read_header(Jpeg* jpeg) {
     jpeg_decompress_struct* source = &jpeg->source;
+    jpeg_destroy_decompress(source);
     jpeg_create_decompress(source);
-    jpeg_mem_src(source, data, size);
+    jpeg_mem_src(source, jpeg->data, jpeg->size);
     jpeg_read_header(source, TRUE);
-    if (source->image_width != width || source->image_height != height) ERREXIT(source, JERR_SOF_DUPLICATE);
     if (source->data_precision != 8) ERREXIT1(source, JERR_BAD_PRECISION, source->data_precision);
     if (source->num_components == 2 || source->num_components > 4) ERREXIT(source, JERR_CONVERSION_NOTIMPL);
-    jpeg->short_way = jpeg->in_frame && jpeg->baseline.accepts(source) && jpeg->baseline.decode();
 }
 
 void start_decoding(Jpeg* jpeg, bool buffered) {
@@ -175,133 +177,6 @@ void choose_scans(jpeg_compress_struct* target, bool progressive) {
 
 }  // namespace
 
-// Without `short_way`, libjpeg does all: the tests hold the two against each other.
-EXPORT Jpeg* jpeg_new(i64 short_way) {
-    Jpeg* jpeg = static_cast<Jpeg*>(std::calloc(1, sizeof(Jpeg)));
-    if (!jpeg) return nullptr;
-    jpeg->in_frame = short_way;
-    jpeg->source.err = jpeg->target.err = jpeg_std_error(&jpeg->errors);
-    jpeg->source.client_data = jpeg->target.client_data = jpeg;
-    jpeg->errors.error_exit = on_error, jpeg->errors.emit_message = on_message;
-    jpeg->destination = {nullptr, 0, start_output, grow_output, [](j_compress_ptr) {}};
-    return jpeg;
-}
-
-EXPORT void jpeg_free(Jpeg* jpeg) {
-    jpeg_destroy_compress(&jpeg->target);
-    jpeg_destroy_decompress(&jpeg->source);
-    std::free(jpeg->output);
-    std::free(jpeg);
-}
-
-EXPORT const char* jpeg_message(const Jpeg* jpeg) { return jpeg->message; }
-
-// Decode straight to luma, for reading. What is left of a damaged file is still worth a look.
-EXPORT int jpeg_decode(Jpeg* jpeg, const u8* data, i64 size, i64 width, i64 height, u8* out, i64 stride) {
-    if (setjmp(jpeg->escape)) return jpeg->status;
-    read_header(jpeg, data, size, width, height);
-    if (jpeg->short_way) return jpeg->baseline.render(out, stride), OK;
-    start_decoding(jpeg, false);
-    read_luma(jpeg, out, stride);
-    return OK;
-}
-
-// `end` is set to where the picture ends in the file, if that was found on the way.
-EXPORT int jpeg_load(Jpeg* jpeg, const u8* data, i64 size, i64 width, i64 height, i64* end) {
-    if (setjmp(jpeg->escape)) return jpeg->status;
-    jpeg_decompress_struct* source = &jpeg->source;
-    jpeg->strict = true;
-    read_header(jpeg, data, size, width, height);
-    if (jpeg->short_way) return *end = source->src->next_input_byte - data + jpeg->baseline.end, OK;
-    start_decoding(jpeg, true);
-    while (jpeg_consume_input(source) != JPEG_REACHED_EOI) {}
-    jpeg->coefficients = jpeg_read_coefficients(source);
-    for (int i = 0; i < source->num_components; i++) {
-        const jpeg_component_info& component = source->comp_info[i];
-        if (!component.quant_table) source->err->msg_code = JWRN_JPEG_EOF, leave(j_common_ptr(source), DAMAGED);
-        const bool whole = component.h_samp_factor == source->max_h_samp_factor && component.v_samp_factor == source->max_v_samp_factor;
-        if (i < luma_components(*source) && !whole) ERREXIT(source, JERR_BAD_SAMPLING);
-        if (!can_be_coded(jpeg, i)) ERREXIT(source, JERR_BAD_DCT_COEF);
-    }
-    separate_tables(source);
-    const bool is_small = i64(source->image_width) * source->image_height <= MOST_TWICE_KEPT;
-    jpeg->in_frame = jpeg->in_frame && is_small && jpeg->baseline.take(source, jpeg->coefficients);
-    return OK;
-}
-
-// Go back to the source's coefficients, and keep them from now on. Return 0 where only libjpeg has them.
-EXPORT int jpeg_restore(Jpeg* jpeg) {
-    if (!jpeg->in_frame) return 0;
-    if (jpeg->changed) jpeg->baseline.restore();
-    jpeg->changed = 0, jpeg->keeps_originals = true;
-    return 1;
-}
-
-EXPORT int jpeg_render(Jpeg* jpeg, u8* out, i64 stride) {
-    if (setjmp(jpeg->escape)) return jpeg->status;
-    if (jpeg->in_frame) return jpeg->baseline.render(out, stride), OK;
-    jpeg_start_output(&jpeg->source, jpeg->source.input_scan_number);
-    read_luma(jpeg, out, stride);
-    jpeg_finish_output(&jpeg->source);
-    return OK;
-}
-
-// A dither serves up to 15 carriers.
-EXPORT int jpeg_requantise(Jpeg* jpeg, const u8* wanted, i64 wanted_stride, const u8* shown, i64 shown_stride, const u8* dither, i64 carriers) {
-    if (setjmp(jpeg->escape)) return jpeg->status;
-    jpeg_decompress_struct* source = &jpeg->source;
-    if (jpeg->keeps_originals) jpeg->baseline.keep_originals(int(carriers));
-    const int sign = source->jpeg_color_space == JCS_YCCK ? -1 : 1;
-    const Change change = {wanted, wanted_stride, shown, shown_stride, dither, int(source->image_width), int(source->image_height), sign};
-    for (int i = 0; i < luma_components(*source); i++) {
-        const jpeg_component_info& component = source->comp_info[i];
-        const JQUANT_TBL& table = jpeg->short_way ? *source->quant_tbl_ptrs[component.quant_tbl_no] : *component.quant_table;
-        const auto apply = [=](int row, int column, const auto& moves) {
-            constexpr int count = sizeof moves / sizeof moves[0];
-            if (jpeg->in_frame) {
-                JCOEF* group = jpeg->baseline.luma.block(row, column);
-                jpeg->baseline.luma.foresee(group, count);
-                UNROLLED for (int k = 0; k < count; k++) store(moved(loaded<Shorts>(group + k * GROUP), moves[k], k), group + k * GROUP);
-                return;
-            }
-            JBLOCKROW blocks = source->mem->access_virt_barray(j_common_ptr(source), jpeg->coefficients[i], row, 1, TRUE)[0] + column;
-            for (int lane = 0; lane < GROUP && 8 * (column + lane) < change.width; lane++)
-                for (int k = 0; k < count; k++) blocks[lane][NATURAL.at[k]] = JCOEF(moved<Shorts>(all(blocks[lane][NATURAL.at[k]]), moves[k], k)[lane]);
-        };
-        carriers <= 14 ? requantise<14>(change, table, apply) : carriers == 15 ? requantise<15>(change, table, apply) : requantise<31>(change, table, apply);
-    }
-    jpeg->changed = most(jpeg->changed, int(carriers));
-    return OK;
-}
-
-// Encode tables and scans, and no other marker. The output lasts until the next call.
-EXPORT int jpeg_encode(Jpeg* jpeg, i64 optimise, const u8** output, i64* size) {
-    if (setjmp(jpeg->escape)) return jpeg->status;
-    const auto sink = [=](const u8* bytes, i64 count) {
-        while (!jpeg->output || size_t(*size + count) > jpeg->capacity) enlarge_output(jpeg);
-        std::memcpy(jpeg->output + *size, bytes, count);
-        *size += count;
-    };
-    *size = 0;
-    if (jpeg->short_way) return jpeg->baseline.encode(jpeg->changed, optimise, sink), *output = jpeg->output, OK;
-    if (jpeg->in_frame) jpeg->baseline.give(jpeg->coefficients[0], jpeg->changed);
-    if (Progressive progressive(&jpeg->source, jpeg->coefficients); jpeg->in_frame && !optimise && progressive.fits())
-        return progressive.encode(sink), *output = jpeg->output, OK;
-    jpeg_compress_struct* target = &jpeg->target;
-    jpeg_destroy_compress(target);
-    jpeg_create_compress(target);
-    target->dest = &jpeg->destination;
-    if (!jpeg->output) grow_output(target);
-    jpeg_copy_critical_parameters(&jpeg->source, target);
-    target->write_JFIF_header = target->write_Adobe_marker = FALSE;
-    target->restart_interval = jpeg->source.restart_interval;
-    target->arith_code = jpeg->source.arith_code;
-    target->optimize_coding = optimise && !target->arith_code;
-    choose_scans(target, jpeg->source.progressive_mode);
-    jpeg_write_coefficients(target, jpeg->coefficients);
-    jpeg_finish_compress(target);
-    *output = jpeg->output, *size = jpeg->capacity - target->dest->free_in_buffer;
-    return OK;
-}
+#include "file.h"
 
 #include "batch.h"

@@ -26,6 +26,8 @@ struct Limits {
     i64 blocks;
     i64 strength;
     i64 cancelled;
+    i64 most_for_host;
+    i64 is_even;
     i64 weights[FREQUENCIES];
     i64 extra[SLOTS];
 };
@@ -37,11 +39,14 @@ struct TileNotes {
     i64 response;
     i64 pilot;
     i64 scale;
+    i64 power;
 };
 
 INLINE i64 floor_divided(i64 a, i64 b) { return a / b - (a % b < 0); }
 INLINE i64 bounded(i64 a, i64 low, i64 high) { return least(most(a, low), high); }
-INLINE i64 unit_factor(i64 trust, i64 size) { return (trust * UNIT << 16) / size; }
+INLINE i64 unit_factor(const Keyed& keyed, bool is_even, int j, i64 size) {
+    return ((is_even ? WHOLE : keyed.trust[j]) * UNIT << 16) / size;
+}
 INLINE void add_to(i64* sum, i64 value) { atomicAdd(reinterpret_cast<u64*>(sum), u64(value)); }
 
 template <class Value> INLINE i64 over_blocks(Value value) {
@@ -130,7 +135,7 @@ KERNEL tile_chips(i64 rows, i64 items, const int* tiles, const double* basis, i6
 }
 
 // A row is one sum. A picture's first is of all its parts together, and any others are of each part alone.
-KERNEL slot_sums(i64 rows, i64 items, const i64* chips, i64 parts, const Keyed* keyed, int* sums) {
+KERNEL slot_sums(i64 rows, i64 items, const i64* chips, i64 parts, const Keyed* keyed, const u8* is_even, int* sums) {
     SHARED Chips seen;
     SHARED i64 factors[FREQUENCIES];
     SHARED int by_slot[SLOTS];
@@ -139,7 +144,7 @@ KERNEL slot_sums(i64 rows, i64 items, const i64* chips, i64 parts, const Keyed* 
         const int which = int(row % kinds);
         seen.load(chips + (row / kinds * parts + most(which - 1, 0)) * CHIPS, which ? 1 : int(parts), *keyed);
         IN_TURNS(j, FREQUENCIES) {
-            factors[j] = unit_factor(keyed->trust[j], seen.sizes[j]);
+            factors[j] = unit_factor(*keyed, is_even[row / kinds], j, seen.sizes[j]);
         }
         IN_TURNS(slot, SLOTS) {
             by_slot[slot] = 0;
@@ -172,10 +177,11 @@ constexpr i64 HIGHEST_LEVEL = 640;
 constexpr i64 HIGHEST_CORRECTED = 2048;
 constexpr int MOST_PIXEL = 30000;
 
-INLINE i64 needed_scale(const TileNotes& notes, i64 power, i64 blocks) {
+INLINE i64 needed_scale(const TileNotes& notes, i64 power, const Limits& limits) {
+    const i64 blocks = limits.blocks;
     const i64 rms = whole_root(power / blocks) + 1;
     const i64 host = least(notes.host, LOUDEST_HOST * whole_root(blocks));
-    const i64 for_host = OVER_HOST * host / notes.response * host / notes.response;
+    const i64 for_host = least(OVER_HOST * host / notes.response * host / notes.response, limits.most_for_host);
     const i64 for_noise = OVER_NOISE / (whole_root(blocks) * rms);
     const i64 unseen = least(FLAT_SCALE + (SCALE_BY_RMS * rms >> 8), MOST_RMS * WHOLE / rms);
     return bounded(whole_root(for_host * for_host + for_noise * for_noise), LEAST_SCALE, unseen);
@@ -204,7 +210,7 @@ struct TilePlan {
             notes.reach[slot] = 0;
         }
         IN_TURNS(once, 1) {
-            notes.host = notes.response = notes.pilot = 0;
+            notes.host = notes.response = notes.pilot = notes.power = 0;
         }
         host.load(chips, 1, keyed);
     }
@@ -217,7 +223,7 @@ struct TilePlan {
         BARRIER();
         IN_TURNS(once, 1) {
             const i64 power = over_blocks([&](int block) { return block_sums[block][0]; });
-            notes.scale = needed_scale(notes, power, limits.blocks) * limits.strength >> 8;
+            notes.scale = needed_scale(notes, power, limits) * limits.strength >> 8;
         }
         BARRIER();
     }
@@ -225,19 +231,23 @@ struct TilePlan {
     INLINE void sum_slots(const Keyed& keyed, const Limits& limits) {
         IN_TURNS(j, FREQUENCIES) {
             gains[j] = keyed.responses[j] * limits.weights[j];
-            factors[j] = unit_factor(keyed.trust[j], host.sizes[j] + (response_size(gains[j]) * notes.scale >> 8));
-            own_factors[j] = unit_factor(keyed.trust[j], host.sizes[j]);
+            factors[j] =
+                unit_factor(keyed, limits.is_even, j, host.sizes[j] + (response_size(gains[j]) * notes.scale >> 8));
+            own_factors[j] = unit_factor(keyed, limits.is_even, j, host.sizes[j]);
         }
         BARRIER();
         IN_TURNS(block, 64) {
             i64 pilot = 0;
+            i64 power = 0;
             UNROLLED
             for (int j = 0; j < FREQUENCIES; j++) {
                 const int slot = keyed.slots[block * FREQUENCIES + j];
                 add_to(levels + slot, host.values[block][j] * factors[j] >> 24);
                 add_to(notes.reach + slot, response(block, gains[j]) * factors[j] >> 24);
                 pilot += slot == PILOT ? host.values[block][j] * own_factors[j] >> 24 : 0;
+                power += host.values[block][j] * host.values[block][j];
             }
+            add_to(&notes.power, power);
             add_to(&notes.pilot, pilot);
         }
         BARRIER();
@@ -254,6 +264,23 @@ struct TilePlan {
         BARRIER();
     }
 
+    // In 1/512 of 1/256.
+    INLINE i64 chip(const Keyed& keyed, const Limits& limits, int block, int j) const {
+        const int place = block * FREQUENCIES + j;
+        return levels[keyed.slots[place]] * keyed.signs[place] * (keyed.amplitudes[j] * limits.weights[j] >> 8);
+    }
+
+    // As `HeadChange` in heads.h takes them.
+    INLINE void list_chips(const Keyed& keyed, const Limits& limits, i16* chips) const {
+        IN_TURNS(block, 64) {
+            UNROLLED
+            for (int j = 0; j < FREQUENCIES; j++) {
+                i16* at = chips + (block / 8 * FREQUENCIES + j) * 16 + block % 8;
+                at[0] = at[8] = i16(bounded(rounded_shift(chip(keyed, limits, block, j), 8), -MOST_PIXEL, MOST_PIXEL));
+            }
+        }
+    }
+
     // `basis` is by frequency.
     INLINE void draw(const Keyed& keyed, const Limits& limits, const double* basis, i16* tile) const {
         constexpr int ROWS = HAS_THREADS ? 4 : 8;  // of a block, in one turn
@@ -262,9 +289,7 @@ struct TilePlan {
             double values[FREQUENCIES];
             UNROLLED
             for (int j = 0; j < FREQUENCIES; j++) {
-                const int chip = block * FREQUENCIES + j;
-                const i64 amplitude = keyed.signs[chip] * (keyed.amplitudes[j] * limits.weights[j] >> 8);
-                values[j] = double(levels[keyed.slots[chip]] * amplitude);
+                values[j] = double(chip(keyed, limits, block, j));
             }
             ROLLED
             for (int y = turn / 64 * ROWS; y < (turn / 64 + 1) * ROWS; y++) {
@@ -292,7 +317,8 @@ struct TilePlan {
 };
 
 KERNEL plan_tiles(i64 rows, i64 items, const i64* chips, const i64* block_sums, const Keyed* keyed,
-                  const Limits* limits, const u8* words, const double* basis, i16* tiles, i64* notes) {
+                  const Limits* limits, const u8* words, const double* basis, i64 draws, i16* planned, i16* tiles,
+                  i64* notes) {
     constexpr int NOTES = sizeof(TileNotes) / sizeof(i64);
     SHARED TilePlan plan;
     EACH_ROW(row, rows, items) {
@@ -300,7 +326,10 @@ KERNEL plan_tiles(i64 rows, i64 items, const i64* chips, const i64* block_sums, 
         plan.choose_scale(*keyed, limits[row]);
         plan.sum_slots(*keyed, limits[row]);
         plan.choose_levels(limits[row], words + i64(row) * PILOT);
-        plan.draw(*keyed, limits[row], basis, tiles + i64(row) * TILE * TILE);
+        plan.list_chips(*keyed, limits[row], planned + i64(row) * 2 * CHIPS);
+        if (draws) {
+            plan.draw(*keyed, limits[row], basis, tiles + i64(row) * TILE * TILE);
+        }
         IN_TURNS(at, NOTES) {
             notes[i64(row) * NOTES + at] = reinterpret_cast<const i64*>(&plan.notes)[at];
         }

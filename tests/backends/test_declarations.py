@@ -19,8 +19,10 @@ def test_a_declaration_gives_each_parameter():
 
 def test_only_a_contiguous_array_of_the_declared_type_fits():
     out = declared_kernels(SOURCE)["shift"][3]
-    given = [np.zeros(4, np.float32), np.zeros(4), np.zeros(4, np.float32)[::2], 7]
-    assert [out.accepts(each, np.ndarray) for each in given] == [True, False, False, False]
+    out.check("shift", np.zeros(4, np.float32), np.ndarray)
+    for wrong in (np.zeros(4), np.zeros(4, np.float32)[::2], 7):
+        with pytest.raises(TypeError, match="contiguous array of float32"):
+            out.check("shift", wrong, np.ndarray)
 
 
 def test_a_parameter_that_cannot_be_passed_is_named():

@@ -9,7 +9,7 @@ from support import KEY, encoded, photo
 
 from gpuwm import Watermarker, backends
 from gpuwm.backends import cuda_jpeg
-from gpuwm.backends.jpeg import jpeg_library
+from gpuwm.backends.jpeg import HostJpegs, Purpose, jpeg_library
 
 pytestmark = pytest.mark.gpu
 KINDS = [
@@ -37,9 +37,17 @@ def decoded(backend, files):
     """Return the luma and the unchanged scan of each file that the backend's own decoder takes, by its place."""
     headers = dict(enumerate(jpeg_library(None).read_headers(files)))
     places = [at for at, each in headers.items() if each and each.fits_device and each.height * each.width < 500_000]
-    with backend.decode_jpegs([files[at] for at in places], [headers[at] for at in places]) as jpegs:
-        rows = [row for row, end in enumerate(jpegs.ends) if end]
-        lumas = backend.unpack(jpegs.luma)
+    chosen, headers, library = [files[at] for at in places], [headers[at] for at in places], jpeg_library(None)
+    with library.workspace() as handle:
+        if backend.devices:
+            jpegs = cuda_jpeg.DeviceJpegs(backend, library, handle, chosen, headers, Purpose.PIXELS)
+        else:
+            shapes = [(header.height, header.width) for header in headers]
+            ends = HostJpegs(backend, library, handle, chosen, shapes, Purpose.READING).ends
+            places, chosen, shapes = ([each[at] for at in np.flatnonzero(ends)] for each in (places, chosen, shapes))
+            jpegs = HostJpegs(backend, library, handle, chosen, shapes, Purpose.PIXELS)
+        rows = np.flatnonzero(jpegs.is_loaded).tolist()
+        lumas = backend.unpack(jpegs.luma) if rows else []
         scans = jpegs.encode(rows, optimise=False) if rows else []
         return {places[row]: (lumas[row].tobytes(), bytes(scan)) for row, scan in zip(rows, scans, strict=True)}
 
@@ -58,6 +66,8 @@ def test_a_batch_with_odd_and_damaged_files_gets_the_bytes_of_the_cpu(mark):
         encoded(Image.new("RGB", (400, 300), "white"), "JPEG", optimize=True),  # it grows, so its tables are fitted
         encoded(photo("astronaut", (64, 64)), "JPEG", quality=10),  # it needs retries, and the last resort
         encoded(photo("coffee", (200, 160)), "JPEG", progressive=True),
+        encoded(photo("coffee", (900, 600)), "JPEG"),  # it is marked at half its size
+        encoded(photo("coffee", (200, 160)).convert("CMYK"), "JPEG"),
         files[0][:-900],
         files[0] + b"a trailer",
     ]

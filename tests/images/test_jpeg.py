@@ -1,17 +1,25 @@
 """JPEG on its coefficients: our baseline transcoder against libjpeg, and the Pillow fallback."""
 
+from contextlib import contextmanager
+from unittest import mock
+
 import numpy as np
 import pytest
 from PIL import Image, JpegImagePlugin
 from support import KEY, encoded, opened, photo, pixels
 
-from gpuwm import PictureError, Watermarker
+from gpuwm import PictureError, Watermarker, backends
 from gpuwm.arrays import Table
+from gpuwm.backends import cuda_jpeg
+from gpuwm.backends.cuda_jpeg import decoded_jpegs
+from gpuwm.backends.jpeg import HostJpegs, Purpose, jpeg_library
 from gpuwm.backends.libraries import cpu_levels
-from gpuwm.images.jpeg import coefficients
-from gpuwm.images.jpeg.coefficients import Jpeg, library
+from gpuwm.backends.native import NativeBackend
+from gpuwm.backends.planes import HEAD
+from gpuwm.images.jpeg import picture
 from gpuwm.images.picture import Rounding
 from gpuwm.measure.metrics import psnr
+from gpuwm.pipeline import attempt
 
 KINDS = {
     "4:2:0": {"subsampling": 2},
@@ -22,19 +30,87 @@ KINDS = {
     "progressive": {"progressive": True},
     "rgb": {"keep_rgb": True, "subsampling": 0},
 }
-needs_library = pytest.mark.skipif(isinstance(library(), str), reason="the native JPEG library was not built")
+needs_library = pytest.mark.skipif(isinstance(jpeg_library(None), str), reason="the native JPEG library was not built")
+
+
+@contextmanager
+def decoded(data, purpose, level=None, short_way=True):
+    shape = opened(data).size[::-1]
+    with (
+        mock.patch.object(HostJpegs, "short_way", short_way),
+        decoded_jpegs(NativeBackend(level), [data], [shape], [None], purpose) as ((jpegs, _),),
+    ):
+        yield jpegs
+
+
+def written(jpegs, optimise=False):
+    return b"\xff\xd8" + jpegs.encode([0], optimise)[0]
 
 
 def painted(data, rounding, level=None, short_way=True):
     """Return the luma as loaded, the luma after a fixed change, and the file that results."""
-    picture = Jpeg(data, library(level))
-    picture.short_way = short_way
-    before, after = np.empty((2, *picture.shape), np.uint8)
-    picture.load(before, 0)
-    grey = np.full(picture.shape, 128, np.uint8)
-    wanted = (grey + np.random.default_rng(0).normal(0, 4, grey.shape)).astype(np.uint8)
-    picture.apply(wanted, grey, rounding, after)
-    return before, after, picture.encode()
+    with decoded(data, Purpose.PIXELS, level, short_way) as jpegs:
+        grey = np.full(jpegs.luma.shapes[0], 128, np.uint8)
+        wanted = (grey + np.random.default_rng(0).normal(0, 4, grey.shape)).astype(np.uint8)
+        after = jpegs.requantise([0], *(backends.on_cpu().pack([each]) for each in (wanted, grey)), *rounding)
+        return jpegs.luma[0], after[0], written(jpegs)
+
+
+@needs_library
+@pytest.mark.parametrize("kind", list(KINDS)[:-1])
+@pytest.mark.parametrize("spread", [0, 1, 1023])
+def test_heads_of_any_size_are_coded_as_they_were_given(kind, spread):
+    """A spread of 0 empties them, so that runs get long, and the widest fills words with the longest codes."""
+    data = encoded(photo("astronaut", (307, 203)), "JPEG", **KINDS[kind])
+    files = set()
+    for level in cpu_levels():
+        with decoded(data, Purpose.HEADS, level) as jpegs:
+            heads = jpegs.heads.planes.data.copy()
+            lines = jpegs.heads.lines(0, heads)[:26, :, :39]
+            lines[:, 1:HEAD] = np.random.default_rng(0).integers(-spread, spread + 1, lines[:, 1:HEAD].shape)
+            jpegs.set_heads([0], heads)
+            files |= {written(jpegs, optimise) for optimise in (False, True)}
+            shown = jpegs.render([0])[0]
+    assert len(files) <= 2
+    for file in files:
+        with decoded(file, Purpose.HEADS) as again:
+            assert np.array_equal(again.heads.lines(0, again.heads.planes.data)[:26, : HEAD + 2, :39], lines[:, :-1])
+            assert np.array_equal(again.render([0])[0], shown)
+
+
+@needs_library
+def test_pixels_are_rendered_only_for_small_pictures_and_in_doubt(marker):
+    plain, small = (encoded(photo("chelsea", size), "JPEG", quality=90) for size in ((451, 300), (150, 100)))
+    large = encoded(photo("chelsea", (1353, 900)), "JPEG", quality=90)
+    burnt = encoded(photo("chelsea").point(lambda level: 3 * level), "JPEG", quality=90)
+    with mock.patch.object(HostJpegs, "render", autospec=True, side_effect=HostJpegs.render) as render:
+        marked = marker.embed([plain, small, large, burnt], range(4))
+    assert {member for call in render.call_args_list for member in call.args[1]} == {1, 3}
+    assert [marker.extract(pixels(each)).id for each in marked] == list(map(marker.id_for, range(4)))
+
+
+@needs_library
+@pytest.mark.parametrize("size", [(400, 320), (1000, 800)])
+@pytest.mark.parametrize("colour", [(255, 128, 128), (128, 255, 255), (128, 0, 0)])
+def test_a_mark_that_clipping_would_hide_does_not_count(marker, size, colour):
+    """Coefficients can say what no viewer shows: a white past white, or a colour in which every channel clips."""
+    data = encoded(Image.new("YCbCr", size, colour), "JPEG", quality=90)
+    at = data.index(b"\xff\xdb") + 5
+    data = data[:at] + bytes([2 * data[at]]) + data[at + 1 :]  # twice luma's DC
+    marked = marker.embed(data, unmarked="copy")
+    assert marked == data or marker.extract(pixels(marked)).id == marker.id_for()
+
+
+@needs_library
+@pytest.mark.parametrize("size", [(451, 300), (902, 600), (1900, 1300)])
+def test_the_forecast_is_near_what_pixels_show(size):
+    source = encoded(photo("chelsea", size), "JPEG", quality=85)
+    with (
+        mock.patch.object(attempt, "is_sure", side_effect=lambda sums, words: np.zeros(1, bool)) as forecast,
+        mock.patch.object(attempt, "shortfalls", side_effect=attempt.shortfalls) as read,
+    ):
+        Watermarker(KEY).embed(source)
+    assert np.corrcoef(forecast.call_args.args[0][0, 0, :127], read.call_args.args[0][0, 0, :127])[0, 1] > 0.98
 
 
 @needs_library
@@ -65,13 +141,12 @@ def test_our_progressive_scans_hold_what_libjpegs_hold(mode, size, options):
     data = encoded(image.convert(mode), "JPEG", progressive=True, **options)
     files = []
     for short_way in (True, False):
-        picture = Jpeg(data, library())
-        picture.short_way = short_way
-        picture.load(np.empty(picture.shape, np.uint8), 0)
-        files.append(picture._encode(False))
+        with decoded(data, Purpose.PIXELS, short_way=short_way) as jpegs:
+            files.append(written(jpegs))
     assert files[0] != files[1] and opened(files[0]).info["progressive"]
     assert np.array_equal(pixels(files[0]), pixels(data))
-    Jpeg(files[0], library()).load(np.empty(picture.shape, np.uint8), 0)  # it is strict about lost data
+    with decoded(files[0], Purpose.PIXELS) as again:  # that is strict about lost data
+        assert again.is_loaded.all()
 
 
 @needs_library
@@ -82,8 +157,8 @@ def test_luma_is_rendered_as_libjpeg_shows_it_where_colours_clip(subsampling):
         Image.fromarray(patches).resize((161, 115), Image.Resampling.NEAREST), "JPEG", subsampling=subsampling
     )
     for level in cpu_levels():
-        Jpeg(data, library(level)).read(luma := np.empty((115, 161), np.uint8))
-        errors = luma.astype(int) - np.asarray(opened(data).convert("L"))
+        with decoded(data, Purpose.READING, level) as jpegs:
+            errors = jpegs.luma[0].astype(int) - np.asarray(opened(data).convert("L"))
         assert np.abs(errors).max() <= 2 and abs(errors.mean()) < 0.05
 
 
@@ -113,7 +188,8 @@ def test_chroma_and_tables_are_exact(marker, kind):
 @pytest.mark.parametrize("kind", [*KINDS, "cmyk", "quality 50"])
 def test_both_marks_hold_with_and_without_the_native_library(monkeypatch, kind, native):
     if not native:
-        monkeypatch.setattr(coefficients, "library", lambda: "not built")
+        for module in (cuda_jpeg, picture):
+            monkeypatch.setattr(module, "jpeg_library", lambda level: "not built")
     image = photo("chelsea").convert("CMYK" if kind == "cmyk" else "RGB")
     source = encoded(image, "JPEG", **KINDS.get(kind, {"quality": 50 if kind != "cmyk" else 90}))
     for marker in (Watermarker(KEY), Watermarker(KEY, message="kept")):
@@ -151,5 +227,5 @@ def test_a_truncated_file_is_not_marked_but_is_still_read(marker, kind):
     marked = marker.embed(encoded(photo(), "JPEG", **KINDS[kind]))
     with pytest.raises(PictureError, match="truncated"):
         marker.embed(marked[: len(marked) * 4 // 5])
-    if not isinstance(library(), str):
+    if not isinstance(jpeg_library(None), str):
         assert marker.extract(marked[: len(marked) * 4 // 5]).found

@@ -288,7 +288,7 @@ def test_busy_and_coarse_files_hold_at_the_first_attempt(marker, monkeypatch):
 
 
 def test_the_advice_for_a_picture_that_holds_no_mark_works(tmp_path, key_file):
-    noise = np.random.default_rng(0).integers(64, 192, (16, 16), np.uint8).repeat(4, 0).repeat(4, 1)
+    noise = np.random.default_rng(0).integers(48, 208, (16, 16), np.uint8).repeat(4, 0).repeat(4, 1)
     source = put(tmp_path / "source", {"a.png": png(noise)})
     command = ["embed", "--key", key_file, "--only", "*", source]
     assert "try a higher --strength, with a new destination" in gpuwm(*command, tmp_path / "first", code=1).stderr

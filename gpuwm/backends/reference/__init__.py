@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpuwm.arrays import Array, Table
-from gpuwm.backends.base import Backend, Quantiser, Stack, Survey, node_shapes
-from gpuwm.backends.planes import Planes, Shape
+from gpuwm.backends.base import Backend, PlannedTiles, Quantiser, Stack, Survey, block_planes, node_shapes
+from gpuwm.backends.planes import HEAD, Heads, Planes, Shape
 from gpuwm.backends.reference import (
     colour,
     edges,
@@ -22,6 +22,7 @@ from gpuwm.backends.reference import (
     tile,
     votes,
 )
+from gpuwm.backends.reference import heads as on_heads
 from gpuwm.backends.reference.dct import to_blocks
 from gpuwm.backends.reference.fourier import band_of
 from gpuwm.backends.tables import OUTSIDE
@@ -121,19 +122,58 @@ class NumpyBackend(Backend):
     def fold(self, planes: Planes, parts: int = 1) -> np.ndarray:
         return np.stack([identity.fold_parts(identity.whiten(planes[i]).values, parts) for i in range(len(planes))])
 
-    def slot_sums(self, keyed: Table, tiles: np.ndarray) -> np.ndarray:
-        tiles = tiles if tiles.shape[1] == 1 else np.concatenate([tiles.sum(axis=1, keepdims=True), tiles], axis=1)
-        return tile.slot_sums(tile.Keyed.of(keyed.host), tiles).astype(np.int32).reshape(*tiles.shape[:2], -1)
+    def tile_chips(self, tiles: np.ndarray) -> np.ndarray:
+        return tile.tile_chips(tiles).reshape(*tiles.shape[:2], -1)
 
-    def plan_tiles(self, keyed: Table, survey: Survey, limits: np.ndarray, words: np.ndarray) -> tuple[Array, Array]:
+    def slot_sums(self, keyed: Table, chips: np.ndarray, is_even: np.ndarray) -> np.ndarray:
+        chips = chips if chips.shape[1] == 1 else np.concatenate([chips.sum(axis=1, keepdims=True), chips], axis=1)
+        sums = tile.slot_sums(tile.Keyed.of(keyed.host), chips, is_even.repeat(chips.shape[1]))
+        return sums.astype(np.int32).reshape(*chips.shape[:2], -1)
+
+    def plan_tiles(
+        self, keyed: Table, survey: Survey, limits: np.ndarray, words: np.ndarray, draws: bool
+    ) -> PlannedTiles:
         tables, columns = tile.Keyed.of(keyed.host), tile.Limits.of(limits)
-        levels, notes = tile.slot_levels(tables, survey.tiles, survey.sums, columns, words)
-        return tile.tile_pixels(tables, levels, columns.weights), notes
+        levels, notes = tile.slot_levels(tables, survey.chips, survey.sums, columns, words)
+        chips = tile.chips_of(tables, levels, columns.weights)
+        return PlannedTiles(tile.listed_chips(chips), tile.tile_pixels(chips) if draws else None, notes)
 
     def survey(self, planes: Planes, gain_table: Table) -> Survey:
         gains = self.empty(node_shapes(planes), np.int16)
         tiles, sums = zip(*(identity.survey(planes[i], gain_table, gains[i]) for i in range(len(planes))), strict=True)
-        return Survey(np.stack(tiles), gains, np.stack(sums))
+        return Survey(self.tile_chips(np.stack(tiles)[:, None]), gains, np.stack(sums), tiles=np.stack(tiles))
+
+    def survey_heads(self, heads: Heads, gain_table: Table) -> Survey:
+        gains = block_planes(np, heads)
+        chips, powers, sizes = _folded_heads(heads, heads.planes.data)
+        sums = np.empty((len(gains), 64, 2), np.int64)
+        for i, steps in enumerate(heads.quantisations[:, :HEAD]):
+            gains[i][...], sums[i] = on_heads.gains(heads.lines(i, heads.planes.data), steps, sizes[i], gain_table)
+        return Survey(chips, gains, sums, powers=powers)
+
+    def fold_heads(self, heads: Heads, marked: np.ndarray) -> np.ndarray:
+        return _folded_heads(heads, marked)[0]
+
+    def reduce_heads(self, heads: Heads, marked: np.ndarray, sizings: np.ndarray) -> Planes:
+        pictures = zip(_head_pictures(heads, marked), sizings[:, 0].tolist(), strict=True)
+        return self.pack([on_heads.reduce(*picture, factor) for picture, factor in pictures])
+
+    def mark_heads(
+        self, heads: Heads, sizings: np.ndarray, chips: Array, values: Planes, gains: Planes, dither: Table, out: Array
+    ) -> np.ndarray:
+        errors = []
+        for i, (source, marked, _, (height, width)) in enumerate(_head_pictures(heads, out)):
+            marked[...] = source
+            grid = -(-height // 8), -(-width // 8)
+            changes = on_heads.change(grid, sizings[i].tolist(), chips[i], values[i], gains[i])
+            errors.append(on_heads.mark(marked, heads.quantisations[i], changes, dither.host))
+        return np.array(errors)
+
+    def working_changes(self, shapes: Sequence[Shape], tiles: np.ndarray, nodes: Planes, gains: Planes) -> Planes:
+        changes = self.empty(shapes, np.int16)
+        for i, shape in enumerate(shapes):
+            changes[i][...] = identity.working_change(shape, tiles[i], nodes[i], gains[i])
+        return changes
 
     def fingerprints(self, working: Planes, seeds: np.ndarray) -> Planes:
         nodes = self.empty(node_shapes(working), np.int16)
@@ -181,6 +221,19 @@ class NumpyBackend(Backend):
 
     def best_lattices(self, lags: Array, bounds: np.ndarray) -> np.ndarray:
         return np.array(list(map(lattice.best_lattices, lags, bounds)), np.float32)
+
+
+def _head_pictures(heads: Heads, marked: np.ndarray) -> list[tuple[np.ndarray, np.ndarray, np.ndarray, Shape]]:
+    """Return each picture's source heads, marked heads, steps and shape."""
+    return [
+        (heads.lines(i, heads.planes.data), heads.lines(i, marked), heads.quantisations[i, :HEAD], shape)
+        for i, shape in enumerate(heads.planes.shapes)
+    ]
+
+
+def _folded_heads(heads: Heads, marked: np.ndarray) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, ...]]:
+    chips, powers, sizes = zip(*(on_heads.fold(*picture) for picture in _head_pictures(heads, marked)), strict=True)
+    return np.stack(chips).reshape(len(chips), 1, -1), np.array(powers), sizes
 
 
 def _as_complex(pairs: np.ndarray) -> np.ndarray:

@@ -82,13 +82,17 @@ def survey(plane: np.ndarray, gain_table: Table, gains: np.ndarray) -> tuple[np.
     return fold(values), np.stack(sums, axis=-1).reshape(64, 2)
 
 
+def working_change(shape: Shape, tile: np.ndarray, nodes: np.ndarray, gains: np.ndarray) -> np.ndarray:
+    pattern = _repeated(tile, np.arange(shape[0]), np.arange(shape[1])) + (between(nodes, shape) >> 4)
+    return pattern * (between(gains, shape) >> 4) >> 10
+
+
 def add_tile(
     plane: np.ndarray, sizing: list[int], tile: np.ndarray, nodes: np.ndarray, gains: np.ndarray
 ) -> np.ndarray:
     (height, width), (factor, fine_share) = plane.shape, sizing
     shape, across = (height // factor + 2, width // factor + 2), np.arange(width)
-    pattern = _repeated(tile, np.arange(shape[0]), np.arange(shape[1])) + (between(nodes, shape) >> 4)
-    change = pattern * (between(gains, shape) >> 4) >> 10
+    change = working_change(shape, tile, nodes, gains)
     if factor > 1:
         change = _enlarge(change.T, factor, across).T.copy()
     marked = np.empty((height, width), np.uint8)

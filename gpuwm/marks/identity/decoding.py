@@ -41,8 +41,9 @@ class Decoder:
     def read_signs(self, leads: Sequence[Lead], tiles: Array) -> None:
         """Try the signs of plain sums over int32 tiles, under each weighting that a writer makes sure of."""
         backend, rows = self._backend, list(range(len(leads)))
-        for keyed in (self._tile.keyed, self._tile.evenly_keyed):
-            sums = backend.slot_sums(keyed, backend.taken(tiles, rows))
+        chips = backend.tile_chips(backend.taken(tiles, rows))
+        for is_even in (False, True):
+            sums = backend.slot_sums(self._tile.keyed, backend.taken(chips, rows), np.full(len(rows), is_even))
             words = decoded_words(backend.download(backend.correct_words(sums))[:, 0])
             chosen = [leads[row] for row in rows]
             if matches := _matches(chosen, {at: [word] for at, word in enumerate(words) if word is not None}):
@@ -94,7 +95,8 @@ class Decoder:
         """Of float tiles: of all parts together, and then of each."""
         backend, xp = self._backend, self._backend.xp
         scaled = tiles * (np.float32(1 << 16) / (xp.abs(tiles).max(axis=(1, 2, 3), keepdims=True) + np.float32(1e-9)))
-        return backend.download(backend.slot_sums(self._tile.evenly_keyed, scaled.astype(np.int32)))
+        chips = backend.tile_chips(scaled.astype(np.int32))
+        return backend.download(backend.slot_sums(self._tile.keyed, chips, np.ones(len(tiles), bool)))
 
 
 def _snapped(alignment: Alignment, lead: Lead) -> Alignment:

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from gpuwm.backends.planes import Shape
+from gpuwm.errors import PictureError
 from gpuwm.keys import Key, tag
 from gpuwm.marks.identity.word import id_bytes, with_length
 from gpuwm.marks.keyed import keyed_tags
@@ -39,3 +41,9 @@ def seeds(key: Key, ids: np.ndarray, names: Sequence[bytes], labels: Sequence[st
 
 def levels(strengths: np.ndarray) -> np.ndarray:
     return np.minimum(np.rint(strengths * USUAL_LEVEL), MOST_LEVEL)
+
+
+def check_size(shape: Shape) -> None:
+    if min(shape) < LEAST_SMALL_SIDE:
+        least = f"{LEAST_SMALL_SIDE}x{LEAST_SMALL_SIDE}"
+        raise PictureError(f"too small for a fingerprint: {shape[1]}x{shape[0]} pixels, where the least is {least}")

@@ -8,7 +8,7 @@ from gpuwm import backends
 from gpuwm.arrays import Array, Table
 from gpuwm.backends.base import Backend
 from gpuwm.backends.planes import Planes
-from gpuwm.backends.reference.tile import LOUDEST_HOST, WHOLE, TileNotes
+from gpuwm.backends.reference.tile import LOUDEST_HOST, WHOLE, TileNotes, folded_pixels
 from gpuwm.backends.tables import PILOT, PILOT_CHIPS, TILE, UNIT
 from gpuwm.keys import Key
 from gpuwm.marks.identity import writer
@@ -26,7 +26,13 @@ _MOST_EARLIER_SCALE = 1.35  # an earlier mark raises the scale that the picture 
 _SURELY_REPEATS = 1.15 * LOUDEST_HOST
 _FAINT_PILOT = PILOT_CHIPS * UNIT // 3
 _EARLIER_PILOT = 5.0  # in standard deviations; a mark that just decodes has 6
+_LEAST_EARLIER_SNR = 0.2  # of a folded chip; with six to a bit, no word decodes under about 0.6
+_LEAST_REPEATS = 2  # with fewer, a mark cannot be told from the picture by its repeating
 _CLEAR = CHIPS_A_BIT * UNIT * 3 // 4  # a mean margin at which two wrong bits do no harm
+# A forecast of a slot is off by about a UNIT, where the mean margin is 4.5. In 1,900 attempts that passed these limits,
+# on JPEGs of quality 30 to 92, no more bits were wrong than the code corrects. The reader's word lists are in reserve.
+_SURE_BIT = UNIT // 2
+_SURE_PILOT = _LEAST_PILOT * 11 // 10
 
 
 class IdMark:
@@ -38,29 +44,23 @@ class IdMark:
     def words(self, ids: np.ndarray) -> np.ndarray:
         return codewords(self.key, ids)
 
-    def survey(self, planes: Planes) -> writer.Surveyed:
-        return writer.surveyed(self.backend, planes)
-
-    def embed(
-        self,
-        planes: Planes,
-        known: writer.Surveyed,
-        words: np.ndarray,
-        seeds: np.ndarray,
-        strengths: writer.Strengths,
-    ) -> writer.Tiled:
-        return writer.embed(self.backend, self.tile, planes, known, words, seeds, strengths)
-
-    def earlier_ids(self, tiles: Array, notes: TileNotes) -> dict[int, int]:
+    def earlier_ids(self, known: writer.Surveyed, notes: TileNotes, powers: np.ndarray | None) -> dict[int, int]:
         """Return the IDs that pictures already had under this key, unless they were resized since.
 
         The few that may have one are read on the CPU, so that all backends refuse the same pictures.
         """
         fresh_mark = notes.response * np.clip(notes.scale / WHOLE, 1, _MOST_EARLIER_SCALE)
-        suspects = np.flatnonzero((notes.host > _PATTERNED * fresh_mark) | (notes.pilot >= _FAINT_PILOT)).tolist()
+        is_patterned = notes.host > _PATTERNED * fresh_mark
+        if powers is not None:
+            is_patterned &= _may_repeat(notes.power, powers.sum(axis=1), known.working.layout.blocks)
+        has_pilot = notes.pilot >= _FAINT_PILOT
+        suspects = np.flatnonzero(is_patterned | has_pilot).tolist()
         if not suspects:
             return {}
-        return self._ids_in(tiles, suspects, notes.pilot[suspects] >= _FAINT_PILOT)
+        if known.survey.tiles is not None:
+            return self._ids_in(self.backend, self.backend.taken(known.survey.tiles, suspects), suspects, has_pilot)
+        chips = self.backend.download(self.backend.taken(known.survey.chips, suspects))
+        return self._ids_in(backends.on_cpu(), folded_pixels(chips), suspects, has_pilot)
 
     def ids_in_place(self, tiles: Array, rows: list[int]) -> dict[int, int]:
         """Return those of some rows that the signs of plain sums give, which is exact on every backend."""
@@ -68,12 +68,14 @@ class IdMark:
         Decoder(self.backend, self.tile).read_signs(leads, self.backend.taken(tiles, rows).reshape(-1, 1, TILE, TILE))
         return _ids_of(leads)
 
-    def _ids_in(self, tiles: Array, rows: list[int], has_pilot_in_place: np.ndarray) -> dict[int, int]:
+    def _ids_in(
+        self, backend: Backend, tiles: Array, rows: list[int], has_pilot_in_place: np.ndarray
+    ) -> dict[int, int]:
         """A small picture's pilot does not stand out among all shifts and turns, but does where it was written."""
-        backend, unmoved = self.backend, View.reduced(1)
-        chosen = backend.taken(tiles, rows).reshape(len(rows), 1, TILE, TILE)
+        unmoved = View.reduced(1)
+        chosen = tiles.reshape(len(rows), 1, TILE, TILE)
         pilots = np.array([each.strength for each in align(backend, self.tile, chosen, [unmoved] * len(rows))])
-        if not (likely := np.flatnonzero(has_pilot_in_place | (pilots >= _EARLIER_PILOT)).tolist()):
+        if not (likely := np.flatnonzero(has_pilot_in_place[rows] | (pilots >= _EARLIER_PILOT)).tolist()):
             return {}
         leads = [Lead(rows[at], ReadState(Scan(self.key)), unmoved) for at in likely]
         decoder, folded = Decoder(backends.on_cpu(), self.tile), backend.download(backend.taken(chosen, likely))
@@ -87,18 +89,25 @@ class IdMark:
         repeats = notes.host > _SURELY_REPEATS * np.sqrt(working.layout.blocks)
         return np.flatnonzero(repeats & (notes.host > _CROWDED * notes.response)).tolist()
 
-    def slot_sums(self, planes: Planes, uses_high_bands: bool) -> Array:
+    def slot_sums(self, planes: Planes, uses_high_bands: np.ndarray) -> Array:
         """Read as the reader's first attempts do."""
         working, _ = writer.to_working_size(self.backend, planes)
-        keyed = self.tile.evenly_keyed if uses_high_bands else self.tile.keyed
-        return self.backend.slot_sums(keyed, self.backend.fold(working))
+        chips = self.backend.tile_chips(self.backend.fold(working))
+        return self.backend.slot_sums(self.tile.keyed, chips, uses_high_bands)
+
+
+def _may_repeat(folded: np.ndarray, unfolded: np.ndarray, blocks: np.ndarray) -> np.ndarray:
+    """Folding keeps the energy of what does not repeat, and multiplies that of a mark by its repeats."""
+    repeats = blocks / 64
+    least_share = _LEAST_EARLIER_SNR / (repeats + _LEAST_EARLIER_SNR)
+    return (repeats < _LEAST_REPEATS) | (folded > unfolded * (1 + (repeats - 1) * least_share))
 
 
 def _ids_of(leads: list[Lead]) -> dict[int, int]:
     return {lead.picture: lead.state.ranked[0].id for lead in leads if lead.is_read}
 
 
-def shortfalls(sums: np.ndarray, words: np.ndarray, notes: TileNotes, may_settle: np.ndarray) -> dict[int, np.ndarray]:
+def shortfalls(sums: np.ndarray, words: np.ndarray, reach: np.ndarray, may_settle: np.ndarray) -> dict[int, np.ndarray]:
     """Return a correction for each picture whose word the reader would not get from these sums.
 
     A picture that `may_settle` is allowed as many wrong bits as the code corrects.
@@ -106,4 +115,11 @@ def shortfalls(sums: np.ndarray, words: np.ndarray, notes: TileNotes, may_settle
     margins = sums[:, 0] * writer.symbols_of(words)
     errors, clear = (margins[:, :PILOT] <= 0).sum(axis=1), margins[:, :PILOT].sum(axis=1) >= PILOT * _CLEAR
     held = (margins[:, PILOT] >= _LEAST_PILOT) & (errors <= np.where(may_settle, CODE.t, 2 * clear))
-    return {row: writer.corrections(margins[row], notes.reach[row]) for row in np.flatnonzero(~held).tolist()}
+    return {row: writer.corrections(margins[row], reach[row]) for row in np.flatnonzero(~held).tolist()}
+
+
+def is_sure(forecast: np.ndarray, words: np.ndarray) -> np.ndarray:
+    """Tell which pictures hold their ID by so much that the error of a forecast does not matter."""
+    margins = forecast[:, 0] * writer.symbols_of(words)
+    doubtful = (margins[:, :PILOT] < _SURE_BIT).sum(axis=1)
+    return (margins[:, PILOT] >= _SURE_PILOT) & (doubtful <= CODE.t)

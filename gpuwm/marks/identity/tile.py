@@ -12,7 +12,7 @@ import numpy as np
 
 from gpuwm.arrays import Table
 from gpuwm.backends.reference.identity import band
-from gpuwm.backends.reference.tile import WHOLE, Keyed, tile_pixels
+from gpuwm.backends.reference.tile import WHOLE, Keyed, chips_of, tile_pixels
 from gpuwm.backends.tables import CHIPS, FREQUENCIES, PILOT, PILOT_CHIPS, SLOTS, ZIGZAG, basis
 from gpuwm.keys import Key
 from gpuwm.marks.keyed import keyed_bytes, keyed_order
@@ -38,10 +38,8 @@ class Tile:
         signs = 1 - 2 * (keyed_bytes(key, "id/signs", CHIPS) & 1).astype(int)
         pictures = basis(FREQUENCIES).reshape(-1, 8, 8).astype(np.int64)
         passed = np.array([(band(np.pad(picture, 2)) * picture).sum() for picture in pictures])
-        tables = slots, signs, AMPLITUDES, passed * AMPLITUDES >> _RESPONSE_SHIFT
-        self.keyed = Table(np.concatenate(Keyed(*tables, TRUST)))
-        # The first writer made sure of its marks with all frequencies alike.
-        self.evenly_keyed = Table(np.concatenate(Keyed(*tables, np.full(FREQUENCIES, WHOLE))))
+        responses = passed * AMPLITUDES >> _RESPONSE_SHIFT
+        self.keyed = Table(np.concatenate(Keyed(slots, signs, AMPLITUDES, responses, TRUST)))
 
     @cached_property
     def patterns(self) -> np.ndarray:
@@ -49,7 +47,8 @@ class Tile:
         return self._alone(slice(None))
 
     def _alone(self, slots: slice) -> np.ndarray:
-        return tile_pixels(Keyed.of(self.keyed.host), WHOLE * np.eye(SLOTS, dtype=np.int64)[slots]) / np.float32(512)
+        levels = WHOLE * np.eye(SLOTS, dtype=np.int64)[slots]
+        return tile_pixels(chips_of(Keyed.of(self.keyed.host), levels)) / np.float32(512)
 
     @cached_property
     def pilots(self) -> np.ndarray:

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuwm.arrays import Array, Table
-from gpuwm.backends.base import Backend, Survey
-from gpuwm.backends.planes import Planes, Shape, lay_out
+from gpuwm.backends.base import Backend, PlannedTiles, Survey
+from gpuwm.backends.planes import Heads, Layout, Planes, Shape
 from gpuwm.backends.reference.fingerprint import between
-from gpuwm.backends.reference.tile import WHOLE
-from gpuwm.backends.tables import FREQUENCIES, PILOT, PILOT_CHIPS, SLOTS, UNIT
+from gpuwm.backends.reference.tile import WHOLE, Limits
+from gpuwm.backends.tables import PILOT, PILOT_CHIPS, UNIT
 from gpuwm.errors import PictureError
 from gpuwm.marks.identity.tile import BANDS, CHIPS_A_BIT, Tile
 
@@ -27,12 +27,15 @@ _ACTIVITIES, _LEVELS = (0, 4, 8, 16, 32, 64), (22, 26, 37, 56, 81, 102)
 _BY_TEXTURE = (np.interp(np.arange(256), _ACTIVITIES, _LEVELS) + 1e-6).astype(int)
 # By sixteenths of the brightness, in 1/256. On a screen, a level is a larger step in shadow than in light.
 _BY_BRIGHTNESS = np.array([200, 214, 228, 242, 250, 257, 263, 268, 272] + [274] * 7)
-GAINS = Table(_BY_BRIGHTNESS[:, None] * _BY_TEXTURE // WHOLE, np.uint8)
+GAINS = Table(_BY_BRIGHTNESS[:, None] * _BY_TEXTURE // WHOLE)
 
 # Factors, in 1/256.
 _CANCELLED, _CANCELLED_IF_SMALL = 150, 256  # of what the picture holds against a bit
 _SMALL = 600  # blocks; so few repeats outlast no crop, and leave the picture too loud to outweigh
 _ENLARGED = 240  # a large picture has room to spare, and an enlarged change is coarser to the eye
+# A survey of heads cannot see the calm between sharp edges within a block, so it takes such pictures for louder than
+# they are. What they seem to need is held to the least scale of a mark.
+_MOST_FOR_HOST_OF_HEADS, _NO_LIMIT = 232, 1 << 30
 _FINE_SHARE, _FINE_FROM = 96, 3  # from this reduction on, a crop of 512 pixels needs the tile at full size too
 
 _FINE_STEP = 6  # JPEG quality 88 or so; the tilt is complete at twice this, which is quality 75
@@ -54,20 +57,18 @@ class Strengths(NamedTuple):
     factors: np.ndarray
     coarsest_steps: np.ndarray  # of the file's quantiser among the chips, or 0
     extras: np.ndarray  # for each slot's level: the sum of the corrections that earlier attempts called for
-    uses_high_bands: bool
+    uses_high_bands: np.ndarray
+
+    def subset(self, rows: np.ndarray) -> Strengths:
+        return Strengths._make(column[rows] for column in self)
 
 
 class Surveyed(NamedTuple):
     """What some planes allow, whichever ID they get."""
 
-    working: Planes
+    working: Planes  # or heads, which have the same sizes
     factors: list[int]
     survey: Survey
-
-
-class Tiled(NamedTuple):
-    planes: Planes
-    notes: Array  # the table of `TileNotes`
 
 
 def has_room(shape: Shape) -> bool:
@@ -92,8 +93,8 @@ def reduction(shape: Shape) -> int:
     return int(reductions(*np.array(shape).reshape(2, 1))[0])
 
 
-def are_small(shapes: Sequence[Shape]) -> np.ndarray:
-    columns = lay_out(tuple(shapes))[0].columns
+def are_small(layout: Layout) -> np.ndarray:
+    columns = layout.columns
     factors = reductions(columns.height, columns.width)
     return (columns.height // factors // 8) * (columns.width // factors // 8) < _SMALL
 
@@ -113,22 +114,59 @@ def surveyed(backend: Backend, planes: Planes) -> Surveyed:
     return Surveyed(working, factors, backend.survey(working, GAINS))
 
 
-def embed(
-    backend: Backend,
-    tile: Tile,
-    planes: Planes,
-    known: Surveyed,
-    words: np.ndarray,
-    seeds: np.ndarray,
-    strengths: Strengths,
-) -> Tiled:
-    working, survey, factors = known.working, known.survey, np.array(known.factors)
-    keyed = tile.evenly_keyed if strengths.uses_high_bands else tile.keyed
-    tiles, notes = backend.plan_tiles(keyed, survey, _limits(working.layout.blocks, factors, strengths), words)
-    sizings = np.empty((len(planes), 2), np.int32)
-    sizings[:, 0], sizings[:, 1] = factors, (factors >= _FINE_FROM) * _FINE_SHARE
-    marked = backend.add_tiles(planes, sizings, tiles, backend.fingerprints(working, seeds), survey.gains)
-    return Tiled(marked, notes)
+def surveyed_heads(backend: Backend, heads: Heads) -> list[tuple[np.ndarray, Heads, Surveyed]]:
+    """Return the positions, heads and survey of the pictures that are at their working size, and of the others.
+
+    A larger one is reduced straight from its heads, and its pixels are then few.
+    """
+    factors = reductions(heads.planes.layout.columns.height, heads.planes.layout.columns.width)
+    groups = []
+    if len(positions := np.flatnonzero(factors == 1)):
+        own = heads.subset(positions.tolist())
+        groups.append((positions, own, Surveyed(own.planes, [1] * len(positions), backend.survey_heads(own, GAINS))))
+    if len(positions := np.flatnonzero(factors > 1)):
+        own = heads.subset(positions.tolist())
+        working = backend.reduce_heads(own, own.planes.data, _sizings(factors[positions]))
+        groups.append((positions, own, Surveyed(working, factors[positions].tolist(), backend.survey(working, GAINS))))
+    return groups
+
+
+class Marking(NamedTuple):
+    """What some pictures get, with a row for each."""
+
+    words: np.ndarray
+    seeds: np.ndarray
+    strengths: Strengths
+
+    def subset(self, rows: np.ndarray) -> Marking:
+        return Marking(self.words[rows], self.seeds[rows], self.strengths.subset(rows))
+
+
+def embed(backend: Backend, tile: Tile, planes: Planes, known: Surveyed, marking: Marking) -> tuple[Planes, Array]:
+    """Return the marked planes, and the `TileNotes`."""
+    planned = _planned(backend, tile, known, marking, draws=True)
+    nodes = backend.fingerprints(known.working, marking.seeds)
+    marked = backend.add_tiles(planes, _sizings(known.factors), planned.tiles, nodes, known.survey.gains)
+    return marked, planned.notes
+
+
+def embed_heads(
+    backend: Backend, tile: Tile, dither: Table, heads: Heads, known: Surveyed, marking: Marking, out: Array
+) -> tuple[Array, Array, Array]:
+    """Write marked heads into `out`. Return the `TileNotes`, the squared errors, and a forecast of the slot sums."""
+    sizings, gains = _sizings(known.factors), known.survey.gains
+    is_enlarged = known.factors[0] > 1
+    planned = _planned(backend, tile, known, marking, draws=is_enlarged)
+    values = backend.fingerprints(known.working, marking.seeds)
+    if is_enlarged:
+        shapes = [(height + 2, width + 2) for height, width in known.working.shapes]
+        values = backend.working_changes(shapes, planned.tiles, values, gains)
+    errors = backend.mark_heads(heads, sizings, planned.chips, values, gains, dither, out)
+    if is_enlarged:
+        chips = backend.tile_chips(backend.fold(backend.reduce_heads(heads, out, sizings)))
+    else:
+        chips = backend.fold_heads(heads, out)
+    return planned.notes, errors, backend.slot_sums(tile.keyed, chips, marking.strengths.uses_high_bands)
 
 
 def corrections(margins: np.ndarray, reach: np.ndarray) -> np.ndarray:
@@ -141,14 +179,21 @@ def symbols_of(words: np.ndarray) -> np.ndarray:
     return np.concatenate([1 - 2 * words.astype(np.int32), np.ones((len(words), 1), np.int32)], axis=1)
 
 
-def _limits(blocks: np.ndarray, factors: np.ndarray, strengths: Strengths) -> np.ndarray:
-    """Return the table of `Limits`."""
-    table = np.empty((len(blocks), 3 + FREQUENCIES + SLOTS), np.int64)
-    table[:, 0] = blocks
-    table[:, 1] = np.rint(strengths.factors * np.where(factors > 1, _ENLARGED, WHOLE))
-    table[:, 2] = np.where(blocks < _SMALL, _CANCELLED_IF_SMALL, _CANCELLED)
-    weights = (
-        _HIGH_BANDS if strengths.uses_high_bands else _BANDS_BY_STEP.take(strengths.coarsest_steps, 0, mode="clip")
+def _sizings(factors: Sequence[int] | np.ndarray) -> np.ndarray:
+    """Return the rows of `Sizing` in kernels/identity.h."""
+    return np.column_stack([factors, np.greater_equal(factors, _FINE_FROM) * _FINE_SHARE]).astype(np.int32)
+
+
+def _planned(backend: Backend, tile: Tile, known: Surveyed, marking: Marking, draws: bool) -> PlannedTiles:
+    blocks, strengths = known.working.layout.blocks, marking.strengths
+    by_step = _BANDS_BY_STEP.take(strengths.coarsest_steps, axis=0, mode="clip")
+    limits = Limits(
+        blocks=blocks,
+        strength=np.rint(strengths.factors * np.where(np.greater(known.factors, 1), _ENLARGED, WHOLE)).astype(int),
+        cancelled=np.where(blocks < _SMALL, _CANCELLED_IF_SMALL, _CANCELLED),
+        most_for_host=np.full(len(blocks), _NO_LIMIT if known.survey.powers is None else _MOST_FOR_HOST_OF_HEADS),
+        is_even=strengths.uses_high_bands,
+        weights=np.where(strengths.uses_high_bands[:, None], _HIGH_BANDS, by_step),
+        extra=strengths.extras,
     )
-    table[:, 3:-SLOTS], table[:, -SLOTS:] = weights, strengths.extras
-    return table
+    return backend.plan_tiles(tile.keyed, known.survey, np.column_stack(limits), marking.words, draws)

@@ -13,9 +13,9 @@ from typing import Any
 
 from gpuwm import backends
 from gpuwm.backends.base import Backend
+from gpuwm.backends.jpeg import jpeg_library
 from gpuwm.execution.layout import usable_cores
 from gpuwm.execution.process import keep_freed_memory
-from gpuwm.images.jpeg.coefficients import library
 from gpuwm.measure.bench import arrays, files, jpeg, resident, sizing, stages
 from gpuwm.measure.bench.workload import Workload
 
@@ -63,6 +63,6 @@ def _machine(present: list[Backend]) -> dict[str, Any]:
         "cores": usable_cores(),
         "system": platform.platform(terse=True),
         "versions": {"python": platform.python_version(), **versions},
-        "jpeg": "Pillow" if isinstance(library(), str) else "on its coefficients",
+        "jpeg": "Pillow" if isinstance(jpeg_library(None), str) else "on its coefficients",
         "backends": {backend.name: backend.detail for backend in present},
     }

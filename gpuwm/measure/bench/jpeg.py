@@ -9,8 +9,8 @@ from functools import partial
 from typing import Any
 
 from gpuwm.backends.base import Backend, wall_clock
-from gpuwm.backends.jpeg import JpegLibrary, jpeg_library
-from gpuwm.backends.tables import FREQUENCIES
+from gpuwm.backends.cuda_jpeg import decoded_jpegs
+from gpuwm.backends.jpeg import JpegLibrary, Purpose, jpeg_library
 from gpuwm.measure.bench.workload import Row, Workload, row
 from gpuwm.measure.timing import Timing, timed
 
@@ -28,7 +28,7 @@ def measure(load: Workload, present: Sequence[Backend]) -> Iterator[Row]:
 
 def _of_backend(load: Workload, backend: Backend, library: JpegLibrary) -> Iterator[Row]:
     pairs = zip(load.jpegs, library.read_headers(load.jpegs), strict=True)
-    taken = [(file, header) for file, header in pairs if header and backend.takes_jpeg(header)]
+    taken = [(file, header) for file, header in pairs if header and header.fits_device]
     if not taken:
         return
     mean_pixels = sum(header.height * header.width for _, header in taken) // len(taken)
@@ -39,8 +39,10 @@ def _of_backend(load: Workload, backend: Backend, library: JpegLibrary) -> Itera
     def result(who: str, work: str, timing: Timing, correct: bool | None = None) -> Row:
         return row(who, work, timing, pixels, correct, files=count, files_a_second=round(count / timing.seconds, 1))
 
-    def decode() -> None:
-        with backend.decode_jpegs(files, headers):
+    decoded = partial(decoded_jpegs, backend, files, [(header.height, header.width) for header in headers], headers)
+
+    def decode(purpose: Purpose) -> None:
+        with decoded(purpose):
             pass
 
     def stage(name: str, work: Callable[[], object]) -> Row:
@@ -50,13 +52,12 @@ def _of_backend(load: Workload, backend: Backend, library: JpegLibrary) -> Itera
     is_correct = embed()[:2] == load.marker("numpy").embed(files[:2], unmarked="copy")
     yield result(backend.name, "embed ID", timed(embed, load.budget, wall_clock), is_correct)
     yield stage("read headers", partial(library.read_headers, files))
-    yield stage("decode and render", decode)
-    with backend.decode_jpegs(files, headers) as jpegs:
-        if sound := [member for member, end in enumerate(jpegs.ends) if end]:
-            luma = jpegs.luma.subset(sound)
-            out = backend.empty(luma.shapes)
-            yield stage("requantise and render", partial(jpegs.requantise, sound, luma, luma, FREQUENCIES, None, out))
-            yield stage("encode", partial(jpegs.encode, sound, optimise=False))
+    yield stage("decode and render", partial(decode, Purpose.READING))
+    yield stage("decode to coefficients", partial(decode, Purpose.HEADS))
+    with decoded(Purpose.HEADS) as ((jpegs, rows), *_):
+        members = [member for member in rows.values() if jpegs.has_heads[member]]
+        jpegs.set_heads(members, jpegs.heads.planes.data)
+        yield stage("encode", partial(jpegs.encode, members, optimise=False))
     if backend.devices and (resave := _nvjpeg_resave(files)):
         yield result("nvJPEG", "re-save", timed(resave, load.budget, wall_clock))
 

@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 from support import SANITIZE, encoded, needs_sanitizers, photo
 
+from gpuwm.backends.jpeg import jpeg_library
 from gpuwm.backends.libraries import cpu_levels
-from gpuwm.images.jpeg.coefficients import library
 
 KINDS = [
     ("RGB", {}),
@@ -23,7 +23,7 @@ KINDS = [
 
 
 @needs_sanitizers
-@pytest.mark.skipif(isinstance(library(), str), reason="the native JPEG library was not built")
+@pytest.mark.skipif(isinstance(jpeg_library(None), str), reason="the native JPEG library was not built")
 def test_mutated_files_give_no_crash_hang_or_leak(tmp_path):
     flags = ["-mavx2"] if "avx2" in cpu_levels() else []
     for archive in Path(sys.prefix, "jpeg").rglob("libjpeg.a"):  # where scripts/setup unpacks one

@@ -1,42 +1,100 @@
-"""JPEG through Pillow: decoded, changed in whole quantiser steps, and encoded with the source's tables."""
+"""One JPEG: what its headers say, and the way through Pillow for one that no batch can mark on its coefficients.
+
+That way decodes it, changes it in whole quantiser steps, and encodes it with the source's tables.
+"""
 
 from __future__ import annotations
 
 import io
+from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from PIL import JpegImagePlugin
 
+from gpuwm import backends
+from gpuwm.backends.cuda_jpeg import decoded_jpegs
+from gpuwm.backends.jpeg import JpegHeader, Purpose, jpeg_library
 from gpuwm.backends.reference.dct import forward_dct, inverse_dct, to_blocks
 from gpuwm.backends.tables import ZIGZAG
-from gpuwm.images.jpeg.markers import ADOBE, Markers
+from gpuwm.images import limits
+from gpuwm.images.jpeg.markers import ADOBE, SHORT_METADATA, Markers, is_busy
 from gpuwm.images.picture import FINE_STEP, LAST_RESORT, PixelPicture, Rounding, saved
 from gpuwm.images.raster import Raster
 
+_MOST_GROWTH, _SLACK = 1.2, 1000
 _DITHERED = np.r_[0, ZIGZAG[:14]]
 _PEEKED_SIDE = 1024
 _BLOCKS_AT_ONCE = 2048  # their arrays stay in cache
 _NOISE = 10  # sixteenths that rounding to pixels leaves in a coefficient
 
 
-class PillowJpeg(PixelPicture):
+def baseline_jpegs(files: Sequence[bytes]) -> list[Jpeg | None]:
+    """Open the commonest kind, with one call for all headers. Give None for any other file."""
+    library = jpeg_library(None)
+    if isinstance(library, str):
+        return [None] * len(files)
+    return [
+        Jpeg(data, header) if header and limits.allow(len(data), header.height, header.width) else None
+        for data, header in zip(files, library.read_headers(files), strict=True)
+    ]
+
+
+class Jpeg(PixelPicture):
+    """With a `header` it answers from that where it can, so that an ordinary file is never walked in Python."""
+
     format = "jpeg"
     lossy = has_trailer = True
     qualities = (0,)  # the source's tables decide
+    end = 0  # of the picture in the file, if a batch has found that
     _carriers = 0
 
-    def __init__(self, data: bytes) -> None:
-        self.markers = Markers(data)
-        super().__init__(data, self.markers.shape)
+    def __init__(self, data: bytes, header: JpegHeader | None = None) -> None:
+        self.data = data
+        self.header = header
+        super().__init__(data, (header.height, header.width) if header else self.markers.shape)
+
+    @cached_property
+    def markers(self) -> Markers:
+        return Markers(self.data)
 
     def decode(self) -> Raster:
         return Raster.of(self._open())
 
+    def read(self, out: np.ndarray) -> None:
+        with decoded_jpegs(backends.on_cpu(), [self.data], [self.shape], [None], Purpose.READING) as batches:
+            if batches:
+                out[...] = batches[0][0].luma[0]
+            else:
+                super().read(out)
+
     def extras(self) -> list[bytes]:
+        if self.end:
+            self.markers.end = self.end
         return self.markers.extras()
 
     def is_plainly_a_photo(self) -> bool:
+        header = self.header
+        if header and is_busy(len(self.data) - header.scan_start, self.shape, header.step_sum):
+            return True
         return self.markers.is_plainly_a_photo()
+
+    def is_bare(self) -> bool:
+        return self.end == len(self.data) and self.header is not None and self.header.longest_metadata <= SHORT_METADATA
+
+    def has_transparency(self) -> bool:
+        return False
+
+    def has_grown(self, encoded: bytes) -> bool:
+        return len(encoded) > _MOST_GROWTH * len(self.data) + _SLACK
+
+    def around(self, scan: memoryview) -> bytes:
+        """Return the tables and scans that a batch has encoded, with this file's metadata and trailer."""
+        if self.end and self.header and self.header.metadata_end:
+            return b"".join([self.data[: self.header.metadata_end], scan, self.data[self.end :]])
+        if self.end:
+            self.markers.end = self.end
+        return self.markers.around(b"\xff\xd8" + scan)
 
     def peek(self) -> np.ndarray:
         (image := self._open()).draft(None, (_PEEKED_SIDE, _PEEKED_SIDE))
