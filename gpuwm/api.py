@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 import os
 from collections.abc import Iterable, Sequence
 from functools import cached_property
@@ -11,10 +12,10 @@ from typing import TYPE_CHECKING, Any, TypeVar, overload
 import numpy as np
 
 from gpuwm import backends
-from gpuwm.backends.base import Backend
+from gpuwm.backends.base import FOR_MARKING, FOR_READING, Backend
 from gpuwm.errors import GpuwmError, PictureError
 from gpuwm.images.logo import logo_bits
-from gpuwm.images.tensors import Tensor, is_array
+from gpuwm.images.tensors import Tensor, is_array, is_on_device
 from gpuwm.keys import Key
 from gpuwm.marks.message.payload import Payload
 from gpuwm.marks.message.scheme import DEFAULT_CODE, Scheme
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 
 Pictures = TypeVar("Pictures")
 Name = str | int | os.PathLike[str]
+_LEAST_GPU_CALL = 2e-3  # seconds on the CPU; a call costs the host about as much on a GPU
 
 
 class Watermarker:
@@ -58,6 +60,8 @@ class Watermarker:
     Raises:
         GpuwmError: A setting is out of range, or a file cannot be read.
     """
+
+    _cpu_seconds = 0.0  # that `auto` has been asked for so far
 
     def __init__(
         self,
@@ -113,18 +117,19 @@ class Watermarker:
             raise GpuwmError(f"unmarked must be 'raise' or 'copy', not {unmarked!r}")
         given: Any = pictures
         result: Any
+        embedder = self._embedder_on(self._backend_for(given, FOR_MARKING))
         if _is_list(given):
-            results, outcomes = embed_list(self._embedder, given, _one_each(names, len(given)), self._single_tensor)
+            results, outcomes = embed_list(embedder, given, _one_each(names, len(given)), _single_tensor)
             if isinstance(given, np.ndarray):
                 result = np.fromiter(results, object, len(results))
             else:
                 result = tuple(results) if isinstance(given, tuple) else results
         elif is_array(given):
-            tensor = self._tensor(given)
-            (result,), (outcomes,) = embed_tensors(self._embedder, [tensor], [_one_each(names, len(tensor))])
+            tensor = Tensor(given)
+            (result,), (outcomes,) = embed_tensors(embedder, [tensor], [_one_each(names, len(tensor))])
         else:
-            (result,), outcomes = embed_list(self._embedder, [given], _one_each(names, 1), self._single_tensor)
-        self._backend.release_memory(all_of_it=False)
+            (result,), outcomes = embed_list(embedder, [given], _one_each(names, 1), _single_tensor)
+        embedder.backend.release_memory(all_of_it=False)
         if unmarked == "raise":
             _raise_first(outcomes)
         return result
@@ -151,56 +156,78 @@ class Watermarker:
             PictureError: A picture cannot be decoded.
             GpuwmError: The argument is of the wrong kind, or the backend cannot run.
         """
-        result: Finding | list[Finding]
-        if _is_list(pictures):
-            result = self._extract_list(pictures)
-        elif is_array(pictures):
-            (findings,) = extract_tensors(self._extractor, [tensor := self._tensor(pictures)])
-            result = findings[0] if tensor.single else findings
+        extractor = self._extractor_on(self._backend_for(pictures, FOR_READING))
+        findings: list[Any]
+        if is_array(pictures) and not _is_list(pictures):
+            tensor = Tensor(pictures)
+            is_one = tensor.single
+            (findings,) = extract_tensors(extractor, [tensor])
         else:
-            (result,) = self._extract_list([pictures])
-        self._backend.release_memory(all_of_it=False)
+            is_one = not _is_list(pictures)
+            findings = extract_list(extractor, [pictures] if is_one else pictures, _single_tensor)
+            _raise_first(findings)
+        extractor.backend.release_memory(all_of_it=False)
+        result: Any = findings[0] if is_one else findings
         return result
 
     def release_memory(self) -> None:
         """Give the GPU memory that CuPy keeps for reuse back to the device, as for PyTorch in the same process."""
-        if "_backend" in vars(self):
-            self._backend.release_memory()
+        for backend in {*self._embedders, *self._extractors}:
+            backend.release_memory()
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: vars(self)[name] for name in ("_key", "_backend_name", "_settings")}
 
     @cached_property
-    def _backend(self) -> Backend:
-        return backends.select(self._backend_name)
+    def _embedders(self) -> dict[Backend, Embedder]:
+        return {}
 
     @cached_property
-    def _embedder(self) -> Embedder:
-        return Embedder(self._key, self._settings, self._backend)
+    def _extractors(self) -> dict[Backend, Extractor]:
+        return {}
 
-    @cached_property
-    def _extractor(self) -> Extractor:
+    def _embedder_on(self, backend: Backend) -> Embedder:
+        if backend not in self._embedders:
+            self._embedders[backend] = Embedder(self._key, self._settings, backend)
+        return self._embedders[backend]
+
+    def _extractor_on(self, backend: Backend) -> Extractor:
         from gpuwm.pipeline.extraction import Extractor  # a job that only marks starts sooner without it
 
-        return Extractor(self._key, self._backend)
+        if backend not in self._extractors:
+            self._extractors[backend] = Extractor(self._key, backend)
+        return self._extractors[backend]
 
-    def _extract_list(self, pictures: Sequence[Any]) -> list[Any]:
-        _raise_first(findings := extract_list(self._extractor, pictures, self._single_tensor))
-        return findings
+    def _backend_for(self, pictures: Any, families: Sequence[str]) -> Backend:
+        """`auto` starts a GPU for what is on one, or once the CPU would have spent as long as that start takes."""
+        listed = pictures if _is_list(pictures) else [pictures]
+        is_on_gpu = any(map(is_on_device, listed))
+        if self._backend_name == "auto" and not is_on_gpu:
+            seconds = sum(map(_seconds_on_cpu, listed))
+            self._cpu_seconds += seconds
+            if seconds < _LEAST_GPU_CALL or self._cpu_seconds < backends.GPU_START_SECONDS:
+                return backends.on_cpu()
+        backend = backends.select(
+            "cuda" if is_on_gpu and self._backend_name == "auto" else self._backend_name, families
+        )
+        if is_on_gpu and not backend.devices:
+            raise GpuwmError(f"the array is on a GPU, but the cuda backend is not in use: backend={backend.name!r}")
+        return backend
 
-    def _tensor(self, array: Any) -> Tensor:
-        tensor = Tensor(array)
-        if tensor.device is not None and self._backend.xp is np:
-            reason = backends.probe("cuda") if self._backend_name == "auto" else f"backend={self._backend_name!r}"
-            raise GpuwmError(f"the array is on a GPU, but the cuda backend is not in use: {reason}")
-        return tensor
 
-    def _single_tensor(self, picture: Any) -> Tensor:
-        if not is_array(picture):
-            raise GpuwmError(f"a picture is encoded bytes, a Pillow image or an array, not a {type(picture).__name__}")
-        if not (tensor := self._tensor(picture)).single:
-            raise GpuwmError("a list holds single pictures; pass a batch by itself")
-        return tensor
+def _seconds_on_cpu(picture: Any) -> float:
+    """Roughly, to mark it on one core; see docs/performance.md."""
+    if isinstance(picture, bytes | bytearray | memoryview):
+        return len(picture) / 100e6
+    return math.prod(getattr(picture, "shape", ())) / 1e9
+
+
+def _single_tensor(picture: Any) -> Tensor:
+    if not is_array(picture):
+        raise GpuwmError(f"a picture is encoded bytes, a Pillow image or an array, not a {type(picture).__name__}")
+    if not (tensor := Tensor(picture)).single:
+        raise GpuwmError("a list holds single pictures; pass a batch by itself")
+    return tensor
 
 
 def parts_of(marker: Watermarker) -> tuple[Key, Settings, str]:

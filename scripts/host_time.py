@@ -1,14 +1,17 @@
-"""Time all that `embed` does for a member of a tar except marking it, on one core.
+"""Time all that `embed` does for a member of a tar except marking it, in all and for each thread.
 
     python scripts/host_time.py SHARD.tar
 
-The job runs in this process, with a marker that hands each picture back as it is. The copy goes to /dev/shm.
+The job runs in this process with four streams, and a marker that hands each picture back as it is. The copy goes to
+/dev/shm.
 """
 
 import os
+import statistics
 import sys
 import tarfile
 import tempfile
+import threading
 import time
 
 from gpuwm import Key, Watermarker, embed_dataset
@@ -19,10 +22,19 @@ from gpuwm.pipeline.annotations import PHOTO
 from gpuwm.pipeline.embedding import Marked
 from gpuwm.pipeline.files import FileResult
 
+thread_seconds = []
+
 
 def run_here(pool, factory, job, plan, progress, ordered):
-    worker = factory(job, Allocation(pool.backend), progress)
-    return (worker.run(unit, False) for unit in plan.units(1))
+    worker = factory(job, Allocation(pool.backend, streams=4), progress)
+    results = [worker.run(unit, False) for unit in plan.units(1)]
+    worker._streams.shutdown()
+    return results
+
+
+def timed_run(thread, run=threading.Thread.run):
+    run(thread)
+    thread_seconds.append(time.thread_time())
 
 
 def unchanged(worker, files):
@@ -30,19 +42,19 @@ def unchanged(worker, files):
 
 
 def main(shard):
-    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
-    LocalPool.run, EmbedWorker.process = run_here, unchanged
+    LocalPool.run, EmbedWorker.process, threading.Thread.run = run_here, unchanged, timed_run
     with tarfile.open(shard) as archive:
         members = len(archive.getnames())
-    seconds = []
+    runs = []
     for _ in range(7):
         with tempfile.TemporaryDirectory(dir="/dev/shm") as copy:
-            start = time.perf_counter()
+            thread_seconds.clear()
+            start = time.thread_time()
             embed_dataset(shard, copy, Watermarker(Key.public()))
-            seconds.append(time.perf_counter() - start)
-    best, median = (1e6 * each / members for each in (min(seconds), sorted(seconds)[3]))
-    size = os.path.getsize(shard) // members
-    print(f"{members:,} members of {size:,} bytes: {median:.0f} µs each, and at best {best:.0f}")
+            runs.append([time.thread_time() - start, *sorted(thread_seconds, reverse=True)])
+    own, *others = (1e6 * statistics.median(column) / members for column in zip(*runs, strict=False))
+    print(f"{members:,} members of {os.path.getsize(shard) // members:,} bytes: {own + sum(others):.0f} µs each.")
+    print(f"The thread that reads takes {own:.0f}, and the others {', '.join(f'{each:.0f}' for each in others)}.")
 
 
 if __name__ == "__main__":

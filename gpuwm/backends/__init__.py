@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from functools import cache
 
-from gpuwm.backends.base import Backend
+from gpuwm.backends.base import FOR_MARKING, Backend
 from gpuwm.backends.libraries import has_nvidia_driver
 from gpuwm.errors import GpuwmError
 
 NAMES = ("cuda", "native", "numpy")
+# An estimate, for CuPy's import, a context and the kernels. Under so much work for the CPU, `auto` does not try a GPU.
+GPU_START_SECONDS = 4
 
 
 @cache
@@ -42,17 +45,18 @@ def check_name(name: str) -> None:
         raise GpuwmError(f"unknown backend {name!r}; choose from auto, {', '.join(NAMES)}")
 
 
-def select(name: str = "auto") -> Backend:
-    """Return the named backend, or for "auto" the fastest that works."""
+def select(name: str = "auto", families: Sequence[str] = FOR_MARKING) -> Backend:
+    """Return the named backend, or for "auto" the fastest that gets these families of kernels right."""
     check_name(name)
     if name == "auto" and not has_nvidia_driver():
         return on_cpu()
     backend = probe("cuda" if name == "auto" else name)
-    if isinstance(backend, Backend):
+    fault = backend if isinstance(backend, str) else next(filter(None, map(backend.fault_in, families)), None)
+    if isinstance(backend, Backend) and not fault:
         return backend
     if name == "auto":
         return on_cpu()
-    raise GpuwmError(f"the {name} backend cannot run: {backend}")
+    raise GpuwmError(f"the {name} backend cannot run: {fault}")
 
 
 def on_cpu() -> Backend:

@@ -14,6 +14,10 @@ from gpuwm.arrays import Array, Table
 from gpuwm.backends.planes import Heads, Planes, Shape, lay_out, with_spare_runs
 from gpuwm.bch.codes import Code
 
+# Families of kernels, each of which a device must get right before it is given such work.
+MARKING, ALIGNING, SEARCH = "marking", "aligning", "search"
+FOR_MARKING, FOR_READING = (MARKING,), (MARKING, ALIGNING, SEARCH)
+
 
 class Quantiser(NamedTuple):
     code: Code
@@ -49,6 +53,10 @@ class Backend(ABC):
     devices = 0
     is_exclusive = False  # whether a device takes one process only
     cpu_level: str | None = None  # of the native code that it uses; by default, the best
+
+    def fault_in(self, family: str) -> str | None:
+        """Say why a family of kernels cannot be trusted on the current device, if that is so."""
+        return None
 
     def stream(self, device: int = 0) -> AbstractContextManager[None]:
         """Give the calling thread a device and a stream of its own."""

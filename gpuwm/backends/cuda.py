@@ -2,24 +2,25 @@
 
 from __future__ import annotations
 
-import atexit
+import hashlib
 import importlib
+import logging
 import os
 import re
-import shutil
 import sys
 import tempfile
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache, lru_cache, partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from gpuwm.arrays import Array, Table
+from gpuwm.arrays import Array, Table, note_wait
 from gpuwm.backends import cuda_fft, selftest
-from gpuwm.backends.base import Quantiser, Stack, Survey, node_shapes, reduced_shapes, wall_clock
+from gpuwm.backends.base import MARKING, Quantiser, Stack, Survey, node_shapes, reduced_shapes, wall_clock
 from gpuwm.backends.compiled import (
     THREADS,
     CompiledBackend,
@@ -56,7 +57,6 @@ def kernel_source() -> str:
 def _import_cupy() -> Any:
     if "cupy" not in sys.modules and not has_nvidia_driver():  # importing CuPy takes a second
         raise GpuwmError(f"no NVIDIA driver was found; install one, and {CUPY_HINT}")
-    _find_a_kernel_cache()
     try:
         return importlib.import_module("cupy")
     except Exception as error:
@@ -71,37 +71,77 @@ def _memory_cap() -> int:
     return int(float(match[1]) * (1 << 20 if match[2] in "Mm" else 1 << 30)) if match else sys.maxsize
 
 
-def _find_a_kernel_cache() -> None:
-    """CuPy keeps compiled kernels in HOME, which many containers cannot write to."""
-    folder = os.environ.get("CUPY_CACHE_DIR") or os.path.expanduser("~/.cupy/kernel_cache")
-    try:
-        os.makedirs(folder, exist_ok=True)
+def _kernel_cache() -> Path | None:
+    """CuPy keeps compiled kernels in HOME, which many containers cannot write to. All processes must find the same."""
+    folder = Path(os.environ.get("CUPY_CACHE_DIR") or os.path.expanduser("~/.cupy/kernel_cache"))
+    with suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
-    except OSError:
-        os.environ["CUPY_CACHE_DIR"] = folder = tempfile.mkdtemp(prefix="gpuwm-kernels-")
-        atexit.register(shutil.rmtree, folder, ignore_errors=True)
+        return folder
+    folder = Path(tempfile.gettempdir(), f"gpuwm-{os.getuid()}-kernels")
+    with suppress(OSError):
+        folder.mkdir(mode=0o700, exist_ok=True)
+        status = folder.lstat()
+        if status.st_uid == os.getuid() and not status.st_mode & 0o022:  # or another user could put code there
+            os.environ["CUPY_CACHE_DIR"] = str(folder)
+            return folder
+    os.environ["CUPY_CACHE_DIR"] = tempfile.gettempdir()
+    os.environ["CUPY_CACHE_IN_MEMORY"] = "1"
+    return None
 
 
 class CudaBackend(CompiledBackend):
+    """Making one opens no context, and compiles nothing."""
+
     name = "cuda"
 
     def __init__(self) -> None:
+        self._cache = _kernel_cache() if has_nvidia_driver() else None
         self.xp = cupy = _import_cupy()
-        self._local, self._functions = threading.local(), dict[tuple[int, str], Any]()
-        source = kernel_source()
-        self.kernels = declared_kernels(source)
+        self._local = threading.local()
+        self._functions: dict[tuple[int, str], Any] = {}
+        self._faults: dict[tuple[int, str], str | None] = {}
+        self._testing = threading.Lock()
+        self._source = kernel_source()
+        self.kernels = declared_kernels(self._source)
         try:
             self.devices = cupy.cuda.runtime.getDeviceCount()
-            model = cupy.cuda.runtime.getDeviceProperties(cupy.cuda.Device().id)["name"].decode()
             modes = (cupy.cuda.runtime.deviceGetAttribute(_COMPUTE_MODE, each) for each in range(self.devices))
             self.is_exclusive = _EXCLUSIVE_PROCESS in modes
-            self.detail = f"{self.devices} × {model}, CuPy {cupy.__version__}"
-            self._module = cupy.RawModule(code=source, options=OPTIONS)
-            wrong = selftest.differences(self, thorough=False)
+            self.detail = f"{self.devices} × {self._model()}, CuPy {cupy.__version__}"
+            self._module = cupy.RawModule(code=self._source, options=OPTIONS)
         except Exception as error:  # CuPy's driver, compiler and memory errors share no base class
             raise GpuwmError(f"{describe(error)}; check the driver, and {CUPY_HINT}") from error
+
+    def fault_in(self, family: str) -> str | None:
+        which = self.xp.cuda.Device().id, family
+        with self._testing:
+            if which not in self._faults:
+                self._faults[which] = self._tested(family)
+            return self._faults[which]
+
+    def _tested(self, family: str) -> str | None:
+        """A pass is noted beside the compiled kernels, for this model of device, driver and build."""
+        code = [path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py"))]
+        facts = self._model(), self.xp.cuda.runtime.driverGetVersion(), self.xp.__version__, self._source, code
+        passed = self._cache and self._cache / f"gpuwm-{hashlib.sha256(repr(facts).encode()).hexdigest()}.{family}"
+        if passed and passed.exists():
+            return None
+        if family == MARKING:
+            logging.getLogger("gpuwm").warning("Compiling and testing the kernels for this GPU, which is done once.")
+        try:
+            wrong = selftest.differences(self, thorough=False, family=family)
+        except Exception as error:
+            return f"{describe(error)}; check the driver, and {CUPY_HINT}"
         if wrong:
-            raise GpuwmError(f"on this device it differs from numpy in {', '.join(wrong)}; please report that")
+            return f"on this device it differs from numpy in {', '.join(wrong)}; please report that"
+        if passed:
+            with suppress(OSError):
+                passed.touch()
+        return None
+
+    def _model(self) -> str:
+        return str(self.xp.cuda.runtime.getDeviceProperties(self.xp.cuda.Device().id)["name"].decode())
 
     def plane_spectra(self, residuals: Planes, canvas: Shape, columns: int) -> Array:
         canvases = self.on_canvas(residuals, canvas, cuda_fft.padded_count(len(residuals), canvas))
@@ -139,15 +179,14 @@ class CudaBackend(CompiledBackend):
         return int(min(free // (2 * BYTES_A_PIXEL), _memory_cap() // BYTES_A_PIXEL, _MOST_RESIDENT))
 
     def transform_pixels(self) -> int:
-        return self.resident_pixels() // 2  # a stack may be padded to twice its count
+        return min(self.resident_pixels(), cuda_fft.MOST_PIXELS) // 2  # a stack may be padded to twice its count
 
     def stopwatch(self, work: Callable[[], object]) -> float:
         start, end = self.xp.cuda.Event(), self.xp.cuda.Event()
         start.record()
         work()
         end.record()
-        end.synchronize()
-        self._local.in_flight = []
+        self._wait()
         return self._between(start, end)
 
     def _between(self, start: Any, end: Any) -> float:
@@ -177,10 +216,9 @@ class CudaBackend(CompiledBackend):
 
     def download_all(self, *arrays: Array) -> list[np.ndarray]:
         outs = [self.pinned(array.nbytes).view(array.dtype).reshape(array.shape) for array in arrays]
-        for array, out in zip(arrays[:-1], outs, strict=False):
+        for array, out in zip(arrays, outs, strict=True):
             array.get(out=out, blocking=False)
-        waited = wall_clock(lambda: arrays[-1].get(out=outs[-1]))
-        self._local.in_flight = []
+        waited = wall_clock(self._wait)
         if len(getattr(self._local, "grids", ())) > _MOST_GRIDS:
             self._local.grids = {}
         if len(getattr(self._local, "tables", ())) > _MOST_GRIDS:
@@ -189,6 +227,14 @@ class CudaBackend(CompiledBackend):
             self._meter.waited += waited
             self._meter.bytes_down += sum(array.nbytes for array in arrays)
         return outs
+
+    def _wait(self) -> None:
+        """On an event that blocks, since a stream's own wait spins on a core that could feed the device."""
+        done = self.xp.cuda.Event(block=True, disable_timing=True)
+        done.record()
+        done.synchronize()
+        self._local.in_flight = []
+        note_wait()
 
     def hand_over(self, array: Array) -> np.ndarray:
         return self.download(array).copy()

@@ -9,6 +9,8 @@ from gpuwm.arrays import Array
 from gpuwm.backends.planes import Shape
 
 _PLANS_KEPT = 128  # for each thread and device; CuPy's own choice is 16
+_PLAN_BYTES = 1 << 30  # of their work areas, on which CuPy sets no limit. It refuses a plan that is larger alone.
+MOST_PIXELS = _PLAN_BYTES // 32  # in one transform. cuFFT may ask for eight times its input, of four bytes a pixel.
 _LEAST_PADDED_SIZE = 1 << 19  # elements; a GPU takes no longer over these than over fewer
 
 
@@ -16,6 +18,8 @@ def library(cupy: Any) -> Any:
     plans = cupy.fft.config.get_plan_cache()
     if 0 <= plans.get_size() < _PLANS_KEPT:
         plans.set_size(_PLANS_KEPT)
+    if plans.get_memsize() < 0:
+        plans.set_memsize(_PLAN_BYTES)
     return importlib.import_module("cupyx.scipy.fft")
 
 

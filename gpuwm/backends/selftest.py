@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import io
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from PIL import Image
 
 from gpuwm.arrays import Array, Table
-from gpuwm.backends.base import Backend, Quantiser, Stack, stack_shapes
+from gpuwm.backends.base import ALIGNING, MARKING, SEARCH, Backend, Quantiser, Stack, stack_shapes
 from gpuwm.backends.cuda_jpeg import decoded_jpegs
 from gpuwm.backends.jpeg import Purpose, jpeg_library
 from gpuwm.backends.planes import HEAD, HEAD_DEPTH, Heads, Planes, Window, lay_out_heads, quantisations_of
@@ -30,16 +30,18 @@ _JPEG_KINDS: list[dict[str, int]] = [
     {"quality": 30, "optimize": True},
 ]
 Results = Iterator[tuple[str, Planes | Array | bytes]]
+Suite = Callable[[Backend, Planes, np.random.Generator, bool], Results]
 
 
-def differences(backend: Backend, thorough: bool = True, seed: int = 0) -> list[str]:
+def differences(backend: Backend, thorough: bool = True, seed: int = 0, family: str | None = None) -> list[str]:
     """Name the operations in which `backend` does not give the reference's bytes, or for floats, nearly its values.
 
-    The quick form has CuPy compile next to nothing, and still meets every kernel, cuBLAS and cuFFT.
+    The quick form has CuPy compile next to nothing, and still meets every kernel of the `family`, or of all.
     """
     reference = NumpyBackend()
     reference.cpu_level = "baseline"
-    ours, theirs = (_run(each, thorough, seed) for each in (backend, reference))
+    suites = _FAMILIES[family] if family else list(itertools.chain(*_FAMILIES.values()))
+    ours, theirs = (_run(each, suites, thorough, seed) for each in (backend, reference))
     return list(dict.fromkeys(name for (name, a), (_, b) in zip(ours, theirs, strict=True) if not _agree(a, b)))
 
 
@@ -49,11 +51,11 @@ def _agree(ours: np.ndarray, theirs: np.ndarray) -> bool:
     return np.array_equal(ours, theirs)
 
 
-def _run(backend: Backend, thorough: bool, seed: int) -> Iterator[tuple[str, np.ndarray]]:
+def _run(backend: Backend, suites: list[Suite], thorough: bool, seed: int) -> Iterator[tuple[str, np.ndarray]]:
     random = np.random.default_rng(seed)
     shapes = [(41, 77), (64, 136), (75, 43), (33, 531), (523, 35), (330, 259)][: 6 if thorough else 2]
     planes = backend.pack([_picture(random, shape) for shape in shapes])
-    for suite in (_colour, _message, _votes, _identity, _heads, _pilot, _lattice, _jpeg):
+    for suite in suites:
         for name, result in suite(backend, planes, random, thorough):
             if isinstance(result, bytes):
                 arrays = [np.frombuffer(result, np.uint8)]
@@ -204,12 +206,24 @@ def _heads(backend: Backend, planes: Planes, random: np.random.Generator, thorou
     yield "reduce_heads", backend.reduce_heads(heads.subset(larger), marked, sizings[larger])
 
 
-def _pilot(backend: Backend, planes: Planes, random: np.random.Generator, thorough: bool) -> Results:
-    count, patterns = 3 if thorough else 1, random.standard_normal((SLOTS, 64, 64), np.float32) / 64
+def _marked_tiles(random: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return some patterns, and tiles of which the first holds one."""
+    patterns = random.standard_normal((SLOTS, 64, 64), np.float32) / 64
     tiles = random.integers(-99, 99, (count, 4, 64, 64), np.int32)
     tiles[0, 0] -= np.roll(999 * patterns[5], (9, 63), (0, 1)).astype(np.int32)
+    return patterns, tiles
+
+
+def _aligning(backend: Backend, planes: Planes, random: np.random.Generator, thorough: bool) -> Results:
+    count = 3 if thorough else 1
+    patterns, tiles = _marked_tiles(random, count)
     hints = np.array([(35, 0, 0), (12, 63.5, 20), (20, 7, 7)], np.float32)[:count]
     yield "align_tiles", backend.align_tiles(backend.upload(tiles), pilots_table(band_of(patterns[:8])), hints)
+
+
+def _pilot(backend: Backend, planes: Planes, random: np.random.Generator, thorough: bool) -> Results:
+    count = 3 if thorough else 1
+    patterns, tiles = _marked_tiles(random, count)
     gains = random.standard_normal((max(count, len(planes)), BINS, 2), np.float32)
     orientations = np.array([5, 2, 7][:count], np.int32)
     yield "upright_tiles", backend.upright_tiles(backend.upload(tiles), gains[:count], orientations)
@@ -284,3 +298,11 @@ def _jpeg(backend: Backend, planes: Planes, random: np.random.Generator, thoroug
         for optimise in (False, True):
             yield "JPEG encoding", b"".join(jpegs.encode(members, optimise))
         yield "JPEG rendering", jpegs.render(members[1:])
+
+
+# Marking is exact in integers, and needs neither cuBLAS nor cuFFT. The others are in floats.
+_FAMILIES: dict[str, list[Suite]] = {
+    MARKING: [_colour, _message, _votes, _identity, _heads, _jpeg],
+    ALIGNING: [_aligning],
+    SEARCH: [_pilot, _lattice],
+}

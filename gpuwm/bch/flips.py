@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuwm.arrays import Array, namespace
+from gpuwm.arrays import Array, kept_until_wait, namespace
 from gpuwm.bch.codes import Code, unpack
 from gpuwm.bch.decode import error_positions, position_masks
 from gpuwm.bch.field import NO_ROOT
@@ -28,7 +28,9 @@ def solution_table(code: Code, xp: Any = np) -> Array:
     A picture has more blocks than a code has syndromes, or nearly so. The root finder therefore runs
     once over all syndromes, on the device that asks, and blocks gather their rows from the result.
     """
-    return _solution_table(code, xp, None if xp is np else xp.cuda.Device().id)
+    if xp is np:
+        return _solution_table(code, xp, None)
+    return kept_until_wait(_solution_table(code, xp, xp.cuda.Device().id))
 
 
 @cache

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import gc
+import logging
 import os
 import signal
 import sys
@@ -57,6 +58,8 @@ def main() -> None:
             stream.reconfigure(errors="backslashreplace")
     warnings.simplefilter("always", GpuwmWarning)
     warnings.showwarning = lambda message, *_, **__: notice(f"gpuwm: warning: {message}")
+    logging.getLogger("gpuwm").addHandler(logging.StreamHandler())
+    logging.getLogger("gpuwm").setLevel(logging.INFO)
     if instruction := os.environ.get(_COMPLETE):
         from click.shell_completion import shell_complete
 

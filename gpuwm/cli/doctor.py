@@ -28,6 +28,7 @@ def doctor() -> int:
     """
     from gpuwm import backends
     from gpuwm.backends import selftest
+    from gpuwm.backends.base import FOR_READING
     from gpuwm.backends.jpeg import jpeg_library
     from gpuwm.execution.backend_probe import Probe
     from gpuwm.execution.layout import usable_cores
@@ -36,8 +37,10 @@ def doctor() -> int:
     sound = True
     for name in backends.NAMES:
         backend = backends.probe(name)
-        if isinstance(backend, str):
-            _line(name, f"cannot run: {backend}")
+        fault = backend if isinstance(backend, str) else next(filter(None, map(backend.fault_in, FOR_READING)), None)
+        if isinstance(backend, str) or fault:
+            _line(name, f"cannot {'run' if fault is backend else 'do all its work'}: {fault}")
+            sound &= fault is backend
             continue
         wrong = []
         for device in range(max(backend.devices, 1)) if name != "numpy" else ():
@@ -49,7 +52,7 @@ def doctor() -> int:
     choice = Probe().choose("auto", usable_cores())
     _line(
         "auto",
-        f"takes {backends.select().name} for arrays, and {choice.machine.backend} for files",
+        f"takes {backends.select().name} for many arrays, and {choice.machine.backend} for many files",
     )
     if choice.reason:
         _line("", choice.reason)

@@ -18,7 +18,6 @@ from gpuwm.cli.options import (
     mark_options,
     notice,
     run_options,
-    tell_backend,
 )
 from gpuwm.errors import GpuwmError, printable
 
@@ -89,7 +88,6 @@ def embed(
     listed = all_labels(labels, label_files)
     for path in label_files:
         warn_if_in_source(path, src)
-    tell_backend(options["backend"], job["workers"], job["ray"])
     with redirect_stdout(sys.stderr):  # Ray prints news of its nodes
         if len(labels) > 1 or label_files:
             copies = embed_copies(src, dst, make_marker(**options), listed, progress=True, **job)

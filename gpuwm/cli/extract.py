@@ -19,7 +19,6 @@ from gpuwm.cli.options import (
     make_marker,
     notice,
     run_options,
-    tell_backend,
 )
 from gpuwm.errors import GpuwmError, printable
 
@@ -51,7 +50,6 @@ def extract(src: tuple[str, ...], keys: tuple[str | None, ...], as_json: bool, b
     from gpuwm.jobs.extract.job import extract_dataset
 
     options["labels"] = all_labels(options["labels"], options.pop("label_files"))
-    tell_backend(backend, options["workers"], options["ray"])
     found = total = 0
     labels: Counter[str] = Counter()
     output = sys.stdout

@@ -157,10 +157,3 @@ def make_marker(key: str | None, backend: str, **settings: Any) -> Watermarker:
     if backend == "auto" and isinstance(reason := backends.probe("native"), str):
         notice(f"The native backend cannot run, so CPU work falls to numpy, which is slower: {reason}.")
     return marker
-
-
-def tell_backend(backend: str, workers: int | None, ray: str | None) -> None:
-    from gpuwm.execution.backend_probe import backend_for_job
-
-    if backend == "auto" and ray is None and (reason := backend_for_job(backend, workers).reason):
-        notice(reason)

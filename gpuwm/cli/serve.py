@@ -17,7 +17,6 @@ from gpuwm.cli.options import (
     notice,
     run_options,
     settings_options,
-    tell_backend,
 )
 from gpuwm.errors import GpuwmError, GpuwmWarning, require
 
@@ -83,6 +82,7 @@ def serve(src: str, key: str | None, manifest: str, bucket: str, host: str, prep
     import asyncio
 
     from gpuwm.api import parts_of
+    from gpuwm.backends.base import FOR_MARKING
     from gpuwm.datasets.patterns import Patterns
     from gpuwm.datasets.shares import Share
     from gpuwm.datasets.stores.locations import open_source, open_store
@@ -122,7 +122,6 @@ def serve(src: str, key: str | None, manifest: str, bucket: str, host: str, prep
         is_served=True,
     )
     marker = make_marker(key, id="auto", **given)
-    tell_backend(given["backend"], options.workers, options.ray)
     done = _prepared(trial := Trial(origin, open_store(manifest), marker, options, follows_links))
     if not done.marked + done.unmarked + done.let_off + done.unknown and options.share.total == 1:
         raise GpuwmError(f"{src}: no pictures there")
@@ -137,7 +136,9 @@ def serve(src: str, key: str | None, manifest: str, bucket: str, host: str, prep
     job = EmbedJob(
         secret, settings, options, origin.store, [Copy("", None, trial.manifest)], bool(origin.single), False
     )
-    asyncio.run(Service(job, backend_for_job(backend, options.workers).machine, trial, listening, notice).run(catalog))
+    asyncio.run(
+        Service(job, backend_for_job(backend, options.workers, FOR_MARKING), trial, listening, notice).run(catalog)
+    )
     return 0
 
 

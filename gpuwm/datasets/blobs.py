@@ -9,7 +9,9 @@ import sys
 import tempfile
 import weakref
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cached_property
 from typing import IO, Any, cast
@@ -22,6 +24,7 @@ from gpuwm.errors import GpuwmError, describe
 HEAD_BYTES = 4096
 IN_MEMORY = 8 << 20
 CHUNK = 1 << 20
+_CHUNKS_IN_STEP = 4  # that are written without threads, and that may then wait for them
 
 
 class Blob(ABC):
@@ -125,7 +128,7 @@ class Written(Blob):
 
     def __init__(self, target: IO[bytes]) -> None:
         self._hashing = _Hashing(target)
-        file = (_ToOutline if isinstance(target, Outline) else io.BufferedWriter)(self._hashing, CHUNK // 4)
+        file = (_ToOutline if isinstance(target, Outline) else io.BufferedWriter)(self._hashing, CHUNK)
         if isinstance(file, _ToOutline) and isinstance(target, Outline):
             file.outline = target
         self.file = cast(IO[bytes], file)
@@ -145,17 +148,38 @@ class Written(Blob):
 
 
 class _Hashing(io.RawIOBase):
+    """Past its first chunks, a file is hashed on one thread and written on another, while its maker goes on."""
+
     def __init__(self, target: IO[bytes]) -> None:
-        self._target, self.digest, self.size = target, hashlib.sha256(), 0
+        self.digest = hashlib.sha256()
+        self.size = 0
+        self._steps: list[Callable[[Any], object]] = [target.write, self.digest.update]
+        self._stays_in_step = isinstance(target, Outline)
+        self._threads: list[ThreadPoolExecutor] = []
+        self._pending: deque[Future[Any]] = deque()
 
     def writable(self) -> bool:
         return True
 
     def write(self, data: Any) -> int:
-        self._target.write(data)
-        self.digest.update(data)
         self.size += len(data)
+        if self.size <= _CHUNKS_IN_STEP * CHUNK or self._stays_in_step:
+            for step in self._steps:
+                step(data)
+            return len(data)
+        self._threads = self._threads or [ThreadPoolExecutor(1) for _ in self._steps]
+        chunk = bytes(data)
+        self._pending += [thread.submit(step, chunk) for thread, step in zip(self._threads, self._steps, strict=True)]
+        while len(self._pending) > _CHUNKS_IN_STEP * len(self._steps):
+            self._pending.popleft().result()
         return len(data)
+
+    def close(self) -> None:
+        super().close()
+        for thread in self._threads:
+            thread.shutdown()
+        while self._pending:
+            self._pending.popleft().result()
 
 
 class Spool(Blob):

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import logging
+import math
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -10,7 +12,7 @@ import numpy as np
 from PIL import Image
 
 from gpuwm import backends
-from gpuwm.backends.base import Backend, wall_clock
+from gpuwm.backends.base import FOR_MARKING, Backend, wall_clock
 from gpuwm.backends.compiled import CompiledBackend
 from gpuwm.backends.libraries import has_nvidia_driver
 from gpuwm.errors import GpuwmError
@@ -32,33 +34,40 @@ class BackendChoice(NamedTuple):
     reason: str = ""  # if there was a choice
 
 
-def backend_for_job(wanted: str, workers: int | None) -> BackendChoice:
-    if workers is not None and workers < 1:
-        raise GpuwmError(f"workers must be 1 or more, not {workers}")
-    return _probed(wanted, workers or usable_cores())
+def backend_for_job(
+    wanted: str, workers: int | None, families: Sequence[str], core_seconds: float = math.inf
+) -> Machine:
+    """`core_seconds` is how long one core would take over the job. It logs a choice that `auto` had to make."""
+    cores = workers or usable_cores()
+    if wanted == "auto" and core_seconds / cores < 2 * backends.GPU_START_SECONDS:  # for the race, and for the workers
+        return Machine(backends.on_cpu().name, cores)
+    return _probed(wanted, cores, tuple(families))
 
 
 @cache
-def _probed(wanted: str, cores: int) -> BackendChoice:
+def _probed(wanted: str, cores: int, families: tuple[str, ...]) -> Machine:
     if wanted not in ("auto", "cuda") or not has_nvidia_driver():
-        return Probe().choose(wanted, cores)
+        return Probe().choose(wanted, cores, families).machine
     child = Process()
     try:
         child.become(Probe)
-        return child.call("choose", wanted, cores)
+        machine, reason = child.call("choose", wanted, cores, families)
     except Crashed as ending:
         raise GpuwmError(f"trying the GPU crashed ({ending}); see 'gpuwm doctor', or use --backend native") from None
     finally:
         child.stop()
+    if reason:
+        logging.getLogger("gpuwm").info(reason)
+    return machine
 
 
 class Probe:
     def __init__(self, notify: Notify | None = None) -> None:
         pass
 
-    def choose(self, wanted: str, cores: int) -> BackendChoice:
+    def choose(self, wanted: str, cores: int, families: Sequence[str] = FOR_MARKING) -> BackendChoice:
         """A slow or busy GPU may lose to many cores, so `auto` compares what the whole machine would do."""
-        backend = backends.select(wanted)
+        backend = backends.select(wanted, families)
         machine = Machine(backend.name, cores, backend.devices, backend.is_exclusive)
         if wanted != "auto" or not backend.devices or not isinstance(backend, CompiledBackend):
             return BackendChoice(machine)

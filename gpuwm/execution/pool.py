@@ -7,7 +7,9 @@ from collections.abc import Callable, Iterator
 from multiprocessing.connection import wait
 from typing import Any, NamedTuple
 
+from gpuwm.backends.base import FOR_MARKING
 from gpuwm.datasets.container_kinds import has_container_name
+from gpuwm.errors import GpuwmError
 from gpuwm.execution.backend_probe import backend_for_job
 from gpuwm.execution.crashes import Call
 from gpuwm.execution.plan import Plan
@@ -65,8 +67,12 @@ class _WorkerProcess:
 
 class LocalPool:
     def __init__(self, backend: str, workers: int | None) -> None:
-        self._machine = backend_for_job(backend, workers).machine
-        self.backend = self._machine.backend
+        if workers is not None and workers < 1:
+            raise GpuwmError(f"workers must be 1 or more, not {workers}")
+        self._wanted = backend
+        self._cores = workers
+        # One that was asked for and cannot run is refused before anything is written.
+        self.backend = backend_for_job(backend, workers, FOR_MARKING, core_seconds=0).backend
         self._workers: list[_WorkerProcess] = []
 
     def __enter__(self) -> LocalPool:
@@ -85,7 +91,10 @@ class LocalPool:
         ordered: bool,
     ) -> Iterator[Result]:
         workers = self._workers
-        for allocation in self._machine.allocations(plan.remaining[0]):
+        files, size = plan.remaining
+        machine = backend_for_job(self._wanted, self._cores, factory.families, factory.core_seconds(job, size))
+        self.backend = machine.backend
+        for allocation in machine.allocations(files):
             workers.append(_WorkerProcess(factory, job, allocation))
         if not workers:
             return

@@ -9,6 +9,7 @@ from __future__ import annotations
 import ctypes
 import fcntl
 import gc
+import logging
 import mmap
 import os
 import signal
@@ -92,7 +93,7 @@ class Process:
             self.connection.send(message)
 
     def receive(self) -> tuple[str, Any]:
-        """Return ("result", (ticket, value)), ("note", value) or ("ready", None)."""
+        """Return ("result", (ticket, value)), ("note", value), ("log", (level, text)) or ("ready", None)."""
         try:
             kind, value = self.connection.recv()
         except (EOFError, OSError):
@@ -105,7 +106,10 @@ class Process:
             raise GpuwmError(f"a worker could not start ({ending}) {last}") from None
         if kind == "error":
             raise GpuwmError(value)
-        self._ready = True
+        if kind == "log":
+            logging.getLogger("gpuwm").log(*value)
+        else:
+            self._ready = True
         return kind, value
 
     def call(self, method: str, *arguments: Any) -> Any:
@@ -158,6 +162,12 @@ def serve(descriptor: int) -> None:
     def send(kind: str, value: Any) -> None:
         with sending:
             connection.send((kind, value))
+
+    class ToParent(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            send("log", (record.levelno, record.getMessage()))
+
+    logging.getLogger("gpuwm").handlers = [ToParent()]
 
     def answer(ticket: int, method: str, *arguments: Any) -> None:
         with _errors_sent(send):

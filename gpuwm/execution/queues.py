@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor, Future, wait
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
 from typing import NamedTuple, TypeVar
 
 Entry = TypeVar("Entry")
@@ -40,6 +40,16 @@ def in_background(
             yield from queue.popleft()[0].result()
     finally:  # nothing may still be written once its caller has given up
         wait([future for future, _ in queue if not future.cancel()])
+
+
+def read_ahead(entries: Iterable[Entry], size_of: Callable[[Entry], int], limits: QueueLimits) -> Iterator[Entry]:
+    """Yield entries, while a thread makes the next group of them."""
+    groups = _groups(entries, size_of, limits)
+    with ThreadPoolExecutor(1) as thread:
+        coming = thread.submit(next, groups, None)
+        while group := coming.result():
+            coming = thread.submit(next, groups, None)
+            yield from group[0]
 
 
 def _groups(

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from gpuwm import backends
+from gpuwm.backends.base import FOR_READING
 from gpuwm.datasets.stores.store import MANY_REQUESTS
 from gpuwm.errors import PictureError
 from gpuwm.execution.plan import Unit
@@ -49,11 +50,18 @@ class Worker(ABC, Generic[Job, Request, Answer, Result]):
     Several units may run at once, each on a thread. They share the threads for I/O and the streams.
     """
 
+    families: Sequence[str] = FOR_READING  # of the kernels that it needs
+
+    @staticmethod
+    def core_seconds(job: Any, size: int) -> float:
+        """Roughly how long one core takes over so many bytes. Searching strangers is the slowest kind of reading."""
+        return size / 20e6
+
     def __init__(self, job: Job, allocation: Allocation, notify: Notify) -> None:
         self.job, self._notify = job, notify
         if allocation.device is not None:
             backends.confine_to(allocation.device)
-        self.backend = backends.select(allocation.backend)
+        self.backend = backends.select(allocation.backend, self.families)
         self.sharing = allocation.streams * allocation.neighbours
         self._streams = ThreadPoolExecutor(allocation.streams)
         self._transfers = ThreadPoolExecutor(2 * MANY_REQUESTS)  # it starts only those that it needs
@@ -97,6 +105,15 @@ class Worker(ABC, Generic[Job, Request, Answer, Result]):
         """Process the requests in batches, on the streams."""
         limits = self._batch_limits._replace(groups=0) if self._isolate else self._batch_limits
         return in_background(self._streams, self._answered, items, lambda item: item[2], limits)
+
+    def on_stream(self, work: Callable[[], Output]) -> Output:
+        """Each thread that marks keeps memory on the device, so only the streams' own threads do."""
+
+        def run() -> Output:
+            with self.backend.stream():
+                return work()
+
+        return self._streams.submit(run).result()
 
     def _answered(self, batch: list[Item[Subject, Request]]) -> list[tuple[Subject, Answer | PictureError | None]]:
         if not (requests := [request for _, request, _ in batch if request is not None]):

@@ -12,10 +12,6 @@ MOST_FRAMES = 10_000
 MOST_SCANS = 256
 
 
-def allow(size: int, height: int, width: int) -> bool:
-    return size <= MOST_BYTES and height * width <= MOST_PIXELS and max(height, width) <= LONGEST_SIDE
-
-
 def check_shape(shape: Shape) -> None:
     height, width = shape
     if height < 1 or width < 1:

@@ -223,8 +223,10 @@ class PixelPicture(Picture):
             self._decoded = None
 
     def close(self) -> None:
-        super().close()
+        self.is_reused = False
         self._decoded = None
+        if "_raster" in vars(self):
+            self.unload()
 
 
 def saved(image: Image.Image, format: str, **options: Any) -> bytes:

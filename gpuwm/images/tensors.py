@@ -22,6 +22,10 @@ def is_array(value: object) -> bool:
     return hasattr(value, "__dlpack_device__")
 
 
+def is_on_device(value: Any) -> bool:
+    return is_array(value) and value.__dlpack_device__()[0] in _ON_CUDA
+
+
 class Tensor:
     """HW, HWC, CHW, NHW, NHWC or NCHW. A side of 4 or less is taken for the channels, the last side first."""
 

@@ -12,6 +12,7 @@ import numpy as np
 from PIL import Image
 from tqdm import tqdm
 
+from gpuwm import backends
 from gpuwm.api import Watermarker
 from gpuwm.errors import PictureError
 from gpuwm.images.convert import as_shown
@@ -105,7 +106,9 @@ class Evaluation:
 
     def _try(self, sample: Sample, strength: float, advance: Callable[[int], object]) -> EditTrial:
         marker, trial = self._marker, EditTrial(sample.name, strength)
-        embedder = Embedder(marker._key, dataclasses.replace(self._settings, strength=strength), marker._backend)
+        embedder = Embedder(
+            marker._key, dataclasses.replace(self._settings, strength=strength), backends.select(marker._backend_name)
+        )
         outcome = mark_files(embedder, [FileToMark(sample.data, sample.name, [self._settings.label])])[0].copy(0)
         if isinstance(outcome, PictureError):
             advance(len(_ALL_EDITS))

@@ -15,6 +15,7 @@ import numpy as np
 from PIL import Image, ImageOps
 from tqdm import tqdm
 
+from gpuwm import backends
 from gpuwm.api import Watermarker
 from gpuwm.bch.codes import PAPER_CODES, pack, unpack
 from gpuwm.bch.decode import RootFinder, error_positions
@@ -47,7 +48,11 @@ _SHARES = (0.125, 0.25, 0.5, 0.75, 1.0)  # of the blocks, for the curves of qual
 
 class Reproduction:
     def __init__(self, marker: Watermarker, samples: Sequence[Sample]) -> None:
-        self._key, self._backend, self._strength = marker._key, marker._backend, marker._settings.strength
+        self._key, self._backend, self._strength = (
+            marker._key,
+            backends.select(marker._backend_name),
+            marker._settings.strength,
+        )
         self._mark = MessageMark(self._key, self._backend)
         self._identity = Watermarker(self._key, strength=self._strength, backend=marker._backend_name)
         self._mask = keyed_words(self._key, "paper/mask", BLOCKS).view("<i4")

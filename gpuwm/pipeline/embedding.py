@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuwm import causes
+from gpuwm import backends, causes
 from gpuwm.backends.base import Backend
 from gpuwm.backends.planes import Shape
 from gpuwm.backends.reference.fingerprint import VERSION as FINGERPRINT_VERSION
@@ -46,6 +46,16 @@ class MarkNotHeld(PictureError):
 
 KnownFacts = dict[bytes, SourceFacts]  # by the members that share an attempt
 _MOST_KNOWN = 8  # each holds planes
+_FEW = 8  # pictures. A GPU's round costs the host a millisecond however few it has, so the CPU tries these again.
+
+
+class _Progress(NamedTuple):
+    """Of one copy of a batch, by member."""
+
+    values: IdValues | None
+    retries: Retries
+    psnrs: dict[int, float]  # of those that hold their marks
+    failures: dict[int, PictureError]
 
 
 class Embedder:
@@ -84,28 +94,40 @@ class Embedder:
             labels = dict.fromkeys(range(len(names)), self.settings.label)
         values = self._id_values(names, [labels.get(member, "") for member in range(len(names))])
         batch.begin_copy()
-        retries = Retries(self.settings, batch)
+        progress = _Progress(values, Retries(self.settings, batch), psnrs={}, failures={})
         known = {} if known is None else known
-        psnrs: dict[int, float] = {}
-        failures: dict[int, PictureError] = {}
-        waiting = list(labels)
-        is_first = True
+        waiting = self._round(batch, list(labels), progress, known, is_first=True)
         while waiting:
-            groups = _grouped(batch, np.sort(waiting), retries)
-            waiting = []
-            for part, members in groups:
-                how_loaded = members.tobytes() + (retries.efforts(members) == LAST_RESORT).tobytes()
-                facts = known.get(how_loaded) or SourceFacts()
-                if is_first or len(known) < _MOST_KNOWN:
-                    known[how_loaded] = facts
-                result = self._attempts.run(part, members, values, retries, facts, is_first)
-                rejected, again = self._judge(batch, members, values, retries, result, failures)
-                accepted = [position for position in range(len(members)) if position not in rejected]
-                psnrs.update(zip(members[accepted].tolist(), result.psnrs[accepted].round(2).tolist(), strict=True))
-                # A fainter mark may keep a file near its size. If that does not hold, this one stands.
-                waiting += again + [member for member in part.keep(accepted) if retries.weaken(member)]
-            is_first = False
-        return {**failures, **self._marked(batch, psnrs, values, labels, retries.is_alone)}
+            if self.backend.devices and len(waiting) <= _FEW and (on_cpu := batch.on_cpu(waiting)):
+                with on_cpu as rest:
+                    embedder = self.on(backends.on_cpu())
+                    known = {}
+                    while waiting:
+                        waiting = embedder._round(rest, waiting, progress, known, is_first=False)
+            else:
+                waiting = self._round(batch, waiting, progress, known, is_first=False)
+        return {**progress.failures, **self._marked(batch, progress, labels)}
+
+    def _round(
+        self, batch: PictureBatch, waiting: list[int], progress: _Progress, known: KnownFacts, is_first: bool
+    ) -> list[int]:
+        """Make one attempt at each. Return those to try again."""
+        retries = progress.retries
+        again = []
+        for part, members in _grouped(batch, np.sort(waiting), retries):
+            how_loaded = members.tobytes() + (retries.efforts(members) == LAST_RESORT).tobytes()
+            facts = known.get(how_loaded) or SourceFacts()
+            if is_first or len(known) < _MOST_KNOWN:
+                known[how_loaded] = facts
+            result = self._attempts.run(part, members, progress.values, retries, facts, is_first)
+            rejected = self._judge(batch, members, progress, result)
+            accepted = [position for position in range(len(members)) if position not in rejected]
+            psnrs = result.psnrs[accepted].round(2).tolist()
+            progress.psnrs.update(zip(members[accepted].tolist(), psnrs, strict=True))
+            again += [member for member in members[sorted(rejected)].tolist() if member not in progress.failures]
+            # A fainter mark may keep a file near its size. If that does not hold, this one stands.
+            again += filter(retries.weaken, part.keep(accepted))
+        return again
 
     def _id_values(self, names: Sequence[str], labels: Sequence[str]) -> IdValues | None:
         if self.settings.id is None:
@@ -118,48 +140,34 @@ class Embedder:
         seeds = fingerprint.seeds(self.key, ids, encoded, labels if self.settings.has_fixed_id else ())
         return IdValues(ids, self._attempts.id_mark.words(ids), seeds)
 
-    def _judge(
-        self,
-        batch: PictureBatch,
-        members: np.ndarray,
-        values: IdValues | None,
-        retries: Retries,
-        result: Verification,
-        failures: dict[int, PictureError],
-    ) -> tuple[set[int], list[int]]:
-        """Return the positions that did not go well, and the members to try again. Add the rest to `failures`."""
+    def _judge(self, batch: PictureBatch, members: np.ndarray, progress: _Progress, result: Verification) -> set[int]:
+        """Return the positions that did not go well. Each moves on to its next attempt, or fails."""
+        values, retries, _, failures = progress
         foreign = {at for at, old in result.earlier_ids.items() if values and old != int(values.ids[members[at]])}
         crowded = {position for position in result.crowded if not retries.uses_high_bands[members[position]]}
         too_noisy = set(np.flatnonzero(result.psnrs < self._floor).tolist())
-        rejected, again = foreign.union(crowded, too_noisy, result.id_shortfalls, result.lost), []
+        rejected = foreign.union(crowded, too_noisy, result.id_shortfalls, result.lost)
         for position in rejected:
-            member, shortfall = int(members[position]), result.id_shortfalls.get(position)
+            member = int(members[position])
+            shortfall = result.id_shortfalls.get(position)
             if position in foreign:
                 earlier = f"it already carries ID {result.earlier_ids[position]:016x} under this key"
                 failures[member] = PictureError(f"{earlier}; mark the original instead", cause=causes.FOREIGN)
             elif position in crowded:
                 retries.uses_high_bands[member] = True
-                again.append(member)
             elif retries.advance(member, shortfall, position not in result.lost, position in too_noisy):
-                again.append(member)
+                continue
             elif retries.is_alone[member]:
-                failures[member] = PictureError(
-                    f"the fingerprint does not read back within the quality floor of {self._floor:.1f} dB"
-                )
+                floor = f"the quality floor of {self._floor:.1f} dB"
+                failures[member] = PictureError(f"the fingerprint does not read back within {floor}")
             else:
                 failures[member] = self._failure(shortfall is not None, batch.is_lossy(member))
-        return rejected, again
+        return rejected
 
-    def _marked(
-        self,
-        batch: PictureBatch,
-        psnrs: dict[int, float],
-        values: IdValues | None,
-        labels: dict[int, str],
-        is_alone: np.ndarray,
-    ) -> dict[int, Marked]:
+    def _marked(self, batch: PictureBatch, progress: _Progress, labels: dict[int, str]) -> dict[int, Marked]:
+        values = progress.values
         ids: list[Any] = values.ids.tolist() if values else [None] * len(batch.shapes)
-        for member in np.flatnonzero(is_alone).tolist():
+        for member in np.flatnonzero(progress.retries.is_alone).tolist():
             ids[member] = None
         unlabelled = FINGERPRINT_VERSION if values and self.settings.fingerprint else None
         labelled = fingerprint.LABELLED_VERSION if unlabelled and self.settings.has_fixed_id else unlabelled
@@ -173,7 +181,7 @@ class Embedder:
                 member in batch.with_changed_alpha,
                 self._binding_for(labels[member]),
             )
-            for member, psnr in psnrs.items()
+            for member, psnr in progress.psnrs.items()
         }
 
     def _failure(self, is_id_lost: bool, lossy: bool) -> MarkNotHeld:

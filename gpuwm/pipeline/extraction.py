@@ -81,7 +81,7 @@ def read_files(
 
 def _read_batch(extractors: Sequence[Extractor], pictures: Sequence[Picture]) -> list[Finding]:
     findings: dict[int, Finding] = {}
-    with decoded_pictures(extractors[0].backend, pictures, Purpose.READING) as decoded:
+    with decoded_pictures(extractors[0].backend, dict(enumerate(pictures)), Purpose.READING) as decoded:
         lumas = [(list(rows), jpegs.luma.subset(list(rows.values()))) for jpegs, rows in decoded]
     del decoded  # the search needs the memory
     for places, luma in lumas:
@@ -117,4 +117,4 @@ def _with_each_key(
 
 
 def _upright(state: ReadState) -> bool:
-    return any(each.geometry.rotation == 0 and not each.geometry.mirrored for each in state.readings.values())
+    return (0, False) in [(each.geometry.rotation, each.geometry.mirrored) for each in state.readings.values()]

@@ -53,10 +53,13 @@ def finding_of(state: ReadState | None, message: MessageReading | None) -> Findi
     identities = state.ranked if state else []
     fields: dict = {"found": bool(identities or (message and message.intact))}
     if identities:
-        best, *others = identities
-        fields |= {"id": f"{best.id:016x}", "geometry": best.geometry, "signal": best.signal}
-        fields["other_ids"] = tuple(f"{each.id:016x}" for each in others)
-        fields["confidence"] = 1 - max(each.false_hit_bound for each in identities)
+        best = identities[0]
+        fields.update(
+            id=f"{best.id:016x}", geometry=best.geometry, signal=best.signal, confidence=1 - best.false_hit_bound
+        )
+        if len(identities) > 1:
+            fields["other_ids"] = tuple(f"{each.id:016x}" for each in identities[1:])
+            fields["confidence"] = 1 - max(each.false_hit_bound for each in identities)
     elif state and (newer_version := state.scan.newer_version):
         fields["note"] = f"an ID mark of version {newer_version}, newer than this gpuwm reads; upgrade gpuwm"
     if message and message.problem:

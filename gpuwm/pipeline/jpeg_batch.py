@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import cast
 
 import numpy as np
 
+from gpuwm import backends
 from gpuwm.arrays import Array
 from gpuwm.backends.base import Backend
 from gpuwm.backends.cuda_jpeg import decoded_jpegs
@@ -24,9 +25,9 @@ Decoded = list[tuple[DecodedJpegs, dict[int, int]]]
 
 
 @contextmanager
-def decoded_pictures(backend: Backend, pictures: Sequence[Picture], purpose: Purpose) -> Iterator[Decoded]:
-    """Give batches of the JPEGs that could be decoded, each with the row of a picture by its place in `pictures`."""
-    jpegs = {place: picture for place, picture in enumerate(pictures) if isinstance(picture, Jpeg)}
+def decoded_pictures(backend: Backend, pictures: Mapping[int, Picture], purpose: Purpose) -> Iterator[Decoded]:
+    """Give batches of the JPEGs that could be decoded, each with the row of a picture by its place."""
+    jpegs = {place: picture for place, picture in pictures.items() if isinstance(picture, Jpeg)}
     places = list(jpegs)
     files = [each.data for each in jpegs.values()]
     shapes = [each.shape for each in jpegs.values()]
@@ -43,7 +44,7 @@ def decoded_pictures(backend: Backend, pictures: Sequence[Picture], purpose: Pur
 @contextmanager
 def file_batch(backend: Backend, pictures: Sequence[Picture], purpose: Purpose) -> Iterator[PictureBatch]:
     """The one interface through which files are marked, whichever codec each takes."""
-    with decoded_pictures(backend, pictures, purpose) as decoded:
+    with decoded_pictures(backend, dict(enumerate(pictures)), purpose) as decoded:
         yield _MixedBatch(backend, pictures, decoded, purpose)
 
 
@@ -52,9 +53,25 @@ class _MixedBatch(FileBatch):
 
     def __init__(self, backend: Backend, pictures: Sequence[Picture], decoded: Decoded, purpose: Purpose) -> None:
         super().__init__(backend, pictures)
+        self._purpose = purpose
         self._parts = [_JpegBatch(backend, pictures, jpegs, rows, purpose) for jpegs, rows in decoded]
+        self._share({}, set(), set())
+
+    def _share(self, encoded: dict[int, bytes], with_changed_alpha: set[int], too_large: set[int]) -> None:
+        self.with_changed_alpha = with_changed_alpha
+        self._too_large = too_large
+        self.encoded = encoded
         for part in self._parts:
-            part.encoded = self.encoded
+            part.encoded = encoded
+            part.too_large = too_large
+
+    @contextmanager
+    def on_cpu(self, members: Sequence[int]) -> Iterator[PictureBatch]:
+        cpu = backends.on_cpu()
+        with decoded_pictures(cpu, {member: self._pictures[member] for member in members}, self._purpose) as decoded:
+            batch = _MixedBatch(cpu, self._pictures, decoded, self._purpose)
+            batch._share(self.encoded, self.with_changed_alpha, self._too_large)
+            yield batch
 
     def parts(self, members: np.ndarray, efforts: np.ndarray) -> list[tuple[PictureBatch, np.ndarray]]:
         parts: list[tuple[PictureBatch, np.ndarray]] = []
@@ -67,8 +84,7 @@ class _MixedBatch(FileBatch):
         return [*parts, (self, members[is_left])]
 
     def begin_copy(self) -> None:
-        for part in self._parts:
-            part.begin_copy()
+        self._too_large.clear()
 
     def coarsest_steps(self, carriers: int) -> np.ndarray:
         steps = np.full(len(self.shapes), -1)
@@ -88,7 +104,7 @@ class _JpegBatch(PictureBatch):
         self._jpegs = jpegs
         self._has_luma = purpose is Purpose.PIXELS
         self._changed_rows: set[int] = set()
-        self._too_large: set[int] = set()
+        self.too_large: set[int] = set()  # members that grew too much, even with tables of their own
         self.rows = np.full(len(pictures), -1)  # in `jpegs`
         self.rows[list(rows)] = list(rows.values())
         self.has_heads = (jpegs.has_heads[self.rows] > 0) & (purpose is Purpose.HEADS)
@@ -138,15 +154,13 @@ class _JpegBatch(PictureBatch):
     def keep(self, positions: Sequence[int]) -> list[int]:
         members = [self._members[position] for position in positions]
         # A file that is tried again because it grew too much would need tables of its own again.
-        self._encode([member for member in members if member not in self._too_large], optimise=False)
-        grown = [member for member in members if member in self._too_large or self._needs_own_tables(member)]
+        self._encode([member for member in members if member not in self.too_large], optimise=False)
+        grown = [member for member in members if member in self.too_large or self._needs_own_tables(member)]
         self._encode(grown, optimise=True)
         too_large = [member for member in grown if self._pictures[member].has_grown(self.encoded[member])]
-        self._too_large = self._too_large - set(members) | set(too_large)
+        self.too_large.difference_update(members)
+        self.too_large.update(too_large)
         return too_large
-
-    def begin_copy(self) -> None:
-        self._too_large.clear()
 
     def _needs_own_tables(self, member: int) -> bool:
         return len(self.encoded[member]) > _MOST_GROWTH_UNOPTIMISED * len(self._pictures[member].data)

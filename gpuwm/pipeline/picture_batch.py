@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 
 import numpy as np
 
@@ -42,6 +43,10 @@ class PictureBatch(ABC):
     def render(self, positions: Sequence[int]) -> Planes:
         """After `set_heads`, return what a decoder shows of some."""
         raise NotImplementedError
+
+    def on_cpu(self, members: Sequence[int]) -> AbstractContextManager[PictureBatch] | None:
+        """Give a batch in which the CPU can go on with some, and which shares what is kept; or None."""
+        return None
 
     def begin_copy(self) -> None:  # noqa: B027 (most keep nothing)
         """Forget what earlier attempts showed, so that no copy's bytes depend on another's."""

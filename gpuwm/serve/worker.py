@@ -7,6 +7,7 @@ import threading
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
+from functools import partial
 from typing import IO, NamedTuple
 
 from gpuwm import causes
@@ -24,7 +25,6 @@ from gpuwm.jobs.embed.outcome import Outcome
 from gpuwm.jobs.embed.rewriting import Rewriter, Step
 from gpuwm.jobs.embed.scopes import FolderScope, LooseFile, NewContainer, Scope
 from gpuwm.jobs.embed.worker import EmbedWorker
-from gpuwm.pipeline.embedding import Embedder
 from gpuwm.pipeline.files import FileResult, FileToMark, mark_files
 from gpuwm.serve import layouts
 from gpuwm.serve.catalog import ServedFile
@@ -70,9 +70,12 @@ class ServeWorker(EmbedWorker):
             for part, _, data in parts
             if isinstance(part, Slot)
         ]
-        with self.backend.stream():
+
+        def made() -> list[bytes | Failure]:
             marked = zip(files, mark_files(self._embedder, files, self.sharing), strict=True)
             return [parts if isinstance(parts, Failure) else self._joined(parts, marked) for parts in loaded]
+
+        return self.on_stream(made) if files else made()
 
     def whole(self, label: str, file: ServedFile, path: str) -> Failure | None:
         """Write a container whose bytes differ throughout."""
@@ -81,7 +84,7 @@ class ServeWorker(EmbedWorker):
         try:
             with open(path, "w+b") as target:
                 rewriter = _FittingRewriter(job, [Copy(label, None, None)], self.answers)
-                rewriter.embedder, rewriter.trial = self._embedder, trial
+                rewriter.worker, rewriter.trial = self, trial
                 step, _, _ = rewriter.judge(member, scope := _IntoFile(job, target))
                 (outcome,) = rewriter.settle(step, None, scope)
                 if (now := job.source.entry(file.source.name)) is None or now[:3] != file.source[:3]:
@@ -154,7 +157,7 @@ class ServeWorker(EmbedWorker):
 class _FittingRewriter(Rewriter):
     """It keeps just the pictures that the trial kept, at their lengths."""
 
-    embedder: Embedder
+    worker: ServeWorker
     trial: dict[str, MemberRecord]  # by path
 
     def settle(self, step: Step, result: FileResult | PictureError | None, scope: Scope) -> list[Outcome]:
@@ -175,7 +178,8 @@ class _FittingRewriter(Rewriter):
                 )
             ]
         file = FileToMark(member.blob.read(), joined(scope.source, member.name), self._labels)
-        data = fitted(self.embedder, file, result, record.size or 0, is_sealed(scope), self._options.omits_unmarked)
+        how = record.size or 0, is_sealed(scope), self._options.omits_unmarked
+        data = self.worker.on_stream(partial(fitted, self.worker._embedder, file, result, *how))
         return [outcome._replace(replacement=Replacement(scope.marked_name(member), Held(data)))]
 
 

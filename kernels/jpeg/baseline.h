@@ -61,7 +61,7 @@ class Baseline : public Frame {
 
     // `sink(bytes, count)` takes the file, without metadata. Only the first `changed` ACs differ from the source's.
     // They are those of `heads`, unless that is null.
-    template <class Sink> void encode(HeadPlane heads, int changed, bool optimise, Sink sink) {
+    void encode(HeadPlane heads, int changed, bool optimise, Sink sink) {
         const Scan scan = {heads, changed >= CODED_HEAD, !optimise && changed < CODED_HEAD};
         if (optimise) {
             count_symbols(scan);
@@ -327,7 +327,7 @@ class Baseline : public Frame {
         encoders[1].counts[END_OF_BLOCK] += counts[HeadCodes::SYMBOLS];
     }
 
-    template <class Sink> void write_scan(const Scan scan, Sink sink) {
+    void write_scan(const Scan scan, Sink sink) {
         BitWriter writer = {staging};
         int dc = 0;
         int mcu = 0;
@@ -416,7 +416,7 @@ class Baseline : public Frame {
         return writer;
     }
 
-    template <class Sink> void write_headers(Sink sink) const {
+    void write_headers(Sink sink) const {
         const int count = info->num_components;
         const int interval = int(info->restart_interval);
         bool extended = false;

@@ -52,7 +52,7 @@ class JpegBatch {
     };
 
     std::vector<std::unique_ptr<Jpeg, Free>> files;
-    std::vector<u8> output;
+    Output output;
     Arena arena = {};
     const Jpeg* failed = nullptr;
 
@@ -74,8 +74,8 @@ class JpegBatch {
         }
         arena.used = 0;
         arena.asked = 0;
-        if (i64(output.capacity()) > MOST_KEPT_BYTES) {
-            output = {};
+        if (output.capacity > MOST_KEPT_BYTES) {
+            output.release();
         }
     }
 
@@ -129,9 +129,7 @@ class JpegBatch {
         return files[member]->source.src->next_input_byte - source.data;
     }
 
-    auto sink() {
-        return [this](const u8* bytes, i64 count) { output.insert(output.end(), bytes, bytes + count); };
-    }
+    ~JpegBatch() { output.release(); }
 
   private:
     static constexpr i64 MOST_KEPT_BYTES = 64 << 20;
@@ -296,12 +294,12 @@ EXPORT int jpeg_requantise_batch(i64 handle, i64 count, const i64* members, cons
 // Tables and scans, from the start marker. `ends` gets where each ends in the output, and then that's address.
 EXPORT int jpeg_encode_batch(i64 handle, i64 count, const i64* members, i64 optimise, i64* ends) {
     return with_batch(handle, [=](JpegBatch& batch) {
-        batch.output.clear();
+        batch.output.size = 0;
         for (i64 i = 0; i < count; i++) {
-            batch.require(members[i], [&](Jpeg* jpeg) { encode_file(jpeg, optimise, batch.sink()); });
-            ends[i] = i64(batch.output.size());
+            batch.require(members[i], [&](Jpeg* jpeg) { encode_file(jpeg, optimise, {batch.output}); });
+            ends[i] = batch.output.size;
         }
-        ends[count] = reinterpret_cast<i64>(batch.output.data());
+        ends[count] = reinterpret_cast<i64>(batch.output.bytes);
     });
 }
 
@@ -337,11 +335,11 @@ EXPORT int jpeg_choose_codes(i64 handle, i64 count, const i64* members, i64 opti
 // As jpeg_encode_batch, from what a GPU has coded: segments of so many bits, each of which starts a 32-bit word.
 EXPORT int jpeg_finish_batch(i64 handle, i64 count, const i64* members, const i64* segment_bits, u8* coded, i64* ends) {
     return with_batch(handle, [=](JpegBatch& batch) mutable {
-        batch.output.clear();
+        batch.output.size = 0;
         for (i64 i = 0; i < count; i++) {
-            Staging::write_file(batch[members[i]], segment_bits, coded, batch.sink());
-            ends[i] = i64(batch.output.size());
+            Staging::write_file(batch[members[i]], segment_bits, coded, {batch.output});
+            ends[i] = batch.output.size;
         }
-        ends[count] = reinterpret_cast<i64>(batch.output.data());
+        ends[count] = reinterpret_cast<i64>(batch.output.bytes);
     });
 }

@@ -153,7 +153,7 @@ inline void requantise_file(Jpeg* jpeg, Change change, int carriers) {
 }
 
 // `sink(bytes, count)` takes tables and scans, and no other marker.
-template <class Sink> void encode_file(Jpeg* jpeg, bool optimise, Sink sink) {
+inline void encode_file(Jpeg* jpeg, bool optimise, Sink sink) {
     if (jpeg->short_way) {
         jpeg->baseline.encode(jpeg->heads, jpeg->changed, optimise, sink);
         return;

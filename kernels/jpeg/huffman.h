@@ -36,6 +36,7 @@ inline int widen_table(const JHUFF_TBL& source, bool dc, JHUFF_TBL& table) {
     const auto note = [&](int symbol, int, int length) { table.huffval[count] = u8(symbol), lengths[count++] = length, present[symbol] = true; };
     if (!for_each_code(source, note)) return -1;
     int kept = count;
+    if (count == (dc ? 12 : 162) && std::count(present, present + 256, true) == count) return table = source, kept;
     for (int size = 0; size < 16; size++)
         for (int symbol = size; symbol < 256; symbol += 16) {
             if (present[symbol] || !is_symbol(symbol, dc)) continue;

@@ -28,7 +28,7 @@ class Progressive {
     }
 
     // Luma must have the most blocks.
-    template <class Sink> void encode(Sink sink) {
+    void encode(Sink sink) {
         const int count = info->num_components;
         const i64 columns = info->comp_info->width_in_blocks, blocks = columns * info->comp_info->height_in_blocks;
         staging = allocated<u8>(info, columns * MOST_BLOCK_BYTES + 16);
@@ -60,7 +60,7 @@ class Progressive {
 
     JBLOCKROW row(int component, u32 y) const { return info->mem->access_virt_barray(j_common_ptr(info), coefficients[component], y, 1, FALSE)[0]; }
 
-    template <class Sink> void put_fitted(Sink sink, int ac, int slot) { encoders[slot].fit(), encoders[slot].use_table(), put_table(sink, ac, slot, encoders[slot].table); }
+    void put_fitted(Sink sink, int ac, int slot) { encoders[slot].fit(), encoders[slot].use_table(), put_table(sink, ac, slot, encoders[slot].table); }
 
     void find_masks(int component) {
         u64* mask = masks[component];
@@ -75,7 +75,7 @@ class Progressive {
     }
 
     // Blocks that only fill an MCU repeat the DC before them.
-    template <bool COUNT, class Sink> void dc_scan(Sink sink) {
+    template <bool COUNT> void dc_scan(Sink sink) {
         const int count = info->num_components;
         const auto across = [&](int i) { return u32(count > 1 ? info->comp_info[i].h_samp_factor : 1); };
         const auto down = [&](int i) { return u32(count > 1 ? info->comp_info[i].v_samp_factor : 1); };
@@ -97,7 +97,7 @@ class Progressive {
         writer.finish(), drain(writer, staging, sink);
     }
 
-    template <bool COUNT, class Sink> void ac_scan(Sink sink, int component, int first, int last) {
+    template <bool COUNT> void ac_scan(Sink sink, int component, int first, int last) {
         const u64 band = (~u64(0) >> (63 - last)) & (~u64(0) << first), *mask = masks[component];
         BitWriter writer = {staging};
         u32 ended = 0;

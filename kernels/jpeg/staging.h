@@ -96,7 +96,7 @@ struct Staging {
     }
 
     // `bits` and `coded` move on past this file's segments.
-    template <class Sink> static void write_file(const Baseline& file, const i64*& bits, u8*& coded, Sink sink) {
+    static void write_file(const Baseline& file, const i64*& bits, u8*& coded, Sink sink) {
         file.write_headers(sink);
         const i64 count = file.interval_count();
         for (i64 i = 0; i < count; i++) {

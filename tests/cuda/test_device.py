@@ -6,6 +6,7 @@ import re
 import subprocess
 import sys
 import threading
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
@@ -17,6 +18,10 @@ from support import COMMAND, KEY, encoded, gpuwm, photo, photos
 from gpuwm import GpuwmError, PictureError, Watermarker, backends, embed_dataset, extract_dataset
 from gpuwm.arrays import Table
 from gpuwm.backends import cuda_fft, selftest
+from gpuwm.backends.base import FOR_READING, MARKING, SEARCH
+from gpuwm.backends.cuda import CudaBackend
+from gpuwm.bch import flips
+from gpuwm.bch.codes import bch
 from gpuwm.datasets.stores.locations import open_store
 from gpuwm.execution import backend_probe, ray_pool
 from gpuwm.execution.worker import Allocation
@@ -35,7 +40,7 @@ MARKS = [{}, {"message": "on the device"}, {"message": "both", "id": 7, "scheme"
 def cuda():
     if isinstance(backend := backends.probe("cuda"), str):
         pytest.skip(f"no CUDA device: {backend}")
-    return backend
+    return backends.select("cuda", FOR_READING)
 
 
 @pytest.fixture
@@ -223,15 +228,17 @@ def test_each_worker_keeps_to_its_own_gpu_and_the_parent_to_none(standin, tmp_pa
     with subprocess.Popen([*command, "--backend", "cuda", "--workers", "2"], env=environment) as parent:
         assert parent.wait() == 0
     processes, gpus = zip(*map(str.split, (tmp_path / "contexts").read_text().splitlines()), strict=True)
-    assert len(set(processes)) == 3 and str(parent.pid) not in processes  # the first only tries the GPU
-    assert sorted(gpus[1:]) == ["0", "1"]
+    assert (
+        len(set(processes)) == 2 and str(parent.pid) not in processes
+    )  # the kernels are tested, so no probe needs one
+    assert sorted(gpus) == ["0", "1"]
 
 
 def test_an_exclusive_gpu_gets_one_process(standin, tmp_path, key_file):
     command = ["embed", photos(tmp_path / "source", 8), tmp_path / "out", "--key", key_file, "--backend", "cuda"]
     mode = {"STANDIN_CONTEXTS": str(tmp_path / "contexts"), "STANDIN_COMPUTE_MODE": "3"}
     assert gpuwm(*command, "--workers", "8", env=os.environ | mode).returncode == 0
-    assert sorted((tmp_path / "contexts").read_text().split()[3::2]) == ["0", "1"]
+    assert sorted((tmp_path / "contexts").read_text().split()[1::2]) == ["0", "1"]
 
 
 def test_requests_to_a_slow_store_overlap(tmp_path):
@@ -275,9 +282,9 @@ def test_a_reused_ray_worker_moves_to_its_new_gpu(standin, tmp_path, monkeypatch
     monkeypatch.setenv("STANDIN_CONTEXTS", str(tmp_path / "contexts"))
     for gpu in "100":
         monkeypatch.setenv("CUDA_VISIBLE_DEVICES", gpu)
-        ray_pool._run_unit(
-            ExtractWorker, ExtractJob([KEY], [open_store(tmp_path)], None), "job", Allocation("cuda"), [], False
-        )
+        monkeypatch.setenv("CUPY_CACHE_DIR", str(tmp_path / gpu))  # where no self-test is noted, so one runs
+        job = ExtractJob([KEY], [open_store(tmp_path)], None)
+        ray_pool._run_unit(ExtractWorker, job, "job", Allocation("cuda"), [], False)
     ray_pool._current.pop("child").stop()
     ray_pool._current.clear()
     assert (tmp_path / "contexts").read_text().split()[1::2] == ["1", "0"]
@@ -288,7 +295,9 @@ def test_a_missing_library_is_never_blamed_on_a_picture(standin, monkeypatch, li
     marker = Watermarker(KEY, backend="cuda")
     bent = encoded(HARDER_EDITS["bend"](marker.embed(photo("coffee", (256, 256)))), "PNG")  # its search needs both
     monkeypatch.setattr(standin, "missing_libraries", {library})
-    assert library in backends.probe.__wrapped__("cuda")
+    monkeypatch.setenv("STANDIN_DRIVER", str(len(library)))
+    fresh = CudaBackend()
+    assert library in fresh.fault_in(SEARCH) and fresh.fault_in(MARKING) is None
     with pytest.raises(GpuwmError, match=f"the GPU failed: lib{library}") as raised:
         marker.extract(bent)
     assert not isinstance(raised.value, PictureError)
@@ -300,11 +309,82 @@ def test_auto_races_the_backends(standin, monkeypatch):
     assert not machine.gpus and re.fullmatch(rf"Using {machine.backend}: .* a second on cuda, and .*", reason)
 
 
-def test_a_job_needs_no_home(standin, tmp_path, key_file):
+def test_with_no_home_the_kernels_are_still_kept_once(standin, tmp_path, key_file):
     (tmp_path / "file").touch()
+    (tmp_path / "tmp").mkdir()
     environment = {name: value for name, value in os.environ.items() if name != "CUPY_CACHE_DIR"}
-    command = ["embed", photos(tmp_path / "source", 1), tmp_path / "out", "--key", key_file, "--backend", "cuda"]
-    assert re.search("Marked 1 .* on cuda", gpuwm(*command, env=environment | {"HOME": str(tmp_path / "file")}).stderr)
+    environment |= {"HOME": str(tmp_path / "file"), "TMPDIR": str(tmp_path / "tmp")}
+    command = ["embed", "--key", key_file, "--backend", "cuda", photos(tmp_path / "source", 1)]
+    first, second = (gpuwm(*command, tmp_path / name, env=environment).stderr for name in "ab")
+    assert re.search("Marked 1 .* on cuda", first) and first.count("Compiling") == 1 and "Compiling" not in second
+    assert [path.name for path in (tmp_path / "tmp").iterdir()] == [f"gpuwm-{os.getuid()}-kernels"]
+
+
+def test_a_family_is_tested_once_for_a_device_and_a_build(standin, monkeypatch):
+    tested = []
+    monkeypatch.setattr(selftest, "differences", lambda backend, thorough, family: tested.append(family) or [])
+    for driver in ("1", "1", "2"):
+        monkeypatch.setenv("STANDIN_DRIVER", driver)
+        assert CudaBackend().fault_in(MARKING) is None
+    assert tested == [MARKING, MARKING]
+
+
+def test_a_float_that_differs_forbids_only_the_search(cuda, standin, monkeypatch):
+    monkeypatch.setenv("STANDIN_DRIVER", "3")
+    monkeypatch.setattr(cuda, "_faults", {})
+    monkeypatch.setattr(cuda, "align_tiles", lambda tiles, *_: cuda.xp.zeros((len(tiles), 4), np.float32))
+    marker = Watermarker(KEY, backend="cuda")
+    marked = marker.embed(np.asarray(photo("coffee", (320, 256))), "a")
+    with pytest.raises(PictureError, match="already carries"):
+        marker.embed(marked[5:, 9:].copy(), "b")
+    with pytest.raises(GpuwmError, match="differs from numpy in align_tiles"):
+        marker.extract(marked)
+    assert backends.select("auto") is cuda and backends.select("auto", FOR_READING) is backends.on_cpu()
+
+
+def test_auto_leaves_a_small_job_to_the_cpu(standin, tmp_path, key_file):
+    environment = os.environ | {"STANDIN_CONTEXTS": str(tmp_path / "contexts")}
+    run = gpuwm("embed", photos(tmp_path / "source", 4), tmp_path / "out", "--key", key_file, env=environment)
+    assert "cuda" not in run.stderr and not (tmp_path / "contexts").exists()
+
+
+def test_auto_takes_the_gpu_once_enough_work_has_come(standin, monkeypatch):
+    monkeypatch.setattr(backends, "GPU_START_SECONDS", 0.005)
+    marker, launches = Watermarker(KEY), []
+    for pictures in (stack(1, 1000), stack(1, 1000), stack(1)):
+        standin.counts.clear()
+        marker.embed(pictures)
+        launches.append(standin.counts["launches"] > 0)
+    assert launches == [False, True, False]
+
+
+def test_a_batch_takes_one_round_and_every_wait_blocks(standin):
+    files = [encoded(photo(name, (320, 240)), "JPEG", quality=90) for name in ("coffee", "astronaut", "chelsea")] * 4
+    files += [encoded(photo("astronaut", (64, 64)), "JPEG", quality=10)]  # it needs many attempts
+    expected = Watermarker(KEY, backend="numpy").embed(files, range(13), unmarked="copy")
+    marker = Watermarker(KEY, backend="cuda")
+    marker.embed(files, range(13), unmarked="copy")
+    standin.counts.clear()
+    assert marker.embed(files, range(13), unmarked="copy") == expected
+    assert standin.counts["launches"] <= 30 and standin.counts["blocking waits"] == standin.counts["waits"] <= 10
+
+
+def test_a_table_that_its_cache_drops_lasts_until_the_stream_is_waited_for(cuda, standin):
+    copy = weakref.ref(Table(range(9)).on(cuda.xp))
+    assert copy() is not None
+    cuda.download(cuda.xp.zeros(1, np.int32))
+    assert copy() is None
+
+
+def test_a_table_of_flips_that_is_replaced_lasts_too(cuda, standin):
+    first = weakref.ref(flips.solution_table(bch(15, 1), cuda.xp))
+    flips._solution_table.cache_clear()
+    assert first() is not None
+
+
+def test_fft_plans_have_a_limit_in_bytes(cuda):
+    cuda_fft.library(cuda.xp)
+    assert cuda.xp.fft.config.get_plan_cache().get_memsize() >= 32 * 2 * cuda.transform_pixels()
 
 
 def test_the_drivers_lack_of_memory_counts_as_such():

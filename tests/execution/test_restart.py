@@ -75,11 +75,11 @@ def test_three_shares_make_the_whole(tmp_path, marker):
 def test_a_file_that_kills_its_worker_gets_a_row(tmp_path, key_file):
     (tmp_path / "sitecustomize.py").write_text(
         "import signal\n"
-        "from gpuwm.images.picture import Picture\n"
-        "sound = Picture.__init__\n"
+        "from gpuwm.images.jpeg.picture import Jpeg\n"
+        "sound = Jpeg.__init__\n"
         "def opened(self, data, *rest):\n"
         "    signal.raise_signal(signal.SIGSEGV) if data.endswith(b'boom') else sound(self, data, *rest)\n"
-        "Picture.__init__ = opened\n"
+        "Jpeg.__init__ = opened\n"
     )
     source = photos(tmp_path / "source", 14)
     (source / "1.jpg").write_bytes(jpeg(1) + b"boom")

@@ -8,8 +8,10 @@ from skimage import metrics as independent
 from support import encoded, gpuwm, jpeg, photo
 
 from gpuwm.measure import edits, metrics
+from gpuwm.measure.bench import sizing
 from gpuwm.measure.bench.report import file_bars
 from gpuwm.measure.bench.sizing import in_words
+from gpuwm.measure.bench.workload import Workload
 from gpuwm.measure.samples import sample
 
 
@@ -93,3 +95,16 @@ def test_the_chart_of_files_has_a_bar_for_every_row():
     speeds = [("Pillow", 102), ("native", 120), ("Pillow", 74), ("numpy", 40)]
     rows = [{"kind": "png", "workers": 2, "backend": name, "files_a_second": speed} for name, speed in speeds]
     assert sorted(file_bars(rows).values()) == [40, 74, 102, 120]
+
+
+@pytest.mark.parametrize("start", [0.1, 3, 15])
+def test_the_forecast_leaves_out_the_start(monkeypatch, start):
+    def embed(scratch, backend, copies):
+        seconds = len(list((scratch / "source").iterdir())) * copies / 560
+        return sizing._Run(start + seconds, 2 * seconds, 1, {"backend": backend, "bytes_out": 1})
+
+    monkeypatch.setattr(sizing, "_embed", embed)
+    load = Workload(None, quick=True)
+    load.jpegs = [b"x"]
+    report = sizing.measure(load)
+    assert report["files_a_second"] == pytest.approx(560) and report["copies_a_second"] == pytest.approx(560)

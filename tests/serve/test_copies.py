@@ -22,7 +22,7 @@ from archives import arrow, tarred, untarred, unzipped, zipped
 from serving import Server
 from support import KEY, PHOTOS, encoded, gpuwm, jpeg, mask, photo, pixels, png, put, saved, tree
 
-from gpuwm import PictureError, Watermarker, embed_dataset, extract_dataset, trace_leaks
+from gpuwm import PictureError, Watermarker, backends, embed_dataset, extract_dataset, trace_leaks
 from gpuwm.datasets.containers.compressed import zstd
 from gpuwm.images.padding import OVERHEAD, padded
 from gpuwm.pipeline.files import FileToMark, mark_files
@@ -198,11 +198,12 @@ def test_padding_changes_no_pixel(marker, format, sealed):
 
 def test_a_picture_that_overflows_is_marked_more_faintly_or_fails(marker):
     file = FileToMark(encoded(photo(), "JPEG"), "a", ["alice"])
-    (result,) = mark_files(marker._embedder, [file])
-    fainter = fitted(marker._embedder, file, result, length := len(result.copy(0).data) - 200, False, False)
+    embedder = marker._embedder_on(backends.on_cpu())
+    (result,) = mark_files(embedder, [file])
+    fainter = fitted(embedder, file, result, length := len(result.copy(0).data) - 200, False, False)
     assert len(fainter) == length and marker.extract(fainter).id == Watermarker(KEY, label="alice").id_for("a")
     with pytest.raises(PictureError, match="does not fit"):
-        fitted(marker._embedder, file, result, length // 2, False, False)
+        fitted(embedder, file, result, length // 2, False, False)
 
 
 def test_small_pictures_and_arrays_are_served(tmp_path, key_file):

@@ -5,6 +5,7 @@ A member's bytes are a Blob, as a container's own are, so containers nest.
 
 from __future__ import annotations
 
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -97,25 +98,37 @@ class Allowance:
 
     def __init__(self, size: int) -> None:
         self.left = self._whole = FREE_BYTES + MOST_EXPANSION * size
+        self._of_passes: dict[int, int] = {}  # what is left to a further pass, by its thread
 
     def check(self, count: int) -> None:
-        if count > self.left:
+        if count > self._of_passes.get(threading.get_ident(), self.left):
             raise PastLimit(
                 f"it unpacks to more than the limit of {FREE_BYTES >> 20} MiB and {MOST_EXPANSION} times its size"
             )
 
     def spend(self, count: int) -> None:
         self.check(count)
-        self.left -= count
+        if (thread := threading.get_ident()) in self._of_passes:
+            self._of_passes[thread] -= count
+        else:
+            self.left -= count
 
     @contextmanager
     def for_another_pass(self) -> Iterator[None]:
         """Reading the same bytes again is no further expansion."""
-        left, self.left = self.left, self._whole
+        thread = threading.get_ident()
+        outer = self._of_passes.get(thread)
+        self._of_passes[thread] = self._whole
         try:
             yield
         finally:
-            self.left = left
+            self._of_passes.pop(thread, None)
+            if outer is not None:
+                self._of_passes[thread] = outer
+
+    @property
+    def is_in_another_pass(self) -> bool:
+        return threading.get_ident() in self._of_passes
 
 
 class Container(ABC):

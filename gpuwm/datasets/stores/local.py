@@ -260,8 +260,10 @@ class _Source(io.FileIO):
             super().__init__(path)
 
     def readinto(self, buffer: Any) -> int | None:
-        with _reading():
+        try:
             return super().readinto(buffer)
+        except OSError as error:
+            raise ReadError(describe(error)) from error
 
     def readall(self) -> bytes:
         with _reading():

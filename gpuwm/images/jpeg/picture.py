@@ -17,8 +17,8 @@ from gpuwm.backends.cuda_jpeg import decoded_jpegs
 from gpuwm.backends.jpeg import JpegHeader, Purpose, jpeg_library
 from gpuwm.backends.reference.dct import forward_dct, inverse_dct, to_blocks
 from gpuwm.backends.tables import ZIGZAG
-from gpuwm.images import limits
 from gpuwm.images.jpeg.markers import ADOBE, SHORT_METADATA, Markers, is_busy
+from gpuwm.images.limits import MOST_BYTES, MOST_PIXELS
 from gpuwm.images.picture import FINE_STEP, LAST_RESORT, PixelPicture, Rounding, saved
 from gpuwm.images.raster import Raster
 
@@ -35,7 +35,9 @@ def baseline_jpegs(files: Sequence[bytes]) -> list[Jpeg | None]:
     if isinstance(library, str):
         return [None] * len(files)
     return [
-        Jpeg(data, header) if header and limits.allow(len(data), header.height, header.width) else None
+        Jpeg(data, header)
+        if header and header.height * header.width <= MOST_PIXELS and len(data) <= MOST_BYTES
+        else None
         for data, header in zip(files, library.read_headers(files), strict=True)
     ]
 
@@ -52,7 +54,8 @@ class Jpeg(PixelPicture):
     def __init__(self, data: bytes, header: JpegHeader | None = None) -> None:
         self.data = data
         self.header = header
-        super().__init__(data, (header.height, header.width) if header else self.markers.shape)
+        self.shape = (header.height, header.width) if header else self.markers.shape  # which has checked the limits
+        self.frames = 1
 
     @cached_property
     def markers(self) -> Markers:

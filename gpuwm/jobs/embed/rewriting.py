@@ -15,6 +15,7 @@ from gpuwm.datasets.patterns import MARK
 from gpuwm.datasets.references import referrers
 from gpuwm.datasets.stores.store import ReadError
 from gpuwm.errors import PictureError
+from gpuwm.execution.queues import QueueLimits, read_ahead
 from gpuwm.execution.worker import Item
 from gpuwm.images import inside, sniff
 from gpuwm.jobs.embed import packed_text
@@ -29,6 +30,7 @@ from gpuwm.pipeline.files import FileResult, FileToMark
 
 _SKIPPED = "--skip names it, or --only does not"
 _KNOWN_BY_NAME = (referrers.Role.LOG, referrers.Role.INDEX, referrers.Role.SEAL)
+_READ_AHEAD = QueueLimits(group_entries=256, group_bytes=4 << 20, groups=1, bytes=8 << 20)
 _IN_DRY_RUN = Marked(id=None, psnr=0, pixels=0)
 
 
@@ -180,7 +182,12 @@ class Rewriter:
             return [self._unmarked(member, _as_fault(error, outer), outer, rule)] * len(self._copies)
 
     def _settled(self, scope: ContainerScope) -> Iterator[Settled]:
-        marked = self._mark(self.judge(inner, scope) for inner in scope.container.members_to_rewrite())
+        container = scope.container
+        members = container.members_to_rewrite()
+        is_large_archive = scope.depth == 1 and container.holds_files and container.blob.size > _READ_AHEAD.bytes
+        if is_large_archive and not container.allowance.is_in_another_pass:
+            members = read_ahead(members, lambda member: member.size, _READ_AHEAD)
+        marked = self._mark(self.judge(inner, scope) for inner in members)
         return ((step.member, self.settle(step, result, scope)) for step, result in marked)
 
 

@@ -126,10 +126,10 @@ class FolderScope(Scope):
             yield (new := NewContainer(written))
             if not new.is_kept:
                 raise _NotKept
+            written.close()
             if isinstance(file, Outline):
                 file.has_fixed_layout = new.has_fixed_layout
             if copy.store and traits.headers.get("Metadata"):  # the object waits on local disk, and is sent after this
-                written.file.flush()
                 file.flush()
                 waiting = Stored(LocalStore("/"), Entry(file.name.lstrip("/"), written.size, ""))
                 traits.headers["Metadata"].update(member.traits(False, waiting).headers["Metadata"])

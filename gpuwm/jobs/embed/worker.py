@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
+from gpuwm.backends.base import FOR_MARKING
 from gpuwm.datasets.container_kinds import has_container_name
 from gpuwm.datasets.stores.local import LocalStore
 from gpuwm.errors import PictureError
 from gpuwm.execution.plan import Unit
 from gpuwm.execution.process import Notify
-from gpuwm.execution.worker import Allocation, Worker
+from gpuwm.execution.worker import Allocation, Item, Worker
 from gpuwm.jobs.embed.delivery import Delivery, Receipt, UnitResult, load
 from gpuwm.jobs.embed.options import EmbedJob
 from gpuwm.jobs.embed.outcome import Outcome
@@ -27,6 +29,12 @@ Settled = tuple[LooseFile, list[Outcome]]  # with an outcome for each copy
 
 class EmbedWorker(Worker[EmbedJob, FileToMark, FileResult, list[tuple[int, UnitResult]]]):
     rewriter = Rewriter
+    families = FOR_MARKING
+
+    @staticmethod
+    def core_seconds(job: EmbedJob, size: int) -> float:
+        """For JPEGs, which are what a GPU speeds up. Decoding is half of the first copy's time."""
+        return 0 if job.options.dry_run else size * (1 + len(job.copies)) / 200e6
 
     def __init__(self, job: EmbedJob, allocation: Allocation, notify: Notify) -> None:
         super().__init__(job, allocation, notify)
@@ -34,6 +42,13 @@ class EmbedWorker(Worker[EmbedJob, FileToMark, FileResult, list[tuple[int, UnitR
 
     def process(self, requests: list[FileToMark]) -> list[FileResult | PictureError]:
         return list(mark_files(self._embedder, requests, self.sharing))
+
+    def _answered(self, batch: list[Item[Any, FileToMark]]) -> list[tuple[Any, FileResult | PictureError | None]]:
+        """The streams also hash what they mark, which would else fall to the one thread that writes a shard."""
+        for step, request, _ in batch:
+            if request and request.labels:
+                step.member.blob.sha256()
+        return super()._answered(batch)
 
     def work(self, unit: Unit) -> list[tuple[int, UnitResult]]:
         return [

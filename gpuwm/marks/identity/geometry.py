@@ -40,6 +40,7 @@ class View(NamedTuple):
     origin: complex = 0j
 
     @staticmethod
+    @lru_cache(64)
     def reduced(factor: int) -> View:
         return View(complex(factor, 0), complex(0, factor))
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
+from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,8 +14,7 @@ from gpuwm.marks.identity.geometry import Geometry, Perspective, View
 from gpuwm.marks.identity.word import Scan
 
 
-@dataclass(frozen=True)
-class IdReading:
+class IdReading(NamedTuple):
     id: int
     geometry: Geometry
     false_hit_bound: float
@@ -32,7 +33,7 @@ class ReadState:
 
     @property
     def ranked(self) -> list[IdReading]:
-        return sorted(self.readings.values(), key=lambda each: -each.signal)
+        return sorted(self.readings.values(), key=attrgetter("signal"), reverse=True)
 
 
 @dataclass(slots=True)

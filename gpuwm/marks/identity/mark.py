@@ -6,7 +6,7 @@ import numpy as np
 
 from gpuwm import backends
 from gpuwm.arrays import Array, Table
-from gpuwm.backends.base import Backend
+from gpuwm.backends.base import ALIGNING, Backend
 from gpuwm.backends.planes import Planes
 from gpuwm.backends.reference.tile import LOUDEST_HOST, WHOLE, TileNotes, folded_pixels
 from gpuwm.backends.tables import PILOT, PILOT_CHIPS, TILE, UNIT
@@ -57,10 +57,14 @@ class IdMark:
         suspects = np.flatnonzero(is_patterned | has_pilot).tolist()
         if not suspects:
             return {}
-        if known.survey.tiles is not None:
-            return self._ids_in(self.backend, self.backend.taken(known.survey.tiles, suspects), suspects, has_pilot)
-        chips = self.backend.download(self.backend.taken(known.survey.chips, suspects))
-        return self._ids_in(backends.on_cpu(), folded_pixels(chips), suspects, has_pilot)
+        backend, survey = self.backend, known.survey
+        if survey.tiles is None:
+            tiles = folded_pixels(backend.download(backend.taken(survey.chips, suspects)))
+        elif backend.fault_in(ALIGNING):
+            tiles = backend.download(backend.taken(survey.tiles, suspects))
+        else:
+            return self._ids_in(backend, backend.taken(survey.tiles, suspects), suspects, has_pilot)
+        return self._ids_in(backends.on_cpu(), tiles, suspects, has_pilot)
 
     def ids_in_place(self, tiles: Array, rows: list[int]) -> dict[int, int]:
         """Return those of some rows that the signs of plain sums give, which is exact on every backend."""

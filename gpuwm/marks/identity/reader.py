@@ -35,8 +35,8 @@ IN_PLACE, SHIFTED, SEARCH = slice(0, 1), slice(1, 2), slice(2, None)
 
 def run_stages(batch: SearchBatch, pictures: Iterable[int], which: slice) -> None:
     states, shapes = batch.states, batch.planes.shapes
-    listed = [picture for picture in pictures if min(shapes[picture]) >= LEAST_SIDE]
+    listed = [picture for picture in pictures if not states[picture].is_settled and min(shapes[picture]) >= LEAST_SIDE]
     for stage in STAGES[which]:
-        listed = [picture for picture in listed if not states[picture].is_settled]
         if chosen := [picture for picture in listed if stage.is_needed(batch, picture)]:
             stage.run(batch, chosen)
+            listed = [picture for picture in listed if not states[picture].is_settled]

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from gpuwm import backends
-from gpuwm.backends.base import Backend
+from gpuwm.backends.base import FOR_READING, Backend
 from gpuwm.backends.jpeg import jpeg_library
 from gpuwm.execution.layout import usable_cores
 from gpuwm.execution.process import keep_freed_memory
@@ -36,7 +36,11 @@ def run_benchmark(source: str | None, quick: bool) -> dict[str, Any]:
     }
     _say(f"1 of {len(parts) + 1}: the embed command")
     report: dict[str, Any] = {"quick": quick, "sizing": sizing.measure(load)}  # before this process takes the GPU
-    present = [backend for backend in map(backends.probe, backends.NAMES) if isinstance(backend, Backend)]
+    present = [
+        backend
+        for backend in map(backends.probe, backends.NAMES)
+        if isinstance(backend, Backend) and not any(map(backend.fault_in, FOR_READING))
+    ]
     report |= {"machine": _machine(present), "pictures": load.describe()}
     for number, (name, measure) in enumerate(parts.items(), 2):
         _say(f"{number} of {len(parts) + 1}: {name}, after {time.monotonic() - started:.0f} s")

@@ -80,7 +80,7 @@ def _contenders(load: Workload, present: Sequence[Backend], kind: str) -> list[s
 
 
 def _jobs(load: Workload, kind: str, name: str, workers: int) -> Iterator[Row]:
-    """Each run starts new workers, so it gets enough files to last a while."""
+    """Each run starts new workers. What the same job takes for one file for each is therefore taken off."""
     marker, files, suffix = load.marker(name), load.kinds[kind], ".png" if kind == "png" else ".jpg"
     pace = max(wall_clock(lambda: marker.embed(files, unmarked="copy")), wall_clock(lambda: _resave_all(files)))
     seconds = 0.4 if load.quick else 8
@@ -88,11 +88,20 @@ def _jobs(load: Workload, kind: str, name: str, workers: int) -> Iterator[Row]:
     with tempfile.TemporaryDirectory(prefix="gpuwm-bench-") as scratch:
         source, target = Path(scratch, "source"), Path(scratch, "target")
         source.mkdir()
+        jobs = (
+            partial(_pillow_job, source, target, workers),
+            partial(embed_dataset, source, target, marker, workers=workers),
+        )
+        runs = [partial(_from_scratch, target, job) for job in jobs]
+        for index in range(workers):
+            (source / f"first{index}{suffix}").write_bytes(files[index % len(files)])
+        starts = [min(run(), run()) for run in runs]
         for index, data in enumerate(files * repeats):
             (source / f"{index}{suffix}").write_bytes(data)
-        theirs = partial(_pillow_job, source, target, workers)
-        ours = partial(embed_dataset, source, target, marker, workers=workers)
-        times = in_turns([partial(_from_scratch, target, job) for job in (theirs, ours)], 0)
+        times = [
+            [max(each - start, each / 100) for each in own]
+            for own, start in zip(in_turns(runs, 0), starts, strict=True)
+        ]
         expected = load.marker("numpy").embed(files[0], f"0{suffix}", unmarked="copy")
         correct = (target / f"0{suffix}").read_bytes() == expected
     count = repeats * len(files)

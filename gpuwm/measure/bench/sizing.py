@@ -16,8 +16,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from gpuwm.backends.base import wall_clock
+from gpuwm.backends.base import FOR_MARKING, wall_clock
 from gpuwm.errors import GpuwmError
+from gpuwm.execution.backend_probe import backend_for_job
 from gpuwm.execution.layout import usable_cores
 from gpuwm.measure.bench.workload import Workload
 from gpuwm.measure.timing import Timing
@@ -25,38 +26,50 @@ from gpuwm.measure.timing import Timing
 PICTURES, RECIPIENTS = 1_000_000, 40  # of the job that is foretold
 _COPIES, _RUNS, _MOST_DISK = 8, 3, 1 << 30
 _WIDE_SPREAD = 0.15  # between the quartiles of three runs, which is half their range
-_BUSY = 0.7  # of the cores' time; start-up leaves them idle for some of a short run
+_BUSY = 0.7  # of the cores' time
+_MOST_GROWTH = 32  # from one trial to the next
 
 
 class _Run(NamedTuple):
-    seconds: float  # of the job, without Python's start-up, which a million pictures would not feel
-    busy: float  # the share of the cores' time that it used
+    seconds: float  # of the job, without Python's own start
+    core_seconds: float
     peak_bytes: int
     summary: dict[str, Any]
 
 
 def measure(load: Workload) -> dict[str, Any]:
-    """Sizes come from a first short run, so that each of the others lasts about as long on any machine."""
+    """A million pictures do not feel the workers' start. So that is timed on a few files, and taken off every run."""
     seconds = 2 if load.quick else 8
     most = max(_MOST_DISK // load.describe()["bytes"], _COPIES)
+    backend = backend_for_job("auto", None, FOR_MARKING).backend
     with tempfile.TemporaryDirectory(prefix="gpuwm-bench-") as name:
-        scratch, trial = Path(name), min(16 * usable_cores(), most)
-        _fill(scratch, load, trial)
-        count = min(max(round(seconds * trial / _embed(scratch, 1).seconds), trial), most)
-        _fill(scratch, load, count)
-        count = min(max(round(seconds * count / _embed(scratch, 1).seconds), trial), most)
-        _fill(scratch, load, count)
-        single = [_embed(scratch, 1) for _ in range(_RUNS)]
+        scratch = Path(name)
+        few = min(usable_cores(), most // 2)
+        _fill(scratch, load, few)
+        start = min((_embed(scratch, backend, copies=1) for _ in range(2)), key=lambda run: run.seconds)
+        count = few
+        spent = 0.0
+        while spent < seconds / 2 and count < most:
+            count = min(round(count * min(seconds / max(spent, 1e-3), _MOST_GROWTH)), most)
+            _fill(scratch, load, count)
+            single = [_embed(scratch, backend, copies=1)]
+            spent = single[0].seconds - start.seconds
+        single += [_embed(scratch, backend, copies=1) for _ in range(_RUNS - 1)]
         bare_copying = count / wall_clock(lambda: shutil.copytree(scratch / "source", scratch / "bare"))
-        _fill(scratch, load, fewer := max(2 * count // _COPIES, 1))
-        several = _embed(scratch, _COPIES)
-    timing, summary = Timing.of([run.seconds for run in single]), single[0].summary
-    rate, copies_rate = count / timing.seconds, _COPIES * fewer / several.seconds
-    busy = statistics.median(run.busy for run in single)
+        fewer = max(2 * count // _COPIES, 2 * few)
+        _fill(scratch, load, fewer)
+        several = _embed(scratch, backend, copies=_COPIES)
+    timing = Timing.of([_after_start(run, start) for run in single])
+    summary = single[0].summary
+    rate = (count - few) / timing.seconds
+    copies_rate = (_COPIES * fewer - few) / _after_start(several, start)
+    busy = statistics.median((run.core_seconds - start.core_seconds) / _after_start(run, start) for run in single)
+    busy /= usable_cores()
     return {
         "backend": summary["backend"],
         "files": count,
         "files_a_second": round(rate, 1),
+        "start_seconds": round(start.seconds, 2),
         "spread": timing.spread,
         "copies_a_second": round(copies_rate, 1),
         "hours": round(PICTURES * RECIPIENTS / copies_rate / 3600, 2),
@@ -77,12 +90,20 @@ def in_words(report: dict[str, Any]) -> Iterator[str]:
         f"A million such pictures for {RECIPIENTS} recipients take {sizing['hours']:,.1f} hours and "
         f"{sizing['terabytes']:,.2f} TB, at {sizing['copies_a_second']:,.0f} copies a second."
     )
-    yield f"Peak memory was {sizing['peak_bytes'] / 1e6:,.0f} MB. The speed is bound by {sizing['bound']}."
+    yield (
+        f"A job takes {sizing['start_seconds']:.1f} s more to start. "
+        f"Peak memory was {sizing['peak_bytes'] / 1e6:,.0f} MB. The speed is bound by {sizing['bound']}."
+    )
     if sizing["spread"] > _WIDE_SPREAD:
         yield (
             f"Do not trust these figures: the runs differ by {2 * sizing['spread']:.0%}. "
             "Measure again on a quiet machine, or with --thorough."
         )
+
+
+def _after_start(run: _Run, start: _Run) -> float:
+    """Where the start drowns the work, this stays positive, and the spread of the runs tells."""
+    return max(run.seconds - start.seconds, run.seconds / 100)
 
 
 def _bound(backend: str, rate: float, bare_copying: float, busy: float) -> str:
@@ -100,23 +121,23 @@ def _fill(scratch: Path, load: Workload, count: int) -> None:
         (source / f"{index}.jpg").write_bytes(load.jpegs[index % len(load.jpegs)])
 
 
-def _embed(scratch: Path, copies: int) -> _Run:
-    labels = [f"--label={number}" for number in range(copies)]
-    command = [sys.executable, "-m", "gpuwm", "embed", str(scratch / "source"), str(scratch / "out"), "--json", *labels]
+def _embed(scratch: Path, backend: str, copies: int) -> _Run:
+    options = ["--json", f"--backend={backend}", *(f"--label={number}" for number in range(copies))]
+    command = [sys.executable, "-m", "gpuwm", "embed", str(scratch / "source"), str(scratch / "out"), *options]
     peaks: dict[int, int] = {}
-    before, start = os.times(), time.perf_counter()
+    before = os.times()
     with open(scratch / "output", "w+") as output, open(scratch / "errors", "w+") as errors:
         with subprocess.Popen(command, stdout=output, stderr=errors) as process:
             while process.poll() is None:
                 _note_peaks(process.pid, peaks)
                 time.sleep(0.02)
-        seconds, after = time.perf_counter() - start, os.times()
+        after = os.times()
     if process.returncode not in (0, 1):
         raise GpuwmError(f"the timed job failed: {(scratch / 'errors').read_text().strip().splitlines()[-1:]}")
     shutil.rmtree(scratch / "out")
     used = after.children_user + after.children_system - before.children_user - before.children_system
     summary = json.loads((scratch / "output").read_text().splitlines()[0])
-    return _Run(summary["seconds"], used / seconds / usable_cores(), sum(peaks.values()), summary)
+    return _Run(summary["seconds"], used, sum(peaks.values()), summary)
 
 
 def _note_peaks(process: int, peaks: dict[int, int]) -> None:

@@ -77,6 +77,8 @@ def get_default_memory_pool():
 _plan_cache = SimpleNamespace(
     get_size=_method("cupy.fft._cache.PlanCache.get_size", lambda: 16),
     set_size=_method("cupy.fft._cache.PlanCache.set_size", lambda size: None),
+    get_memsize=_method("cupy.fft._cache.PlanCache.get_memsize", lambda: state.plan_bytes[0]),
+    set_memsize=_method("cupy.fft._cache.PlanCache.set_memsize", lambda size: state.plan_bytes.__setitem__(0, size)),
     clear=_method("cupy.fft._cache.PlanCache.clear", lambda: None),
 )
 fft = SimpleNamespace(config=SimpleNamespace(get_plan_cache=lambda: _plan_cache))

@@ -29,12 +29,17 @@ class Stream:
 
 
 class Event:
+    def __init__(self, **keywords):
+        state.record("cupy.cuda.Event", (), keywords)
+        self._blocks = keywords.get("block")
+
     def record(self):
         state.record("cupy.cuda.Event.record", [self])
         self.time = time.perf_counter()
 
     def synchronize(self):
         state.record("cupy.cuda.Event.synchronize", [self])
+        state.counts["blocking waits"] += bool(self._blocks)
         state.counts["waits"] += 1
 
 
@@ -49,5 +54,6 @@ runtime = SimpleNamespace(
     getDeviceCount=_call("runtime.getDeviceCount", lambda: len(state.visible)),
     getDeviceProperties=_call("runtime.getDeviceProperties", lambda number: {"name": b"CPU emulator"}),
     deviceGetAttribute=_call("runtime.deviceGetAttribute", lambda attribute, number: {20: _COMPUTE_MODE}[attribute]),
+    driverGetVersion=_call("runtime.driverGetVersion", lambda: int(os.environ.get("STANDIN_DRIVER", 13000))),
     memGetInfo=_call("runtime.memGetInfo", lambda: (MEMORY, MEMORY)),
 )

@@ -8,6 +8,7 @@ from collections import Counter
 counts = Counter()  # of "launches" (raw kernels), "operations" (CuPy's own kernels) and "waits"
 largest_array = [None]  # bytes; a test sets it to run the device out of memory
 pooled_bytes = [0]  # that the memory pool keeps for reuse
+plan_bytes = [-1]  # the limit of the cache of FFT plans
 current = threading.local()
 _seen = set()
 
