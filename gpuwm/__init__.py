@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from gpuwm.errors import GpuwmError, GpuwmWarning, PictureError
     from gpuwm.jobs.embed.job import embed_copies, embed_dataset
     from gpuwm.jobs.embed.tally import Summary
-    from gpuwm.jobs.extract.job import extract_dataset
+    from gpuwm.jobs.extract import extract_dataset
     from gpuwm.jobs.trace.job import trace_leaks
     from gpuwm.jobs.verify.job import CopyCheck, verify_copies, verify_copy
     from gpuwm.keys import Key
@@ -51,7 +51,7 @@ _HOMES = {
     "Verdict": "tracing.verdict",
     "Watermarker": "api",
     "embed_dataset": "jobs.embed.job",
-    "extract_dataset": "jobs.extract.job",
+    "extract_dataset": "jobs.extract",
     "trace_leaks": "jobs.trace.job",
 }
 

@@ -18,9 +18,8 @@ from gpuwm import Key, Watermarker, embed_dataset
 from gpuwm.execution.pool import LocalPool
 from gpuwm.execution.worker import Allocation
 from gpuwm.jobs.embed.worker import EmbedWorker
-from gpuwm.pipeline.annotations import PHOTO
 from gpuwm.pipeline.embedding import Marked
-from gpuwm.pipeline.files import FileResult
+from gpuwm.pipeline.files import PHOTO, FileResult
 
 thread_seconds = []
 

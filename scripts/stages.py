@@ -16,10 +16,9 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageOps
 
 from gpuwm import Key, Watermarker, backends
-from gpuwm.marks.identity import reader, thresholds, windows
-from gpuwm.marks.identity.stages import SearchBatch
-from gpuwm.marks.identity.tile import Tile
-from gpuwm.marks.identity.word import Scan
+from gpuwm.marks.identity import lattice, reader, thresholds
+from gpuwm.marks.identity.reader import SearchBatch
+from gpuwm.marks.identity.tile import Scan, Tile
 from gpuwm.measure import edits
 
 KEY, BACKEND, AT_ONCE = Key.public(), backends.on_cpu(), 20
@@ -91,7 +90,7 @@ def report_thresholds(strangers, doubtful):
         usual = getattr(thresholds, name)
         for value in (0.9 * usual, 1.1 * usual, usual):
             setattr(thresholds, name, value)
-            for cached in (windows.whole, windows.other_sizes, windows.small_windows):
+            for cached in (lattice.whole, lattice.other_sizes, lattice.small_windows):
                 cached.cache_clear()
             if value != usual:
                 more = 1e3 * (searched(strangers)[1].total() - cost) / len(strangers)

@@ -9,7 +9,7 @@ from support import KEY, PHOTOS, encoded, gpuwm, manifest, opened, photo, pixels
 
 from gpuwm import GpuwmError, PictureError, Watermarker, backends, embed_dataset, trace_leaks
 from gpuwm.measure import edits, metrics
-from gpuwm.pipeline import retries
+from gpuwm.pipeline import attempt
 
 SUSPECTS = ["alice", "bob", *map(str, range(30))]
 
@@ -116,7 +116,7 @@ def test_a_black_background_stays_black():
 
 
 def test_a_fingerprint_that_the_encoder_loses_is_not_called_marked(monkeypatch):
-    monkeypatch.setattr(retries, "_MOST_ATTEMPTS_ALONE", 1)
+    monkeypatch.setattr(attempt, "_MOST_ATTEMPTS_ALONE", 1)
     original = encoded(photo("coffee", (48, 48)), "WEBP", quality=5)
     with pytest.raises(PictureError, match="fingerprint does not read back"):
         marker_for("bob", strength=0.25).embed(original)

@@ -194,7 +194,7 @@ class Backend(ABC):
 
     @abstractmethod
     def chase_words(self, soft: Array, orders: Array, listed: int, doubtful: int) -> Array:
-        """Return 2^listed words near each such row, each with its cost as a third uint64; see bch/chase.py."""
+        """Return 2^listed words near each such row, each with its cost as a third uint64; see bch/decode.py."""
 
     @abstractmethod
     def reduce(self, planes: Planes, factors: Sequence[int]) -> Planes:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections import defaultdict
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
 
@@ -23,7 +25,6 @@ from gpuwm.backends.base import (
     wall_clock,
 )
 from gpuwm.backends.declarations import Parameter
-from gpuwm.backends.meter import Meter
 from gpuwm.backends.planes import HEAD_RUN, Heads, Plane, Planes, Shape, stored_head_rows
 from gpuwm.backends.reference.fourier import BINS, FOURIER
 from gpuwm.backends.reference.heads import taps_table
@@ -45,6 +46,23 @@ from gpuwm.backends.tables import (
 )
 from gpuwm.bch.codes import bch
 from gpuwm.bch.flips import solution_table
+
+
+@dataclass
+class Meter:
+    seconds: float = 0.0
+    waited: float = 0.0  # the part of that in which the host only waited for kernels
+    bytes_up: int = 0
+    bytes_down: int = 0
+    launches: list[tuple[str, Callable[[], float]]] = field(default_factory=list)  # the time is known once all is done
+
+    def by_kernel(self) -> dict[str, float]:
+        """Return each kernel's seconds, the longest first."""
+        totals: dict[str, float] = defaultdict(float)
+        for name, seconds in self.launches:
+            totals[name] += seconds()
+        return dict(sorted(totals.items(), key=lambda each: -each[1]))
+
 
 Threads = Callable[[Plane], Any]  # for each picture, given a Plane whose fields are columns
 THREADS = 128  # in a block, on a GPU. A step with so many items gives each row a block

@@ -19,20 +19,45 @@ from typing import Any
 import numpy as np
 
 from gpuwm.arrays import Array, Table, note_wait
-from gpuwm.backends import cuda_fft, selftest
+from gpuwm.backends import selftest
 from gpuwm.backends.base import MARKING, Quantiser, Stack, Survey, node_shapes, reduced_shapes, wall_clock
-from gpuwm.backends.compiled import (
-    THREADS,
-    CompiledBackend,
-    Threads,
-    runs_of,
-    spans_of,
-)
+from gpuwm.backends.compiled import THREADS, CompiledBackend, Threads, runs_of, spans_of
 from gpuwm.backends.declarations import declared_kernels, inlined_source
 from gpuwm.backends.libraries import has_nvidia_driver
 from gpuwm.backends.planes import Heads, Layout, Plane, Planes, Shape, lay_out
 from gpuwm.backends.tables import TILE
 from gpuwm.errors import GpuwmError, describe, install_hint
+
+_PLANS_KEPT = 128  # for each thread and device; CuPy's own choice is 16
+_PLAN_BYTES = 1 << 30  # of their work areas, on which CuPy sets no limit. It refuses a plan that is larger alone.
+MOST_PIXELS = _PLAN_BYTES // 32  # in one transform. cuFFT may ask for eight times its input, of four bytes a pixel.
+_LEAST_PADDED_SIZE = 1 << 19  # elements; a GPU takes no longer over these than over fewer
+
+
+def fft_library(cupy: Any) -> Any:
+    plans = cupy.fft.config.get_plan_cache()
+    if 0 <= plans.get_size() < _PLANS_KEPT:
+        plans.set_size(_PLANS_KEPT)
+    if plans.get_memsize() < 0:
+        plans.set_memsize(_PLAN_BYTES)
+    return importlib.import_module("cupyx.scipy.fft")
+
+
+def padded_count(count: int, canvas: Shape) -> int:
+    """A power of two, or one and a half times that."""
+    least = max(count, _LEAST_PADDED_SIZE // (canvas[0] * canvas[1]))
+    power = 1 << (least - 1).bit_length()
+    return power * 3 // 4 if power * 3 // 4 >= least else power
+
+
+def inverse(cupy: Any, powers: Array, width: int, down: int) -> Array:
+    """See `Backend.plane_lags`."""
+    count, height, columns = powers.shape
+    spectra = cupy.zeros((padded_count(count, (height, width)), height, width // 2 + 1), "complex64")
+    spectra[:count, :, :columns] = powers
+    spectra[:count, height // 2 + 1 :, 0] = powers[:, height // 2 - 1 : 0 : -1, 0]  # or cuFFT leaves the result open
+    return cupy.ascontiguousarray(library(cupy).irfft2(spectra, norm="forward", overwrite_x=True)[:count, :down])
+
 
 SOURCES: tuple[str, ...] = ("cuda/message.cu", "cuda/identity.cu", "cuda/whiten.cu", "cuda/colour.cu", "cuda/steps.cu")
 SOURCES += ("cuda/heads.cu",)
@@ -144,11 +169,11 @@ class CudaBackend(CompiledBackend):
         return str(self.xp.cuda.runtime.getDeviceProperties(self.xp.cuda.Device().id)["name"].decode())
 
     def plane_spectra(self, residuals: Planes, canvas: Shape, columns: int) -> Array:
-        canvases = self.on_canvas(residuals, canvas, cuda_fft.padded_count(len(residuals), canvas))
-        return self.xp.ascontiguousarray(cuda_fft.library(self.xp).rfft2(canvases)[: len(residuals), :, :columns])
+        canvases = self.on_canvas(residuals, canvas, padded_count(len(residuals), canvas))
+        return self.xp.ascontiguousarray(fft_library(self.xp).rfft2(canvases)[: len(residuals), :, :columns])
 
     def plane_lags(self, powers: Array, width: int, down: int) -> Array:
-        return cuda_fft.inverse(self.xp, powers, width, down)
+        return inverse(self.xp, powers, width, down)
 
     def transform_shape(self, least: Shape) -> Shape:
         """Fewer shapes make fewer plans and launches, which cost more than the padding does."""
@@ -179,7 +204,7 @@ class CudaBackend(CompiledBackend):
         return int(min(free // (2 * BYTES_A_PIXEL), _memory_cap() // BYTES_A_PIXEL, _MOST_RESIDENT))
 
     def transform_pixels(self) -> int:
-        return min(self.resident_pixels(), cuda_fft.MOST_PIXELS) // 2  # a stack may be padded to twice its count
+        return min(self.resident_pixels(), MOST_PIXELS) // 2  # a stack may be padded to twice its count
 
     def stopwatch(self, work: Callable[[], object]) -> float:
         start, end = self.xp.cuda.Event(), self.xp.cuda.Event()

@@ -17,7 +17,7 @@ from gpuwm.backends.planes import HEAD, HEAD_DEPTH, Heads, Planes, Window, lay_o
 from gpuwm.backends.reference import NumpyBackend
 from gpuwm.backends.reference.equaliser import patterns_table
 from gpuwm.backends.reference.fourier import BINS, band_of
-from gpuwm.backends.reference.pilot import pilots_table
+from gpuwm.backends.reference.lattice import pilots_table
 from gpuwm.backends.reference.texture import TEXTURES, WINDOW
 from gpuwm.backends.tables import CHIPS, DITHER_SHAPE, FREQUENCIES, HEADER_FLAG, PILOT, SLOTS
 from gpuwm.bch.codes import PAPER_CODES, bch

@@ -12,17 +12,13 @@ import warnings
 import click
 
 from gpuwm import __version__
-from gpuwm.cli.bench import bench
-from gpuwm.cli.demo import demo
 from gpuwm.cli.doctor import doctor
-from gpuwm.cli.embed import embed
-from gpuwm.cli.evaluate import evaluate
+from gpuwm.cli.embed import embed, keygen
 from gpuwm.cli.extract import extract
-from gpuwm.cli.grant import grant
-from gpuwm.cli.keygen import keygen
+from gpuwm.cli.measure import bench, demo, evaluate
 from gpuwm.cli.options import notice
 from gpuwm.cli.releases import releases
-from gpuwm.cli.serve import serve
+from gpuwm.cli.serve import grant, serve
 from gpuwm.cli.trace import trace
 from gpuwm.cli.verify import verify
 from gpuwm.errors import GpuwmError, GpuwmWarning, describe

@@ -30,8 +30,7 @@ def doctor() -> int:
     from gpuwm.backends import selftest
     from gpuwm.backends.base import FOR_READING
     from gpuwm.backends.jpeg import jpeg_library
-    from gpuwm.execution.backend_probe import Probe
-    from gpuwm.execution.layout import usable_cores
+    from gpuwm.execution.machine import Probe, usable_cores
 
     click.echo(f"gpuwm {__version__}, Python {platform.python_version()}, {platform.machine()}, {usable_cores()} cores")
     sound = True

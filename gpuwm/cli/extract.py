@@ -47,7 +47,7 @@ def extract(src: tuple[str, ...], keys: tuple[str | None, ...], as_json: bool, b
       gpuwm extract signed --key my.key --json --out messages
     """
     fork_workers()
-    from gpuwm.jobs.extract.job import extract_dataset
+    from gpuwm.jobs.extract import extract_dataset
 
     options["labels"] = all_labels(options["labels"], options.pop("label_files"))
     found = total = 0

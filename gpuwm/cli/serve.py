@@ -1,5 +1,7 @@
 from __future__ import annotations
 
+import datetime
+import json
 import re
 import time
 import warnings
@@ -18,9 +20,10 @@ from gpuwm.cli.options import (
     run_options,
     settings_options,
 )
-from gpuwm.errors import GpuwmError, GpuwmWarning, require
+from gpuwm.errors import GpuwmError, GpuwmWarning, printable, require
 
 if TYPE_CHECKING:
+    from gpuwm.datasets.records.grants import Grant
     from gpuwm.jobs.embed.tally import Summary
     from gpuwm.serve.catalog import Catalog
     from gpuwm.serve.trial import Trial
@@ -86,7 +89,7 @@ def serve(src: str, key: str | None, manifest: str, bucket: str, host: str, prep
     from gpuwm.datasets.patterns import Patterns
     from gpuwm.datasets.shares import Share
     from gpuwm.datasets.stores.locations import open_source, open_store
-    from gpuwm.execution.backend_probe import backend_for_job
+    from gpuwm.execution.machine import backend_for_job
     from gpuwm.jobs.embed.options import Copy, EmbedJob, Options
     from gpuwm.serve.catalog import Catalog
     from gpuwm.serve.server import Listening, Service, tls_context
@@ -166,3 +169,76 @@ def _tell_of_the_rest(catalog: Catalog, cache_bytes: int) -> None:
     if catalog.cached:
         sizes = f"the largest has {catalog.largest_cached / 1e9:.2f} GB, and --cache allows {cache_bytes / 1e9:g}"
         notice(f"{counted(catalog.cached, 'file')} must be made whole for each recipient; {sizes}.")
+
+
+_UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
+
+
+def _moment(context: click.Context, parameter: click.Parameter, text: str | None) -> int | None:
+    if text is None:
+        return None
+    if match := re.fullmatch(r"([0-9]{1,6})([smhd])", text):
+        return int(time.time()) + int(match[1]) * _UNITS[match[2]]
+    try:
+        moment = datetime.datetime.fromisoformat(text.replace("Z", "+00:00"))
+    except ValueError:
+        raise click.BadParameter("write it as 30d, 12h or 2027-06-30") from None
+    if (seconds := int(moment.replace(tzinfo=moment.tzinfo or datetime.timezone.utc).timestamp())) <= time.time():
+        raise click.BadParameter("that is in the past")
+    return seconds
+
+
+@click.command(cls=Command)
+@click.argument("label", required=False)
+@key_option
+@click.option("--manifest", required=True, metavar="DIR", help="The records of 'gpuwm serve'.")
+@click.option("--expires", metavar="WHEN", callback=_moment, help="After so long, such as 30d, or on a date in UTC.")
+@click.option("--revoke", is_flag=True, help="End all grants of LABEL.")
+@click.option("--json", "as_json", is_flag=True, help="Print each grant as a line of JSON.")
+def grant(label: str | None, key: str | None, manifest: str, expires: int | None, revoke: bool, as_json: bool) -> int:
+    """Let the recipient LABEL download from 'gpuwm serve'. With no LABEL, list the grants.
+
+    It prints an access key and its secret for S3 clients, and a token for plain HTTP. A running server follows
+    within a second.
+
+    \b
+    Examples:
+      gpuwm grant alice --key my.key --manifest records --expires 90d
+      gpuwm grant alice --key my.key --manifest records --revoke
+    """
+    from gpuwm.datasets.records.grants import Grants, secret_key_of, token_of
+    from gpuwm.datasets.stores.locations import open_store
+    from gpuwm.pipeline.settings import label_text
+
+    grants = Grants(open_store(manifest))
+    if (label is None and (revoke or expires)) or (revoke and expires) or (label is not None and not label.strip()):
+        raise click.UsageError("Give a LABEL, with --expires or --revoke if you wish; or neither, to list the grants.")
+    if label is None:
+        for each in grants:
+            state = "revoked" if each.revoked else "in force" if each.is_in_force else "expired"
+            line = f"{each.label}  {each.access_key}  {state}  expires {_fields(each)['expires'] or 'never'}"
+            click.echo(json.dumps(_fields(each)) if as_json else printable(line))
+        return 0
+    if (secret := load_key(key)) is None:
+        raise click.UsageError("Give --key: the secrets of all grants follow from it.")
+    if revoke:
+        theirs = [each for each in grants if each.label == label_text(label)]
+        if not theirs:
+            raise GpuwmError(f"{manifest}: {label} has no grant")
+        ended = [grants.revoke(secret, each) for each in theirs if not each.revoked]
+        notice(f"Revoked {counted(len(ended), 'grant')} of {label}.")
+        return 0
+    new = grants.add(secret, label_text(label), expires)
+    fields = _fields(new) | {
+        "secret_key": secret_key_of(secret, new.access_key),
+        "token": token_of(secret, new.access_key),
+    }
+    lines = (f"{name.replace('_', ' '):11}{fields[name]}" for name in ("access_key", "secret_key", "token"))
+    click.echo(json.dumps(fields) if as_json else "\n".join(lines))
+    return 0
+
+
+def _fields(grant: Grant) -> dict[str, str | None]:
+    moments = {name: getattr(grant, name) for name in ("created", "expires", "revoked")}
+    dates = {name: each and time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(each)) for name, each in moments.items()}
+    return {"label": grant.label, "access_key": grant.access_key, **dates}

@@ -92,7 +92,7 @@ def trace(
 def _write_redacted(verdict: Verdict, out: str) -> None:
     from gpuwm.measure.page import ReportFolder
     from gpuwm.measure.trace_page import page_of
-    from gpuwm.tracing.redaction import redacted
+    from gpuwm.tracing.explanation import redacted
 
     named = [each for each in verdict.recipients if each.named]
     if not named:

@@ -56,15 +56,15 @@ def verify(copy: str, keys: tuple[str | None, ...], as_json: bool, backend: str,
 
 
 def _in_words(check: CopyCheck, folder: str) -> Iterator[str]:
-    from gpuwm.jobs.verify import comparison
+    from gpuwm.jobs.verify import check as kinds
 
     explained = {
-        comparison.RECORDS: "records, which name recipients and IDs; take them out",
-        comparison.ROWS_LOST: "rows are lost, so leaks of those pictures cannot be looked up",
-        comparison.NO_RECORDS: "no records of it, or none of that release",
+        kinds.RECORDS: "records, which name recipients and IDs; take them out",
+        kinds.ROWS_LOST: "rows are lost, so leaks of those pictures cannot be looked up",
+        kinds.NO_RECORDS: "no records of it, or none of that release",
     }
     for path, kind, mark_id, label in check.differences:
-        place = path if kind == comparison.ROWS_LOST else posixpath.join(folder, path).removesuffix("/.")
+        place = path if kind == kinds.ROWS_LOST else posixpath.join(folder, path).removesuffix("/.")
         whose = (f", has ID {mark_id}" if mark_id else "") + (f" of {label}" if label else "")
         yield f"{place}: {explained.get(kind, kind)}{whose}"
     yield from (f"Not checked: {each}." for each in check.unchecked)
@@ -74,7 +74,7 @@ def _in_words(check: CopyCheck, folder: str) -> Iterator[str]:
         yield f"It holds {counted(check.left_over, 'file')} whose source is gone; 'embed --prune' deletes those."
     if check.finished is False:
         yield "The job that wrote it was not finished; run 'gpuwm embed' again."
-    mendable = (comparison.CHANGED, comparison.MISSING, comparison.ROWS_LOST)
+    mendable = (kinds.CHANGED, kinds.MISSING, kinds.ROWS_LOST)
     if check.release is None and any(each.kind in mendable for each in check.differences):
         yield "'gpuwm embed --checksum' writes again what is changed or lost."
     whose = f"The copy for {check.label}" if check.label else "The copy"

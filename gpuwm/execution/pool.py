@@ -10,11 +10,28 @@ from typing import Any, NamedTuple
 from gpuwm.backends.base import FOR_MARKING
 from gpuwm.datasets.container_kinds import has_container_name
 from gpuwm.errors import GpuwmError
-from gpuwm.execution.backend_probe import backend_for_job
-from gpuwm.execution.crashes import Call
-from gpuwm.execution.plan import Plan
+from gpuwm.execution.machine import backend_for_job
+from gpuwm.execution.plan import Plan, Unit
 from gpuwm.execution.process import Crashed, Process
 from gpuwm.execution.worker import Allocation, Job, Progress, Result, Worker
+
+
+class Call(NamedTuple):
+    unit: Unit
+    isolate: bool = False  # see `Worker.run`
+
+    def after_crash(self, ending: str) -> list[Call]:
+        """First the pictures are decoded apart. If it still dies, that was in the library of some container."""
+        if not self.isolate:
+            return [Call(self.unit, isolate=True)]
+        if len(self.unit) > 1:
+            return [Call([file], isolate=True) for file in self.unit]
+        (file,) = self.unit
+        if file.unopened:
+            raise GpuwmError(f"a worker died again and again ({ending}) at {file.entry.name}")
+        reason = f"it crashed the library that reads it, or ran out of memory ({ending})"
+        return [Call([file._replace(unopened=reason)], isolate=True)]
+
 
 _AHEAD = 8  # units for each worker that may finish before an earlier one
 _UNITS_ON_CPU, _UNITS_ON_GPU = 2, 4  # at once in a worker

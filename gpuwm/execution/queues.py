@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
 from typing import NamedTuple, TypeVar
 
-Entry = TypeVar("Entry")
+Input = TypeVar("Input")
 Output = TypeVar("Output")
 
 
@@ -20,9 +20,9 @@ class QueueLimits(NamedTuple):
 
 def in_background(
     threads: Executor,
-    work: Callable[[list[Entry]], Iterable[Output]],
-    entries: Iterable[Entry],
-    size_of: Callable[[Entry], int],
+    work: Callable[[list[Input]], Iterable[Output]],
+    entries: Iterable[Input],
+    size_of: Callable[[Input], int],
     limits: QueueLimits,
 ) -> Iterator[Output]:
     """Yield what `work` makes of groups of entries, while it goes on with the next groups."""
@@ -42,7 +42,7 @@ def in_background(
         wait([future for future, _ in queue if not future.cancel()])
 
 
-def read_ahead(entries: Iterable[Entry], size_of: Callable[[Entry], int], limits: QueueLimits) -> Iterator[Entry]:
+def read_ahead(entries: Iterable[Input], size_of: Callable[[Input], int], limits: QueueLimits) -> Iterator[Input]:
     """Yield entries, while a thread makes the next group of them."""
     groups = _groups(entries, size_of, limits)
     with ThreadPoolExecutor(1) as thread:
@@ -53,10 +53,10 @@ def read_ahead(entries: Iterable[Entry], size_of: Callable[[Entry], int], limits
 
 
 def _groups(
-    entries: Iterable[Entry], size_of: Callable[[Entry], int], limits: QueueLimits
-) -> Iterator[tuple[list[Entry], int]]:
+    entries: Iterable[Input], size_of: Callable[[Input], int], limits: QueueLimits
+) -> Iterator[tuple[list[Input], int]]:
     """An entry without bytes, such as a folder, hardly counts."""
-    group: list[Entry] = []
+    group: list[Input] = []
     count = size = 0.0
     for entry in entries:
         group.append(entry)

@@ -13,9 +13,9 @@ from contextlib import suppress
 from typing import Any
 
 from gpuwm.errors import GpuwmError, GpuwmWarning, describe, require
-from gpuwm.execution.crashes import Call
-from gpuwm.execution.layout import Machine
+from gpuwm.execution.machine import Machine
 from gpuwm.execution.plan import Plan, Unit
+from gpuwm.execution.pool import Call
 from gpuwm.execution.process import Crashed, Process
 from gpuwm.execution.worker import Allocation, Job, Progress, Result, Worker
 

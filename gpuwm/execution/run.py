@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import datetime
 import importlib.util
 import sqlite3
 import sys
 import tempfile
+import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, contextmanager
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -15,11 +17,30 @@ from gpuwm.datasets.stores.store import Entry
 from gpuwm.errors import GpuwmError, require
 from gpuwm.execution.plan import Plan
 from gpuwm.execution.pool import LocalPool
-from gpuwm.execution.progress_log import ProgressLog
 from gpuwm.execution.worker import Job, Progress, Result, Worker
 
 if TYPE_CHECKING:
     from gpuwm.execution.ray_pool import RayPool
+
+_SECONDS = 30
+
+
+class ProgressLog:
+    def __init__(self, size: int, clock: Callable[[], float] = time.monotonic) -> None:
+        self._size, self._clock = size, clock
+        self._started = self._logged = clock()
+        self._pictures = self._bytes = 0
+
+    def advance(self, step: Progress) -> None:
+        self._pictures += step.pictures
+        self._bytes = min(self._bytes + step.size, self._size)
+        if (now := self._clock()) - self._logged < _SECONDS or not self._bytes:
+            return
+        self._logged, seconds = now, now - self._started
+        left = datetime.timedelta(seconds=round(seconds * (self._size - self._bytes) / self._bytes))
+        pictures = f"{self._pictures:,} pictures, {self._pictures / seconds:,.0f} a second, " if self._pictures else ""
+        rate = self._bytes / seconds / 1e6
+        print(f"{self._bytes / self._size:.0%}: {pictures}{rate:,.1f} MB/s, {left} left", file=sys.stderr, flush=True)
 
 
 class Runner(NamedTuple):

@@ -9,11 +9,14 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 from gpuwm import backends
 from gpuwm.backends.base import FOR_READING
-from gpuwm.datasets.stores.store import MANY_REQUESTS
+from gpuwm.datasets.contents.classify import Content, loose_content, pictures_in
+from gpuwm.datasets.shares import Share
+from gpuwm.datasets.stores.locations import Source
+from gpuwm.datasets.stores.store import MANY_REQUESTS, Entry, Store
 from gpuwm.errors import PictureError
-from gpuwm.execution.plan import Unit
+from gpuwm.execution.plan import File, Unit
 from gpuwm.execution.process import Crashed, Notify, Process
-from gpuwm.execution.queues import Entry, Output, QueueLimits, in_background
+from gpuwm.execution.queues import Input, Output, QueueLimits, in_background
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
@@ -89,9 +92,9 @@ class Worker(ABC, Generic[Job, Request, Answer, Result]):
 
     def transferred(
         self,
-        transfer: Callable[[Entry], Output],
-        entries: Iterable[Entry],
-        size_of: Callable[[Entry], int],
+        transfer: Callable[[Input], Output],
+        entries: Iterable[Input],
+        size_of: Callable[[Input], int],
         requests: int,
     ) -> Iterator[Output]:
         """Read ahead, or write behind, with so many requests in flight."""
@@ -137,3 +140,46 @@ class Worker(ABC, Generic[Job, Request, Answer, Result]):
                 self._isolated = None
                 answers.append(PictureError(f"it crashed the decoder, or ran out of memory ({ending})"))
         return answers
+
+
+class SourcePicture(NamedTuple):
+    origin: int  # the number of its source
+    name: str
+    error: PictureError | None
+
+
+def numbered_entries(sources: Sequence[Source], out: Store | None, share: Share) -> Iterator[Entry]:
+    """Each name starts with the number of its source and a slash. What a job writes to `out` is not listed."""
+    for number, source in enumerate(sources):
+        inner = out is not None and out.locate("").startswith(f"{source.store.locate('')}/")
+        for entry in source.entries(skip=out.locate("") if out and inner else None):
+            if share.has(entry.name):
+                yield entry._replace(name=f"{number:09}/{entry.name}")
+
+
+def loaded_files(
+    worker: Worker[Any, Any, Any, Any], stores: Sequence[Store], unit: Unit
+) -> Iterator[tuple[File, Iterator[Item[SourcePicture, bytes]]]]:
+    """Read ahead, and give each file with its pictures."""
+
+    def load(file: File) -> tuple[File, Iterator[Item[SourcePicture, bytes]]]:
+        number, _, name = file.entry.name.partition("/")
+        if file.unopened:
+            return file, _items(int(number), name, PictureError(file.unopened))
+        return file, _items(int(number), name, loose_content(stores[int(number)], file.entry._replace(name=name)))
+
+    return worker.transferred(load, unit, lambda file: file.entry.size, max(store.requests for store in stores))
+
+
+def picture_items(
+    worker: Worker[Any, Any, Any, Any], stores: Sequence[Store], unit: Unit
+) -> Iterator[Item[SourcePicture, bytes]]:
+    return (item for _, items in loaded_files(worker, stores, unit) for item in items)
+
+
+def _items(origin: int, file_name: str, content: Content) -> Iterator[Item[SourcePicture, bytes]]:
+    for name, picture in pictures_in(file_name, content):
+        if isinstance(picture, PictureError):
+            yield SourcePicture(origin, name, picture), None, 0
+        else:
+            yield SourcePicture(origin, name, None), picture, len(picture)

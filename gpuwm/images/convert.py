@@ -9,7 +9,7 @@ from PIL import ExifTags, Image, ImageCms, ImageOps, PngImagePlugin
 
 from gpuwm.errors import PictureError, describe
 from gpuwm.images.formats import open_picture
-from gpuwm.images.heif.codecs import Heic
+from gpuwm.images.heif import Heic
 from gpuwm.images.picture import Picture, PixelPicture, saved
 from gpuwm.images.raster import CMYK, GREY, Raster, on_white
 from gpuwm.images.samples import Samples

@@ -7,7 +7,7 @@ import re
 
 from gpuwm.images import embedded
 from gpuwm.images.formats import open_picture
-from gpuwm.images.jpeg.markers import APP1, APP2, Markers
+from gpuwm.images.jpeg import APP1, APP2, Markers
 from gpuwm.images.picture import Picture
 
 _ICON, _THUMBNAIL = 160, 512  # longest sides; a thumbnail is also at most half the picture's

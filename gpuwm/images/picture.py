@@ -14,9 +14,80 @@ from gpuwm.arrays import Table
 from gpuwm.backends.planes import Shape
 from gpuwm.errors import PictureError
 from gpuwm.images import limits
-from gpuwm.images.backdrop import Backdrop
-from gpuwm.images.channel_mix import quietest_mix
-from gpuwm.images.raster import Raster
+from gpuwm.images.raster import CMYK, Raster
+
+_MOSTLY_OPAQUE, _NEARLY_WHITE = 250, 215  # mean levels
+_MOST_ALPHA_CHANGE = 6
+_HALF, _FAR = 128, 200  # alpha from which only the viewer counts; levels from the backdrop
+
+
+class Backdrop(NamedTuple):
+    alpha: np.ndarray
+    level: int
+
+    @classmethod
+    def of(cls, raster: Raster, luma: np.ndarray) -> Backdrop | None:
+        """Return None where transparency hides next to nothing."""
+        if not raster.has_alpha or raster.colours == CMYK or raster.constrain:
+            return None
+        alpha = raster.samples[..., raster.colours]
+        alpha = alpha if alpha.itemsize == 1 else (alpha >> 8).astype(np.uint8)
+        if not 0 < (cover := alpha.mean()) < _MOSTLY_OPAQUE:
+            return None
+        brightness = np.multiply(alpha, luma, dtype=np.uint16).mean() / cover
+        return cls(alpha, 0 if brightness > _NEARLY_WHITE else 255)
+
+    @property
+    def other(self) -> Backdrop:
+        return Backdrop(self.alpha, 255 - self.level)
+
+    def seen(self, luma: np.ndarray) -> np.ndarray:
+        mixed = np.multiply(self.alpha, luma, dtype=np.uint16) + (255 - self.alpha) * np.uint16(self.level)
+        return ((mixed + 127) // 255).astype(np.uint8)
+
+    def behind(self, wanted: np.ndarray, bare: np.ndarray, luma: np.ndarray) -> np.ndarray:
+        """Return luma that moves toward being seen as `wanted` where it shows, and toward `bare` where it is hidden."""
+        share = np.minimum(self.alpha, _HALF).astype(np.int32)
+        shown, hidden = wanted.astype(np.int16) - self.seen(luma), bare.astype(np.int16) - luma
+        return (luma + (share * shown + (_HALF - share) * hidden + _HALF // 2) // _HALF).clip(0, 255).astype(np.uint8)
+
+    def is_all_alpha(self, luma: np.ndarray) -> bool:
+        """Tell whether nearly all that shows is black, or white: then colour has no room for a mark."""
+        at_the_end = np.abs(luma.astype(np.int16) - self.level) >= _FAR
+        return bool(self.alpha.sum(where=at_the_end, dtype=np.int64) >= 0.9 * self.alpha.sum(dtype=np.int64))
+
+    def lend_alpha(self, raster: Raster, wanted: np.ndarray, luma: np.ndarray) -> None:
+        """Make up with a few levels of 8-bit alpha what colour could not give. Opaque pixels stay so."""
+        missing = wanted.astype(np.int16) - self.seen(luma)
+        toward = missing if self.level == 0 else -missing
+        woken = (self.alpha == 0) & (toward > 0)
+        raster.samples[woken, : raster.colours] = luma[woken] = 255 - self.level
+        helps = (self.alpha < 255) & (np.abs(luma.astype(np.int16) - self.level) >= 128)
+        self.alpha[...] = (self.alpha + toward.clip(-_MOST_ALPHA_CHANGE, _MOST_ALPHA_CHANGE) * helps).clip(0, 255)
+
+
+# Another grey for a noisy colour picture.  A mark moves all channels alike, so any mix of them whose weights sum to 1
+# shows it in full. Luma leans on green. Where each channel has noise of its own, an even mix has a quarter less of it.
+_LUMA = np.array([0.299, 0.587, 0.114], np.float32)
+_SAMPLE = 128  # pixels a side
+_WORTH_READING = 0.85  # of luma's power; even noise gives 0.75, and a clean photo seldom under 0.9
+_RIDGE = 0.01  # so that a channel which compression has emptied is not trusted without limit
+
+
+def quietest_mix(samples: np.ndarray) -> np.ndarray | None:
+    """Return weights for (height, width, 3) uint8, if they leave clearly less detail than luma's."""
+    top, left = (max(side - _SAMPLE, 0) // 2 for side in samples.shape[:2])
+    middle = samples[top : top + _SAMPLE, left : left + _SAMPLE].astype(np.float32)
+    if min(middle.shape[:2]) < 8:
+        return None
+    around = middle[:-4, 2:-2] + middle[4:, 2:-2] + middle[2:-2, :-4] + middle[2:-2, 4:]
+    detail = (4 * middle[2:-2, 2:-2] - around).reshape(-1, 3)
+    covariance = detail.T @ detail
+    usual = _LUMA @ covariance @ _LUMA
+    weights = np.linalg.solve(covariance + (_RIDGE * usual + 1) * np.eye(3), np.ones(3))
+    weights /= weights.sum()
+    return weights.astype(np.float32) if weights @ covariance @ weights < _WORTH_READING * usual else None
+
 
 LAST_RESORT = 99  # the effort at which a lossy file may give up its own quality settings, and another its exact alpha
 _FREE_ALPHA = ("png", "webp", "tiff", "memory")  # where they are lossless, these store any alpha that they are given

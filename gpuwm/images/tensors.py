@@ -11,7 +11,7 @@ import numpy as np
 
 from gpuwm.arrays import Array, namespace
 from gpuwm.errors import GpuwmError, require
-from gpuwm.images.window import LevelWindow
+from gpuwm.images.raster import LevelWindow
 
 _ON_CUDA = (2, 13)  # DLPack's device types for CUDA and CUDA managed memory
 _MOST_CHANNELS = 4

@@ -1,11 +1,11 @@
-"""How alike two pictures, or two logos, are."""
+"""How alike two pictures or two logos are, in figures and side by side."""
 
 from __future__ import annotations
 
 import math
 
 import numpy as np
-from PIL import Image
+from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
 
 AMPLIFICATION = 10
@@ -44,3 +44,20 @@ def bit_error_rate(logo: np.ndarray, recovered: np.ndarray) -> float:
 def amplified_difference(original: Image.Image, marked: Image.Image) -> Image.Image:
     change = np.asarray(marked).astype(np.int16) - np.asarray(original)
     return Image.fromarray((128 + AMPLIFICATION * change).clip(0, 255).astype(np.uint8))
+
+
+_GAP, _CAPTION = 8, 30
+
+
+def side_by_side(original: Image.Image, marked: Image.Image) -> Image.Image:
+    panels = {
+        "original": original,
+        "marked": marked,
+        f"difference x {AMPLIFICATION}": amplified_difference(original, marked),
+    }
+    sheet = Image.new("RGB", (3 * original.width + 2 * _GAP, original.height + _CAPTION), "white")
+    for index, (caption, panel) in enumerate(panels.items()):
+        left = index * (original.width + _GAP)
+        sheet.paste(panel, (left, _CAPTION))
+        ImageDraw.Draw(sheet).text((left + 2, 3), caption, "black", ImageFont.load_default(20))
+    return sheet

@@ -1,4 +1,4 @@
-"""A few pictures from a dataset of any size, the same ones every time."""
+"""Pictures to measure on: a few from a dataset, the same ones every time, or made-up landscapes."""
 
 from __future__ import annotations
 
@@ -9,6 +9,10 @@ import os
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
+from PIL import Image
+
+from gpuwm.backends.planes import Shape
 from gpuwm.datasets.container_kinds import has_container_name
 from gpuwm.datasets.contents.classify import loose_content, pictures_in
 from gpuwm.datasets.stores.locations import open_source
@@ -16,7 +20,7 @@ from gpuwm.datasets.stores.store import Entry, Store
 from gpuwm.errors import GpuwmError
 from gpuwm.images import sniff
 from gpuwm.jobs.embed.rewriting import clues_of
-from gpuwm.pipeline.annotations import seems_an_annotation
+from gpuwm.pipeline.files import seems_an_annotation
 
 _SPARE = 200  # files to look at beyond the count, since some will prove to be no pictures
 
@@ -56,3 +60,42 @@ def _pictures(store: Store, entry: Entry, skip_annotations: bool) -> Iterator[Sa
         for each in found
         if not skip_annotations or not seems_an_annotation(each.data, clues_of(each.name, each.name))
     )
+
+
+_SKIES = (  # the zenith and the horizon
+    ((58, 112, 196), (205, 224, 238)),
+    ((52, 66, 128), (250, 182, 122)),
+    ((104, 142, 178), (232, 226, 206)),
+)
+_GROUNDS = ((104, 108, 128), (92, 96, 88), (58, 92, 56), (104, 126, 52))  # from far to near
+
+
+def scene(seed: int, shape: Shape = (480, 640)) -> Image.Image:
+    random, (height, width) = np.random.default_rng(seed), shape
+    depth = np.linspace(0, 1, height, dtype=np.float32)[:, None, None]
+    zenith, horizon = np.array(_SKIES[seed % len(_SKIES)], np.float32)
+    picture = zenith + (horizon - zenith) * np.minimum(depth * 2.2, 1)
+    cloud = np.clip(_fractal(random, shape, 0.55, stretch=3)[..., None] * 0.5 - 0.1, 0, 0.9)
+    picture = picture + (248 - picture) * cloud
+    for layer, colour in enumerate(_GROUNDS):
+        nearness = (layer + 1) / len(_GROUNDS)
+        ridge = 0.36 + 0.135 * layer + (0.075 - 0.015 * layer) * _fractal(random, (1, width), 0.52)[..., None]
+        relief = _fractal(random, shape, 0.72 + 0.22 * nearness)[..., None]
+        tint = _fractal(random, shape, 0.7)[..., None] * np.array([12, 3, -4], np.float32)
+        ground = (np.array(colour, np.float32) + tint * nearness) * (1 + (0.12 + 0.2 * nearness) * relief)
+        ground += (horizon - ground) * 0.5 * (1 - nearness) ** 1.5
+        picture += (ground - picture) * np.clip((depth - ridge) * height, 0, 1)
+    picture += random.standard_normal((height, width, 1), np.float32)
+    return Image.fromarray(picture.clip(0, 255).astype(np.uint8))
+
+
+def _fractal(random: np.random.Generator, shape: Shape, roughness: float, stretch: int = 1) -> np.ndarray:
+    """Noise of unit variance, in which each finer octave has `roughness` times the amplitude."""
+    total, cells, amplitude = np.zeros((1, 1), np.float32), 3, 1.0
+    while cells < 2 * shape[1]:
+        size = (min(cells, shape[1]), min(max(cells * stretch * shape[0] // shape[1], 1), shape[0]))
+        total = np.asarray(Image.fromarray(total).resize(size, Image.Resampling.BICUBIC))
+        total = total + np.float32(amplitude) * random.standard_normal(total.shape, np.float32)
+        cells, amplitude = 2 * cells, amplitude * roughness
+    total = np.asarray(Image.fromarray(total).resize(shape[::-1], Image.Resampling.BICUBIC))
+    return (total - total.mean()) / total.std()

@@ -8,8 +8,7 @@ from collections.abc import Iterator
 
 from PIL import Image
 
-from gpuwm.measure import plots
-from gpuwm.measure.page import Page
+from gpuwm.measure.page import Page, bars
 from gpuwm.tracing.verdict import Handover, Recipient, TracedPicture, Verdict
 
 _MOST_LINES, _MOST_BARS, _MOST_PAIRS, _MOST_ROWS = 5, 15, 12, 500
@@ -41,7 +40,7 @@ def page_of(verdict: Verdict, command: str | None) -> Page:
         "chance takes any innocent suspect over in less than one investigation in a billion."
         + (f" The {rest:,} suspects with the lowest scores are left out." if rest else ""),
     )
-    page.chart(plots.bars({each.label: each.score for each in shown}, "", line=verdict.threshold))
+    page.chart(bars({each.label: each.score for each in shown}, "", line=verdict.threshold))
     page.table(
         ["suspect", "score", "named"], [(each.label, each.score, "yes" if each.named else "no") for each in shown]
     )

@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+import fcntl
+import os
+import tempfile
+import time
 import traceback
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -11,9 +15,44 @@ from gpuwm import backends
 from gpuwm.backends.base import Backend
 from gpuwm.errors import GpuwmError, PictureError, describe, own_fault
 from gpuwm.images.formats import open_picture
-from gpuwm.images.jpeg.picture import baseline_jpegs
+from gpuwm.images.jpeg import baseline_jpegs
 from gpuwm.images.picture import Picture
-from gpuwm.pipeline.memory_limit import limit_large_pictures
+
+LARGE = 40_000_000  # pixels
+_MEMORY_A_TURN, _MOST_TURNS = 12 << 30, 8
+
+
+@contextmanager
+def limit_large_pictures(pixels: int) -> Iterator[None]:
+    """Turns are file locks, so they hold across all of a user's jobs on a machine and end with their process."""
+    lock = _wait_for_turn() if pixels >= LARGE else None
+    try:
+        yield
+    finally:
+        if lock is not None:
+            os.close(lock)
+
+
+def turns() -> int:
+    return min(max(round(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / _MEMORY_A_TURN), 1), _MOST_TURNS)
+
+
+def _wait_for_turn() -> int | None:
+    while True:
+        for turn in range(turns()):
+            path = os.path.join(tempfile.gettempdir(), f"gpuwm-{os.getuid()}-large-{turn}.lock")
+            lock = None
+            try:
+                lock = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW, 0o600)
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                return lock
+            except OSError as error:
+                if lock is not None:
+                    os.close(lock)
+                if not isinstance(error, BlockingIOError):  # no locks here; better to go on than to stop
+                    return None
+        time.sleep(0.05)
+
 
 _OUT_OF_MEMORY = ("MemoryAllocation", "ALLOC_FAILED", "CUDA_ERROR_OUT_OF_MEMORY")
 _DEVICE_CODE = ("cupy", "cuda.", "gpuwm.backends.cuda")

@@ -17,12 +17,11 @@ from gpuwm.errors import PictureError
 from gpuwm.images.picture import LAST_RESORT
 from gpuwm.keys import Key
 from gpuwm.marks.identity import fingerprint
-from gpuwm.marks.identity.word import derive_ids
+from gpuwm.marks.identity.tile import derive_ids
 from gpuwm.marks.identity.writer import check_size
 from gpuwm.marks.message.mark import check_fit
-from gpuwm.pipeline.attempt import Attempts, IdValues, SourceFacts, Verification
+from gpuwm.pipeline.attempt import PSNR_FLOOR, Attempts, IdValues, Retries, SourceFacts, Verification, is_small
 from gpuwm.pipeline.picture_batch import PictureBatch
-from gpuwm.pipeline.retries import PSNR_FLOOR, Retries, is_small
 from gpuwm.pipeline.settings import MOST_STRENGTH, Settings
 
 

@@ -13,10 +13,8 @@ from gpuwm.errors import PictureError
 from gpuwm.images.picture import Picture, PixelPicture
 from gpuwm.keys import Key
 from gpuwm.marks.identity.leads import ReadState
-from gpuwm.marks.identity.reader import IN_PLACE, SEARCH, SHIFTED, run_stages
-from gpuwm.marks.identity.stages import SearchBatch
-from gpuwm.marks.identity.tile import Tile
-from gpuwm.marks.identity.word import Scan
+from gpuwm.marks.identity.reader import IN_PLACE, SEARCH, SHIFTED, SearchBatch, run_stages
+from gpuwm.marks.identity.tile import Scan, Tile
 from gpuwm.marks.message.mark import MessageMark
 from gpuwm.marks.orientation import ORIENTATIONS
 from gpuwm.pipeline.batches import Batches

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpuwm.marks.identity.geometry import Geometry
 from gpuwm.marks.identity.leads import ReadState
-from gpuwm.marks.identity.word import MOST_WORDS, TAG_BITS
+from gpuwm.marks.identity.tile import MOST_WORDS, TAG_BITS
 from gpuwm.marks.message.mark import MessageReading
 
 

@@ -14,7 +14,7 @@ from gpuwm.backends.base import Backend
 from gpuwm.backends.cuda_jpeg import decoded_jpegs
 from gpuwm.backends.jpeg import DecodedJpegs, Purpose
 from gpuwm.backends.planes import Heads, Planes
-from gpuwm.images.jpeg.picture import Jpeg
+from gpuwm.images.jpeg import Jpeg
 from gpuwm.images.picture import LAST_RESORT, Picture, Rounding
 from gpuwm.pipeline.picture_batch import FileBatch, PictureBatch
 

@@ -1,21 +1,76 @@
-"""The bytes of one download, made a little ahead of the client."""
+"""The bytes of one download, made a little ahead of the client, or whole in a cache."""
 
 from __future__ import annotations
 
 import asyncio
 import bisect
 import itertools
+import os
+import secrets
+import tempfile
 from collections import Counter, deque
-from collections.abc import AsyncGenerator, Iterator
+from collections.abc import AsyncGenerator, AsyncIterator, Iterator
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
 from functools import lru_cache
 
 from gpuwm.datasets.records.manifest import Manifest
-from gpuwm.serve.cache import Cache
 from gpuwm.serve.catalog import ServedFile
 from gpuwm.serve.layouts import PAGE, LayoutPage, read_pages
 from gpuwm.serve.marking import MarkingPool
+from gpuwm.serve.s3 import Refusal
 from gpuwm.serve.trial import CACHED, LAID_OUT, PICTURE, layout_file
 from gpuwm.serve.worker import Failure, Piece
+
+
+@dataclass
+class _Copy:
+    path: str
+    size: int
+    made: asyncio.Task[Failure | None]
+    readers: int = 0
+
+
+class Cache:
+    def __init__(self, pool: MarkingPool, most_bytes: int) -> None:
+        self._pool, self._most_bytes, self._folder = pool, most_bytes, tempfile.TemporaryDirectory(prefix="gpuwm-")
+        self._copies: dict[tuple[str, str], _Copy] = {}  # the latest last
+
+    @property
+    def size(self) -> int:
+        return sum(each.size for each in self._copies.values())
+
+    def close(self) -> None:
+        self._folder.cleanup()
+
+    @asynccontextmanager
+    async def copy_of(self, label: str, file: ServedFile) -> AsyncIterator[str | Failure]:
+        """Give its path. It is finished even if the client goes, since that will come again."""
+        if (copy := self._copies.pop((label, file.content), None)) is None:
+            self._make_room(file.size)
+            path = os.path.join(self._folder.name, secrets.token_hex(8))
+            copy = _Copy(path, file.size, asyncio.create_task(self._pool.whole(label, file, path)))
+        self._copies[label, file.content] = copy
+        copy.readers += 1
+        try:
+            failure = await asyncio.shield(copy.made)
+            yield failure or copy.path
+        finally:
+            copy.readers -= 1
+            if copy.made.done() and copy.made.result() and not copy.readers:
+                self._remove((label, file.content))
+
+    def _make_room(self, size: int) -> None:
+        for name, copy in list(self._copies.items()):
+            if self.size + size > self._most_bytes and not copy.readers and copy.made.done():
+                self._remove(name)
+        if self.size + size > self._most_bytes:
+            raise Refusal(503, "SlowDown", "The server's cache has no room for this file now.")
+
+    def _remove(self, name: tuple[str, str]) -> None:
+        if os.path.exists(path := self._copies.pop(name).path):
+            os.unlink(path)
+
 
 _MOST_AHEAD, _MOST_AHEAD_A_RECIPIENT = 16, 64  # pieces, beyond the one that each download is waiting for
 

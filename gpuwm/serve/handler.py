@@ -17,7 +17,7 @@ from aiohttp import web
 
 from gpuwm.errors import GpuwmError
 from gpuwm.keys import Key
-from gpuwm.serve import s3, signatures
+from gpuwm.serve import s3
 from gpuwm.serve.access import Access, DownloadLog
 from gpuwm.serve.catalog import Catalog, ServedFile
 from gpuwm.serve.downloads import Downloads
@@ -83,7 +83,7 @@ class Handler:
         asked = _parsed(request)
         if request.method not in ("GET", "HEAD"):
             raise Refusal(405, "MethodNotAllowed", "This bucket is read-only.", {"Allow": "GET, HEAD"})
-        access_key = signatures.access_key_of(asked, self._key)
+        access_key = s3.access_key_of(asked, self._key)
         label, query = await self._access.label_of(access_key), dict(asked.query)
         bucket, _, name = asked.path[1:].partition("/")
         if request.headers.get("Host", "").startswith(f"{self._bucket}.") and bucket != self._bucket:
@@ -170,7 +170,7 @@ def _abort(request: web.BaseRequest) -> None:
         request.transport.abort()
 
 
-def _parsed(request: web.BaseRequest) -> signatures.Request:
+def _parsed(request: web.BaseRequest) -> s3.Request:
     path, _, query = request.raw_path.partition("?")
     pairs = (each.partition("=") for each in query.split("&") if each)
     try:
@@ -178,7 +178,7 @@ def _parsed(request: web.BaseRequest) -> signatures.Request:
             raise ValueError
         fields = [(unquote(name, errors="strict"), unquote_plus(value, errors="strict")) for name, _, value in pairs]
         headers = [(name.lower(), value) for name, value in request.headers.items()]
-        return signatures.Request(request.method, unquote(path, errors="strict"), fields, headers)
+        return s3.Request(request.method, unquote(path, errors="strict"), fields, headers)
     except ValueError:
         raise Refusal(400, "InvalidURI", "The path or the query is not percent-encoded UTF-8.") from None
 

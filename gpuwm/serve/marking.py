@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 
 from gpuwm.errors import GpuwmError
-from gpuwm.execution.layout import Machine
+from gpuwm.execution.machine import Machine
 from gpuwm.execution.process import Crashed, Process
 from gpuwm.execution.worker import Allocation
 from gpuwm.jobs.embed.options import EmbedJob

@@ -18,12 +18,11 @@ from aiohttp import web
 
 from gpuwm.datasets.stores.store import Busy
 from gpuwm.errors import GpuwmError, GpuwmWarning, describe, own_fault
-from gpuwm.execution.layout import Machine
+from gpuwm.execution.machine import Machine
 from gpuwm.jobs.embed.options import EmbedJob
 from gpuwm.serve.access import Access, DownloadLog
-from gpuwm.serve.cache import Cache
 from gpuwm.serve.catalog import Catalog, ServedFile
-from gpuwm.serve.downloads import Downloads
+from gpuwm.serve.downloads import Cache, Downloads
 from gpuwm.serve.handler import Handler, plain
 from gpuwm.serve.marking import MarkingPool
 from gpuwm.serve.trial import Trial

@@ -21,13 +21,13 @@ from gpuwm.datasets.blobs import Held
 from gpuwm.datasets.containers.base import Member
 from gpuwm.datasets.containers.tar import Tar
 from gpuwm.datasets.contents.classify import joined
+from gpuwm.datasets.records.lookup import trials_folder
 from gpuwm.datasets.records.manifest import Manifest
-from gpuwm.datasets.records.served import trials_folder
 from gpuwm.datasets.stores.local import LocalStore
 from gpuwm.datasets.stores.locations import Source
 from gpuwm.datasets.stores.store import PLAIN, STATE, Entry, ReadError, Store, Traits
 from gpuwm.errors import GpuwmError, GpuwmWarning, PictureError
-from gpuwm.execution.layout import usable_cores
+from gpuwm.execution.machine import usable_cores
 from gpuwm.execution.plan import Plan
 from gpuwm.images.picture import saved
 from gpuwm.jobs.embed.copies import make_copies
@@ -42,8 +42,7 @@ from gpuwm.keys import Key
 from gpuwm.pipeline.embedding import Embedder, Marked
 from gpuwm.pipeline.files import FileResult, FileToMark, mark_files
 from gpuwm.serve import layouts
-from gpuwm.serve.layouts import LayoutWriter, Slot
-from gpuwm.serve.lengths import container_length_for, length_for
+from gpuwm.serve.layouts import LayoutWriter, Slot, container_length_for, length_for
 
 PICTURE, UNCHANGED, LAID_OUT, CACHED = "picture", "unchanged", "laid-out", "cached"
 

@@ -19,9 +19,9 @@ from gpuwm.backends.reference.fingerprint import SHARES, SPACINGS
 from gpuwm.backends.reference.identity import fold
 from gpuwm.backends.tables import PILOT, TILE
 from gpuwm.marks.identity import writer
-from gpuwm.marks.identity.equaliser import equalised
+from gpuwm.marks.identity.decoding import equalised
 from gpuwm.marks.identity.tile import Tile
-from gpuwm.tracing import placing
+from gpuwm.tracing import registration
 from gpuwm.tracing.likeness import SMALL_SIDE, Features
 from gpuwm.tracing.registration import Misfit, Overlay, blurred
 
@@ -54,7 +54,7 @@ class Comparer:
         whole = luma[: height * factor, : width * factor].astype(np.float32)
         self._plane = cv2.resize(whole, (width, height), interpolation=cv2.INTER_AREA)
         self._gains, self._tile = writer.gain_map(backend, working).astype(np.float32) / 64, tile
-        self._features = cache(partial(placing.features, self._plane))
+        self._features = cache(partial(registration.features, self._plane))
 
     def examine(
         self, leak: np.ndarray, effort: int = 2, leak_features: Callable[[int], Features] | None = None
@@ -63,16 +63,16 @@ class Comparer:
 
         `leak_features` gives them for an effort, if the caller keeps them from one original to the next.
         """
-        leak_features = leak_features or partial(placing.features, leak)
+        leak_features = leak_features or partial(registration.features, leak)
         if min(self._plane.shape) <= SMALL_SIDE and (
-            evidence := self._tried(placing.by_shift(self._plane, leak), leak)
+            evidence := self._tried(registration.by_shift(self._plane, leak), leak)
         ):
             return evidence
-        guess, is_sure = placing.best_guess(self._plane, leak)
+        guess, is_sure = registration.best_guess(self._plane, leak)
         if is_sure and (evidence := self._tried(guess, leak)):
             return evidence
         for level in range(1, effort + 1):
-            matrix = placing.by_features(self._features(level), leak_features(level))
+            matrix = registration.by_features(self._features(level), leak_features(level))
             if evidence := self._tried(matrix, leak):
                 return evidence
         return None if is_sure else self._tried(guess, leak)

@@ -11,7 +11,7 @@ import numpy as np
 from gpuwm.backends.reference.fingerprint import FINE, is_common, sign_bits
 from gpuwm.keys import Key
 from gpuwm.marks.identity.fingerprint import common_seed
-from gpuwm.marks.identity.word import CODE, TAG_BITS, data_bits
+from gpuwm.marks.identity.tile import CODE, TAG_BITS, data_bits
 from gpuwm.tracing import bounds
 from gpuwm.tracing.evidence import Evidence
 from gpuwm.tracing.suspects import Holder

@@ -11,7 +11,7 @@ from gpuwm.datasets.records.lookup import Lookup, first_of
 from gpuwm.errors import GpuwmError, GpuwmWarning
 from gpuwm.keys import Key
 from gpuwm.marks.identity.fingerprint import LABELLED_VERSION, own_seed
-from gpuwm.marks.identity.word import derive_id
+from gpuwm.marks.identity.tile import derive_id
 from gpuwm.pipeline.settings import AUTO, binding_of, label_text
 
 MOST_HOLDERS = 100_000

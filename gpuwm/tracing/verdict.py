@@ -1,4 +1,4 @@
-"""What a trace found."""
+"""What a trace found, and as much of that as one who is named may see."""
 
 from __future__ import annotations
 

@@ -1,5 +1,5 @@
 // The sharpest long, straight edge near each side of a plane, as a print or a screen has it. All of it is exact.
-// backends/reference/edges.py is the readable twin.
+// backends/reference/lattice.py is the readable twin.
 //
 // Each side has a block of threads. Shared memory holds how sharp each step is along 64 lines that run inward from that
 // side. A thread sums those along every slope through one depth.

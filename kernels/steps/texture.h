@@ -1,4 +1,4 @@
-// Whitening a plane by the texture at each place. backends/reference/texture.py is the readable twin, and explains it.
+// Whitening a plane by the texture at each place. backends/reference/identity.py is the readable twin, and explains it.
 //
 // Each region of a plane has a block of threads, and each window a thread. Shared memory holds the plane's matrices,
 // the region's pixels, and for each pixel the sum of what its windows give it, in integers so that their order does not

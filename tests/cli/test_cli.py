@@ -13,7 +13,7 @@ from PIL import Image
 from support import KEY, encoded, gpuwm, jpeg, manifest, opened, photo, photos, tree
 
 from gpuwm import Watermarker, backends
-from gpuwm.marks.message.payload import Payload
+from gpuwm.marks.message.scheme import Payload
 
 
 def rows(run):

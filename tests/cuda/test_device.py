@@ -17,17 +17,17 @@ from support import COMMAND, KEY, encoded, gpuwm, photo, photos
 
 from gpuwm import GpuwmError, PictureError, Watermarker, backends, embed_dataset, extract_dataset
 from gpuwm.arrays import Table
-from gpuwm.backends import cuda_fft, selftest
+from gpuwm.backends import selftest
 from gpuwm.backends.base import FOR_READING, MARKING, SEARCH
-from gpuwm.backends.cuda import CudaBackend
+from gpuwm.backends.cuda import CudaBackend, fft_library, padded_count
 from gpuwm.bch import flips
 from gpuwm.bch.codes import bch
 from gpuwm.datasets.stores.locations import open_store
-from gpuwm.execution import backend_probe, ray_pool
+from gpuwm.execution import machine, ray_pool
 from gpuwm.execution.worker import Allocation
-from gpuwm.jobs.extract.worker import ExtractJob, ExtractWorker
+from gpuwm.jobs.extract import ExtractJob, ExtractWorker
 from gpuwm.marks.identity import thresholds
-from gpuwm.measure.bench import jpeg, resident, stages
+from gpuwm.measure.bench import stages
 from gpuwm.measure.bench.workload import Workload
 from gpuwm.measure.edits import EDITS, HARDER_EDITS
 from gpuwm.pipeline.batches import is_out_of_memory
@@ -137,18 +137,18 @@ def test_the_benchmark_times_kernels_and_transfers(cuda, monkeypatch):
 
 
 def test_the_benchmark_times_each_jpeg_stage(cuda, monkeypatch):
-    monkeypatch.setattr(jpeg, "_PIXELS_ON_GPU", 1)
+    monkeypatch.setattr(stages, "_PIXELS_ON_GPU", 1)
     load = Workload(None, quick=True)
     load.budget = 0
-    rows = [row for row in jpeg.measure(load, [cuda]) if row["backend"] == "cuda"]
+    rows = [row for row in stages.measure(load, [cuda]) if row["backend"] == "cuda"]
     assert [row["correct"] for row in rows] == [True, None, None, None, None]
 
 
 def test_the_benchmark_counts_launches_and_bytes(cuda, monkeypatch):
     load, original = Workload(None, quick=True), Workload.stack
     monkeypatch.setattr(Workload, "stack", lambda self, side, count: original(self, side, 2))
-    monkeypatch.setattr(resident, "_SIDE", 192)
-    for name, (work, pixels) in resident._works(load, cuda, 2).items():
+    monkeypatch.setattr(stages, "_SIDE", 192)
+    for name, (work, pixels) in stages._works(load, cuda, 2).items():
         meter = cuda.metered(work)
         assert 0 < meter.bytes_down < pixels and meter.bytes_up and 0 < meter.waited < meter.seconds, name
         assert "stack_luma" in "".join(meter.by_kernel()) and len(meter.launches) > 3
@@ -274,8 +274,8 @@ def test_memory_can_be_capped_and_released(cuda, standin, monkeypatch):
 
 
 def test_stacks_of_similar_counts_share_an_fft_plan():
-    assert len({cuda_fft.padded_count(count, (64, 64)) for count in range(1, 100)}) == 1
-    assert all(count <= cuda_fft.padded_count(count, (512, 512)) <= 1.5 * count for count in range(2, 999))
+    assert len({padded_count(count, (64, 64)) for count in range(1, 100)}) == 1
+    assert all(count <= padded_count(count, (512, 512)) <= 1.5 * count for count in range(2, 999))
 
 
 def test_a_reused_ray_worker_moves_to_its_new_gpu(standin, tmp_path, monkeypatch):
@@ -304,9 +304,9 @@ def test_a_missing_library_is_never_blamed_on_a_picture(standin, monkeypatch, li
 
 
 def test_auto_races_the_backends(standin, monkeypatch):
-    monkeypatch.setattr(backend_probe, "_PICTURES", 2)  # the emulator is slow
-    machine, reason = backend_probe.Probe().choose("auto", cores=1000)
-    assert not machine.gpus and re.fullmatch(rf"Using {machine.backend}: .* a second on cuda, and .*", reason)
+    monkeypatch.setattr(machine, "_PICTURES", 2)  # the emulator is slow
+    chosen, reason = machine.Probe().choose("auto", cores=1000)
+    assert not chosen.gpus and re.fullmatch(rf"Using {chosen.backend}: .* a second on cuda, and .*", reason)
 
 
 def test_with_no_home_the_kernels_are_still_kept_once(standin, tmp_path, key_file):
@@ -383,7 +383,7 @@ def test_a_table_of_flips_that_is_replaced_lasts_too(cuda, standin):
 
 
 def test_fft_plans_have_a_limit_in_bytes(cuda):
-    cuda_fft.library(cuda.xp)
+    fft_library(cuda.xp)
     assert cuda.xp.fft.config.get_plan_cache().get_memsize() >= 32 * 2 * cuda.transform_pixels()
 
 

@@ -17,7 +17,7 @@ from archives import tarred, untarred, unzipped, zipped
 from support import PHOTOS, causes, encoded, jpeg, photo, put, saved, tree
 
 from gpuwm import embed_dataset
-from gpuwm.datasets.containers import arrow, parquet_chunks, thrift
+from gpuwm.datasets.containers import arrow, parquet
 
 FACES = np.stack([photo(name, (40, 40)).convert("L") for name in PHOTOS]).reshape(len(PHOTOS), -1)
 FEATURES = np.random.default_rng(0).integers(0, 256, FACES.shape)
@@ -121,8 +121,8 @@ def test_parquet_drops_an_order_that_is_gone_and_keeps_pages_small(tmp_path, mar
     embed_dataset(tmp_path / "a.parquet", tmp_path / "b.parquet", marker)
     assert pq.read_metadata(tmp_path / "b.parquet").row_group(0).sorting_columns == (order[0],)
     data = (tmp_path / "b.parquet").read_bytes()
-    chunk = parquet_chunks.read_footer(io.BytesIO(data), len(data))[4].values[0][1].values[1]
-    assert len(thrift.read_struct(data, chunk[4])[0][1].values) >= 4
+    chunk = parquet.read_footer(io.BytesIO(data), len(data))[4].values[0][1].values[1]
+    assert len(parquet.read_struct(data, chunk[4])[0][1].values) >= 4
 
 
 def test_a_zip_with_its_own_checksums_keeps_its_order(tmp_path, marker):

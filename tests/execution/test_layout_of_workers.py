@@ -2,7 +2,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from gpuwm.execution.layout import Machine
+from gpuwm.execution.machine import Machine
 from gpuwm.execution.queues import QueueLimits, in_background
 from gpuwm.execution.ray_pool import task_size
 

@@ -75,7 +75,7 @@ def test_three_shares_make_the_whole(tmp_path, marker):
 def test_a_file_that_kills_its_worker_gets_a_row(tmp_path, key_file):
     (tmp_path / "sitecustomize.py").write_text(
         "import signal\n"
-        "from gpuwm.images.jpeg.picture import Jpeg\n"
+        "from gpuwm.images.jpeg import Jpeg\n"
         "sound = Jpeg.__init__\n"
         "def opened(self, data, *rest):\n"
         "    signal.raise_signal(signal.SIGSEGV) if data.endswith(b'boom') else sound(self, data, *rest)\n"

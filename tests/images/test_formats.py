@@ -13,7 +13,7 @@ from PIL import ExifTags, Image, ImageCms, ImageOps, PngImagePlugin
 from support import KEY, encoded, opened, photo, pixels, tiff
 
 from gpuwm import PictureError, Watermarker
-from gpuwm.images import png, png_filters
+from gpuwm.images import png
 from gpuwm.measure.metrics import psnr
 
 SIZE = (259, 193)
@@ -100,7 +100,7 @@ def test_an_interlaced_png_stays_so_and_keeps_its_text(marker):
     text = PngImagePlugin.PngInfo()
     text.add_text("Title", "kept")
     chunks, _ = png._split(encoded(picture("RGB"), "PNG", pnginfo=text))
-    interlaced = zlib.compress(png_filters.filtered(np.asarray(picture("RGB")), True))
+    interlaced = zlib.compress(png.filtered(np.asarray(picture("RGB")), True))
     source = png._join([(b"IHDR", bytes(chunks[0][1][:12]) + b"\1"), chunks[1], (b"IDAT", interlaced), (b"IEND", b"")])
     assert np.array_equal(pixels(source), np.asarray(picture("RGB")))
     after = opened(marker.embed(source))

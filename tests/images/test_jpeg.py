@@ -16,7 +16,7 @@ from gpuwm.backends.jpeg import HostJpegs, Purpose, jpeg_library
 from gpuwm.backends.libraries import cpu_levels
 from gpuwm.backends.native import NativeBackend
 from gpuwm.backends.planes import HEAD
-from gpuwm.images.jpeg import picture
+from gpuwm.images import jpeg
 from gpuwm.images.picture import Rounding
 from gpuwm.measure.metrics import psnr
 from gpuwm.pipeline import attempt
@@ -188,7 +188,7 @@ def test_chroma_and_tables_are_exact(marker, kind):
 @pytest.mark.parametrize("kind", [*KINDS, "cmyk", "quality 50"])
 def test_both_marks_hold_with_and_without_the_native_library(monkeypatch, kind, native):
     if not native:
-        for module in (cuda_jpeg, picture):
+        for module in (cuda_jpeg, jpeg):
             monkeypatch.setattr(module, "jpeg_library", lambda level: "not built")
     image = photo("chelsea").convert("CMYK" if kind == "cmyk" else "RGB")
     source = encoded(image, "JPEG", **KINDS.get(kind, {"quality": 50 if kind != "cmyk" else 90}))

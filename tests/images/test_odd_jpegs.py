@@ -7,8 +7,8 @@ import pytest
 from support import encoded, photo, pixels
 
 from gpuwm import PictureError
-from gpuwm.images.jpeg import markers
-from gpuwm.images.jpeg.markers import DHT, DQT, SOS, Markers
+from gpuwm.images import jpeg
+from gpuwm.images.jpeg import DHT, DQT, SOS, Markers
 
 SIZE = (256, 192)
 ADOBE_RGB = b"\xff\xee\0\x0eAdobe\0\x64\0\0\0\0\0"
@@ -60,6 +60,6 @@ def test_it_is_marked_and_shows_the_same_colours(marker, kind):
 
 
 def test_an_unusual_file_whose_output_differs_is_not_called_marked(marker, monkeypatch):
-    monkeypatch.setattr(markers.Markers, "_whole", lambda self, each: ADOBE_RGB)
+    monkeypatch.setattr(jpeg.Markers, "_whole", lambda self, each: ADOBE_RGB)
     with pytest.raises(PictureError, match="does not decode alike"):
         marker.embed(ODD["length 0"])

@@ -13,7 +13,7 @@ from scipy import ndimage
 from support import KEY, causes, encoded, gpuwm, jpeg, manifest, mask, opened, photo, png, put, tiff, tree
 
 from gpuwm import GpuwmWarning, Watermarker, embed_dataset, extract_dataset
-from gpuwm.images.heif.container import HeifFile
+from gpuwm.images.heif import HeifFile
 
 SIZE = (176, 144)
 Y, X = np.mgrid[: SIZE[1], : SIZE[0]]

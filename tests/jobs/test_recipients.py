@@ -12,7 +12,7 @@ from support import KEY, OTHER_KEY, ROOT, causes, encoded, gpuwm, jpeg, manifest
 
 from gpuwm import GpuwmError, GpuwmWarning, Key, Watermarker, embed_copies, embed_dataset, extract_dataset, verify_copy
 from gpuwm.datasets.labels import read_labels
-from gpuwm.execution.progress_log import ProgressLog
+from gpuwm.execution.run import ProgressLog
 from gpuwm.execution.worker import Progress
 from gpuwm.measure.samples import sample
 

@@ -9,12 +9,12 @@ from PIL import Image, ImageDraw, ImageFilter
 from support import KEY, OTHER_KEY, PHOTOS, encoded, gpuwm, manifest, opened, photo, pixels, png, put
 
 from gpuwm import PictureError, Watermarker, backends, embed_dataset
-from gpuwm.bch.chase import chase
-from gpuwm.marks.identity import reader, stages, thresholds, word
+from gpuwm.bch.decode import chase
+from gpuwm.marks.identity import reader, thresholds, tile
 from gpuwm.marks.identity.mark import IdMark
 from gpuwm.marks.keyed import from_bits
 from gpuwm.measure import edits, metrics
-from gpuwm.measure.scenes import scene
+from gpuwm.measure.samples import scene
 from gpuwm.pipeline.attempt import Attempts
 
 
@@ -132,16 +132,16 @@ def test_two_owners(marker, marked):
 
 
 def test_a_newer_version_is_named(marker, monkeypatch):
-    monkeypatch.setattr(IdMark, "words", lambda self, ids: word.codewords(KEY, ids, version=2))
+    monkeypatch.setattr(IdMark, "words", lambda self, ids: tile.codewords(KEY, ids, version=2))
     finding = marker.extract(Watermarker(KEY).embed(photo()))
     assert not finding.found and "version 2, newer" in finding.note
 
 
 def test_a_scan_never_tests_more_words_than_the_bound_allows():
-    assert word.MOST_WORDS / 2**word.TAG_BITS <= 1e-9
-    scan = word.Scan(KEY)
-    assert scan.first_match([from_bits(word.codewords(OTHER_KEY, [1])[0])] * (word.MOST_WORDS + 5)) is None
-    assert scan.first_match([from_bits(word.codewords(KEY, [1])[0])]) is None and scan.words_tested == word.MOST_WORDS
+    assert tile.MOST_WORDS / 2**tile.TAG_BITS <= 1e-9
+    scan = tile.Scan(KEY)
+    assert scan.first_match([from_bits(tile.codewords(OTHER_KEY, [1])[0])] * (tile.MOST_WORDS + 5)) is None
+    assert scan.first_match([from_bits(tile.codewords(KEY, [1])[0])]) is None and scan.words_tested == tile.MOST_WORDS
 
 
 def test_false_hits_with_a_short_tag_follow_the_formula(monkeypatch):
@@ -149,20 +149,20 @@ def test_false_hits_with_a_short_tag_follow_the_formula(monkeypatch):
     monkeypatch.setattr(thresholds, "PILOT_TO_DECODE", -math.inf)
     monkeypatch.setattr(thresholds, "SURENESS_TO_LIST", -math.inf)
     backend, bits, count = backends.on_cpu(), 6, 1500
-    scans = [word.Scan(KEY, tag_bits=bits) for _ in range(count)]
+    scans = [tile.Scan(KEY, tag_bits=bits) for _ in range(count)]
     noise = np.random.default_rng(0).integers(100, 156, (count, 64, 64), np.uint8)
-    batch = stages.SearchBatch(backend, IdMark(KEY, backend).tile, backend.pack(list(noise)), scans)
+    batch = reader.SearchBatch(backend, IdMark(KEY, backend).tile, backend.pack(list(noise)), scans)
     reader.run_stages(batch, range(count), slice(0, 2))
     hits, expected = sum(len(each.readings) for each in batch.states), sum(scan.false_hit_bound for scan in scans)
     assert expected > 250 and abs(hits - expected) < 3 * expected**0.5
 
 
 def test_chase_decoding_corrects_more_than_three_doubtful_errors():
-    sent = word.codewords(KEY, [7])[0]
+    sent = tile.codewords(KEY, [7])[0]
     soft = 10 - 20 * sent.astype(np.int32)
     soft[[3, 20, 41, 55, 77, 90, 101]] //= -10
     soft[[10, 110]] *= -1
-    assert sent.tolist() in chase(word.CODE, soft, np.argsort(np.abs(soft)), 4, 10)[0].tolist()
+    assert sent.tolist() in chase(tile.CODE, soft, np.argsort(np.abs(soft)), 4, 10)[0].tolist()
 
 
 @pytest.mark.parametrize("edit", edits.HARDER_EDITS)

@@ -8,11 +8,10 @@ from support import KEY, OTHER_KEY, encoded, photo
 from gpuwm import GpuwmError, PictureError, Watermarker, backends
 from gpuwm.bch.codes import PAPER_CODES
 from gpuwm.marks.keyed import from_bits, to_bits
-from gpuwm.marks.message import framing
+from gpuwm.marks.message import mark
 from gpuwm.marks.message.header import FIELD_BITS, OUTER, Header, header_tag
 from gpuwm.marks.message.mark import MessageMark
-from gpuwm.marks.message.payload import Payload
-from gpuwm.marks.message.scheme import SCHEMES, Scheme
+from gpuwm.marks.message.scheme import SCHEMES, Payload, Scheme
 from gpuwm.measure.metrics import psnr
 
 TEXT = "© Example Images, 日本"
@@ -54,7 +53,7 @@ def test_a_damaged_logo_still_shows_but_is_not_found(marker):
 
 
 def test_the_stated_capacity_is_exact(marker):
-    picture, room = photo("coffee", (160, 120)), framing.capacity(20 * 15, Scheme())
+    picture, room = photo("coffee", (160, 120)), mark.capacity(20 * 15, Scheme())
     assert marker.extract(Watermarker(KEY, message="x" * room).embed(picture)).message == "x" * room
     with pytest.raises(PictureError, match=f"capacity of this 160x120 picture is {room} bytes"):
         Watermarker(KEY, message="x" * (room + 1)).embed(picture)
@@ -102,7 +101,7 @@ def with_header_word(word):
     """A marked picture whose header is replaced by any word."""
     backend = backends.select()
     mark = MessageMark(KEY, backend)
-    mark._header_symbols = lambda header: framing._symbols(word, 8)
+    mark._header_symbols = lambda header: mark._symbols(word, 8)
     planes = backend.pack([np.asarray(photo("camera", (128, 96)))])
     return backend.unpack(mark.embed(planes, Payload.of_text("hi"), [Header(Scheme(), "text", 48, 2)]))[0].copy()
 

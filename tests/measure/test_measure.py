@@ -8,9 +8,9 @@ from skimage import metrics as independent
 from support import encoded, gpuwm, jpeg, photo
 
 from gpuwm.measure import edits, metrics
-from gpuwm.measure.bench import sizing
+from gpuwm.measure.bench import files
+from gpuwm.measure.bench.files import in_words
 from gpuwm.measure.bench.report import file_bars
-from gpuwm.measure.bench.sizing import in_words
 from gpuwm.measure.bench.workload import Workload
 from gpuwm.measure.samples import sample
 
@@ -70,14 +70,14 @@ def test_bench(tmp_path):
     assert run.stdout.startswith("This machine marks") and "roots by Chien search" in run.stdout
     assert "Measuring 7 of 7" in run.stderr
     report, _ = reports(tmp_path)
-    sizing = report["sizing"]
-    assert sizing["hours"] == pytest.approx(40e6 / sizing["copies_a_second"] / 3600, rel=0.01)
-    assert sizing["terabytes"] == pytest.approx(40e6 * report["pictures"]["bytes"] / 1e12, rel=0.15)
-    assert 50e6 < sizing["peak_bytes"] < 50e9
-    assert "Do not trust" in " ".join(in_words(report | {"sizing": sizing | {"spread": 0.3}}))
-    assert "Do not trust" not in " ".join(in_words(report | {"sizing": sizing | {"spread": 0.01}}))
+    files = report["sizing"]
+    assert files["hours"] == pytest.approx(40e6 / files["copies_a_second"] / 3600, rel=0.01)
+    assert files["terabytes"] == pytest.approx(40e6 * report["pictures"]["bytes"] / 1e12, rel=0.15)
+    assert 50e6 < files["peak_bytes"] < 50e9
+    assert "Do not trust" in " ".join(in_words(report | {"sizing": files | {"spread": 0.3}}))
+    assert "Do not trust" not in " ".join(in_words(report | {"sizing": files | {"spread": 0.01}}))
 
-    twice_as_fast = sizing | {"files_a_second": 2 * sizing["files_a_second"]}
+    twice_as_fast = files | {"files_a_second": 2 * files["files_a_second"]}
     (tmp_path / "other.json").write_text(json.dumps(report | {"sizing": twice_as_fast}))
     compared = gpuwm("bench", "--compare", tmp_path / "report.json", tmp_path / "other.json").stdout
     assert re.search(r"from disk to disk .* 2(\.0+)?\n", compared)
@@ -101,10 +101,10 @@ def test_the_chart_of_files_has_a_bar_for_every_row():
 def test_the_forecast_leaves_out_the_start(monkeypatch, start):
     def embed(scratch, backend, copies):
         seconds = len(list((scratch / "source").iterdir())) * copies / 560
-        return sizing._Run(start + seconds, 2 * seconds, 1, {"backend": backend, "bytes_out": 1})
+        return files._Run(start + seconds, 2 * seconds, 1, {"backend": backend, "bytes_out": 1})
 
-    monkeypatch.setattr(sizing, "_embed", embed)
+    monkeypatch.setattr(files, "_embed", embed)
     load = Workload(None, quick=True)
     load.jpegs = [b"x"]
-    report = sizing.measure(load)
+    report = files.measure(load)
     assert report["files_a_second"] == pytest.approx(560) and report["copies_a_second"] == pytest.approx(560)

@@ -26,7 +26,7 @@ from gpuwm import PictureError, Watermarker, backends, embed_dataset, extract_da
 from gpuwm.datasets.containers.compressed import zstd
 from gpuwm.images.padding import OVERHEAD, padded
 from gpuwm.pipeline.files import FileToMark, mark_files
-from gpuwm.serve.lengths import fitted
+from gpuwm.serve.layouts import fitted
 
 FORMATS = ("JPEG", "PNG", "WEBP", "TIFF", "BMP", "GIF", "AVIF")
 MEMBERS = {

@@ -12,7 +12,7 @@ from gpuwm import GpuwmError, Key, Watermarker, backends, embed_dataset, trace_l
 from gpuwm.datasets.stores.store import Entry
 from gpuwm.marks.identity.tile import Tile
 from gpuwm.measure import edits
-from gpuwm.measure.scenes import scene
+from gpuwm.measure.samples import scene
 from gpuwm.tracing import bounds, index, likeness
 from gpuwm.tracing.evidence import Comparer
 from gpuwm.tracing.scoring import Scores

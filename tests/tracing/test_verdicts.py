@@ -11,7 +11,7 @@ from support import KEY, OTHER_KEY, encoded, gpuwm, opened, photo, put
 
 from gpuwm import GpuwmWarning, Watermarker, embed_dataset, trace_leaks
 from gpuwm.jobs.trace import job, search
-from gpuwm.measure.scenes import scene
+from gpuwm.measure.samples import scene
 from gpuwm.measure.trace_page import in_words
 
 ORIGINAL = encoded(photo("coffee"), "JPEG")

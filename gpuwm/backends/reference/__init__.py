@@ -9,26 +9,13 @@ import numpy as np
 from gpuwm.arrays import Array, Table
 from gpuwm.backends.base import Backend, PlannedTiles, Quantiser, Stack, Survey, block_planes, node_shapes
 from gpuwm.backends.planes import HEAD, Heads, Planes, Shape
-from gpuwm.backends.reference import (
-    colour,
-    edges,
-    equaliser,
-    fingerprint,
-    identity,
-    lattice,
-    message,
-    pilot,
-    texture,
-    tile,
-    votes,
-)
+from gpuwm.backends.reference import colour, equaliser, fingerprint, identity, lattice, message, texture, tile
 from gpuwm.backends.reference import heads as on_heads
 from gpuwm.backends.reference.dct import to_blocks
 from gpuwm.backends.reference.fourier import band_of
 from gpuwm.backends.tables import OUTSIDE
-from gpuwm.bch.chase import chase
 from gpuwm.bch.codes import bch
-from gpuwm.bch.decode import correct
+from gpuwm.bch.decode import chase, correct
 
 
 class NumpyBackend(Backend):
@@ -81,10 +68,10 @@ class NumpyBackend(Backend):
         return changed
 
     def header_votes(self, planes: Planes, walks: np.ndarray, slots: np.ndarray, dither: Table) -> np.ndarray:
-        return np.concatenate([votes.header_votes(planes.data, walk, slots, dither.host) for walk in walks])
+        return np.concatenate([message.header_votes(planes.data, walk, slots, dither.host) for walk in walks])
 
     def payload_votes(self, symbols: np.ndarray, bits: int, ballots: np.ndarray, slots: np.ndarray) -> np.ndarray:
-        return np.concatenate([votes.payload_votes(symbols, bits, ballot, slots) for ballot in ballots])
+        return np.concatenate([message.payload_votes(symbols, bits, ballot, slots) for ballot in ballots])
 
     def wrong_blocks(self, words: np.ndarray, carried: np.ndarray, targets: np.ndarray) -> np.ndarray:
         differences = np.where(targets < 0, (words ^ targets) & 255, carried ^ targets)
@@ -187,10 +174,10 @@ class NumpyBackend(Backend):
 
     def align_tiles(self, tiles: Array, pilots: Table, hints: np.ndarray) -> np.ndarray:
         pairs = zip(tiles.sum(axis=1), hints, strict=True)
-        return np.array([pilot.align(each, pilots, own) for each, own in pairs], np.float32)
+        return np.array([lattice.align(each, pilots, own) for each, own in pairs], np.float32)
 
     def upright_tiles(self, tiles: Array, gains: np.ndarray, orientations: np.ndarray) -> np.ndarray:
-        return np.array(list(map(pilot.upright, tiles, _as_complex(gains), orientations)), np.float32, order="C")
+        return np.array(list(map(lattice.upright, tiles, _as_complex(gains), orientations)), np.float32, order="C")
 
     def equalise_tiles(self, tiles: Array, patterns: Table) -> tuple[np.ndarray, np.ndarray]:
         soft, matched = equaliser.equalise(band_of(tiles.sum(axis=1)), patterns)
@@ -198,17 +185,17 @@ class NumpyBackend(Backend):
 
     def match_patches(self, residuals: Planes, grid: Shape, patterns: Array, reach: int) -> np.ndarray:
         bands = enumerate(_as_complex(patterns))
-        return np.stack([pilot.match_patches(residuals[i], grid, band, reach) for i, band in bands])
+        return np.stack([lattice.match_patches(residuals[i], grid, band, reach) for i, band in bands])
 
     def best_shifts(self, matches: Array, reach: int, expectations: np.ndarray) -> np.ndarray:
-        shifts = pilot.best_shifts(matches.reshape(-1, matches.shape[-1]), reach, expectations.reshape(-1, 2))
+        shifts = lattice.best_shifts(matches.reshape(-1, matches.shape[-1]), reach, expectations.reshape(-1, 2))
         return shifts.reshape(*matches.shape[:-1], 4)
 
     def texture_residuals(self, planes: Planes, inverses: np.ndarray) -> Planes:
         return self.pack([texture.residuals(planes[i], own) for i, own in enumerate(inverses)])
 
     def straight_edges(self, planes: Planes) -> np.ndarray:
-        return np.array([edges.straight_edges(planes[i]) for i in range(len(planes))], np.int32)
+        return np.array([lattice.straight_edges(planes[i]) for i in range(len(planes))], np.int32)
 
     def plane_spectra(self, residuals: Planes, canvas: Shape, columns: int) -> np.ndarray:
         return np.fft.fft(np.fft.rfft(self.on_canvas(residuals, canvas))[..., :columns], axis=1)

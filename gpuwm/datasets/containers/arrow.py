@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gpuwm.datasets.blobs import Blob, Spool
-from gpuwm.datasets.containers import table_values
+from gpuwm.datasets.containers import tables
 from gpuwm.datasets.containers.base import NotOpened
 from gpuwm.datasets.containers.tables import TableContainer, TableWriter
 
@@ -34,7 +34,7 @@ class Arrow(TableContainer):
         return _ArrowWriter(self, target)
 
     def reader(self, source: IO[bytes]) -> Any:
-        with table_values.reading_explained(_KIND):
+        with tables.reading_explained(_KIND):
             options = pa.ipc.IpcReadOptions(use_threads=False)
             return (pa.ipc.open_file if self.is_file else pa.ipc.open_stream)(source, options=options)
 
@@ -42,7 +42,7 @@ class Arrow(TableContainer):
         """Yield each batch with its metadata."""
         number = 0
         while not self.is_file or number < reader.num_record_batches:
-            with table_values.reading_explained(_KIND):
+            with tables.reading_explained(_KIND):
                 try:
                     batch, metadata = (
                         reader.get_batch_with_custom_metadata(number)
@@ -68,7 +68,7 @@ class _ArrowWriter(TableWriter):
         self._dictionaries: dict[int, Any] = {}  # by column, as written so far
         codec = None if table.keeps_lengths else _compression(table.blob)
         options = pa.ipc.IpcWriteOptions(compression=codec, use_threads=False, emit_dictionary_deltas=True)
-        with table.blob.open() as source, table_values.writing_explained(_KIND):
+        with table.blob.open() as source, tables.writing_explained(_KIND):
             reader = table.reader(source)
             if table.is_file and not hasattr(reader, "metadata") and _has_footer_metadata(source, table.blob.size):
                 raise NotOpened("it is an Arrow file whose footer has metadata, which needs a newer PyArrow", True)
@@ -78,13 +78,11 @@ class _ArrowWriter(TableWriter):
 
     def write_group(self, batches: list[Any], changed_columns: set[int], metadata: Any) -> None:
         self.has_fixed_layout &= not re.search(r"view|dictionary<values=\w*binary|run_end", str(batches[0].schema))
-        self._batches.write_batch(
-            self._with_grown_dictionaries(table_values.compacted(batches[0])), custom_metadata=metadata
-        )
+        self._batches.write_batch(self._with_grown_dictionaries(tables.compacted(batches[0])), custom_metadata=metadata)
         self._changed |= changed_columns
 
     def finish(self) -> None:
-        with table_values.writing_explained(_KIND):
+        with tables.writing_explained(_KIND):
             self._batches.close()
             if self._changed and not self._is_all_else_kept():
                 raise NotOpened("it is an Arrow file whose values would not be written back as they are")
@@ -116,7 +114,7 @@ class _ArrowWriter(TableWriter):
                 return False
             kept = [column for column in range(len(before.schema)) if column not in self._changed]
             return all(
-                old_metadata == new_metadata and table_values.are_equal(old.select(kept), new.select(kept))
+                old_metadata == new_metadata and tables.are_equal(old.select(kept), new.select(kept))
                 for (old, old_metadata), (new, new_metadata) in zip(table.read(before), table.read(after), strict=True)
             )
 

@@ -1,7 +1,6 @@
 """What every container offers: its members in order, and itself again with some of them exchanged.
 
-A member's bytes are a Blob, as a container's own are, so containers nest.
-"""
+A member's bytes are a Blob, as a container's own are, so containers nest."""
 
 from __future__ import annotations
 
@@ -15,6 +14,20 @@ from typing import IO, Any, Generic, NamedTuple, TypeVar
 from gpuwm import causes
 from gpuwm.datasets.blobs import Blob
 from gpuwm.errors import GpuwmError, describe
+
+
+def read_varint(data: bytes, position: int) -> tuple[int, int]:
+    value = 0
+    for index, octet in enumerate(data[position : position + 10]):
+        value |= (octet & 127) << 7 * index
+        if octet < 128:
+            return value, position + index + 1
+    raise ValueError("a number does not end")
+
+
+def varint_bytes(value: int) -> bytes:
+    return bytes([value]) if value < 128 else bytes([value & 127 | 128]) + varint_bytes(value >> 7)
+
 
 DEEPEST = 4  # containers within each other; compression around one does not count
 FREE_BYTES, MOST_EXPANSION = 256 << 20, 250  # a file may unpack to so many bytes, and so many times its size more

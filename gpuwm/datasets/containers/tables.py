@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import itertools
+import json
+import re
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 from typing import IO, Any, NamedTuple
 
@@ -14,18 +16,178 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gpuwm.datasets.blobs import Held, Spool
-from gpuwm.datasets.containers.base import Container, Member, NotOpened, Replacement, Writer
-from gpuwm.datasets.containers.table_facts import as_lines, batch_from_lines, column_with_new_facts
-from gpuwm.datasets.containers.table_values import array_of, plain_type, writing_explained
-from gpuwm.datasets.references.digests import Exchange
+from gpuwm.datasets.containers.base import Container, Damaged, Member, NotOpened, Replacement, Writer
+from gpuwm.datasets.references.digests import DIGEST_WORDS, SIZE_WORDS, Exchange, with_new_facts
 from gpuwm.datasets.shapes import LEAST_VALUES, are_pixels, holds_pixels, is_shaped_like_pictures
+from gpuwm.errors import describe
 from gpuwm.images.embedded import TEXT_SIGNS
+
+_LACKS_A_FEATURE = re.compile(
+    r"(?i)encrypt|decrypt|not (yet )?(implemented|supported|built)|unsupported|unrecogni[sz]ed|unknown (codec|encoding)"
+)
+_LABEL_BYTES = 64  # a dictionary whose words are shorter on average holds labels
+_types = pa.types
+
+
+def array_of(values: list[Any], kind: Any) -> Any:
+    if _types.is_dictionary(kind):
+        plain = pa.array(values, plain_type(kind.value_type)).dictionary_encode()
+        indices, words = plain.indices.cast(kind.index_type), plain.dictionary.cast(kind.value_type)
+        return pa.DictionaryArray.from_arrays(indices, words, ordered=kind.ordered)
+    return pa.array(values, kind)
+
+
+def compacted(batch: Any) -> Any:
+    """A view or a dictionary is written with all of its buffers, which may hold the originals of other batches."""
+    columns = list(batch.columns)
+    for index, column in enumerate(columns):
+        if _types.is_dictionary(column.type) and column.dictionary.get_total_buffer_size() < _LABEL_BYTES * len(
+            column.dictionary
+        ):
+            continue
+        if re.search(
+            r"binary_view|list_view|dictionary<values=\w*binary", str(getattr(column, "storage", column).type)
+        ):
+            storage = getattr(column, "storage", column)
+            compact = array_of(storage.to_pylist(), storage.type)
+            if not are_equal(pa.table([compact], ["_"]), pa.table([storage], ["_"])):
+                raise NotOpened("it is an Arrow file with views whose values would not be written back as they are")
+            columns[index] = compact if storage is column else pa.ExtensionArray.from_storage(column.type, compact)
+    return pa.RecordBatch.from_arrays(columns, schema=batch.schema) if columns else batch
+
+
+def table_without_views(table: Any) -> Any:
+    """Not every PyArrow writes views to Parquet, where they are stored as plain values anyway."""
+    return table.cast(pa.schema([f.with_type(plain_type(f.type)) for f in table.schema]))
+
+
+def plain_type(kind: Any) -> Any:
+    if _types.is_struct(kind):
+        return pa.struct([f.with_type(plain_type(f.type)) for f in kind])
+    if _types.is_list(kind) or _types.is_large_list(kind):
+        make = pa.list_ if _types.is_list(kind) else pa.large_list
+        return make(kind.value_field.with_type(plain_type(kind.value_type)))
+    return (
+        {pa.binary_view(): pa.large_binary(), pa.string_view(): pa.large_string()}.get(kind, kind)
+        if not kind.num_fields and not isinstance(kind, pa.BaseExtensionType)
+        else kind
+    )
+
+
+def are_equal(one: Any, other: Any) -> bool:
+    """Of two tables or batches. Arrow takes NaN for unlike itself, and two dictionaries for unlike by their order."""
+    return len(one.columns) == len(other.columns) and all(
+        a.equals(b) or (a.type == b.type and repr(_plainly(a)) == repr(_plainly(b)))
+        for a, b in zip(one.columns, other.columns, strict=True)
+    )
+
+
+def _plainly(array: Any) -> list[Any]:
+    try:
+        return array.to_pylist()
+    except (OverflowError, ValueError):  # dates that Python has no room for
+        return [object()]
+
+
+@contextmanager
+def reading_explained(what: str) -> Iterator[None]:
+    """A file is damaged only if PyArrow finds it so, and not if that lacks a feature."""
+    try:
+        yield
+    except (pa.ArrowException, OSError, UnicodeError, OverflowError) as error:
+        said = " ".join(describe(error).split())
+        if isinstance(error, NotImplementedError) or _LACKS_A_FEATURE.search(said):
+            raise NotOpened(f"PyArrow does not support this {what} ({said})") from None
+        raise Damaged(f"the {what} is truncated or damaged ({said})") from None
+
+
+@contextmanager
+def writing_explained(what: str) -> Iterator[None]:
+    try:
+        yield
+    except (pa.ArrowException, ValueError, TypeError, KeyError, IndexError, OverflowError) as error:
+        raise NotOpened(f"this {what} cannot be written back ({' '.join(describe(error).split())})") from None
+
+
+_ROWS_AT_ONCE = 256
+_LONGEST_DIGEST = 64
+
+
+def column_with_new_facts(array: Any, name: str, exchanged: dict[int, list[Exchange]]) -> Any:
+    """Update the digests and sizes that a row gives of its own pictures. Return None if there are none."""
+    kind = array.type
+    if _types.is_struct(kind):
+        children = [array.field(index) for index in range(kind.num_fields)]
+        fresh = [column_with_new_facts(child, f.name, exchanged) for f, child in zip(kind, children, strict=True)]
+        if all(each is None for each in fresh):
+            return None
+        children = [old if new is None else new for old, new in zip(children, fresh, strict=True)]
+        return pa.StructArray.from_arrays(children, fields=list(kind), mask=array.is_null())
+    is_size = _types.is_integer(kind) and SIZE_WORDS.search(name)
+    is_text = not _types.is_nested(kind) and "string" in str(kind) and name != "path"
+    if not (is_size or is_text or _is_raw_digest(name, kind)):
+        return None
+    values = array.to_pylist()
+    updated = list(values)
+    for row, pairs in exchanged.items():
+        if not (value := values[row]):
+            continue
+        if is_size:
+            updated[row] = next((pair.new.size for pair in pairs if pair.old.size == value), value)
+        elif is_text:
+            updated[row] = with_new_facts(value, pairs, name)
+        elif len(value) <= _LONGEST_DIGEST:
+            updated[row] = bytes.fromhex(with_new_facts(value.hex(), pairs, name))
+    return None if updated == values else array_of(updated, kind)
+
+
+def as_lines(batches: Iterable[Any]) -> Iterator[str]:
+    """One object for each row, with the columns that could speak of other files."""
+    for batch in batches:
+        telling = _telling_columns(batch.schema)
+        for start in range(0, len(batch), _ROWS_AT_ONCE) if telling else ():
+            rows = batch.select(telling).slice(start, _ROWS_AT_ONCE).to_pylist()
+            yield "".join(json.dumps(row, default=bytes.hex) + "\n" for row in rows)
+
+
+def batch_from_lines(batch: Any, lines: Iterator[str]) -> tuple[Any, set[int]]:
+    """Take a line for each row. Return its new values, and the columns that changed."""
+    telling, arrays, changed = _telling_columns(batch.schema), list(batch.columns), set()
+    rows = [json.loads(next(lines)) for _ in range(len(batch))] if telling else []
+    for index in telling:
+        column = batch.schema[index]
+        values = [row[column.name] for row in rows]
+        if values != json.loads(json.dumps(arrays[index].to_pylist(), default=bytes.hex)):
+            is_raw = _is_raw_digest(column.name, column.type)
+            arrays[index] = array_of(
+                [each and bytes.fromhex(each) for each in values] if is_raw else values, column.type
+            )
+            changed.add(index)
+    return pa.RecordBatch.from_arrays(arrays, schema=batch.schema) if changed else batch, changed
+
+
+def _telling_columns(schema: Any) -> list[int]:
+    return [index for index, f in enumerate(schema) if _is_raw_digest(f.name, f.type) or _is_telling(f.type)]
+
+
+def _is_telling(kind: Any) -> bool:
+    if kind.num_fields:
+        leaves = [kind.field(index).type for index in range(kind.num_fields)]
+        return any(map(_is_telling, leaves)) and not re.search(r"binary|time|date|decimal|duration|half", str(kind))
+    plain = kind.value_type if _types.is_dictionary(kind) else kind
+    return bool("string" in str(plain) or (_types.is_integer(plain) and plain.bit_width >= 32))
+
+
+def _is_raw_digest(name: str, kind: Any) -> bool:
+    if _types.is_fixed_size_binary(kind):
+        return bool(kind.byte_width <= _LONGEST_DIGEST)
+    return bool(not kind.num_fields and "binary" in str(kind) and DIGEST_WORDS.search(name))
+
 
 _ROWS_LOOKED_AT = 16  # of a batch, for pixels
 _SHORTEST = 24  # bytes; no picture, archive or key is shorter
 _MANY_NUMBERS = rf"(?:[0-9.]+[][, ]+){{{LEAST_VALUES - 1}}}"
 _SUSPECT_TEXT = "|".join([*(sign.decode().replace("\\", r"\\") for sign in TEXT_SIGNS), "gpuwm-key-", _MANY_NUMBERS])
-_types = pa.types
 
 
 class _Places(NamedTuple):

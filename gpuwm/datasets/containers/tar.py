@@ -16,15 +16,7 @@ from dataclasses import dataclass, field
 from typing import IO
 
 from gpuwm.datasets.blobs import Blob, Spool, announce_source, gathered
-from gpuwm.datasets.containers.base import (
-    Container,
-    Damaged,
-    Member,
-    NotOpened,
-    Replacement,
-    Writer,
-    damage_explained,
-)
+from gpuwm.datasets.containers.base import Container, Damaged, Member, NotOpened, Replacement, Writer, damage_explained
 
 _BLOCK = tarfile.BLOCKSIZE
 _ZEROS = bytes(_BLOCK)

@@ -16,7 +16,7 @@ from gpuwm.datasets.blobs import Blob, Held, Stored
 from gpuwm.datasets.container_kinds import has_container_name
 from gpuwm.datasets.containers import npy, open_container, open_hdf5
 from gpuwm.datasets.containers.base import Allowance, Container, Damaged, Member, NotOpened
-from gpuwm.datasets.contents import arrays, harmless, unopened
+from gpuwm.datasets.contents import arrays, unopened
 from gpuwm.datasets.shapes import LEAST_VALUES, are_pixels, holds_pixels
 from gpuwm.datasets.stores.store import HISTORY, Entry, ReadError, Store
 from gpuwm.errors import PictureError
@@ -202,7 +202,7 @@ def _other(member: Member, blob: Blob) -> Classified:
         what = "raw pixels"
     if what:
         return Classified(Kind.UNOPENED, reason=f"it is {what}")
-    is_harmless = harmless.is_harmless(member.claimed, blob)
+    is_harmless = unopened.is_harmless(member.claimed, blob)
     if (not is_harmless or _PICTURE_AS_TEXT.match(blob.head)) and unopened.is_other_picture(blob):
         return Classified(Kind.PICTURE)
     return Classified(Kind.OTHER if is_harmless else Kind.UNKNOWN)

@@ -3,21 +3,56 @@
 from __future__ import annotations
 
 import codecs
+import itertools
 import json
 import os
 import re
 import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from gpuwm.datasets.records.grants import SERVED
+from gpuwm.datasets.records.grants import SERVED, Grants
 from gpuwm.datasets.records.manifest import RETIRED, Manifest, check_version
-from gpuwm.datasets.records.served import DeriveIds, Served
 from gpuwm.datasets.shares import Share
 from gpuwm.datasets.stores.locations import Location, open_source, open_store
 from gpuwm.datasets.stores.store import STATE, Entry, ReadError, Store
 from gpuwm.errors import GpuwmError, GpuwmWarning, describe
 from gpuwm.keys import Key, encoding_of
+
+Row = dict[str, Any]
+DeriveIds = Callable[[str, str, Sequence[str]], list[str]]  # from a key's public name, a label and names; or none
+_ROWS_AT_ONCE = 10_000
+
+
+def trials_folder(state: str) -> str:
+    """It has a manifest for each set of settings that was served."""
+    return f"{state}/{SERVED}/trials".lstrip("/")
+
+
+class Served:
+    def __init__(self, store: Store, state: str, derive: DeriveIds | None) -> None:
+        self._derive, folder = derive, trials_folder(state)
+        self.labels = sorted({grant.label for grant in Grants(store, state)})
+        names = store.children(folder) if self.labels and any(store.walk(folder)) else []
+        manifests = (Manifest(store, Share(), folder=f"{folder}/{name}") for name in names)
+        self._manifests = [each for each in manifests if each.exists()]
+
+    def jobs(self) -> Iterator[Row]:
+        return (each.settings() | {"label": label} for each in self._manifests for label in self.labels)
+
+    def rows_with(self, field: str, values: Collection[str]) -> Iterator[tuple[Manifest, Row]]:
+        for manifest in self._manifests if self._derive and values else ():
+            assert self._derive is not None
+            key, rows = manifest.settings()["key"], manifest.rows(with_retired=True)
+            marked = (row for row in rows if row["status"] == "marked" and (field == "id" or row.get(field) in values))
+            while some := list(itertools.islice(marked, _ROWS_AT_ONCE)):
+                for label in self.labels:
+                    for row, mark_id in zip(
+                        some, self._derive(key, label, [row["source"] for row in some]), strict=False
+                    ):
+                        if field != "id" or mark_id in values:
+                            yield manifest, row | {"label": label, "id": row["id"] and mark_id}
+
 
 _CHUNK = 1 << 20
 _LONGEST_ROW = 1 << 20

@@ -4,8 +4,7 @@ A part is two files. `.sources` lists the source files, as they were when they w
 row for each of their pictures, and is written last: without it, the part does not count.
 
 A task of a job array writes its parts in a folder of its own, and changes no others. To change a part from a run
-that was shared out otherwise, it first splits that into one for each task, which loses nothing whoever else does so.
-"""
+that was shared out otherwise, it first splits that into one for each task, which loses nothing whoever else does so."""
 
 from __future__ import annotations
 
@@ -15,14 +14,42 @@ import math
 import posixpath
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from json.encoder import encode_basestring_ascii as quoted
 from typing import Any, NamedTuple
 
 from gpuwm.datasets.blobs import Blob
-from gpuwm.datasets.records import members
 from gpuwm.datasets.shares import Share
 from gpuwm.datasets.stores.store import PLAIN, STATE, ReadError, Store, Traits
 from gpuwm.errors import GpuwmError
+
+HEADER = b'{"version": 1}\n'
+
+
+class MemberRecord(NamedTuple):
+    path: str  # in the copy
+    size: int | None
+    crc32: str | None  # None for what is too large to hold
+
+    @classmethod
+    def of(cls, path: str, blob: Blob) -> MemberRecord:
+        return cls(path, blob.size, blob.crc32())
+
+    def line(self) -> bytes:
+        crc32 = f'"{self.crc32}"' if self.crc32 else "null"
+        return f"[{quoted(self.path)}, {self.size}, {crc32}]\n".encode()
+
+    def agrees_with(self, other: MemberRecord) -> bool:
+        return all(None in pair or pair[0] == pair[1] for pair in zip(self, other, strict=True))
+
+
+def parse_members(lines: Iterable[bytes]) -> Iterator[MemberRecord]:
+    """May raise ValueError or TypeError."""
+    rest = iter(lines)
+    if json.loads(next(rest, b"")) != json.loads(HEADER):
+        raise ValueError("it is of another version")
+    return (MemberRecord(*json.loads(line)) for line in rest)
+
 
 VERSION = 1  # of the rows and of job.json
 SOURCES_VERSION = 4
@@ -132,15 +159,15 @@ class Manifest:
     def write_members(self, digest: str, lines: Blob) -> None:
         """They are kept under the container's digest, and so are never out of date."""
         with self.store.writing(self._members(digest)) as file:
-            file.write(members.HEADER)
+            file.write(HEADER)
             lines.copy_to(file)
 
-    def members_of(self, digest: str) -> list[members.MemberRecord]:
+    def members_of(self, digest: str) -> list[MemberRecord]:
         if not self.store.entry(name := self._members(digest)):
             return []
         try:
             with self.store.open(name) as file:
-                return list(members.parse_members(file))
+                return list(parse_members(file))
         except (ReadError, ValueError, TypeError) as error:
             raise self._damaged(name, f" ({error})") from None
 

@@ -17,7 +17,7 @@ from gpuwm.datasets.references.changes import Change, Changes
 from gpuwm.datasets.references.digests import digests_of
 from gpuwm.datasets.stores.store import Entry, ReadError, Store
 from gpuwm.errors import GpuwmError
-from gpuwm.execution.layout import usable_cores
+from gpuwm.execution.machine import usable_cores
 from gpuwm.execution.queues import QueueLimits, in_background
 from gpuwm.images import sniff
 from gpuwm.jobs.embed.member_changes import changes_of_members, digests_of_members, expected

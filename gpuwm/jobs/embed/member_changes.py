@@ -9,7 +9,7 @@ from gpuwm import causes
 from gpuwm.datasets.container_kinds import has_container_name
 from gpuwm.datasets.containers.base import Container, Damaged, Member, NotOpened
 from gpuwm.datasets.contents.classify import classify, joined
-from gpuwm.datasets.records.members import MemberRecord
+from gpuwm.datasets.records.manifest import MemberRecord
 from gpuwm.datasets.references.changes import Change
 from gpuwm.datasets.references.digests import digests_of
 from gpuwm.images import sniff

@@ -13,7 +13,7 @@ from gpuwm.datasets.blobs import digest_of
 from gpuwm.datasets.database import as_blob, as_text
 from gpuwm.datasets.records.manifest import Done
 from gpuwm.datasets.stores.store import Entry, ReadError, Store
-from gpuwm.execution.layout import usable_cores
+from gpuwm.execution.machine import usable_cores
 from gpuwm.execution.plan import Plan
 from gpuwm.images import sniff
 from gpuwm.jobs.embed.destination import Destination

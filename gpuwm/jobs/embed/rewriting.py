@@ -24,9 +24,8 @@ from gpuwm.jobs.embed.member_references import Settled
 from gpuwm.jobs.embed.options import Copy, EmbedJob
 from gpuwm.jobs.embed.outcome import Outcome
 from gpuwm.jobs.embed.scopes import ContainerScope, LooseFile, Scope
-from gpuwm.pipeline.annotations import Clues
 from gpuwm.pipeline.embedding import Marked, MarkNotHeld
-from gpuwm.pipeline.files import FileResult, FileToMark
+from gpuwm.pipeline.files import Clues, FileResult, FileToMark
 
 _SKIPPED = "--skip names it, or --only does not"
 _KNOWN_BY_NAME = (referrers.Role.LOG, referrers.Role.INDEX, referrers.Role.SEAL)

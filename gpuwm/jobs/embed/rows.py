@@ -11,8 +11,7 @@ from gpuwm.datasets.blobs import CHUNK, Spool
 from gpuwm.datasets.containers.base import Member, Replacement
 from gpuwm.datasets.contents.classify import joined
 from gpuwm.datasets.patterns import Patterns
-from gpuwm.datasets.records.manifest import VERSION
-from gpuwm.datasets.records.members import MemberRecord
+from gpuwm.datasets.records.manifest import VERSION, MemberRecord
 from gpuwm.datasets.stores.store import HISTORY as HISTORY_FOLDERS
 from gpuwm.jobs.embed.outcome import Outcome
 from gpuwm.jobs.embed.scopes import Scope

@@ -16,7 +16,7 @@ from gpuwm.datasets.records.lookup import first_of
 from gpuwm.datasets.stores.locations import Location, Source, open_source, several
 from gpuwm.errors import GpuwmError, require
 from gpuwm.execution.run import Runner, listing_errors_explained
-from gpuwm.jobs.extract.job import open_lookup
+from gpuwm.jobs.extract import open_lookup
 from gpuwm.tracing.suspects import holders_by_key
 from gpuwm.tracing.verdict import Verdict, merged
 
@@ -59,9 +59,7 @@ def trace_leaks(
     """
     for module in ("cv2", "faiss"):
         require(module, "trace", "tracing")
-    from gpuwm.jobs.trace.history import History
-    from gpuwm.jobs.trace.originals import Originals
-    from gpuwm.jobs.trace.search import Search
+    from gpuwm.jobs.trace.search import History, Originals, Search
     from gpuwm.tracing.case import Case
     from gpuwm.tracing.spellings import Speller
 

@@ -2,19 +2,199 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import hashlib
+import itertools
+import os
+import sqlite3
+import warnings
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import suppress
+from functools import cached_property
+from pathlib import Path
 
+from gpuwm.datasets.records.lookup import Lookup
+from gpuwm.datasets.records.manifest import Manifest
+from gpuwm.datasets.records.releases import Delivered, Row, deliveries
 from gpuwm.datasets.shares import Share
 from gpuwm.datasets.stores.locations import Source
+from gpuwm.errors import GpuwmError, GpuwmWarning
 from gpuwm.execution.run import Runner
-from gpuwm.execution.sources import numbered_entries
-from gpuwm.jobs.trace.history import History
-from gpuwm.jobs.trace.originals import Originals
-from gpuwm.jobs.trace.workers import CompareJob, CompareWorker, Leak, LeakJob, LeakWorker
+from gpuwm.execution.worker import numbered_entries
+from gpuwm.jobs.trace.workers import CompareJob, CompareWorker, IndexWorker, Leak, LeakJob, LeakWorker
+from gpuwm.pipeline.settings import label_text
 from gpuwm.tracing.case import Case, Match
-from gpuwm.tracing.index import Original
+from gpuwm.tracing.index import Index, Original
 from gpuwm.tracing.spellings import KnownNames
-from gpuwm.tracing.verdict import TracedPicture
+from gpuwm.tracing.verdict import Handover, TracedPicture, Verdict
+
+_MOST_NAMES = 200  # that the same bytes are tried under
+
+
+class History:
+    def __init__(self, lookup: Lookup | None) -> None:
+        self._lookup = lookup
+        self._rows_by_id: dict[str, list[tuple[Manifest, Row]]] = {}
+
+    def look_up(self, ids: set[str]) -> set[str]:
+        """Return those that the records have."""
+        origins = self._lookup.find(ids) if self._lookup else {}
+        of_one_name = {mark_id for mark_id, origin in origins.items() if origin.source} - self._rows_by_id.keys()
+        for manifest, row in self._rows_with("id", of_one_name):
+            self._rows_by_id.setdefault(row["id"], []).append((manifest, row))
+        return set(origins)
+
+    def rows_of(self, mark_id: str | None) -> list[Row]:
+        """One for each version of the picture that had this ID's name. An ID that many pictures share has none."""
+        return [row for _, row in self._rows_by_id.get(mark_id or "", ())]
+
+    def names_of(self, digests: Collection[str]) -> dict[str, list[str]]:
+        """The names under which these bytes were ever marked."""
+        names: dict[str, dict[str, None]] = {}
+        for _, row in self._rows_with("source_sha256", digests):
+            if len(known := names.setdefault(row["source_sha256"], {})) < _MOST_NAMES:
+                known[row["source"]] = None
+        return {digest: list(known) for digest, known in names.items()}
+
+    def handovers_of(self, ids: Collection[str]) -> dict[str, list[Handover]]:
+        found: dict[str, list[Handover]] = {}
+        for row, handover in _handovers(pair for mark_id in ids for pair in self._rows_by_id.get(mark_id, ())):
+            found.setdefault(row["id"], []).append(handover)
+        return found
+
+    def add_handovers(self, verdict: Verdict) -> None:
+        """Say of each matched picture in which files those who are named got it."""
+        matched = [each for each in verdict.pictures if each.source is not None] if verdict else []
+        names = [each.source or "" if each.marked_as is None else each.marked_as for each in matched]
+        rows = (pair for pair in self._rows_with("source", names) if label_text(pair[1].get("label")) in verdict.named)
+        by_name: dict[str, list[Handover]] = {}
+        for row, handover in _handovers(rows):
+            by_name.setdefault(row["source"], []).append(handover)
+        for picture, name in zip(matched, names, strict=True):
+            theirs = [each for each in by_name.get(name, ()) if each.label in (picture.labels or verdict.named)]
+            of_these_bytes = [each for each in theirs if each.source_sha256 == picture.source_sha256]
+            picture.handovers = of_these_bytes or theirs
+
+    def _rows_with(self, field: str, values: Collection[str]) -> Iterator[tuple[Manifest, Row]]:
+        rows = self._lookup.rows_with(field, values) if self._lookup else ()
+        return ((manifest, row) for manifest, row in rows if row.get("status") == "marked" and "source" in row)
+
+
+def _handovers(rows: Iterable[tuple[Manifest, Row]]) -> Iterator[tuple[Row, Handover]]:
+    """A row whose file no release or copy has any more still gives its name and digest."""
+
+    def place(pair: tuple[Manifest, Row]) -> str:
+        return pair[0].store.locate(pair[0].folder)
+
+    for _, group in itertools.groupby(sorted(rows, key=place), place):
+        manifests, own = zip(*group, strict=True)
+        delivered = list(deliveries(manifests[0], own))
+        seen = {id(each.row) for each in delivered}
+        yield from ((each.row, _handover(each.row, each)) for each in delivered)
+        yield from ((row, _handover(row, None)) for row in own if id(row) not in seen)
+
+
+def _handover(row: Row, delivered: Delivered | None) -> Handover:
+    release = delivered and delivered.release
+    return Handover(
+        label=label_text(row.get("label")),
+        source=row["source"],
+        source_sha256=row.get("source_sha256"),
+        release=release.name if release else None,
+        date=release.date if release else None,
+        file=delivered.file.path if delivered else row.get("shard") or row.get("path"),
+        sha256=delivered.file.sha256 if delivered else None,
+    )
+
+
+_FEW_FILES, _FEW_BYTES = 500, 200 << 20  # a smaller source is indexed again sooner than its index is missed
+
+
+class Originals:
+    def __init__(self, sources: Sequence[Source], index: str | os.PathLike[str] | None, runner: Runner) -> None:
+        """With several sources, the second is indexed in `index`.2, and so on."""
+        self.sources, self._runner = sources, runner
+        self._are_small = [_is_small(source) for source in sources]
+        if index is None:
+            self._paths = [
+                "" if is_small else _in_cache(source) for source, is_small in zip(sources, self._are_small, strict=True)
+            ]
+            return
+        self._paths = [os.path.abspath(index) + (f".{at + 1}" if at else "") for at in range(len(sources))]
+        if any(not each.single and os.path.realpath(index).startswith(f"{each.store.locate('')}/") for each in sources):
+            raise GpuwmError(f"{index}: it lies within the source, and sources are never written to")
+
+    def close(self) -> None:
+        for index in self.indexes if self.is_indexed else ():
+            index.close()
+
+    @property
+    def is_indexed(self) -> bool:
+        return "indexes" in vars(self)
+
+    @property
+    def is_cheap_to_index(self) -> bool:
+        known = zip(self._are_small, self._paths, strict=True)
+        return self.is_indexed or all(is_small or os.path.exists(path) for is_small, path in known)
+
+    @cached_property
+    def indexes(self) -> list[Index]:
+        return [self._updated(source, path) for source, path in zip(self.sources, self._paths, strict=True)]
+
+    def shown(self) -> str:
+        return ", ".join(each.store.show(each.single.name if each.single else each.pattern) for each in self.sources)
+
+    def named(self, name: str, file: str) -> Iterator[tuple[int, Original]]:
+        """`file` is the picture itself, or the container that has it. Yield each after the number of its source."""
+        for number, source in enumerate(self.sources):
+            if self.is_indexed:
+                yield from ((number, each) for each in [self.indexes[number].named(name)] if each)
+            elif (entry := source.store.entry(file)) and source.single in (None, entry) and ".." not in file.split("/"):
+                yield number, Original(entry, name)
+
+    def names_of(self, sha256: str) -> list[str]:
+        return [name for index in self.indexes for name in index.names_of(sha256)] if self.is_indexed else []
+
+    def _updated(self, source: Source, path: str) -> Index:
+        try:
+            index, faults = Index(path), []
+            outdated = (entry._replace(name=f"0/{entry.name}") for entry in index.outdated(source.entries()))
+            for unit in self._runner.run(outdated, IndexWorker, source.store):
+                for file, pictures, passing in unit:
+                    index.add(file._replace(stamp="") if passing else file, pictures)
+                    faults += passing
+            index.flush()
+        except sqlite3.Error as error:
+            where = path or "TMPDIR"
+            raise GpuwmError(f"{where}: cannot keep the index there ({error}); give another --index") from error
+        if faults:
+            name, reason = faults[0]
+            text = f"{source.store.show(name)}: {reason}; originals that were passed over: {len(faults):,}"
+            warnings.warn(text, GpuwmWarning, stacklevel=3)
+        if not len(index):
+            index.close()
+            raise GpuwmError(f"{source.store.show(source.single.name if source.single else '')}: no pictures there")
+        return index
+
+
+def _is_small(source: Source) -> bool:
+    size = 0
+    for count, entry in enumerate(source.entries()):
+        size += entry.size
+        if count >= _FEW_FILES or size >= _FEW_BYTES or entry.size >= _FEW_BYTES // 8:
+            return False
+    return True
+
+
+def _in_cache(source: Source) -> str:
+    where = source.store.locate(source.single.name if source.single else source.pattern)
+    with suppress(OSError, RuntimeError):
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "gpuwm")
+        folder.mkdir(0o700, parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK) and not str(folder.resolve()).startswith(f"{where}/"):
+            return str(folder / f"{hashlib.sha256(os.fsencode(where)).hexdigest()[:24]}.index")
+    warnings.warn("there is no cache folder to keep the index in; give --index", GpuwmWarning, stacklevel=4)
+    return ""
+
 
 _ROUND_LEAKS, _ROUND_BYTES = 4096, 128 << 20  # what the workers hold at a time
 _MOST_DERIVED = 1_000_000  # IDs that are worked out to see whose a blind one is

@@ -18,8 +18,7 @@ from gpuwm.datasets.stores.store import Entry, Store
 from gpuwm.errors import PictureError
 from gpuwm.execution.plan import Unit
 from gpuwm.execution.process import Notify
-from gpuwm.execution.sources import SourcePicture, loaded_files, picture_items
-from gpuwm.execution.worker import Allocation, Item, Worker
+from gpuwm.execution.worker import Allocation, Item, SourcePicture, Worker, loaded_files, picture_items
 from gpuwm.images.convert import as_shown
 from gpuwm.images.formats import open_picture
 from gpuwm.images.picture import Picture, saved
@@ -29,7 +28,7 @@ from gpuwm.marks.identity.tile import Tile
 from gpuwm.pipeline.batches import Batches, Result
 from gpuwm.pipeline.extraction import Extractor
 from gpuwm.pipeline.finding import Finding
-from gpuwm.tracing import likeness, placing
+from gpuwm.tracing import likeness, registration
 from gpuwm.tracing.case import Match
 from gpuwm.tracing.evidence import Comparer
 from gpuwm.tracing.index import IndexEntry
@@ -152,7 +151,9 @@ class CompareWorker(Worker[CompareJob, tuple[SourcePicture, bytes], Compared, li
         super().__init__(job, allocation, notify)
         self._tile, self._extractor = Tile(job.key), Extractor(job.key, self.backend)
         self._luma = lru_cache(_KEPT_LEAKS)(self._luma_of)
-        self._leak_features = lru_cache(_KEPT_FEATURES)(lambda leak, effort: placing.features(self._luma(leak), effort))
+        self._leak_features = lru_cache(_KEPT_FEATURES)(
+            lambda leak, effort: registration.features(self._luma(leak), effort)
+        )
 
     def _luma_of(self, leak: int) -> np.ndarray:
         return _within_limit(_views(self.backend, open_picture(self.job.leaks[leak]))[0])

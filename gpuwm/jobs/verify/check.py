@@ -2,25 +2,122 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
+from gpuwm.datasets.blobs import IN_MEMORY, digest_of
+from gpuwm.datasets.contents.classify import Content, contents_of, loose_content
 from gpuwm.datasets.database import as_blob, as_text
-from gpuwm.datasets.records.manifest import Manifest
-from gpuwm.datasets.records.members import MemberRecord
+from gpuwm.datasets.records.manifest import Manifest, MemberRecord
 from gpuwm.datasets.records.releases import Releases
 from gpuwm.datasets.shares import Share
-from gpuwm.execution.plan import Plan
-from gpuwm.jobs.verify.comparison import (
-    CHANGED,
-    EXTRA,
-    MISSING,
-    ROWS_LOST,
-    UNREADABLE,
-    WRONG_ID,
-    Difference,
-    member_differences,
-)
-from gpuwm.jobs.verify.workers import SeenMember
+from gpuwm.datasets.stores.store import Entry, ReadError, Store
+from gpuwm.errors import PictureError
+from gpuwm.execution.plan import Plan, Unit
+from gpuwm.execution.process import Notify
+from gpuwm.execution.worker import Allocation, Item, Progress, Worker
+from gpuwm.keys import Key
+from gpuwm.pipeline.extraction import Extractor, read_files
+from gpuwm.pipeline.finding import Finding
+
+
+class VerifyJob(NamedTuple):
+    store: Store
+    key: Key | None  # None if IDs cannot be read
+
+
+class Digest(NamedTuple):
+    name: str
+    sha256: str | None
+    problem: str = ""
+
+
+class SeenMember(NamedTuple):
+    record: MemberRecord
+    is_picture: bool
+    id: str | None
+
+
+class DigestWorker(Worker[VerifyJob, None, None, list[Digest]]):
+    def process(self, requests: list[None]) -> list[PictureError | None]:
+        return list(requests)
+
+    def work(self, unit: Unit) -> list[Digest]:
+        entries = (file.entry for file in unit)
+        digests = list(self.transferred(self._digest, entries, _held_bytes, self.job.store.requests))
+        self._notify(Progress(0, sum(file.entry.size for file in unit)))
+        return digests
+
+    def _digest(self, entry: Entry) -> Digest:
+        try:
+            return Digest(entry.name, digest_of(self.job.store, entry))
+        except ReadError as error:
+            return Digest(entry.name, None, str(error))
+
+
+def _held_bytes(entry: Entry) -> int:
+    return min(entry.size, IN_MEMORY)
+
+
+class ContentsWorker(Worker[VerifyJob, bytes, Finding, dict[str, list[SeenMember]]]):
+    def __init__(self, job: VerifyJob, allocation: Allocation, notify: Notify) -> None:
+        super().__init__(job, allocation, notify)
+        self._extractors = [Extractor(job.key, self.backend)] if job.key else []
+
+    def process(self, requests: list[bytes]) -> list[Finding | PictureError]:
+        return read_files(self._extractors, requests, self.sharing)
+
+    def work(self, unit: Unit) -> dict[str, list[SeenMember]]:
+        seen: dict[str, list[SeenMember]] = {file.entry.name: [] for file in unit}
+        for (name, member), answer in self.answers(self._items(unit)):
+            seen[name].append(member._replace(id=answer.id) if isinstance(answer, Finding) else member)
+        return seen
+
+    def _items(self, unit: Unit) -> Iterator[Item[tuple[str, SeenMember], bytes]]:
+        def load(entry: Entry) -> tuple[str, Content]:
+            return entry.name, loose_content(self.job.store, entry)
+
+        entries = (file.entry for file in unit if not file.unopened)
+        for name, content in self.transferred(load, entries, lambda entry: entry.size, self.job.store.requests):
+            for path, blob, picture in contents_of(name, content):
+                member = SeenMember(MemberRecord.of(path, blob), picture is not None, None)
+                yield (name, member), picture if self.job.key else None, len(picture or b"")
+
+
+MISSING, CHANGED, EXTRA, UNREADABLE, WRONG_ID = "missing", "changed", "extra", "unreadable", "wrong ID"
+RECORDS, ROWS_LOST, NO_RECORDS = "records", "rows lost", "no records"
+
+
+class Difference(NamedTuple):
+    path: str
+    kind: str
+    id: str | None = None  # that a picture has, where it should not
+    label: str | None = None  # whose that ID is
+
+
+def member_differences(
+    name: str, recorded: Sequence[MemberRecord], seen: Sequence[SeenMember], lists_all: bool
+) -> Iterator[Difference]:
+    """Unless the record `lists_all` members, it has only the pictures."""
+    by_path: dict[str, list[MemberRecord]] = {}
+    for record in recorded:
+        by_path.setdefault(record.path, []).append(record)
+    # A member that was recorded as a whole, such as an .npz, may have members of its own.
+    wholes = set(by_path) - {name} - {parent for path in by_path for parent in _parents(path)}
+    for record, is_picture, _ in seen:
+        if record.path in by_path:
+            if not any(record.agrees_with(each) for each in by_path[record.path]) and (
+                is_picture or record.path != name
+            ):
+                yield Difference(record.path, CHANGED)
+        elif record.path != name and (lists_all or is_picture) and wholes.isdisjoint(_parents(record.path)):
+            yield Difference(record.path, EXTRA)
+    yield from (Difference(path, MISSING) for path in by_path.keys() - {each.record.path for each in seen} - {name})
+
+
+def _parents(path: str) -> Iterator[str]:
+    return (path[:at] for at, letter in enumerate(path) if letter == "/")
+
 
 _TABLES = """
     CREATE TABLE recorded (name BLOB PRIMARY KEY, source BLOB, size INT, sha256 TEXT) WITHOUT ROWID;

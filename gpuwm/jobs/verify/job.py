@@ -22,10 +22,17 @@ from gpuwm.datasets.stores.store import STATE, Store
 from gpuwm.errors import GpuwmError, GpuwmWarning
 from gpuwm.execution.plan import Plan
 from gpuwm.execution.run import listing_errors_explained, open_pool, run_plan
-from gpuwm.jobs.verify.check import Check
-from gpuwm.jobs.verify.comparison import EXTRA, NO_RECORDS, RECORDS, Difference
+from gpuwm.jobs.verify.check import (
+    EXTRA,
+    NO_RECORDS,
+    RECORDS,
+    Check,
+    ContentsWorker,
+    Difference,
+    DigestWorker,
+    VerifyJob,
+)
 from gpuwm.jobs.verify.packed import PackedCopy
-from gpuwm.jobs.verify.workers import ContentsWorker, DigestWorker, VerifyJob
 
 _SAMPLED_NAMES = 200  # that tell in which folder of an archive the copy lies
 

@@ -9,7 +9,7 @@ import numpy as np
 from gpuwm.backends.planes import Shape
 from gpuwm.errors import PictureError
 from gpuwm.keys import Key, tag
-from gpuwm.marks.identity.word import id_bytes, with_length
+from gpuwm.marks.identity.tile import id_bytes, with_length
 from gpuwm.marks.keyed import keyed_tags
 
 LABELLED_VERSION = 2  # it differs from version 1 in its own seed alone

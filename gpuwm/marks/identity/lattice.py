@@ -1,7 +1,4 @@
-"""Finding the tile's size, shape and angle without the key.
-
-A repeated tile shows as a lattice of peaks in the autocorrelation of the whitened plane.
-"""
+"""Finding the tile's size, shape and angle without the key: by its lattice, in windows, and by a picture's outline."""
 
 from __future__ import annotations
 
@@ -16,8 +13,13 @@ import numpy as np
 from gpuwm.arrays import Array, Table
 from gpuwm.backends.base import Backend
 from gpuwm.backends.planes import Planes, Shape
-from gpuwm.backends.reference.lattice import LAG_REACH, LONGEST_EDGE, are_alike
+from gpuwm.backends.reference.lattice import COVERED, FULL_SCORE, LAG_REACH, LONGEST_EDGE, are_alike
+from gpuwm.marks.identity import thresholds
+from gpuwm.marks.identity.geometry import Perspective
+from gpuwm.marks.identity.writer import reduction
 
+# Finding the tile's size, shape and angle without the key.  A repeated tile shows as a lattice of peaks in the
+# autocorrelation of the whitened plane.
 _THUMBNAIL = 150_000  # pixels of canvas
 _CANVAS_SIDES = sorted({odd << shift for odd in (1, 3, 5, 7, 9, 15, 25, 45) for shift in range(4, 17)})  # quick FFTs
 
@@ -105,3 +107,124 @@ def _distinct(climbed: np.ndarray, least_scores: np.ndarray) -> dict[int, list[L
     for row, (*edges, score) in zip(rows[is_kept.nonzero()[0]].tolist(), ranked[is_kept].tolist(), strict=True):
         found.setdefault(row, []).append(Lattice(score, complex(*edges[:2]), complex(*edges[2:])))
     return found
+
+
+LEAST_SIDE, _MOST_PIXELS = 40, 400_000  # after reducing
+_SMALL = 120_000  # pixels. A larger picture is searched at half its working size, which is quicker and no worse.
+_WINDOW = 176  # so small a part is near enough to affine, even in strong perspective
+_NEAREST_WINDOWS = 0.45  # of their side; nearer ones show little that is new
+
+
+class SearchWindow(NamedTuple):
+    factor: int
+    shape: Shape
+    wanted: LatticeLimits
+    left: int = 0
+    top: int = 0
+
+
+@lru_cache(256)
+def whole(shape: Shape) -> list[SearchWindow]:
+    if shape[0] * shape[1] < _SMALL:
+        return _searchable([SearchWindow(1, shape, LatticeLimits(0, thresholds.LATTICE_IF_SMALL))])
+    return _searchable([_middle(shape, 2 * reduction(shape))])
+
+
+@lru_cache(256)
+def other_sizes(shape: Shape) -> list[SearchWindow]:
+    """Coarser for an enlarged detail, and finer for a part of a screen or of a large picture."""
+    if shape[0] * shape[1] < _SMALL:
+        return _searchable([SearchWindow(2, shape, LatticeLimits(40, thresholds.LATTICE))])
+    usual = reduction(shape)
+    factors = dict.fromkeys((usual, -(-usual // 2), -(-usual // 4))) if usual > 1 else ()
+    return _searchable([_middle(shape, factor) for factor in factors])
+
+
+@lru_cache(256)
+def small_windows(shape: Shape) -> list[SearchWindow]:
+    if min(shape) < _WINDOW or max(shape) < 1.5 * _WINDOW:
+        return []
+    usual, wanted = reduction(shape), LatticeLimits(20, thresholds.LATTICE_IN_WINDOW, multiples=6, most_stretch=1.6)
+    height, width = (min(side, _WINDOW * usual) for side in shape)
+    tops, lefts = _places(shape[0], height), _places(shape[1], width)
+    return _searchable([SearchWindow(2 * usual, (height, width), wanted, left, top) for top in tops for left in lefts])
+
+
+def parts(shape: Shape, share: int) -> list[SearchWindow]:
+    """Nine halves or thirds."""
+    part = (shape[0] // share, shape[1] // share)
+    factor, spare = max(-(-reduction(shape) // 2), reduction(part)), (shape[0] - part[0], shape[1] - part[1])
+    wanted, places = LatticeLimits(0, thresholds.LATTICE), (1, 0, 2)
+    return _searchable(
+        [SearchWindow(factor, part, wanted, spare[1] * x // 2, spare[0] * y // 2) for y in places for x in places]
+    )
+
+
+def _places(length: int, window: int) -> list[int]:
+    """Out to the edges, since the tile shows best in a calm sky or background."""
+    spare = length - window
+    return sorted({0, spare, *([spare // 2] if spare // 2 >= _NEAREST_WINDOWS * window else [])})
+
+
+def _middle(shape: Shape, factor: int) -> SearchWindow:
+    """As much as is worth its time, and as near to a square as the picture allows."""
+    most = _MOST_PIXELS * factor**2
+    shorter = min(*shape, int(most**0.5))
+    height, width = (
+        shorter if side == min(shape) and shape[0] * shape[1] > most else min(side, most // shorter) for side in shape
+    )
+    wanted = LatticeLimits(0, thresholds.LATTICE)
+    return SearchWindow(factor, (height, width), wanted, (shape[1] - width) // 2, (shape[0] - height) // 2)
+
+
+def _searchable(windows: list[SearchWindow]) -> list[SearchWindow]:
+    return [window for window in windows if min(window.shape) // window.factor >= LEAST_SIDE]
+
+
+_LEAST_SIDE = 128  # of a plane; what lies within a smaller one has too few repeats of the tile
+_LEAST_SPAN = 0.3  # of the plane's sides, for each of the outline's
+
+
+class _Line(NamedTuple):
+    """A left or right edge gives x from y, and a top or bottom one y from x."""
+
+    start: float
+    slope: float
+
+
+def find_outlines(backend: Backend, planes: Planes) -> dict[int, Perspective]:
+    """Each maps all of its plane onto what the outline holds."""
+    rows = [row for row, shape in enumerate(planes.shapes) if min(shape) >= _LEAST_SIDE]
+    if not rows:
+        return {}
+    edges = backend.download(backend.straight_edges(planes.subset(rows)))
+    # One edge may be lost where the picture looks like its surroundings. The best line there is still a fair guess.
+    is_sharp = np.sort(edges[..., 0], axis=1)[:, 1] >= thresholds.OUTLINE * FULL_SCORE
+    outlines = {rows[at]: _outline(edges[at].tolist(), planes.shapes[rows[at]]) for at in np.flatnonzero(is_sharp)}
+    return {row: outline for row, outline in outlines.items() if outline}
+
+
+def _outline(edges: list[list[int]], shape: Shape) -> Perspective | None:
+    height, width = shape
+    left, right = _lines(edges[:2], height, width)
+    top, bottom = _lines(edges[2:], width, height)
+    if max(abs(left.slope), abs(right.slope)) * max(abs(top.slope), abs(bottom.slope)) > 0.5:
+        return None
+    top_left, top_right, bottom_left, bottom_right = (
+        _crossing(side, end) for end in (top, bottom) for side in (left, right)
+    )
+    across = min((top_right - top_left).real, (bottom_right - bottom_left).real) / width
+    down = min((bottom_left - top_left).imag, (bottom_right - top_right).imag) / height
+    if min(across, down) < _LEAST_SPAN:
+        return None
+    return Perspective.onto(shape, top_left, top_right, bottom_left, bottom_right)
+
+
+def _lines(opposite_edges: list[list[int]], length: int, depth: int) -> tuple[_Line, _Line]:
+    near, far = (_Line(middle - slope / COVERED, 2 * slope / (COVERED * length)) for _, middle, slope in opposite_edges)
+    return near, _Line(depth - far.start, -far.slope)
+
+
+def _crossing(side: _Line, end: _Line) -> complex:
+    x = (side.start + side.slope * end.start) / (1 - side.slope * end.slope)
+    return complex(x, end.start + end.slope * x)

@@ -11,7 +11,7 @@ import numpy as np
 
 from gpuwm.backends.planes import Shape
 from gpuwm.marks.identity.geometry import Geometry, Perspective, View
-from gpuwm.marks.identity.word import Scan
+from gpuwm.marks.identity.tile import Scan
 
 
 class IdReading(NamedTuple):

@@ -12,12 +12,10 @@ from gpuwm.backends.reference.tile import LOUDEST_HOST, WHOLE, TileNotes, folded
 from gpuwm.backends.tables import PILOT, PILOT_CHIPS, TILE, UNIT
 from gpuwm.keys import Key
 from gpuwm.marks.identity import writer
-from gpuwm.marks.identity.align import align
-from gpuwm.marks.identity.decoding import Decoder
+from gpuwm.marks.identity.decoding import Decoder, align
 from gpuwm.marks.identity.geometry import View
 from gpuwm.marks.identity.leads import Lead, ReadState
-from gpuwm.marks.identity.tile import CHIPS_A_BIT, Tile
-from gpuwm.marks.identity.word import CODE, Scan, codewords
+from gpuwm.marks.identity.tile import CHIPS_A_BIT, CODE, Scan, Tile, codewords
 from gpuwm.marks.keyed import keyed_bytes
 
 _LEAST_PILOT = PILOT_CHIPS * UNIT // 2  # near five standard deviations, which a turned copy needs

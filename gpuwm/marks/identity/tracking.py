@@ -1,24 +1,142 @@
-"""Following the tile across a picture, for perspective and bending, and weighing each region by what it holds.
-
-A view is cut into patches of one tile each. Each is matched against the mark as it is known so far, and a smooth field
-of moves is fitted to their shifts. Where that field is sure enough, the next round looks further out.
-"""
+"""Following the tile across a picture patch by patch, for perspective and bends."""
 
 from __future__ import annotations
 
+import math
 import statistics
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
+from gpuwm.arrays import Array, Table
 from gpuwm.backends.base import Backend
 from gpuwm.backends.planes import Planes, Shape
 from gpuwm.backends.tables import MESH, TILE
-from gpuwm.marks.identity.decoding import Decoder
-from gpuwm.marks.identity.leads import Lead
-from gpuwm.marks.identity.patches import Patches
+from gpuwm.marks.identity import thresholds
+from gpuwm.marks.identity.decoding import Decoder, pilot_bands
+from gpuwm.marks.identity.geometry import View, meshes_of
+from gpuwm.marks.identity.leads import Lead, Patchwork
+from gpuwm.marks.identity.tile import Tile
 
+_LONGEST_STEP = 1.25  # of a warp, in its source's pixels; a longer one would alias them
+
+
+def averaging(view: View, shape: Shape) -> int:
+    """Return the factor by which a picture is reduced before it is seen through a view."""
+    return max(min(math.ceil(min(abs(view.right), abs(view.down)) / _LONGEST_STEP), min(shape) // 8), 1)
+
+
+def lay_patches(lead: Lead, picture: Shape) -> complex:
+    """Give an upright lead a patchwork over as much of its picture as fits. Return where its middle lies in that."""
+    height, width = lead.perspective.shape if lead.perspective else picture
+    middle = complex(width, height) / 2 if lead.middle is None else lead.middle
+    lead.view, shape, start = lead.view.covering((height, width), middle)
+    rows, columns = np.indices((shape[0] // TILE, shape[1] // TILE)).reshape(2, -1)
+    distances = np.abs(TILE * (columns + 0.5 + 1j * (rows + 0.5)) - start)
+    weights = lead.polarity * np.clip((lead.radius - distances) / TILE + 0.75, 0, 1)
+    lead.patchwork = Patchwork(shape, weights, np.zeros((shape[0] // MESH + 1, shape[1] // MESH + 1, 2)))
+    return start
+
+
+class Patches:
+    """The patches of several leads, in one grid that has room for each."""
+
+    def __init__(self, backend: Backend, leads: Sequence[Lead], factors: Sequence[int]) -> None:
+        self._backend, self._patchworks = backend, [lead.patchwork for lead in leads if lead.patchwork]
+        self._shapes = [each.shape for each in self._patchworks]
+        views, perspectives = [lead.view for lead in leads], [lead.perspective for lead in leads]
+        moves = [each.node_moves for each in self._patchworks]
+        self._meshes = meshes_of(views, perspectives, factors, self._shapes, moves)
+        rows, columns = (np.max(self._shapes, axis=0) // TILE).tolist()
+        self.grid = rows, columns
+
+    def warped(self, sources: Planes) -> Planes:
+        return self._backend.warp(sources, self._meshes, self._shapes)
+
+    def cut(self, warped: Planes) -> Array:
+        """Return (leads, patches, 64, 64) floats, around mid-grey."""
+        rows, columns = self.grid
+        canvases = self._backend.on_canvas(warped, (rows * TILE, columns * TILE))
+        patches = canvases.reshape(-1, rows, TILE, columns, TILE).transpose(0, 1, 3, 2, 4)
+        return self._backend.xp.ascontiguousarray(patches).reshape(-1, rows * columns, TILE, TILE)
+
+    def quarter_weights(self) -> np.ndarray:
+        """Return (leads, 4, patches): each patch counts in the quarter that it lies in."""
+        weights = np.zeros((len(self._shapes), 4, *self.grid), np.float32)
+        for own, each in zip(weights, self._patchworks, strict=True):
+            own[_quarters(each.shape)] = each.weights / (np.abs(each.weights).max() + 1e-9)
+        return weights.reshape(len(weights), 4, -1)
+
+    def folded(self, patches: Array) -> Array:
+        """Return the weighted sum of each quarter's patches."""
+        flat = patches.reshape(*patches.shape[:2], -1)
+        return (self._backend.upload(self.quarter_weights()) @ flat).reshape(-1, 4, TILE, TILE)
+
+
+@lru_cache(256)
+def _quarters(shape: Shape) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the quarter, the row and the column of each patch."""
+    down, across = shape[0] // TILE, shape[1] // TILE
+    rows, columns = np.indices((down, across)).reshape(2, -1)
+    return 2 * (2 * rows >= down) + (2 * columns >= across), rows, columns
+
+
+# Looking for the pilot near its own place, two tiles by two at a time.  A bend that leaves the frame as it is smears
+# the lattice away, and the fold with it. But it only shifts each small window a little, and a known pattern shows
+# there at a strength at which an autocorrelation shows nothing.
+_LOCAL_REACH = 5  # pixels
+_MOST_MISSING = TILE // 4  # of a last patch
+_MOST_TILES = 12  # a side
+
+
+class LocalPilot(NamedTuple):
+    strength: float
+    middle: complex  # of its window
+    shift: complex
+
+
+def find_local_pilots(backend: Backend, tile: Tile, residuals: Planes) -> dict[int, LocalPilot]:
+    """Return the strongest window of each plane that has any."""
+    if not (rows := [row for row, shape in enumerate(residuals.shapes) if min(shape) >= 2 * TILE]):
+        return {}
+    planes = residuals.subset(rows)
+    down, across = np.minimum((np.max(planes.shapes, axis=0) + _MOST_MISSING) // TILE, _MOST_TILES).tolist()
+    pilots = _pilot(tile).on(backend.xp)[None].repeat(len(rows), axis=0)
+    strengths = _window_strengths(backend, backend.match_patches(planes, (down, across), pilots, _LOCAL_REACH))
+    flat = strengths.reshape(len(rows), -1)
+    heights, places = backend.download_all(flat.max(axis=1), flat.argmax(axis=1))
+    found = {}
+    for at in np.flatnonzero(heights >= thresholds.LOCAL_PILOT):
+        top, left, shift = np.unravel_index(places[at], strengths.shape[1:])
+        y, x = divmod(int(shift), 2 * _LOCAL_REACH + 1)
+        middle = TILE * complex(left + 1, top + 1)
+        found[rows[at]] = LocalPilot(float(heights[at]), middle, complex(x - _LOCAL_REACH, y - _LOCAL_REACH))
+    return found
+
+
+def _window_strengths(backend: Backend, matches: Array) -> Array:
+    """Return (planes, rows, columns, shifts) matches, in standard deviations."""
+    xp, spreads = backend.xp, matches[..., -1:]
+    evened = 1 / (spreads + spreads.max(axis=(1, 2), keepdims=True) / 6 + np.float32(1e-6))  # an empty patch stays so
+    variances = _two_by_two((spreads * evened) * (spreads * evened))
+    return _two_by_two(matches[..., :-1] * evened) / xp.sqrt(xp.maximum(variances, 1))
+
+
+def _two_by_two(values: Array) -> Array:
+    values = values[:, 1:] + values[:, :-1]
+    return values[:, :, 1:] + values[:, :, :-1]
+
+
+@lru_cache(4)
+def _pilot(tile: Tile) -> Table:
+    return Table(pilot_bands(tile)[0].view(np.float32).reshape(-1, 2), np.float32)
+
+
+# Following the tile across a picture, for perspective and bending, and weighing each region by what it holds.  A view
+# is cut into patches of one tile each. Each is matched against the mark as it is known so far, and a smooth field of
+# moves is fitted to their shifts. Where that field is sure enough, the next round looks further out.
 _ROUNDS = 7
 _HOPELESS = (0.3, 0.9, 1.3, 1.7)  # sureness after each round; a stranger's stays below these
 _LEAST_PROGRESS = 1.05

@@ -1,19 +1,21 @@
-"""The message mark's header: 42 bits of fields and a 64-bit keyed tag in one BCH(127,106,3) word."""
+"""The message mark's header: 42 bits of fields and a 64-bit keyed tag, and how it is found in a hundred blocks."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
 
+from gpuwm.arrays import Table
+from gpuwm.backends.base import Backend
+from gpuwm.backends.planes import Planes
 from gpuwm.backends.tables import HEADER_STEPS
 from gpuwm.bch.codes import PAPER_CODES, bch
 from gpuwm.keys import FORMAT_VERSION, Key, tag
-from gpuwm.marks.keyed import from_bits, keyed_tags, to_bits
-from gpuwm.marks.message.payload import KINDS
-from gpuwm.marks.message.scheme import SCHEMES, Scheme
+from gpuwm.marks.keyed import decoded_words, from_bits, keyed_tags, to_bits
+from gpuwm.marks.message.scheme import KINDS, SCHEMES, Scheme
 
 OUTER = bch(127, 3)
 FIELD_BITS = (4, 1, 3, 2, 8, 24)  # version, scheme, code, kind, step, length; lowest first
@@ -70,3 +72,37 @@ def _parsed(fields: int) -> Header:
     if version < 1 or code >= len(PAPER_CODES) or kind >= len(KINDS) or step < LEAST_STEP:
         raise UnreadableHeader("a message mark whose header is malformed")
     return Header(Scheme(SCHEMES[scheme], PAPER_CODES[code]), KINDS[kind], step, length)
+
+
+def header_words(
+    backend: Backend, planes: Planes, orientations: Sequence[int], dither: Table, slots_of: Callable[[int], np.ndarray]
+) -> list[tuple[int, int, int]]:
+    """Return plane, orientation and word of all that decode: at most one for each header step.
+
+    `slots_of` gives the table of a header's slots, for a plane of so many blocks.
+    """
+    offset, width, height, stride = (planes.table[:, column, None] for column in range(4))
+    flip_x, flip_y, transposed = (np.array(orientations) >> bit & 1 for bit in range(3))
+    right, down = 1 - 2 * flip_x + 0 * stride, (1 - 2 * flip_y) * stride
+    counts, kinds = np.unique((width // 8 * (height // 8)).ravel(), return_inverse=True)
+    tables = list(map(slots_of, counts.tolist()))
+    sizes = np.array(list(map(len, tables)))
+    walks = np.broadcast_arrays(
+        offset + flip_x * (width - 1) + flip_y * (height - 1) * stride,
+        np.where(transposed, right, down),
+        np.where(transposed, down, right),
+        np.where(transposed, height, width) // 8,
+        (np.cumsum(sizes) - sizes)[kinds, None],
+        sizes[kinds, None],
+    )
+    votes = backend.header_votes(planes, np.stack(walks, axis=-1).reshape(-1, 6), np.concatenate(tables), dither)
+    words = backend.download(backend.correct_words(votes))
+    rows = np.flatnonzero(words[:, 1] >> np.uint64(63) == 0)
+    views = rows // len(HEADER_STEPS)
+    found = zip(
+        (views // len(orientations)).tolist(),
+        (views % len(orientations)).tolist(),
+        decoded_words(words[rows]),
+        strict=True,
+    )
+    return [(plane, orientations[turn], word or 0) for plane, turn, word in found]

@@ -7,23 +7,96 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
 from gpuwm.arrays import Array, Table
 from gpuwm.backends.base import Backend, Quantiser
 from gpuwm.backends.planes import Planes, Shape
-from gpuwm.backends.tables import DITHER_SHAPE, HEADER_BLOCKS
+from gpuwm.backends.tables import DITHER_SHAPE, HEADER_BLOCKS, HEADER_CARRIERS, HEADER_FLAG
+from gpuwm.bch.codes import pack
 from gpuwm.errors import PictureError
-from gpuwm.keys import Key
-from gpuwm.marks.keyed import keyed_bytes
-from gpuwm.marks.message import framing
-from gpuwm.marks.message.framing import Slots
-from gpuwm.marks.message.header import Header, UnreadableHeader, have_tags, parse_header
-from gpuwm.marks.message.payload import Payload, body_size
-from gpuwm.marks.message.probe import header_words
-from gpuwm.marks.message.scheme import Scheme
+from gpuwm.keys import Key, tag
+from gpuwm.marks.keyed import keyed_bytes, keyed_order, keyed_words
+from gpuwm.marks.message.header import OUTER, Header, UnreadableHeader, have_tags, header_words, parse_header
+from gpuwm.marks.message.scheme import Payload, Scheme, body_size
 from gpuwm.marks.orientation import orient, restore
+
+# From a payload to one symbol for each block, and back: tag, outer code, interleaving, repetition, mask.  A keyed
+# order lines the blocks up as slots. Copies of the header fill the first slots, and copies of the payload all the
+# rest.
+MOST_HEADER_COPIES = 7
+TAG_BYTES = 8
+
+
+def header_slots(blocks: int) -> int:
+    return HEADER_BLOCKS * min(max(blocks // 128, 1), MOST_HEADER_COPIES)
+
+
+def capacity(blocks: int, scheme: Scheme) -> int:
+    """Return the most payload bytes that so many blocks hold, or a negative number if not even the tag fits."""
+    return (blocks - header_slots(blocks)) * scheme.bits // OUTER.n * OUTER.k // 8 - TAG_BYTES
+
+
+def symbol_count(header: Header) -> int:
+    return -(-word_count(header) * OUTER.n // header.scheme.bits)
+
+
+class Slots(NamedTuple):
+    blocks: np.ndarray  # the block of each slot
+    masks: np.ndarray
+
+    @classmethod
+    def of(cls, key: Key, count: int) -> Slots:
+        return cls(keyed_order(key, "message/order", count), keyed_words(key, "message/mask", count).view("<i4"))
+
+    def targets(self, header: Header, header_symbols: np.ndarray, symbols: np.ndarray) -> np.ndarray:
+        """Return what each block must be given."""
+        count, split = len(self.blocks), header_slots(len(self.blocks))
+        masked = (np.resize(symbols, count - split) ^ self.masks[split:]) & ((1 << header.scheme.bits) - 1)
+        targets = np.empty(count, np.int32)
+        targets[self.blocks[:split]] = (np.resize(header_symbols, split) ^ self.masks[:split]) & 255 | HEADER_FLAG
+        targets[self.blocks[split:]] = header.scheme.targets(masked)
+        return targets
+
+    def flags(self) -> np.ndarray:
+        """Return as much of the targets as a reader knows before it has the payload."""
+        flags = np.zeros(len(self.blocks), np.int32)
+        flags[self.blocks[: header_slots(len(flags))]] = HEADER_FLAG
+        return flags
+
+
+def frame_header(key: Key, header: Header) -> np.ndarray:
+    return _symbols(header.word(key), HEADER_CARRIERS)
+
+
+def frame_payload(key: Key, payload: Payload, header: Header) -> np.ndarray:
+    bits = np.unpackbits(np.frombuffer(payload.body + _tag(key, payload), np.uint8), bitorder="little")
+    data = np.pad(bits, (0, -len(bits) % OUTER.k)).reshape(-1, OUTER.k)
+    return _symbols(OUTER.encode(data).T.ravel(), header.scheme.bits)  # transposed: a block's bits go to many words
+
+
+def unframe_payload(key: Key, header: Header, words: bytes) -> tuple[Payload, bool]:
+    """Return the best guess at the payload in corrected words of 16 bytes each, and whether its tag matched."""
+    bits = np.unpackbits(np.frombuffer(words, np.uint8).reshape(-1, 16), axis=1, count=OUTER.n, bitorder="little")
+    content, size = np.packbits(bits[:, -OUTER.k :], bitorder="little").tobytes(), body_size(header.kind, header.length)
+    payload = Payload(header.kind, header.length, content[:size])
+    return payload, content[size : size + TAG_BYTES] == _tag(key, payload)
+
+
+def _tag(key: Key, payload: Payload) -> bytes:
+    content = payload.kind.encode() + payload.length.to_bytes(3, "big") + payload.body
+    return tag(key, "message/payload-tag", content).to_bytes(TAG_BYTES, "big")
+
+
+def word_count(header: Header) -> int:
+    return -(-8 * (body_size(header.kind, header.length) + TAG_BYTES) // OUTER.k)
+
+
+def _symbols(bits: np.ndarray, size: int) -> np.ndarray:
+    return pack(np.pad(bits, (0, -len(bits) % size)).reshape(-1, size))
+
 
 _MOST_CACHED_BLOCKS = 16384  # datasets repeat a few small sizes; keeping large ones would only hold memory
 
@@ -38,7 +111,7 @@ class MessageReading:
 
 @lru_cache(256)
 def check_fit(shape: Shape, payload: Payload, scheme: Scheme) -> None:
-    room = framing.capacity((shape[0] // 8) * (shape[1] // 8), scheme)
+    room = capacity((shape[0] // 8) * (shape[1] // 8), scheme)
     if len(payload.body) > room:
         raise PictureError(
             f"the {payload.kind} takes {len(payload.body):,} bytes, but the capacity of this {shape[1]}x{shape[0]} "
@@ -53,8 +126,8 @@ class MessageMark:
         self._cached_slots = lru_cache(128)(lambda count: Slots.of(key, count))
         self._header_slots = lru_cache(4096)(self._make_header_slots)  # a few kilobytes each
         self._cached_targets = lru_cache(128)(self._make_targets)
-        self._header_symbols = lru_cache(64)(lambda header: framing.frame_header(key, header))
-        self._payload_symbols = lru_cache(8)(lambda payload, header: framing.frame_payload(key, payload, header))
+        self._header_symbols = lru_cache(64)(lambda header: frame_header(key, header))
+        self._payload_symbols = lru_cache(8)(lambda payload, header: frame_payload(key, payload, header))
 
     def embed(self, planes: Planes, payload: Payload, headers: Sequence[Header]) -> Planes:
         targets = self._batch_targets(planes, [payload] * len(planes), headers)
@@ -83,7 +156,7 @@ class MessageMark:
         for at, orientation, word in itertools.compress(words, have_tags(self.key, [word for _, _, word in words])):
             try:
                 header, (height, width) = parse_header(word), planes.shapes[usable[at]]
-                if body_size(header.kind, header.length) > framing.capacity(height // 8 * (width // 8), header.scheme):
+                if body_size(header.kind, header.length) > capacity(height // 8 * (width // 8), header.scheme):
                     raise UnreadableHeader("a message mark that claims more than the picture holds")
                 groups[header.scheme, orientation].setdefault(usable[at], header)
             except UnreadableHeader as error:
@@ -97,7 +170,7 @@ class MessageMark:
         return readings
 
     def _make_header_slots(self, count: int) -> np.ndarray:
-        return np.stack([column[: framing.header_slots(count)] for column in self._slots(count)], axis=1)
+        return np.stack([column[: header_slots(count)] for column in self._slots(count)], axis=1)
 
     def quantiser(self, headers: Sequence[Header]) -> Quantiser:
         steps = np.array([header.steps for header in headers], np.int32)
@@ -111,16 +184,16 @@ class MessageMark:
             planes, self.quantiser(headers), backend.xp.concatenate([flags[c] for c in counts])
         )
 
-        tables = [np.stack(each, axis=1)[framing.header_slots(count) :] for count, each in slots.items()]
+        tables = [np.stack(each, axis=1)[header_slots(count) :] for count, each in slots.items()]
         starts = dict(zip(slots, np.cumsum([0, *map(len, tables)]).tolist(), strict=False))
         ballots, first_word = [], 0
         for plane, header, count in zip(planes.layout, headers, counts, strict=True):
-            sizes = count - framing.header_slots(count), framing.symbol_count(header)
-            ballots.append((plane.first_block, starts[count], *sizes, first_word, words := framing.word_count(header)))
+            sizes = count - header_slots(count), symbol_count(header)
+            ballots.append((plane.first_block, starts[count], *sizes, first_word, words := word_count(header)))
             first_word += words
         votes = backend.payload_votes(scheme.symbols(*results), scheme.bits, np.array(ballots), np.concatenate(tables))
         corrected = backend.download(backend.correct_words(votes)).tobytes()
-        unframed = lru_cache(None)(partial(framing.unframe_payload, self.key))  # a batch mostly has one message
+        unframed = lru_cache(None)(partial(unframe_payload, self.key))  # a batch mostly has one message
         found = [
             unframed(header, corrected[16 * at : 16 * (at + size)])
             for header, (*_, at, size) in zip(headers, ballots, strict=True)
@@ -147,7 +220,7 @@ class MessageMark:
         if not wrong.any():
             return True
         slots = np.flatnonzero(wrong[self._slots(len(wrong)).blocks])
-        split, count = framing.header_slots(len(wrong)), framing.symbol_count(header)
+        split, count = header_slots(len(wrong)), symbol_count(header)
         in_header = np.bincount(slots[slots < split] % HEADER_BLOCKS, minlength=1).max()
         in_payload = np.bincount((slots[slots >= split] - split) % count, minlength=1).max()
         return bool(3 * in_header < split // HEADER_BLOCKS and 2 * in_payload < (len(wrong) - split) // count)

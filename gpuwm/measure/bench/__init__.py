@@ -14,9 +14,9 @@ from typing import Any
 from gpuwm import backends
 from gpuwm.backends.base import FOR_READING, Backend
 from gpuwm.backends.jpeg import jpeg_library
-from gpuwm.execution.layout import usable_cores
+from gpuwm.execution.machine import usable_cores
 from gpuwm.execution.process import keep_freed_memory
-from gpuwm.measure.bench import arrays, files, jpeg, resident, sizing, stages
+from gpuwm.measure.bench import files, stages
 from gpuwm.measure.bench.workload import Workload
 
 _QUICK_SECONDS = 30  # after so long, each measurement that is left takes only its fewest runs
@@ -29,13 +29,13 @@ def run_benchmark(source: str | None, quick: bool) -> dict[str, Any]:
     parts = {
         "files": files.on_disk,
         "encoded": files.in_memory,
-        "jpeg": jpeg.measure,
-        "arrays": arrays.measure,
-        "resident": resident.measure,
-        "stages": stages.measure,
+        "jpeg": stages.time_jpeg,
+        "arrays": stages.time_arrays,
+        "resident": stages.time_resident,
+        "stages": stages.time_stages,
     }
     _say(f"1 of {len(parts) + 1}: the embed command")
-    report: dict[str, Any] = {"quick": quick, "sizing": sizing.measure(load)}  # before this process takes the GPU
+    report: dict[str, Any] = {"quick": quick, "sizing": files.measure(load)}  # before this process takes the GPU
     present = [
         backend
         for backend in map(backends.probe, backends.NAMES)

@@ -14,8 +14,7 @@ from gpuwm.images.convert import as_shown
 from gpuwm.images.picture import saved
 from gpuwm.keys import Key
 from gpuwm.measure.edits import fitted
-from gpuwm.measure.samples import sample
-from gpuwm.measure.scenes import scene
+from gpuwm.measure.samples import sample, scene
 from gpuwm.measure.timing import Timing
 
 Row = dict[str, Any]

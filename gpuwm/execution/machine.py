@@ -1,11 +1,13 @@
-"""Choosing a job's backend. A GPU is tried in a child, since a context here would keep workers off an exclusive one."""
+"""A machine's cores and GPUs: which backend a job takes, and how they are shared out among worker processes."""
 
 from __future__ import annotations
 
 import logging
 import math
+import os
 from collections.abc import Callable, Sequence
 from functools import cache, partial
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -16,14 +18,48 @@ from gpuwm.backends.base import FOR_MARKING, Backend, wall_clock
 from gpuwm.backends.compiled import CompiledBackend
 from gpuwm.backends.libraries import has_nvidia_driver
 from gpuwm.errors import GpuwmError
-from gpuwm.execution.layout import Machine, usable_cores
 from gpuwm.execution.process import Crashed, Notify, Process
+from gpuwm.execution.worker import Allocation
 from gpuwm.images.picture import saved
 from gpuwm.keys import Key
 from gpuwm.marks.message.scheme import Scheme
 from gpuwm.pipeline.embedding import Embedder
 from gpuwm.pipeline.files import FileToMark, mark_files
 from gpuwm.pipeline.settings import AUTO, Settings
+
+# Python's lock bounds what one process can feed a GPU. But each process has a context, and contexts take turns.
+_MOST_PROCESSES_A_GPU, _CORES_A_PROCESS = 4, 2
+_LEAST_GPU_STREAMS = 2  # while one waits for the device, the other prepares its batch
+
+
+class Machine(NamedTuple):
+    backend: str
+    cores: int
+    gpus: int = 0
+    is_exclusive: bool = False  # a GPU takes one process only
+
+    @property
+    def processes_a_gpu(self) -> int:
+        affordable = self.cores // (_CORES_A_PROCESS * self.gpus)
+        return 1 if self.is_exclusive else max(min(affordable, _MOST_PROCESSES_A_GPU), 1)
+
+    def allocations(self, files: int) -> list[Allocation]:
+        """All cores get a stream, also where there are fewer files than processes, such as one large shard."""
+        processes = min(self.gpus * self.processes_a_gpu if self.gpus else self.cores, files)
+        if not self.gpus or not processes:
+            return [Allocation(self.backend, self.cores // processes) for _ in range(processes)]
+        streams, sharing = max(self.cores // processes, _LEAST_GPU_STREAMS), -(-processes // self.gpus)
+        return [Allocation(self.backend, streams, index % self.gpus, sharing) for index in range(processes)]
+
+
+def usable_cores() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    try:  # a container's quota
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        return min(cores, max(-(-int(quota) // int(period)), 1))
+    except (OSError, ValueError):
+        return cores
+
 
 _PICTURES, _ROUNDS = 96, 2  # in a smaller batch, launches would count for too much
 _AROUND_MARKING = 100e-6  # seconds to read, judge, write and record a file; see docs/performance.md

@@ -1,1 +1,0 @@
-"""JPEG: on its coefficients where libjpeg-turbo was built in, else through Pillow."""

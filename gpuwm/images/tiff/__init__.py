@@ -1,1 +1,0 @@
-"""TIFF: the first page's pixels are replaced, and no other byte of the file moves."""

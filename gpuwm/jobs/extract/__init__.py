@@ -1,1 +1,0 @@
-"""Reading the marks of a dataset."""
