@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from gpuwm.api import Watermarker
     from gpuwm.errors import GpuwmError, GpuwmWarning, PictureError
     from gpuwm.jobs.embed.job import embed_copies, embed_dataset
-    from gpuwm.jobs.embed.tally import Summary
+    from gpuwm.jobs.embed.summary import Summary
     from gpuwm.jobs.extract import extract_dataset
     from gpuwm.jobs.trace.job import trace_leaks
     from gpuwm.jobs.verify.job import CopyCheck, verify_copies, verify_copy
@@ -43,7 +43,7 @@ _HOMES = {
     "GpuwmWarning": "errors",
     "Key": "keys",
     "PictureError": "errors",
-    "Summary": "jobs.embed.tally",
+    "Summary": "jobs.embed.summary",
     "CopyCheck": "jobs.verify.job",
     "embed_copies": "jobs.embed.job",
     "verify_copies": "jobs.verify.job",

@@ -17,7 +17,8 @@ from gpuwm.errors import GpuwmError, PictureError
 from gpuwm.images.formats import logo_bits
 from gpuwm.images.tensors import Tensor, is_array, is_on_device
 from gpuwm.keys import Key
-from gpuwm.marks.message.scheme import DEFAULT_CODE, Payload, Scheme
+from gpuwm.marks.message.payload import Payload
+from gpuwm.marks.message.scheme import DEFAULT_CODE, Scheme
 from gpuwm.pipeline.arrays import embed_list, embed_tensors, extract_list, extract_tensors
 from gpuwm.pipeline.embedding import Embedder
 from gpuwm.pipeline.settings import AUTO, Settings, label_text, parse_id

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import re
 from types import ModuleType
 
 from gpuwm import causes
@@ -10,6 +11,9 @@ from gpuwm import causes
 
 class GpuwmError(Exception):
     """The job cannot be done as asked."""
+
+    def __str__(self) -> str:
+        return without_secrets(super().__str__())
 
 
 class PictureError(GpuwmError):
@@ -48,6 +52,14 @@ def describe(error: BaseException) -> str:
 def own_fault(error: BaseException) -> GpuwmError:
     cause = f"{type(error).__name__}: {describe(error)}"
     return GpuwmError(f"gpuwm itself failed, and no file is to blame ({cause}); please report that")
+
+
+def without_secrets(text: str) -> str:
+    """Take the password and the signature out of each URL in a text."""
+    if "://" not in text:
+        return text
+    text = re.sub(r"(?<=://)[^/\s:@]*:[^/\s]*@", "", text)
+    return re.sub(r"(https?://[^\s?]*)\?[^\s'\"]*[^\s'\":,;)]", r"\1", text)
 
 
 def printable(text: str) -> str:

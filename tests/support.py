@@ -76,9 +76,16 @@ def tree(folder):
     return {path.relative_to(folder).as_posix(): path.read_bytes() for path in paths}
 
 
+def state(folder):
+    """Return the .gpuwm folder of a copy, or of a folder of records."""
+    folder = Path(folder)
+    places = [folder, Path(f"{folder}.records"), Path(f"{folder.parent}.records", folder.name)]
+    return next((place / ".gpuwm" for place in places if (place / ".gpuwm").exists()), places[1] / ".gpuwm")
+
+
 def manifest(folder):
     """Return the rows by source, and make sure that no picture has two."""
-    lines = [line for path in Path(folder, ".gpuwm").rglob("*.jsonl") for line in path.read_text().splitlines()]
+    lines = [line for path in state(folder).rglob("*.jsonl") for line in path.read_text().splitlines()]
     rows = {row["source"]: row for row in map(json.loads, lines)}
     assert len(rows) == len(lines)
     return rows

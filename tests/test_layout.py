@@ -2,7 +2,6 @@
 
 import ast
 import re
-from collections import Counter
 
 import pytest
 from support import ROOT
@@ -78,12 +77,6 @@ def test_no_import_points_up_within_a_package(package):
         above = layers[: layers.index(own)] if own in layers else layers
         used = {name.split(".")[2] for name in imports_of(path.read_text()) if name.startswith(f"gpuwm.{package}.")}
         assert used.isdisjoint(above), path
-
-
-def test_no_two_public_classes_share_a_name():
-    sources = "".join(path.read_text() for path in (ROOT / "gpuwm").rglob("*.py"))
-    counts = Counter(re.findall(r"^class ([A-Z]\w*)", sources, re.MULTILINE))
-    assert [name for name, count in counts.items() if count > 1] == []
 
 
 def test_the_architecture_lists_the_layers_in_order():

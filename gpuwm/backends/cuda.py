@@ -56,7 +56,7 @@ def inverse(cupy: Any, powers: Array, width: int, down: int) -> Array:
     spectra = cupy.zeros((padded_count(count, (height, width)), height, width // 2 + 1), "complex64")
     spectra[:count, :, :columns] = powers
     spectra[:count, height // 2 + 1 :, 0] = powers[:, height // 2 - 1 : 0 : -1, 0]  # or cuFFT leaves the result open
-    return cupy.ascontiguousarray(library(cupy).irfft2(spectra, norm="forward", overwrite_x=True)[:count, :down])
+    return cupy.ascontiguousarray(fft_library(cupy).irfft2(spectra, norm="forward", overwrite_x=True)[:count, :down])
 
 
 SOURCES: tuple[str, ...] = ("cuda/message.cu", "cuda/identity.cu", "cuda/whiten.cu", "cuda/colour.cu", "cuda/steps.cu")

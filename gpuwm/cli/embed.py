@@ -8,14 +8,17 @@ from typing import Any
 import click
 
 from gpuwm.cli.options import (
+    SETTINGS,
     Command,
     all_labels,
     choice_options,
     fork_workers,
     key_option,
     labels_option,
+    load_key,
     make_marker,
     mark_options,
+    max_delete_option,
     notice,
     run_options,
 )
@@ -38,28 +41,11 @@ def keygen(file: str) -> None:
     notice(f"Wrote {file}. Keep a copy: marks cannot be read without it.")
 
 
-_OF_THE_JOB = (
-    "unmarked",
-    "strict",
-    "only",
-    "mark",
-    "skip",
-    "exclude",
-    "dry_run",
-    "prune",
-    "checksum",
-    "release",
-    "manifest",
-    "workers",
-    "shard",
-    "ray",
-)
-
-
 @click.command(cls=Command)
 @click.argument("src")
 @click.argument("dst")
 @key_option
+@click.option("--public-key", is_flag=True, help="Use the key that everyone has, whose marks anyone can forge.")
 @click.option(
     "--label", "labels", metavar="TEXT", multiple=True, help="The recipient. With several, each gets a folder."
 )
@@ -74,14 +60,13 @@ _OF_THE_JOB = (
 @choice_options
 @click.option("--dry-run", is_flag=True, help="Write nothing; print what would be marked, copied and left out.")
 @click.option("--prune", is_flag=True, help="Delete from DST what gpuwm wrote for sources that are gone.")
+@max_delete_option
 @click.option("--checksum", is_flag=True, help="Compare sources and outputs by digest, and not only by size and time.")
 @click.option("--release", metavar="NAME", help="Record the finished copy under this name.")
-@click.option("--manifest", metavar="DIR", help="Keep the records here, and not in DST.")
+@click.option("--manifest", metavar="DIR", help="Keep the records here; by default, in DST.records.")
 @click.option("--json", "as_json", is_flag=True, help="Print the summary of each copy as a line of JSON.")
 @run_options
-def embed(
-    src: str, dst: str, labels: tuple[str, ...], label_files: tuple[str, ...], as_json: bool, **options: Any
-) -> int:
+def embed(src: str, dst: str, labels: tuple[str, ...], label_files: tuple[str, ...], as_json: bool, **job: Any) -> int:
     """Mark every picture in SRC, and write the copies to DST.
 
     SRC is a picture, an archive, a table, a folder of any of those, or an fsspec URL. With no message, each
@@ -91,12 +76,14 @@ def embed(
     \b
     Examples:
       gpuwm embed photos marked --key my.key --label alice
-      gpuwm embed photos copies --key my.key --labels people.txt --manifest records
+      gpuwm embed photos copies --key my.key --labels people.txt
       gpuwm embed photos copies --key my.key --label alice --prune --release 2027-02
       gpuwm embed voc marked --key my.key --skip 'Segmentation*/' --dry-run
       gpuwm embed photos signed --key my.key --message "(c) Example Images"
     """
-    job = {name: options.pop(name) for name in _OF_THE_JOB}
+    settings = {name: job.pop(name) for name in ("key", "id", *SETTINGS)}
+    if job.pop("public_key") == (load_key(settings["key"]) is not None):
+        raise click.UsageError("Give either --key, which 'gpuwm keygen my.key' makes, or --public-key.")
     fork_workers()
     from gpuwm.cli import summary
     from gpuwm.datasets.labels import warn_if_in_source
@@ -107,18 +94,15 @@ def embed(
         warn_if_in_source(path, src)
     with redirect_stdout(sys.stderr):  # Ray prints news of its nodes
         if len(labels) > 1 or label_files:
-            copies = embed_copies(src, dst, make_marker(**options), listed, progress=True, **job)
+            copies = embed_copies(src, dst, make_marker(**settings), listed, progress=True, **job)
         else:
             label = "".join(listed)
-            copies = {label: embed_dataset(src, dst, make_marker(label=label, **options), progress=True, **job)}
+            copies = {label: embed_dataset(src, dst, make_marker(label=label, **settings), progress=True, **job)}
     first = next(iter(copies.values()))
-    if not first.marked + first.unmarked + first.let_off + first.unknown and job["shard"] is None:
+    if not first.marked + first.unmarked + first.let_off + first.unknown + first.pruned and job["shard"] is None:
         raise GpuwmError(f"{src}: no pictures there")
     for line in summary.dry_run_lines(first) if job["dry_run"] else summary.notices_of_copies(copies):
         click.echo(printable(line), err=as_json or not job["dry_run"])
-    if job["manifest"] is None and any(copies) and not job["dry_run"] and not first.skipped:
-        notice("The records lie inside the copy, in .gpuwm. Leave that out when you hand it over, or use --manifest.")
     for label, done in copies.items() if as_json else ():
         click.echo(json.dumps(summary.as_json(label, done)))
-    is_unpruned = job["prune"] and any(done.left_over for done in copies.values())
-    return 1 if is_unpruned or any(done.unmarked or done.unmarked_inside for done in copies.values()) else 0
+    return 1 if any(done.unmarked or done.unmarked_inside or done.left_over for done in copies.values()) else 0

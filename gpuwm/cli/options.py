@@ -97,11 +97,29 @@ settings_options = _all(
     ),
     click.option("--quality", type=int, metavar="Q", help="1 to 100: encode lossy pictures again at this quality."),
 )
+SETTINGS = (
+    "backend",
+    "fingerprint",
+    "small",
+    "message",
+    "message_file",
+    "logo",
+    "scheme",
+    "code",
+    "strength",
+    "format",
+    "quality",
+)
+max_delete_option = click.option(
+    "--max-delete", type=click.IntRange(0), metavar="N", help="Let so many files go; by default, half of them or five."
+)
 mark_options = _all(
     click.option("--id", metavar="HEX|auto", help="One ID for all pictures, or auto for one each."), settings_options
 )
 choice_options = _all(
-    click.option("--strict", is_flag=True, help="Count files of an unknown kind as not marked."),
+    click.option(
+        "--strict/--no-strict", default=True, help="Count files of an unknown kind as not marked (the default)."
+    ),
     click.option(
         "--only", metavar="GLOB", multiple=True, help="Mark these, whatever they look like, and copy the rest."
     ),

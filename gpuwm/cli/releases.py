@@ -53,9 +53,9 @@ def releases(
     known = Releases(manifests[0])
     release = known.named(name)
     earlier = known.named(since) if since else known.before(release)
-    for path, how in differences(known.files(earlier), known.files(release)):
-        if (how == REMOVED) == bool(removed):
-            sys.stdout.buffer.write(_listed(path, null))
+    different = differences(known.files(earlier), known.files(release))
+    lines = [_listed(path, null) for path, how in different if (how == REMOVED) == bool(removed)]
+    sys.stdout.buffer.writelines(lines)  # all of it or nothing
     return 0
 
 
@@ -63,5 +63,7 @@ def _listed(path: str, null: bool) -> bytes:
     """rsync and rclone take a line that starts with # or ; for a comment, and pass over a slash at its start."""
     if not null and ("\n" in path or "\r" in path):
         raise GpuwmError(f"{path}: its name holds a line break; use --null")
+    if not null and path != path.strip():
+        raise GpuwmError(f"{path!r}: rclone would trim its name, and take it for another file; use --null")
     text = f"/{path}" if path.startswith(("#", ";")) else path
     return os.fsencode(printable(text) if sys.stdout.isatty() else text) + (b"\0" if null else b"\n")

@@ -10,12 +10,14 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from gpuwm.cli.options import (
+    SETTINGS,
     Command,
     choice_options,
     counted,
     key_option,
     load_key,
     make_marker,
+    max_delete_option,
     notice,
     run_options,
     settings_options,
@@ -24,9 +26,9 @@ from gpuwm.errors import GpuwmError, GpuwmWarning, printable, require
 
 if TYPE_CHECKING:
     from gpuwm.datasets.records.grants import Grant
-    from gpuwm.jobs.embed.tally import Summary
+    from gpuwm.jobs.embed.summary import Summary
     from gpuwm.serve.catalog import Catalog
-    from gpuwm.serve.trial import Trial
+    from gpuwm.serve.prepare import Preparation
 
 _LOOPBACK = ("127.0.0.1", "localhost", "::1")
 
@@ -70,6 +72,7 @@ _LOOPBACK = ("127.0.0.1", "localhost", "::1")
 @click.option(
     "--per-recipient", type=click.IntRange(1), default=128, metavar="N", help="Downloads at once; by default 128."
 )
+@max_delete_option
 @run_options
 def serve(src: str, key: str | None, manifest: str, bucket: str, host: str, prepare: bool, **given: Any) -> int:
     """Show each recipient a marked copy of SRC, over S3 and plain HTTP, and store none.
@@ -84,16 +87,12 @@ def serve(src: str, key: str | None, manifest: str, bucket: str, host: str, prep
     require("aiohttp", "serve", "serving")
     import asyncio
 
-    from gpuwm.api import parts_of
     from gpuwm.backends.base import FOR_MARKING
-    from gpuwm.datasets.patterns import Patterns
-    from gpuwm.datasets.shares import Share
     from gpuwm.datasets.stores.locations import open_source, open_store
     from gpuwm.execution.machine import backend_for_job
-    from gpuwm.jobs.embed.options import Copy, EmbedJob, Options
-    from gpuwm.serve.catalog import Catalog
+    from gpuwm.jobs.embed.options import Options
+    from gpuwm.serve.prepare import Preparation
     from gpuwm.serve.server import Listening, Service, tls_context
-    from gpuwm.serve.trial import Trial
 
     if load_key(key) is None:
         raise click.UsageError("Give --key: the secrets of all grants follow from it.")
@@ -103,62 +102,47 @@ def serve(src: str, key: str | None, manifest: str, bucket: str, host: str, prep
         raise click.UsageError("--shard needs --prepare, and --tls-key needs --tls-cert.")
     listening = Listening(
         host=host,
-        port=given.pop("port"),
+        port=given["port"],
         bucket=bucket,
         tls=tls_context(given["tls_cert"], given["tls_key"]) if given["tls_cert"] else None,
-        most_connections=given.pop("connections"),
-        most_a_recipient=given.pop("per_recipient"),
-        cache_bytes=int(given.pop("cache") * 1e9),
-        rescan_seconds=given.pop("rescan"),
+        most_connections=given["connections"],
+        most_a_recipient=given["per_recipient"],
+        cache_bytes=int(given["cache"] * 1e9),
+        rescan_seconds=given["rescan"],
     )
-    del given["tls_cert"], given["tls_key"]
-    origin, follows_links = open_source(src), given.pop("follow_links")
-    options = Options(
-        patterns=Patterns(*(given.pop(name) for name in ("only", "skip", "exclude", "mark"))),
-        share=Share.parse(given.pop("shard")),
-        **{name: given.pop(name) for name in ("unmarked", "strict", "workers", "ray")},
-        dry_run=False,
-        prune=not origin.single,
-        checksum=False,
-        release=None,
-        progress=True,
-        is_served=True,
-    )
-    marker = make_marker(key, id="auto", **given)
-    done = _prepared(trial := Trial(origin, open_store(manifest), marker, options, follows_links))
+    origin = open_source(src)
+    options = Options.of(given | {"prune": not origin.single, "progress": True, "is_served": True})
+    marker = make_marker(key, id="auto", **{name: given[name] for name in SETTINGS})
+    preparation = Preparation(origin, open_store(manifest), marker, options, given["follow_links"])
+    done, catalog = _prepared(preparation)
     if not done.marked + done.unmarked + done.let_off + done.unknown and options.share.total == 1:
         raise GpuwmError(f"{src}: no pictures there")
     if prepare:
         return 1 if done.unmarked or done.unmarked_inside else 0
 
-    _tell_of_the_rest(catalog := Catalog(trial.manifest, trial.name), listening.cache_bytes)
+    _tell_of_the_rest(catalog, listening.cache_bytes)
     if host not in _LOOPBACK and not listening.tls:
         notice("Without --tls-cert, tokens and pictures cross the network in the clear.")
     warnings.simplefilter("default", GpuwmWarning)  # each rescan would say the same again
-    secret, settings, backend = parts_of(marker)
-    job = EmbedJob(
-        secret, settings, options, origin.store, [Copy("", None, trial.manifest)], bool(origin.single), False
-    )
-    asyncio.run(
-        Service(job, backend_for_job(backend, options.workers, FOR_MARKING), trial, listening, notice).run(catalog)
-    )
+    machine = backend_for_job(given["backend"], options.workers, FOR_MARKING)
+    asyncio.run(Service(preparation, machine, listening, notice).run(catalog))
     return 0
 
 
-def _prepared(trial: Trial) -> Summary:
+def _prepared(preparation: Preparation) -> tuple[Summary, Catalog]:
     from gpuwm.cli import summary
     from gpuwm.datasets.stores.store import Busy
 
     while True:
         try:
-            done = trial.run()
+            done, catalog = preparation.run()
             break
         except Busy:
             notice("Another gpuwm is preparing these records; waiting for it.")
             time.sleep(5)
     for line in summary.served_lines(done):
         notice(line)
-    return done
+    return done, catalog
 
 
 def _tell_of_the_rest(catalog: Catalog, cache_bytes: int) -> None:

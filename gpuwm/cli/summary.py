@@ -12,11 +12,10 @@ from gpuwm import causes
 from gpuwm.cli.options import counted
 from gpuwm.datasets import names
 from gpuwm.datasets.container_kinds import ARRAYS, HDF5
-from gpuwm.jobs.embed import tally
-from gpuwm.jobs.embed.tally import MOST_NAMES, Group
+from gpuwm.jobs.embed.summary import COPIED, KEPT, LEFT_OUT, MARKED, MOST_EXAMPLES, MOST_NAMES, REWRITTEN, Group
 
 if TYPE_CHECKING:
-    from gpuwm.jobs.embed.tally import Summary
+    from gpuwm.jobs.embed.summary import Summary
 
 
 class _Place(NamedTuple):
@@ -68,18 +67,19 @@ _ADVICE = {
     causes.ANNOTATION: "{skip} confirms that; if they are photos, {mark} marks them",
     causes.EARLIER_COPY: "{exclude} confirms that",
     causes.CONTAINER: "{skip} hands them over as they are; {exclude} leaves them out",
-    causes.UNKNOWN: "{skip} confirms that they hold none; --strict --unmarked omit leaves them out",
+    causes.UNKNOWN: "{skip} confirms that they hold none; --unmarked omit leaves them out",
     causes.STALE: "{exclude} leaves them out; {skip} copies them all the same",
     causes.INSIDE: "--unmarked omit takes those out",
 }
 _FOR_ARRAYS = "if they are photos, {mark} marks them; "
 _WITHOUT_ID = ("too small for an ID", "the ID does not read back")
 _FATES = {
-    tally.MARKED: "marked, but",
-    tally.COPIED: "copied exactly:",
-    tally.LEFT_OUT: "left out:",
-    tally.REWRITTEN: "updated in part:",
+    MARKED: "marked, but",
+    COPIED: "copied exactly:",
+    LEFT_OUT: "left out:",
+    REWRITTEN: "updated in part:",
 }
+_UNMARKED_FATES = {COPIED: "not marked, and copied exactly", KEPT: "not looked at"}
 _OF_PICTURES = (causes.ANNOTATION, causes.UNMARKABLE, causes.UNREADABLE, causes.FOREIGN, causes.EARLIER_COPY)
 _BY_NAME = (
     causes.UNMARKABLE,
@@ -93,6 +93,8 @@ _BY_NAME = (
 
 def dry_run_lines(done: Summary) -> Iterator[str]:
     yield from _table(done)
+    for name in done.withdrawn[: done.pruned]:
+        yield f"delete    {name}"
     if done.pruned:
         yield f"Would delete {counted(done.pruned, 'file')} whose source is gone."
     yield from _left_over(done)
@@ -106,9 +108,9 @@ def served_lines(done: Summary) -> Iterator[str]:
 
 def _table(done: Summary) -> Iterator[str]:
     width = min(max((len(group.pattern) for group in done.groups), default=0), 50)
-    verbs = {tally.MARKED: "mark", tally.COPIED: "copy", tally.LEFT_OUT: "leave out", tally.REWRITTEN: "rewrite"}
+    verbs = {MARKED: "mark", COPIED: "copy", LEFT_OUT: "leave out", REWRITTEN: "rewrite", KEPT: "keep"}
     for group in fewest_guesses(done.groups):
-        why = group.reason or {tally.COPIED: "no picture", tally.REWRITTEN: "to update it"}.get(group.fate, "")
+        why = group.reason or {COPIED: "no picture", REWRITTEN: "to update it"}.get(group.fate, "")
         yield f"{verbs[group.fate]:9} {group.files:>9,}  {group.pattern:{width}}  {why}".rstrip()
         if advice := _advice(group, done):
             yield f"{'':21}{advice}"
@@ -147,8 +149,8 @@ def _notices(done: Summary) -> Iterator[str]:
     failed = [group for group in done.groups if group.cause in _BY_NAME]
     reasons = {group.names[0]: group.reason for group in failed} | dict(done.examples)
     listed = [(name, group.fate) for group in failed for name in group.names if name in reasons]
-    for name, fate in listed[: tally.MOST_EXAMPLES]:
-        yield f"{name}: not marked, and {'copied exactly' if fate == tally.COPIED else fate}: {reasons[name]}"
+    for name, fate in listed[:MOST_EXAMPLES]:
+        yield f"{name}: {_UNMARKED_FATES.get(fate, 'not marked, and left out')}: {reasons[name]}"
 
 
 def _closing_lines(done: Summary) -> Iterator[str]:
@@ -170,11 +172,9 @@ def _closing_lines(done: Summary) -> Iterator[str]:
             "such as screenshots, pack far worse with a mark; --format webp --quality 90 makes them small again."
         )
     if done.unmarked > 1 or (done.unmarked and done.marked):
-        is_strict = done.unmarked > sum(g.files for g in done.groups if g.is_fault and g.fate != tally.MARKED)
+        is_strict = done.unmarked > sum(g.files for g in done.groups if g.is_fault and g.fate != MARKED)
         counted_groups = [g for g in done.groups if g.is_fault or (is_strict and g.cause == causes.UNKNOWN)]
-        copied = sum(
-            group.files for group in counted_groups if group.fate != tally.MARKED and group.fate != tally.LEFT_OUT
-        )
+        copied = sum(group.files for group in counted_groups if group.fate != MARKED and group.fate != LEFT_OUT)
         fates = [
             f"{count:,} {fate}"
             for count, fate in ((copied, "copied exactly"), (done.unmarked - copied, "left out"))
@@ -185,7 +185,10 @@ def _closing_lines(done: Summary) -> Iterator[str]:
 
 def _left_over(done: Summary) -> Iterator[str]:
     if done.left_over:
-        yield f"The copy still holds {counted(done.left_over, 'file')} whose source is gone; --prune deletes those."
+        yield (
+            f"The copy still holds {counted(done.left_over, 'file')} whose source is gone, "
+            f"such as {done.withdrawn[-1]}; --prune deletes those."
+        )
 
 
 def _totals(done: Summary) -> str:
@@ -210,7 +213,7 @@ def _of_all(done: Summary) -> str:
 
 def _advice(group: Group, done: Summary) -> str:
     """A pattern that would take in marked pictures too is not offered as it is."""
-    patterns, mixed = [group.pattern], any(g.pattern == group.pattern and g.fate == tally.MARKED for g in done.groups)
+    patterns, mixed = [group.pattern], any(g.pattern == group.pattern and g.fate == MARKED for g in done.groups)
     if (group.files == 1 and group.cause != causes.EARLIER_COPY) or (mixed and group.files <= len(group.names)):
         patterns, mixed = [names.exactly(name) for name in group.names], False
     flags = {

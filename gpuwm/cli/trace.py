@@ -1,7 +1,6 @@
 from __future__ import annotations
 
 import json
-import re
 import shlex
 import sys
 from contextlib import redirect_stdout
@@ -20,7 +19,7 @@ from gpuwm.cli.options import (
     ray_option,
     workers_option,
 )
-from gpuwm.errors import printable
+from gpuwm.errors import printable, without_secrets
 
 if TYPE_CHECKING:
     from gpuwm.tracing.verdict import Verdict
@@ -103,6 +102,4 @@ def _write_redacted(verdict: Verdict, out: str) -> None:
 
 
 def _command_line() -> str:
-    """Without the password or the signature that a URL may hold."""
-    words = (re.sub(r"(?<=://)[^/]*@|\?.*", "", word) if "://" in word else word for word in sys.argv[1:])
-    return shlex.join(["gpuwm", *words])
+    return shlex.join(["gpuwm", *map(without_secrets, sys.argv[1:])])

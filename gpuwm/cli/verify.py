@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 @click.command(cls=Command)
 @click.argument("copy")
 @keys_option
-@click.option("--manifest", metavar="DIR", help="Where the records lie, if not in COPY.")
+@click.option("--manifest", metavar="DIR", help="Where the records lie, if not in COPY.records.")
 @click.option("--release", metavar="NAME", help="Compare with this release, and not with the latest state.")
 @click.option("--deep", is_flag=True, help="Also read every ID back.")
 @click.option("--json", "as_json", is_flag=True, help="Print the result for each copy as a line of JSON.")

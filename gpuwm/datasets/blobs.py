@@ -105,8 +105,6 @@ class Stored(Blob):
 class Outline(io.RawIOBase):
     """A target that notes where a file's bytes come from, and need not keep them."""
 
-    has_fixed_layout = True
-
     def expect_source(self, offset: int, size: int) -> None:
         """The next bytes are those of the source at this place."""
         raise NotImplementedError

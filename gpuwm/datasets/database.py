@@ -20,3 +20,8 @@ def as_blob(text: str) -> bytes:
 
 def as_text(blob: bytes) -> str:
     return blob.decode(errors="surrogatepass")
+
+
+def bounds_of(folder: str) -> tuple[bytes, bytes]:
+    """The names of all that is in a folder lie between these."""
+    return as_blob(f"{folder}/"), as_blob(f"{folder}0")

@@ -17,7 +17,7 @@ _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
 
 def read_labels(path: str | os.PathLike[str]) -> list[str]:
-    """One on each line, in UTF-8, UTF-16 or UTF-32. Blank lines, and space around a label, do not count."""
+    """One on each line, in UTF-8, UTF-16 or UTF-32. Blank lines, comments and space around a label do not count."""
     try:
         with open(path, "rb") as file:
             content = file.read(_LARGEST_LIST + 1)
@@ -34,7 +34,8 @@ def read_labels(path: str | os.PathLike[str]) -> list[str]:
         label = unicodedata.normalize("NFC", re.sub(f"^[\\s{_UNSEEN}]+|[\\s{_UNSEEN}]+$", "", line))
         if _CONTROL.search(label) or "gpuwm-key" in label.lower():
             raise GpuwmError(f"{path}: line {number} is no label; put one on each line, and nothing else")
-        labels += [label] if label else []
+        if label and not label.startswith("#"):
+            labels.append(label)
     if not labels:
         raise GpuwmError(f"{path}: it lists no labels")
     return labels

@@ -33,3 +33,6 @@ class Share(NamedTuple):
     def number_of(self, name: str) -> int:
         digest = hashlib.blake2b(name.encode(errors="surrogatepass"), digest_size=8).digest()
         return int.from_bytes(digest, "big") % self.total
+
+
+WHOLE = Share()

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from gpuwm.datasets import names
 from gpuwm.datasets.container_kinds import has_container_name
-from gpuwm.datasets.database import as_blob, as_text, temporary_database
-from gpuwm.datasets.references.digests import LARGEST_SIDECAR
-from gpuwm.datasets.shares import Share
+from gpuwm.datasets.database import as_blob, as_text, bounds_of, temporary_database
+from gpuwm.datasets.references.scan import LARGEST_SIDECAR
+from gpuwm.datasets.shares import WHOLE, Share
 from gpuwm.datasets.stores.store import Entry
 from gpuwm.images import sniff
 
@@ -41,31 +41,31 @@ Unit = list[File]
 
 
 class Plan:
-    """A job may add tables of its own to `database`, to join them with `files`."""
+    """`todo` has a bit for each copy that lacks a file.
 
-    def __init__(self, entries: Iterable[Entry], share: Share) -> None:
+    A job may add tables of its own to `database`, to join them with `files`.
+    """
+
+    def __init__(self, entries: Iterable[Entry], share: Share = WHOLE, copies: int = 1) -> None:
+        all_copies = (1 << copies) - 1
         self.database = temporary_database(self, _SCHEMA)
         rows = (
-            (name := as_blob(e.name), e.size, e.stamp, as_blob(e.problem), e.run_bits, share.has(e.name), name)
+            (
+                name := as_blob(e.name),
+                e.size,
+                e.stamp,
+                as_blob(e.problem),
+                e.run_bits,
+                all_copies * share.has(e.name),
+                name,
+            )
             for e in entries
         )
         self.database.executemany("INSERT OR IGNORE INTO files VALUES (?, ?, ?, ?, ?, ?, ?, NULL, '')", rows)
 
-    def copy(self) -> Plan:
-        self.database.commit()
-        self.database.backup((other := Plan((), Share())).database)
-        return other
-
-    def gather(self, plans: Sequence[Plan]) -> None:
-        """Have to do whatever any of these has, each of which began as a copy of this plan."""
-        self.database.execute("UPDATE files SET todo = 0")
-        for number, plan in enumerate(plans):
-            wanted = plan.database.execute("SELECT name FROM files WHERE todo")
-            self.database.executemany(f"UPDATE files SET todo = todo | {1 << number} WHERE name = ?", wanted)
-
     def drop_folder(self, folder: str) -> int:
         """Return how many of its files were to be done."""
-        inside, bounds = "name > ? AND name < ?", (as_blob(f"{folder}/"), as_blob(f"{folder}0"))
+        inside, bounds = "name > ? AND name < ?", bounds_of(folder)
         (count,) = self.database.execute(f"SELECT count(*) FROM files WHERE todo AND {inside}", bounds).fetchone()
         self.database.execute(f"DELETE FROM files WHERE {inside}", bounds)
         return count

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
-from typing import NamedTuple, TypeVar
+from contextlib import closing
+from typing import Generic, NamedTuple, TypeVar
 
 Input = TypeVar("Input")
 Output = TypeVar("Output")
@@ -18,52 +19,82 @@ class QueueLimits(NamedTuple):
     bytes: int  # in flight, unless one group is larger
 
 
+class Queue(Generic[Input, Output]):
+    """Threads work on groups of what is added, while its owner goes on."""
+
+    def __init__(self, threads: Executor, work: Callable[[list[Input]], list[Output]], limits: QueueLimits) -> None:
+        self._threads = threads
+        self._work = work
+        self._limits = limits
+        self._group = _Group[Input]()
+        self._flying: deque[tuple[Future[list[Output]], int]] = deque()
+
+    def add(self, entry: Input, size: int) -> list[Output]:
+        """Return what had to be waited for, to keep within the limits."""
+        if not self._group.is_full_with(entry, size, self._limits):
+            return []
+        self._submit()
+        outputs = []
+        while len(self._flying) > self._limits.groups or sum(size for _, size in self._flying) > self._limits.bytes:
+            outputs += self._flying.popleft()[0].result()
+        return outputs
+
+    def drain(self) -> Iterator[Output]:
+        if self._group.entries:
+            self._submit()
+        while self._flying:
+            yield from self._flying.popleft()[0].result()
+
+    def close(self) -> None:
+        """Nothing may still be written once its owner has given up."""
+        wait([future for future, _ in self._flying if not future.cancel()])
+
+    def _submit(self) -> None:
+        self._flying.append((self._threads.submit(self._work, self._group.entries), self._group.size))
+        self._group = _Group()
+
+
+class _Group(Generic[Input]):
+    def __init__(self) -> None:
+        self.entries: list[Input] = []
+        self.size = 0
+        self._count = 0.0
+
+    def is_full_with(self, entry: Input, size: int, limits: QueueLimits) -> bool:
+        """An entry without bytes, such as a folder, hardly counts."""
+        self.entries.append(entry)
+        self.size += size
+        self._count += 1 if size else 1 / 16
+        return self._count >= limits.group_entries or self.size >= limits.group_bytes
+
+
 def in_background(
     threads: Executor,
-    work: Callable[[list[Input]], Iterable[Output]],
+    work: Callable[[list[Input]], list[Output]],
     entries: Iterable[Input],
     size_of: Callable[[Input], int],
     limits: QueueLimits,
-) -> Iterator[Output]:
+) -> Generator[Output, None, None]:
     """Yield what `work` makes of groups of entries, while it goes on with the next groups."""
-    queue: deque[tuple[Future[Iterable[Output]], int]] = deque()
-    queued_bytes = 0
-    try:
-        for group, size in _groups(entries, size_of, limits):
-            queue.append((threads.submit(work, group), size))
-            queued_bytes += size
-            del group
-            while len(queue) > limits.groups or queued_bytes > limits.bytes:
-                queued_bytes -= queue[0][1]
-                yield from queue.popleft()[0].result()
-        while queue:
-            yield from queue.popleft()[0].result()
-    finally:  # nothing may still be written once its caller has given up
-        wait([future for future, _ in queue if not future.cancel()])
+    with closing(Queue(threads, work, limits)) as queue:
+        for entry in entries:
+            yield from queue.add(entry, size_of(entry))
+        yield from queue.drain()
 
 
 def read_ahead(entries: Iterable[Input], size_of: Callable[[Input], int], limits: QueueLimits) -> Iterator[Input]:
     """Yield entries, while a thread makes the next group of them."""
-    groups = _groups(entries, size_of, limits)
+    rest = iter(entries)
+
+    def next_group() -> list[Input]:
+        group = _Group[Input]()
+        for entry in rest:
+            if group.is_full_with(entry, size_of(entry), limits):
+                break
+        return group.entries
+
     with ThreadPoolExecutor(1) as thread:
-        coming = thread.submit(next, groups, None)
+        coming = thread.submit(next_group)
         while group := coming.result():
-            coming = thread.submit(next, groups, None)
-            yield from group[0]
-
-
-def _groups(
-    entries: Iterable[Input], size_of: Callable[[Input], int], limits: QueueLimits
-) -> Iterator[tuple[list[Input], int]]:
-    """An entry without bytes, such as a folder, hardly counts."""
-    group: list[Input] = []
-    count = size = 0.0
-    for entry in entries:
-        group.append(entry)
-        own = size_of(entry)
-        count, size = count + (1 if own else 1 / 16), size + own
-        if count >= limits.group_entries or size >= limits.group_bytes:
-            yield group, int(size)
-            group, count, size = [], 0, 0
-    if group:
-        yield group, int(size)
+            coming = thread.submit(next_group)
+            yield from group

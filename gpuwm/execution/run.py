@@ -12,7 +12,6 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, contextmanager
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from gpuwm.datasets.shares import Share
 from gpuwm.datasets.stores.store import Entry
 from gpuwm.errors import GpuwmError, require
 from gpuwm.execution.plan import Plan
@@ -52,7 +51,7 @@ class Runner(NamedTuple):
     progress: bool
 
     def run(self, entries: Iterable[Entry], worker: type[Worker[Job, Any, Any, Result]], job: Job) -> Iterator[Result]:
-        with closing(Plan(entries, Share())) as plan, open_pool(self.backend, self.workers, self.ray) as pool:
+        with closing(Plan(entries)) as plan, open_pool(self.backend, self.workers, self.ray) as pool:
             yield from run_plan(pool, plan, worker, job, self.progress, ordered=True)
 
 

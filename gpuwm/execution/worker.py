@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -47,6 +47,12 @@ class Progress(NamedTuple):
 Item = tuple[Subject, Request | None, int]  # and its bytes. Without a request, it only keeps its place in the order
 
 
+def transfer_limits(requests: int, queues: int = 1) -> QueueLimits:
+    """For one of so many queues of reads or writes."""
+    files, size = _LOCAL_GROUP if requests == 1 else (1, 0)
+    return QueueLimits(files, size // queues, max(requests // queues, 1), _QUEUED_BYTES // queues)
+
+
 class Worker(ABC, Generic[Job, Request, Answer, Result]):
     """It turns a unit into a Result, and on the way each picture's Request into an Answer.
 
@@ -67,7 +73,7 @@ class Worker(ABC, Generic[Job, Request, Answer, Result]):
         self.backend = backends.select(allocation.backend, self.families)
         self.sharing = allocation.streams * allocation.neighbours
         self._streams = ThreadPoolExecutor(allocation.streams)
-        self._transfers = ThreadPoolExecutor(2 * MANY_REQUESTS)  # it starts only those that it needs
+        self.transfers = ThreadPoolExecutor(2 * MANY_REQUESTS)  # it starts only those that it needs
         members, size = _ON_GPU if self.backend.devices else _ON_CPU
         self._batch_limits = QueueLimits(members, size, allocation.streams, allocation.streams * _QUEUED_BYTES)
         self._isolated: Process | None = None
@@ -77,8 +83,8 @@ class Worker(ABC, Generic[Job, Request, Answer, Result]):
     def process(self, requests: list[Request]) -> list[Answer | PictureError]:
         """All decoding of pictures happens here."""
 
-    @abstractmethod
-    def work(self, unit: Unit) -> Result: ...
+    def work(self, unit: Unit) -> Result:
+        raise NotImplementedError
 
     def run(self, unit: Unit, isolate: bool) -> Result:
         """`isolate` is for a unit that has killed a worker. It runs alone, and decodes in a process that may die."""
@@ -97,14 +103,13 @@ class Worker(ABC, Generic[Job, Request, Answer, Result]):
         size_of: Callable[[Input], int],
         requests: int,
     ) -> Iterator[Output]:
-        """Read ahead, or write behind, with so many requests in flight."""
-        group = _LOCAL_GROUP if requests == 1 else (1, 0)
-        limits = QueueLimits(*group, requests, _QUEUED_BYTES)
-        return in_background(self._transfers, lambda some: list(map(transfer, some)), entries, size_of, limits)
+        """Read ahead, with so many requests in flight."""
+        limits = transfer_limits(requests)
+        return in_background(self.transfers, lambda some: list(map(transfer, some)), entries, size_of, limits)
 
     def answers(
         self, items: Iterable[Item[Subject, Request]]
-    ) -> Iterator[tuple[Subject, Answer | PictureError | None]]:
+    ) -> Generator[tuple[Subject, Answer | PictureError | None], None, None]:
         """Process the requests in batches, on the streams."""
         limits = self._batch_limits._replace(groups=0) if self._isolate else self._batch_limits
         return in_background(self._streams, self._answered, items, lambda item: item[2], limits)

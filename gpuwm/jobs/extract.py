@@ -173,7 +173,7 @@ def extract_dataset(
         with (
             open_pool(backend, workers, ray) as pool,
             listing_errors_explained(),
-            closing(Plan(numbered_entries(opened, job.out, share), Share())) as plan,
+            closing(Plan(numbered_entries(opened, job.out, share))) as plan,
         ):
             for packed in run_plan(pool, plan, ExtractWorker, job, progress, ordered=True):
                 yield from map(json.loads, gzip.GzipFile(fileobj=io.BytesIO(packed)))

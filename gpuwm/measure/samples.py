@@ -19,7 +19,7 @@ from gpuwm.datasets.stores.locations import open_source
 from gpuwm.datasets.stores.store import Entry, Store
 from gpuwm.errors import GpuwmError
 from gpuwm.images import sniff
-from gpuwm.jobs.embed.rewriting import clues_of
+from gpuwm.jobs.embed.rewrite import clues_of
 from gpuwm.pipeline.files import seems_an_annotation
 
 _SPARE = 200  # files to look at beyond the count, since some will prove to be no pictures

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 from gpuwm.errors import GpuwmError
 from gpuwm.keys import Key, tag
 from gpuwm.marks.identity.tile import derive_id
-from gpuwm.marks.message.scheme import Payload, Scheme
+from gpuwm.marks.message.payload import Payload
+from gpuwm.marks.message.scheme import Scheme
 
 FORMATS = ("keep", "png", "jpeg", "webp")
 LEAST_STRENGTH, MOST_STRENGTH = 0.25, 4.0

@@ -1,24 +1,39 @@
-"""What is served, by name. It is read from the trial's manifest, and lies in SQLite."""
+"""What is served, by name. A preparing pass fills it, and it lies in SQLite."""
 
 from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Iterator
+import time
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from gpuwm.datasets.database import as_blob, as_text, temporary_database
-from gpuwm.datasets.records.manifest import Done, Manifest
+from gpuwm.datasets.records.manifest import SourceRecord
 from gpuwm.datasets.stores.store import Entry
 from gpuwm.keys import Key, stream
-from gpuwm.serve.trial import CACHED, Prepared
 
 _SCHEMA = """CREATE TABLE objects (
     name BLOB PRIMARY KEY, size INT, source BLOB, source_size INT, stamp TEXT, prepared TEXT, sha256 TEXT, content TEXT
 ) WITHOUT ROWID"""
-# Two replicas may have prepared the same file. All take the earlier.
-_ADD = """INSERT INTO objects VALUES (?, ?, ?, ?, ?, ?, ?, ?)
-    ON CONFLICT (name) DO UPDATE SET prepared = min(prepared, excluded.prepared) WHERE stamp = excluded.stamp"""
+PICTURE, UNCHANGED, LAID_OUT, CACHED = "picture", "unchanged", "laid-out", "cached"
+
+
+class Prepared(NamedTuple):
+    """What the manifest keeps as a file's stamp."""
+
+    kind: str
+    date: int  # seconds since 1970
+    layout: str = ""  # its digest
+
+    @classmethod
+    def of(cls, stamp: str) -> Prepared:
+        kind, date, layout = stamp.split(":")
+        return cls(kind, int(date), layout)
+
+    @classmethod
+    def stamp(cls, kind: str, layout: str = "") -> str:
+        return f"{kind}:{int(time.time())}:{layout}"
 
 
 class ServedFile(NamedTuple):
@@ -41,13 +56,24 @@ class CatalogListing(NamedTuple):
 
 
 class Catalog:
-    def __init__(self, manifest: Manifest, writer: str) -> None:
+    def __init__(self, writer: str) -> None:
         """`writer` stands for the settings and the code that make the bytes."""
+        self._writer = writer
         self._db = temporary_database(self, _SCHEMA)
-        self.with_stale_members = sorted(manifest.containers_with_stale_members())
         self.unnameable: list[str] = []
-        done = (each for _, sources in manifest.all_parts() for each in sources if self._is_served(each))
-        self._db.executemany(_ADD, (_row(each, writer) for each in done))
+
+    def add(self, records: Sequence[SourceRecord]) -> None:
+        for record in records:
+            if not record.written or record.stamp is None:
+                continue
+            if as_blob(record.written) == record.written.encode(errors="replace"):
+                self._db.execute("REPLACE INTO objects VALUES (?, ?, ?, ?, ?, ?, ?, ?)", _row(record, self._writer))
+            else:
+                self.unnameable.append(record.name)
+
+    def finish(self, with_stale_members: set[str]) -> None:
+        self.with_stale_members = sorted(with_stale_members)
+        self._db.executemany("DELETE FROM objects WHERE name = ?", zip(map(as_blob, with_stale_members)))
         self.count, self.size = self._db.execute("SELECT count(*), coalesce(sum(size), 0) FROM objects").fetchone()
         query = f"SELECT count(*), coalesce(max(size), 0) FROM objects WHERE prepared LIKE '{CACHED}:%'"
         self.cached, self.largest_cached = self._db.execute(query).fetchone()
@@ -72,14 +98,6 @@ class Catalog:
                 break
         return listed
 
-    def _is_served(self, done: Done) -> bool:
-        if not done.written or done.stamp is None or done.name in self.with_stale_members:
-            return False
-        if as_blob(done.written) != done.written.encode(errors="replace"):
-            self.unnameable.append(done.name)
-            return False
-        return True
-
     def _files(self, condition: str, *values: bytes) -> Iterator[ServedFile]:
         for row in self._db.execute(f"SELECT * FROM objects WHERE {condition}", values):
             name, size, source, source_size, stamp, prepared, sha256, content = row
@@ -87,7 +105,7 @@ class Catalog:
             yield ServedFile(as_text(name), size, entry, Prepared.of(prepared), sha256, content)
 
 
-def _row(done: Done, writer: str) -> tuple[object, ...]:
+def _row(done: SourceRecord, writer: str) -> tuple[object, ...]:
     content = hashlib.sha256(json.dumps([writer, done.name, done.sha256, done.written_size]).encode()).hexdigest()[:32]
     sha256 = done.sha256 if done.is_container else done.source_sha256
     names = as_blob(done.written or ""), done.written_size, as_blob(done.name)

@@ -15,11 +15,11 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from gpuwm.datasets.records.manifest import Manifest
-from gpuwm.serve.catalog import ServedFile
+from gpuwm.serve.catalog import CACHED, LAID_OUT, PICTURE, ServedFile
 from gpuwm.serve.layouts import PAGE, LayoutPage, read_pages
 from gpuwm.serve.marking import MarkingPool
+from gpuwm.serve.prepare import layout_file
 from gpuwm.serve.s3 import Refusal
-from gpuwm.serve.trial import CACHED, LAID_OUT, PICTURE, layout_file
 from gpuwm.serve.worker import Failure, Piece
 
 

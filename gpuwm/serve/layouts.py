@@ -6,15 +6,14 @@ import base64
 import dataclasses
 import json
 import struct
-import sys
 import zlib
 from collections.abc import Iterator
 from typing import IO, Any, NamedTuple
 
 from gpuwm.datasets.blobs import Outline, Spool
 from gpuwm.datasets.containers import npy, tfrecord
-from gpuwm.datasets.records.manifest import check_version
-from gpuwm.datasets.references.digests import digests_of
+from gpuwm.datasets.records.files import check_version
+from gpuwm.datasets.references.text import digests_of
 from gpuwm.errors import PictureError
 from gpuwm.images import inside, sniff
 from gpuwm.images.padding import OVERHEAD, padded, with_seal
@@ -93,9 +92,6 @@ class LayoutWriter(Outline):
             for start in range(0, size, PAGE):
                 self._add(SourceBytes(min(PAGE, size - start), offset + start))
             self._skipped = size
-
-    def skip_all(self) -> None:
-        self._skipped = sys.maxsize
 
     def write(self, data: Any) -> int:
         self.head += bytes(data[: 16 - len(self.head)])

@@ -19,13 +19,12 @@ from aiohttp import web
 from gpuwm.datasets.stores.store import Busy
 from gpuwm.errors import GpuwmError, GpuwmWarning, describe, own_fault
 from gpuwm.execution.machine import Machine
-from gpuwm.jobs.embed.options import EmbedJob
 from gpuwm.serve.access import Access, DownloadLog
 from gpuwm.serve.catalog import Catalog, ServedFile
 from gpuwm.serve.downloads import Cache, Downloads
 from gpuwm.serve.handler import Handler, plain
 from gpuwm.serve.marking import MarkingPool
-from gpuwm.serve.trial import Trial
+from gpuwm.serve.prepare import Preparation
 from gpuwm.serve.worker import Failure
 
 _LONGEST_LINE, _MOST_HEADERS, _IDLE_SECONDS = 8190, 64, 75  # bytes of the request line, and of each header
@@ -63,11 +62,17 @@ class _LimitedServer(web.Server):
 
 class Service:
     def __init__(
-        self, job: EmbedJob, machine: Machine, trial: Trial, listening: Listening, say: Callable[[str], None]
+        self, preparation: Preparation, machine: Machine, listening: Listening, say: Callable[[str], None]
     ) -> None:
-        self._job, self._machine, self._trial, self._listening, self._say = job, machine, trial, listening, say
-        self._access, self._log = Access(trial.manifest.store, job.key), DownloadLog(trial.manifest.store)
-        self._has_changed, self._last_said = threading.Event(), ""
+        self._preparation = preparation
+        self._job = preparation.job
+        self._machine = machine
+        self._listening = listening
+        self._say = say
+        self._access = Access(preparation.manifest.store, self._job.key)
+        self._log = DownloadLog(preparation.manifest.store)
+        self._has_changed = threading.Event()
+        self._last_said = ""
 
     async def run(self, catalog: Catalog) -> None:
         """Until SIGTERM or SIGINT."""
@@ -81,7 +86,7 @@ class Service:
             self._cache = Cache(self._pool, listening.cache_bytes)
             stack.callback(self._cache.close)
             stack.callback(self._log.flush, is_last=True)
-            downloads = Downloads(self._pool, self._cache, self._trial.manifest)
+            downloads = Downloads(self._pool, self._cache, self._preparation.manifest)
             self._handler = Handler(
                 self._job.key,
                 listening.bucket,
@@ -180,11 +185,10 @@ class Service:
             started = time.monotonic()
             try:
                 with suppress(Busy):  # a replica is at it
-                    done = self._trial.run(is_in_background=True)
+                    done, self._handler.catalog = self._preparation.run(is_in_background=True)
                     if told not in (None, done.unmarked):
                         self._tell(f"{done.unmarked:,} files are now not marked; the rows in {done.manifest} say why")
                     told = done.unmarked
-                self._handler.catalog = Catalog(self._trial.manifest, self._trial.name)
             except Exception as error:
                 self._tell(str(error if isinstance(error, GpuwmError) else own_fault(error)))
             seconds = min(time.monotonic() - started, self._listening.rescan_seconds * 10)

@@ -16,21 +16,22 @@ from gpuwm.datasets.blobs import Held, Stored, Written
 from gpuwm.datasets.containers import open_container
 from gpuwm.datasets.containers.base import Allowance, Damaged, Member, Replacement
 from gpuwm.datasets.contents.classify import joined
+from gpuwm.datasets.records.files import DamagedRecord
 from gpuwm.datasets.records.manifest import Manifest, MemberRecord
 from gpuwm.datasets.stores.store import CHANGED, Entry, ReadError, Store
 from gpuwm.errors import GpuwmError, PictureError, describe
 from gpuwm.execution.plan import File
 from gpuwm.images import limits
-from gpuwm.jobs.embed.options import Copy, EmbedJob
-from gpuwm.jobs.embed.outcome import Outcome
-from gpuwm.jobs.embed.rewriting import Rewriter, Step
-from gpuwm.jobs.embed.scopes import FolderScope, LooseFile, NewContainer, Scope
-from gpuwm.jobs.embed.worker import EmbedWorker
+from gpuwm.jobs.embed.levels import Folder, LooseFile
+from gpuwm.jobs.embed.options import Copy, NewContainer
+from gpuwm.jobs.embed.outcomes import Outcome
+from gpuwm.jobs.embed.rewrite import Judged, Rewriter
+from gpuwm.jobs.embed.worker import MarkingWorker
 from gpuwm.pipeline.files import FileResult, FileToMark, mark_files
 from gpuwm.serve import layouts
-from gpuwm.serve.catalog import ServedFile
+from gpuwm.serve.catalog import PICTURE, ServedFile
 from gpuwm.serve.layouts import FixedBytes, LayoutPage, Part, Slot, SourceBytes, fitted, pad_container
-from gpuwm.serve.trial import PICTURE, has_samples, is_sealed, layout_file
+from gpuwm.serve.prepare import has_samples, is_sealed, layout_file
 
 _MOST_GROUPS, _MOST_BYTES = 8, 512 << 20  # that a worker keeps, unless one group is larger
 
@@ -107,8 +108,8 @@ class Failure(NamedTuple):
 Loaded = list[tuple[Part, range, bytes]]  # each part, what is wanted of it, and its bytes or its original
 
 
-class ServeWorker(EmbedWorker):
-    """Its job's one copy has the trial's manifest."""
+class ServeWorker(MarkingWorker[None]):
+    """Its job's one copy has the manifest of the preparing pass."""
 
     _tables, _lock = TableRows(), threading.Lock()
 
@@ -125,33 +126,31 @@ class ServeWorker(EmbedWorker):
         ]
 
         def made() -> list[bytes | Failure]:
-            marked = zip(files, mark_files(self._embedder, files, self.sharing), strict=True)
+            marked = zip(files, mark_files(self.embedder, files, self.sharing), strict=True)
             return [parts if isinstance(parts, Failure) else self._joined(parts, marked) for parts in loaded]
 
         return self.on_stream(made) if files else made()
 
     def whole(self, label: str, file: ServedFile, path: str) -> Failure | None:
         """Write a container whose bytes differ throughout."""
-        job, trial = self.job, {each.path: each for each in self._manifest.members_of(file.sha256)}
-        member = LooseFile(file.source.name, Stored(job.source, file.source), file=File(file.source, file.name))
+        job = self.job
         try:
+            if (prepared := self._manifest.members_of(file.sha256)) is None:
+                return Failure("the record of its members is lost", is_outdated=True)
             with open(path, "w+b") as target:
-                rewriter = _FittingRewriter(job, [Copy(label, None, None)], self.answers)
-                rewriter.worker, rewriter.trial = self, trial
-                step, _, _ = rewriter.judge(member, scope := _IntoFile(job, target))
-                (outcome,) = rewriter.settle(step, None, scope)
+                copy = _Download(self, label, prepared, target)
+                member = LooseFile(file.source.name, Stored(job.source, file.source), file=File(file.source, file.name))
+                Rewriter(self, job, [copy]).rewrite(Folder(job, [member]), [copy])
                 if (now := job.source.entry(file.source.name)) is None or now[:3] != file.source[:3]:
                     return Failure(CHANGED, is_outdated=True)
-                if not (outcome.replacement and isinstance(outcome.replacement.blob, Written)):
-                    return Failure(outcome.reason)
-                pad_container(target, file.size)
+                if copy.failure is None:
+                    pad_container(target, file.size)
+                return copy.failure
         except (GpuwmError, OSError) as error:
-            return Failure(describe(error))
-        return None
+            return Failure(describe(error), is_outdated=isinstance(error, DamagedRecord))
 
     @property
     def _manifest(self) -> Manifest:
-        assert self.job.copies[0].manifest is not None
         return self.job.copies[0].manifest
 
     def _load(self, piece: Piece) -> Loaded | Failure:
@@ -198,7 +197,7 @@ class ServeWorker(EmbedWorker):
             if isinstance(part, Slot):
                 try:
                     data = fitted(
-                        self._embedder, *next(marked), part.size, part.is_sealed, self.job.options.omits_unmarked
+                        self.embedder, *next(marked), part.size, part.is_sealed, self.job.options.omits_unmarked
                     )
                 except PictureError as error:
                     failure = Failure(f"{part.name}: {error}")
@@ -207,42 +206,40 @@ class ServeWorker(EmbedWorker):
         return failure or b"".join(pieces)
 
 
-class _FittingRewriter(Rewriter):
-    """It keeps just the pictures that the trial kept, at their lengths."""
+class _Download(Copy):
+    """One container for one recipient. It has just the pictures that were prepared, at their lengths."""
 
-    worker: ServeWorker
-    trial: dict[str, MemberRecord]  # by path
-
-    def settle(self, step: Step, result: FileResult | PictureError | None, scope: Scope) -> list[Outcome]:
-        (outcome,), member = super().settle(step, result, scope), step.member
-        if not isinstance(result, FileResult) or member.blob is None:
-            return [outcome]
-        if has_samples(scope):
-            record = self.trial.get(joined(scope.path, member.name))
-            if not outcome.marked and record and record.crc32 != member.blob.crc32():
-                raise PictureError(f"{joined(scope.source, member.name)}: {outcome.reason}")
-            return [outcome]
-        name = member.name if member.row is not None or not member.name else scope.marked_name(member)
-        if (record := self.trial.get(joined(scope.path, name))) is None or record.crc32 != _OF_A_PLACEHOLDER:
-            is_copied = joined(scope.path, member.name) in self.trial
-            return [
-                outcome._replace(
-                    replacement=Replacement.keeping(member) if is_copied else None, marked=None, cause=causes.UNMARKABLE
-                )
-            ]
-        file = FileToMark(member.blob.read(), joined(scope.source, member.name), self._labels)
-        how = record.size or 0, is_sealed(scope), self._options.omits_unmarked
-        data = self.worker.on_stream(partial(fitted, self.worker._embedder, file, result, *how))
-        return [outcome._replace(replacement=Replacement(scope.marked_name(member), Held(data)))]
-
-
-class _IntoFile(FolderScope):
-    def __init__(self, job: EmbedJob, target: IO[bytes]) -> None:
-        super().__init__(job)
+    def __init__(self, worker: ServeWorker, label: str, prepared: Iterable[MemberRecord], target: IO[bytes]) -> None:
+        super().__init__(label, worker.job.copies[0].manifest)
+        self._worker = worker
+        self._prepared = {each.path: each for each in prepared}
         self._target = target
+        self.failure: Failure | None = None
+
+    def add(self, member: Member, outcome: Outcome) -> None:
+        if not (outcome.replacement and isinstance(outcome.replacement.blob, Written)):
+            self.failure = Failure(outcome.reason, is_outdated=outcome.cause == causes.UNREADABLE)
+
+    def fitted(self, picture: Judged, outcome: Outcome, result: FileResult) -> Outcome:
+        member, level = picture.member, picture.level
+        assert member.blob is not None
+        as_it_was = self._prepared.get(joined(level.path, member.name))
+        if has_samples(level):
+            if not outcome.marked and as_it_was and as_it_was.crc32 != member.blob.crc32():
+                raise PictureError(f"{picture.source}: {outcome.reason}")
+            return outcome
+        name = member.name if member.row is not None or not member.name else level.marked_name(member)
+        record = self._prepared.get(joined(level.path, name))
+        if record is None or record.crc32 != _OF_A_PLACEHOLDER:
+            kept = Replacement.keeping(member) if as_it_was else None
+            return outcome._replace(replacement=kept, marked=None, cause=causes.UNMARKABLE)
+        file = FileToMark(member.blob.read(), picture.source, [self.label])
+        how = record.size or 0, is_sealed(level), self._worker.job.options.omits_unmarked
+        data = self._worker.on_stream(partial(fitted, self._worker.embedder, file, result, *how))
+        return outcome._replace(replacement=Replacement(level.marked_name(member), Held(data)))
 
     @contextmanager
-    def new_container(self, member: Member, copy: Copy) -> Iterator[NewContainer]:
+    def writing(self, name: str, source: Member) -> Iterator[NewContainer]:
         self._target.seek(0)
         self._target.truncate()
         with closing(Written(self._target)) as written:

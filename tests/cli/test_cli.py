@@ -13,7 +13,7 @@ from PIL import Image
 from support import KEY, encoded, gpuwm, jpeg, manifest, opened, photo, photos, tree
 
 from gpuwm import Watermarker, backends
-from gpuwm.marks.message.scheme import Payload
+from gpuwm.marks.message.payload import Payload
 
 
 def rows(run):
@@ -54,10 +54,10 @@ def test_a_folder_round_trip(tmp_path, key_file):
 
 def test_one_picture_with_the_public_key(tmp_path):
     photo().save(tmp_path / "a.png")
-    assert "public key" in gpuwm("embed", "a.png", "b.jpg", "--message", "hello", cwd=tmp_path).stderr
+    assert "public key" in gpuwm("embed", "--public-key", "a.png", "b.jpg", "--message", "hello", cwd=tmp_path).stderr
     assert Image.open(tmp_path / "b.jpg").format == "JPEG"
     assert gpuwm("extract", "b.jpg", cwd=tmp_path).stdout.startswith('b.jpg: message "hello"')
-    gpuwm("embed", "a.png", "folder", cwd=tmp_path)
+    gpuwm("embed", "--public-key", "a.png", "folder", cwd=tmp_path)
     assert list(tree(tmp_path / "folder")) == ["a.png"]
 
 
@@ -73,7 +73,7 @@ def test_bad_files_get_a_row_and_the_job_goes_on(tmp_path, policy):
     for name, data in bad.items():
         (source / name).write_bytes(data)
     (source / "dangling.jpg").symlink_to("nowhere")
-    gpuwm("embed", source, tmp_path / "out", "--unmarked", policy, code=1)
+    gpuwm("embed", "--public-key", source, tmp_path / "out", "--unmarked", policy, code=1)
     reasons = {name: row["reason"] for name, row in manifest(tmp_path / "out").items()}
     for name, cause in {
         "empty.jpg": "empty",
@@ -97,7 +97,7 @@ def test_odd_names_and_symlink_loops(tmp_path):
         (source / name).write_bytes(jpeg(0))
     (source / "loop").symlink_to(source)
     (source / "self").symlink_to("self")
-    gpuwm("embed", source, tmp_path / "out")
+    gpuwm("embed", "--public-key", source, tmp_path / "out")
     assert set(manifest(tmp_path / "out")) == set(tree(tmp_path / "out")) == set(names)
     text = gpuwm("extract", tmp_path / "out", "--manifest", tmp_path / "out").stdout
     assert len(text.splitlines()) == len(names) and "\x1b" not in text
@@ -107,7 +107,7 @@ def test_converted_names_never_collide(tmp_path):
     source = photos(tmp_path / "source", 1)
     for suffix in ("png", "bmp", "webp"):
         photo("coffee", (160, 120)).save(source / f"0.{suffix}")
-    gpuwm("embed", source, tmp_path / "out", "--format", "jpeg", "--quality", "85")
+    gpuwm("embed", "--public-key", source, tmp_path / "out", "--format", "jpeg", "--quality", "85")
     written = tree(tmp_path / "out")
     assert {row["path"] for row in manifest(tmp_path / "out").values()} == set(written) and len(written) == 4
     assert {opened(data).format for data in written.values()} == {"JPEG"}
@@ -116,17 +116,17 @@ def test_converted_names_never_collide(tmp_path):
 def test_a_destination_in_the_source_never_marks_twice(tmp_path):
     source = photos(tmp_path / "source", 2)
     before = tree(source)
-    assert "is the source" in gpuwm("embed", source, source, code=2).stderr
-    assert "overwrite the source" in gpuwm("embed", source / "0.jpg", source, code=2).stderr
-    gpuwm("embed", source / "0.jpg", source / "0.jpg", code=2)
+    assert "is the source" in gpuwm("embed", "--public-key", source, source, code=2).stderr
+    assert "overwrite the source" in gpuwm("embed", "--public-key", source / "0.jpg", source, code=2).stderr
+    gpuwm("embed", "--public-key", source / "0.jpg", source / "0.jpg", code=2)
     for _ in range(2):
-        gpuwm("embed", source, source / "out")
+        gpuwm("embed", "--public-key", source, source / "out")
     assert set(tree(source)) == {*before, "out/0.jpg", "out/1.jpg"} and tree(source).items() >= before.items()
 
 
 def test_files_that_gpuwm_did_not_write_are_not_replaced(tmp_path):
     source, target = photos(tmp_path / "source", 1), photos(tmp_path / "target", 1)
-    assert "did not write it" in gpuwm("embed", source, target, code=2).stderr
+    assert "did not write it" in gpuwm("embed", "--public-key", source, target, code=2).stderr
 
 
 def test_a_full_disk_leaves_no_half_written_file(tmp_path):
@@ -136,6 +136,7 @@ def test_a_full_disk_leaves_no_half_written_file(tmp_path):
 
     run = gpuwm(
         "embed",
+        "--public-key",
         photos(tmp_path / "source", 2),
         tmp_path / "out",
         code=2,
@@ -159,14 +160,16 @@ def test_a_full_disk_leaves_no_half_written_file(tmp_path):
 )
 def test_a_job_that_cannot_be_done(tmp_path, arguments, complaint):
     photos(tmp_path / "source", 1)
-    assert complaint in gpuwm("embed", *arguments, cwd=tmp_path, code=2).stderr
+    assert complaint in gpuwm("embed", "--public-key", *arguments, cwd=tmp_path, code=2).stderr
 
 
 @pytest.mark.skipif(not isinstance(backends.probe("cuda"), str), reason="this machine has a GPU")
 def test_a_backend_that_cannot_run_says_what_to_install(tmp_path):
     assert (
         "pip install"
-        in gpuwm("embed", photos(tmp_path / "source", 1), tmp_path / "out", "--backend", "cuda", code=2).stderr
+        in gpuwm(
+            "embed", "--public-key", photos(tmp_path / "source", 1), tmp_path / "out", "--backend", "cuda", code=2
+        ).stderr
     )
 
 

@@ -32,7 +32,7 @@ def test_records_kept_apart_for_many_recipients_and_keys(tmp_path, key_file):
         gpuwm("embed", source, tmp_path / f"copies/{number}", *options)
         assert "2 were done before" in gpuwm("embed", source, tmp_path / f"copies/{number}", *options).stderr
         assert sorted(os.listdir(tmp_path / f"copies/{number}")) == ["0.jpg", "1.jpg"]
-    assert "another --manifest" in gpuwm("embed", source, tmp_path / "copies/0", *options, code=2).stderr
+    assert "of another destination" in gpuwm("embed", source, tmp_path / "copies/0", *options, code=2).stderr
     (tmp_path / "records/2026/nobody").mkdir()
     keys = [word for key in labels.values() for word in ("--key", key)]
     run = gpuwm("extract", tmp_path / "copies", *keys, "--manifest", tmp_path / "records")
@@ -41,10 +41,10 @@ def test_records_kept_apart_for_many_recipients_and_keys(tmp_path, key_file):
 
 
 def test_tasks_read_only_their_own_parts(tmp_path, marker, monkeypatch):
-    source, read, sound = photos(tmp_path / "source", 12), [], LocalStore.read
+    source, read, sound = photos(tmp_path / "source", 12), [], LocalStore.open
     for number in range(3):
         embed_dataset(source, tmp_path / "out", marker, shard=(number, 3))
-    monkeypatch.setattr(LocalStore, "read", lambda store, name: read.append(name) or sound(store, name))
+    monkeypatch.setattr(LocalStore, "open", lambda store, name: read.append(name) or sound(store, name))
     embed_dataset(source, tmp_path / "out", marker, shard=(1, 3))
     assert {name.split("/")[2] for name in read if "/parts/" in name} == {"1-of-3"}
 
@@ -68,7 +68,7 @@ def test_tasks_that_redo_the_same_part_at_once_lose_no_row(tmp_path, marker):
 def test_a_job_that_version_1_left_half_done_is_put_right(tmp_path, marker):
     source = put(tmp_path / "source", {"a.jpg": jpeg(0), "m.png": mask(), "z.zip": zipped({"0.jpg": jpeg(1)})})
     embed_dataset(source, tmp_path / "out", marker, only="*", skip="z.zip")
-    for path in tmp_path.glob("out/.gpuwm/parts/*/*.sources"):
+    for path in tmp_path.glob("out.records/.gpuwm/parts/*/*.sources"):
         fields = ("name", "size", "stamp", "target", "written", "written_size", "marked", "unmarked")
         old = [[each.get(name, 0) for name in fields] for each in json.loads(path.read_text())["sources"]]
         path.write_text(json.dumps({"version": 1, "sources": old}))
@@ -82,7 +82,7 @@ def test_a_job_that_version_1_left_half_done_is_put_right(tmp_path, marker):
 
 def test_one_picture_that_is_not_marked_is_told_as_it_is(tmp_path):
     put(tmp_path, {"one.png": b"words"})
-    told = gpuwm("embed", "one.png", "two.png", cwd=tmp_path, code=1).stderr
+    told = gpuwm("embed", "--public-key", "one.png", "two.png", cwd=tmp_path, code=1).stderr
     assert "one.png: not marked, and copied exactly: unsupported" in told and "manifest" not in told
 
 

@@ -45,7 +45,7 @@ def test_s3_gives_the_files_and_ids_of_one_machine(s3, mixed, marker, key_file, 
         s3.put_object(Bucket="bucket", Key=f"source/{name}", Body=data)
     s3.put_object(Bucket="bucket", Key="source/loose/", Body=b"")  # as a console makes a folder
     gpuwm("embed", "s3://bucket/source", "s3://bucket/out", "--key", key_file)
-    for entry in s3.list_objects_v2(Bucket="bucket", Prefix="out/")["Contents"]:
+    for entry in s3.list_objects_v2(Bucket="bucket", Prefix="out")["Contents"]:
         (tmp_path / entry["Key"]).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / entry["Key"]).write_bytes(s3.get_object(Bucket="bucket", Key=entry["Key"])["Body"].read())
     assert tree(tmp_path / "out") == tree(expected) and manifest(tmp_path / "out") == manifest(expected)
@@ -123,7 +123,7 @@ def test_an_object_that_is_overwritten_is_never_spliced(s3, monkeypatch):
         assert file.read(9) == b"1" * 9
         s3.put_object(Bucket="bucket", Key="changing/a", Body=b"2" * (1 << 20))
         for again in (file, opener()):
-            with pytest.raises(ReadError, match="overwritten"):
+            with pytest.raises(ReadError, match="has changed"):
                 again.read()
 
 

@@ -7,7 +7,7 @@ import time
 from functools import partial
 
 import pytest
-from support import COMMAND, KEY, OTHER_KEY, gpuwm, jpeg, manifest, photos, tree
+from support import COMMAND, KEY, OTHER_KEY, gpuwm, jpeg, manifest, photos, state, tree
 
 from gpuwm import GpuwmError, Watermarker, embed_dataset, extract_dataset
 
@@ -23,7 +23,7 @@ def test_a_stopped_job_leaves_no_worker_and_is_finished_by_the_same_command(tmp_
     arguments = ["embed", source, target, "--key", key_file]
     heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # a shell's background job ignores it
     job = subprocess.Popen([*COMMAND, *arguments], stderr=subprocess.DEVNULL, start_new_session=True, preexec_fn=heed)
-    while job.poll() is None and not list(target.glob(".gpuwm/parts/*/*.jsonl")):
+    while job.poll() is None and not list(state(target).glob("parts/*/*.jsonl")):
         time.sleep(0.005)
     job.send_signal(ending)
     assert job.wait(60) == (130 if ending == signal.SIGINT else -9)

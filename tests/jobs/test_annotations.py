@@ -80,7 +80,9 @@ def test_a_guess_is_told_and_one_flag_settles_it(tmp_path, key_file):
     assert "5 were done before" in gpuwm(*arguments, "--skip", "masks/*.png").stderr
     assert set(causes(tmp_path / "out").values()) == {None, "skip"}
     assert "Marked 10 of 10" in gpuwm(*arguments, "--only", "*").stderr
-    assert "Marked 1 of 1" in gpuwm("embed", tmp_path / "source/masks/0.png", tmp_path / "one.png").stderr
+    assert (
+        "Marked 1 of 1" in gpuwm("embed", "--public-key", tmp_path / "source/masks/0.png", tmp_path / "one.png").stderr
+    )
 
 
 def test_patterns_reach_into_shards(tmp_path, marker):

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from archives import tarred, untarred, zipped
-from support import KEY, OTHER_KEY, ROOT, causes, encoded, gpuwm, jpeg, manifest, mask, photo, put, tree
+from support import KEY, OTHER_KEY, ROOT, causes, encoded, gpuwm, jpeg, manifest, mask, photo, put, state, tree
 
 from gpuwm import GpuwmError, GpuwmWarning, Key, Watermarker, embed_copies, embed_dataset, extract_dataset, verify_copy
 from gpuwm.datasets.labels import read_labels
@@ -154,7 +154,7 @@ def test_a_manifest_of_another_key_is_told(tmp_path, source, marker):
 def test_extract_tells_of_an_edited_label(tmp_path, source, marker, settings):
     embed_dataset(source, out := tmp_path / "out", Watermarker(KEY, label="bob", **settings))
     assert {row["label"] for row in extract_dataset(out, marker, manifests=out)} == {"bob"}
-    for part in out.rglob("*.jsonl"):
+    for part in state(out).rglob("*.jsonl"):
         part.write_text(part.read_text().replace('"bob"', '"eve"'))
     with pytest.warns(GpuwmWarning, match="cannot vouch that ID .* went to eve") as told:
         list(extract_dataset(out, marker, manifests=out))

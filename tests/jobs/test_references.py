@@ -17,7 +17,7 @@ from archives import tarred, untarred, unzipped, zipped
 from support import KEY, causes, gpuwm, jpeg, put, saved, tree
 
 from gpuwm import Watermarker, embed_copies, embed_dataset, verify_copy
-from gpuwm.jobs.embed import job_changes
+from gpuwm.jobs.embed import changes
 
 SPELLINGS = [
     bytes.hex,
@@ -184,7 +184,7 @@ def test_a_finished_job_looks_again_only_after_a_change(tmp_path, marker, monkey
     source = put(tmp_path / "source", {"0.jpg": jpeg(0), "MD5": hashlib.md5(jpeg(1)).hexdigest().encode()})
     embed_dataset(source, tmp_path / "out", marker)
     with monkeypatch.context() as patch:
-        patch.delattr(job_changes.JobChanges, "_files")
+        patch.delattr(changes.JobChanges, "_recorded")
         assert embed_dataset(source, tmp_path / "out", marker).marked == 1
     embed_dataset(put(source, {"1.jpg": jpeg(1)}), tmp_path / "out", marker)
     assert (copy := tree(tmp_path / "out"))["MD5"].decode() == hashlib.md5(copy["1.jpg"]).hexdigest()

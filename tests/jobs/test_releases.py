@@ -52,8 +52,8 @@ def test_prune_deletes_only_what_gpuwm_wrote_and_keeps_the_rows(source, tmp_path
 def test_prune_deletes_nothing_for_an_empty_source_and_each_share_only_its_own(source, tmp_path):
     embed_dataset(source, copy := tmp_path / "copy", ALICE)
     shutil.rmtree(source), source.mkdir()
-    with pytest.warns(GpuwmWarning, match="the source is empty"):
-        assert embed_dataset(source, copy, ALICE, prune=True).left_over == 3
+    with pytest.raises(GpuwmError, match=r"no pictures any more.*--max-delete 3"):
+        embed_dataset(source, copy, ALICE, prune=True)
     put(source, {"new.jpg": jpeg(3)})
     assert sum(embed_dataset(source, copy, ALICE, prune=True, shard=(at, 2)).pruned for at in range(2)) == 3
     assert list(tree(copy)) == ["new.jpg"] and verify_copy(copy, ALICE)
@@ -127,7 +127,7 @@ def test_small_pictures_of_another_holder_are_left_out(tmp_path):
         for left in range(0, 200, 40)
     }
     assert embed_dataset(put(tmp_path / "src", crops), tmp_path / "alice", ALICE, unmarked="omit").marked > 15
-    shutil.rmtree(tmp_path / "alice/.gpuwm")
+    shutil.rmtree(tmp_path / "alice.records")
     embed_dataset(tmp_path / "alice", tmp_path / "bob", BOB)
     assert not tree(tmp_path / "bob")
 

@@ -34,7 +34,7 @@ def test_unknown_files_fail_only_a_strict_job(tmp_path, key_file):
     def embed(name, *options, code=0):
         return gpuwm("embed", source, tmp_path / name, "--key", key_file, *options, code=code).stderr
 
-    assert "a.bin" in embed("plain")
+    assert "a.bin" in embed("plain", "--no-strict")
     assert causes(tmp_path / "plain") == {"0.jpg": None, "a.tar/1.jpg": None} | dict.fromkeys(
         [*unknown, "a.tar/1.x"], "unknown"
     )

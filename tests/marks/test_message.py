@@ -11,7 +11,8 @@ from gpuwm.marks.keyed import from_bits, to_bits
 from gpuwm.marks.message import mark
 from gpuwm.marks.message.header import FIELD_BITS, OUTER, Header, header_tag
 from gpuwm.marks.message.mark import MessageMark
-from gpuwm.marks.message.scheme import SCHEMES, Payload, Scheme
+from gpuwm.marks.message.payload import Payload
+from gpuwm.marks.message.scheme import SCHEMES, Scheme
 from gpuwm.measure.metrics import psnr
 
 TEXT = "© Example Images, 日本"

@@ -104,7 +104,7 @@ def test_a_preview_laid_into_another_copy_is_told(traced):
 def test_an_edited_manifest(traced, tmp_path):
     source = put(tmp_path / "old", {"a.jpg": ORIGINAL})
     embed_dataset(source, tmp_path / "bob", Watermarker(KEY, label="bob", id=7, fingerprint=False))
-    settings, leak = tmp_path / "bob/.gpuwm/job.json", Image.open(tmp_path / "bob/a.jpg")
+    settings, leak = tmp_path / "bob.records/.gpuwm/job.json", Image.open(tmp_path / "bob/a.jpg")
     settings.write_text(settings.read_text().replace("bob", "eve"))
     with pytest.warns(GpuwmWarning, match="eve was altered"):
         assert not traced(leak, manifests=tmp_path / "bob")

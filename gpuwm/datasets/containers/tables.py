@@ -17,7 +17,8 @@ import pyarrow.compute as pc
 
 from gpuwm.datasets.blobs import Held, Spool
 from gpuwm.datasets.containers.base import Container, Damaged, Member, NotOpened, Replacement, Writer
-from gpuwm.datasets.references.digests import DIGEST_WORDS, SIZE_WORDS, Exchange, with_new_facts
+from gpuwm.datasets.references.changes import Exchange
+from gpuwm.datasets.references.scan import DIGEST_WORDS, Column, with_new_facts
 from gpuwm.datasets.shapes import LEAST_VALUES, are_pixels, holds_pixels, is_shaped_like_pictures
 from gpuwm.errors import describe
 from gpuwm.images.embedded import TEXT_SIGNS
@@ -123,12 +124,18 @@ def column_with_new_facts(array: Any, name: str, exchanged: dict[int, list[Excha
             return None
         children = [old if new is None else new for old, new in zip(children, fresh, strict=True)]
         return pa.StructArray.from_arrays(children, fields=list(kind), mask=array.is_null())
-    is_size = _types.is_integer(kind) and SIZE_WORDS.search(name)
+    is_size = _types.is_integer(kind) and kind.bit_width > 8
     is_text = not _types.is_nested(kind) and "string" in str(kind) and name != "path"
     if not (is_size or is_text or _is_raw_digest(name, kind)):
         return None
     values = array.to_pylist()
     updated = list(values)
+    if is_size:
+        column = Column(name)
+        for row, pairs in exchanged.items():
+            column.count(values[row], agrees=any(pair.old.size == values[row] for pair in pairs))
+        if not column.gives_sizes:
+            return None
     for row, pairs in exchanged.items():
         if not (value := values[row]):
             continue

@@ -12,7 +12,8 @@ import numpy as np
 
 from gpuwm.datasets.blobs import Held
 from gpuwm.datasets.containers.base import Container, Damaged, Member, Replacement, Writer, read_varint, varint_bytes
-from gpuwm.datasets.references.digests import Exchange, with_new_facts
+from gpuwm.datasets.references.changes import Exchange
+from gpuwm.datasets.references.scan import with_new_facts
 from gpuwm.datasets.shapes import LEAST_VALUES, are_pixels, holds_pixels
 from gpuwm.images import sniff
 

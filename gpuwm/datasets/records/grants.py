@@ -11,12 +11,10 @@ import time
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from gpuwm.datasets.records.manifest import check_version
-from gpuwm.datasets.stores.store import STATE, ReadError, Store
-from gpuwm.errors import GpuwmError
+from gpuwm.datasets.records.files import read_record, write_record
+from gpuwm.datasets.stores.store import STATE, Store
 from gpuwm.keys import Key, stream
 
-VERSION = 1
 SERVED = "serve"  # the folder, within STATE, of all that the server records
 _ACCESS_KEY = re.compile("GW[A-Z2-7]{18}")
 
@@ -52,16 +50,11 @@ class Grants:
         return filter(None, map(self.get, sorted(self.stamps())))
 
     def get(self, access_key: str) -> Grant | None:
-        name = self._file(access_key)
-        try:
-            content = json.loads(self._store.read(name))
-            check_version(content["version"], self._store.show(name), VERSION)
+        if not self._store.entry(self._file(access_key)):
+            return None
+        with read_record(self._store, self._file(access_key)) as (content, _):
             grant = Grant(*(content[field] for field in Grant._fields))
             return grant._replace(access_key=access_key, label=str(grant.label), tag=str(grant.tag))
-        except ReadError:
-            return None
-        except (ValueError, KeyError, TypeError) as error:
-            raise GpuwmError(f"{self._store.show(name)}: the grant is damaged ({error})") from None
 
     def add(self, key: Key, label: str, expires: int | None) -> Grant:
         start = "GW" + base64.b32encode(secrets.token_bytes(10)).decode()[:10]
@@ -73,7 +66,7 @@ class Grants:
 
     def _write(self, key: Key, grant: Grant) -> Grant:
         grant = grant._replace(tag=_tag(key, grant))
-        self._store.write(self._file(grant.access_key), json.dumps({"version": VERSION, **grant._asdict()}).encode())
+        write_record(self._store, self._file(grant.access_key), grant._asdict())
         return grant
 
     def _file(self, access_key: str) -> str:

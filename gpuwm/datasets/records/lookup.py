@@ -5,16 +5,15 @@ from __future__ import annotations
 import codecs
 import itertools
 import json
-import os
 import re
 import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+from gpuwm.datasets.records.files import SUFFIX, check_version, places_beside
 from gpuwm.datasets.records.grants import SERVED, Grants
-from gpuwm.datasets.records.manifest import RETIRED, Manifest, check_version
-from gpuwm.datasets.shares import Share
-from gpuwm.datasets.stores.locations import Location, open_source, open_store
+from gpuwm.datasets.records.manifest import RETIRED, Manifest
+from gpuwm.datasets.stores.locations import Location, open_store
 from gpuwm.datasets.stores.store import STATE, Entry, ReadError, Store
 from gpuwm.errors import GpuwmError, GpuwmWarning, describe
 from gpuwm.keys import Key, encoding_of
@@ -34,7 +33,7 @@ class Served:
         self._derive, folder = derive, trials_folder(state)
         self.labels = sorted({grant.label for grant in Grants(store, state)})
         names = store.children(folder) if self.labels and any(store.walk(folder)) else []
-        manifests = (Manifest(store, Share(), folder=f"{folder}/{name}") for name in names)
+        manifests = (Manifest(store, f"{folder}/{name}") for name in names)
         self._manifests = [each for each in manifests if each.exists()]
 
     def jobs(self) -> Iterator[Row]:
@@ -167,37 +166,43 @@ def first_of(names: Sequence[str]) -> str:
 def _manifest_at(store: Store, folder: str) -> Manifest:
     """With no folder, the store is a `.gpuwm` itself."""
     if not folder:
-        store, folder = open_store(store.shown.rstrip("/")).split()
-    return Manifest(store, Share(), folder=folder)
+        store, folder = store.split()
+    return Manifest(store, folder)
 
 
-def _places(location: Location) -> Iterator[_Place]:
-    store, entry, _ = open_source(location)
-    shown = (
-        os.fspath(location) if "://" not in os.fspath(location) else store.show(entry.name if entry else "").rstrip("/")
-    )
-    if entry and entry.name.lower().endswith((".jsonl", ".json")):
-        yield _Place(shown, store, entry.name)
-    elif entry or store.locate("").endswith(f"/{STATE}"):
-        yield _Place(shown, store, STATE if entry else "")
-    else:
-        yield from _places_under(store, "", _DEEPEST) or [_Place(shown, store, STATE)]
+def _places(location: Location) -> list[_Place]:
+    """A copy need not be there any more, if its records are."""
+    given = open_store(location)
+    folder, name = given.split()
+    is_file = bool(name and folder.entry(name))
+    if is_file and name.lower().endswith((".jsonl", ".json")):
+        return [_Place(given.shown, folder, name)]
+    if given.locate("").endswith(f"/{STATE}"):
+        return [_Place(given.shown, given, "")]
+    places = [place for store in [*places_beside(given), given] if store.is_folder() for place in _places_under(store)]
+    if is_file and not places:
+        return [_Place(given.shown, folder, STATE)]
+    if not places and not given.is_folder():
+        raise GpuwmError(f"{given.shown}: no such file or folder")
+    return places or [_Place(given.shown, given, STATE)]
 
 
-def _places_under(store: Store, folder: str, depth: int) -> list[_Place]:
+def _places_under(store: Store, folder: str = "", depth: int = _DEEPEST) -> list[_Place]:
     """A folder without a manifest, beside some that have one, is a place too: it will prove empty."""
-    children, prefix = store.children(folder), f"{folder}/" if folder else ""
-    if STATE in children and (folder or store.entry(f"{STATE}/job.json") or len(children) == 1):
-        return [_Place(store.show(folder).rstrip("/") if folder else store.shown, store, prefix + STATE)]
-    below = {c: _places_under(store, prefix + c, depth - 1) for c in children if depth and not c.startswith(".")}
-    own = [_Place(store.shown, store, STATE)] if STATE in children else []
-    if own or not any(below.values()):
-        return own + [place for places in below.values() for place in places]
-    return [
-        p
-        for c, places in below.items()
-        for p in places or [_Place(store.show(prefix + c), store, f"{prefix}{c}/{STATE}")]
-    ]
+    children = store.children(folder)
+    prefix = f"{folder}/" if folder else ""
+    own = [_Place(store.show(folder) if folder else store.shown, store, prefix + STATE)] if STATE in children else []
+    if not depth or (own and (folder or store.entry(f"{STATE}/job.json"))):
+        return own
+    below = {
+        child: _places_under(store, prefix + child, depth - 1)
+        for child in children
+        if not child.startswith(".") and child + SUFFIX not in children
+    }
+    places = own + [place for found in below.values() for place in found]
+    if places and not own:
+        places += [_Place(store.show(prefix + c), store, f"{prefix}{c}/{STATE}") for c in below if not below[c]]
+    return places
 
 
 def _files(store: Store, start: str) -> Iterator[str]:

@@ -9,21 +9,23 @@ that was shared out otherwise, it first splits that into one for each task, whic
 from __future__ import annotations
 
 import hashlib
+import itertools
 import json
 import math
 import posixpath
 import re
+import shutil
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from json.encoder import encode_basestring_ascii as quoted
 from typing import Any, NamedTuple
 
-from gpuwm.datasets.blobs import Blob
-from gpuwm.datasets.shares import Share
-from gpuwm.datasets.stores.store import PLAIN, STATE, ReadError, Store, Traits
+from gpuwm.datasets.blobs import Blob, Spool
+from gpuwm.datasets.records.files import places_beside, read_record, record_names, write_record
+from gpuwm.datasets.shares import WHOLE, Share
+from gpuwm.datasets.stores.store import STATE, Store, Traits
 from gpuwm.errors import GpuwmError
-
-HEADER = b'{"version": 1}\n'
 
 
 class MemberRecord(NamedTuple):
@@ -43,23 +45,18 @@ class MemberRecord(NamedTuple):
         return all(None in pair or pair[0] == pair[1] for pair in zip(self, other, strict=True))
 
 
-def parse_members(lines: Iterable[bytes]) -> Iterator[MemberRecord]:
-    """May raise ValueError or TypeError."""
-    rest = iter(lines)
-    if json.loads(next(rest, b"")) != json.loads(HEADER):
-        raise ValueError("it is of another version")
-    return (MemberRecord(*json.loads(line)) for line in rest)
-
-
 VERSION = 1  # of the rows and of job.json
 SOURCES_VERSION = 4
+_PENDING_A_LINE = 1000  # files
 RETIRED = ".retired"  # the suffix of files of rows whose sources have changed since
 _LATER_SETTINGS = ("fingerprint",)  # a job that was started before they existed may go on with any value
 _WHOLE_MARKED_ROW = re.compile(rb'"status"\s*:\s*"marked".*\}\s*$')
 _VERSION_1_FIELDS = ("name", "size", "stamp", "target", "written", "written_size", "marked", "unmarked")
 
 
-class Done(NamedTuple):
+class SourceRecord(NamedTuple):
+    """What became of one source file. The names of its fields are stored."""
+
     name: str
     size: int
     stamp: str | None  # None if it should be tried again
@@ -80,15 +77,11 @@ class Done(NamedTuple):
     version: int = SOURCES_VERSION
 
 
-def check_version(version: object, where: str, newest: int = VERSION) -> None:
-    if isinstance(version, int) and version > newest:
-        raise GpuwmError(f"{where}: manifest version {version} is newer than this gpuwm reads; upgrade gpuwm")
-
-
 class Manifest:
-    def __init__(self, store: Store, share: Share, single_file: str | None = None, folder: str = STATE) -> None:
+    def __init__(self, store: Store, folder: str = STATE, single_file: str | None = None, share: Share = WHOLE) -> None:
         """A destination that is one file keeps its manifest apart from others in the same folder."""
-        self.store, self._share = store, share
+        self.store = store
+        self.share = share
         self.own_suffix = f"-{_digest(single_file)}" if single_file else ""
         self.folder = f"{folder}/file{self.own_suffix}" if single_file else folder
         self._job = f"{self.folder}/job.json"
@@ -96,21 +89,17 @@ class Manifest:
     def exists(self) -> bool:
         return self.store.entry(self._job) is not None
 
-    def is_for(self, destination: str | None) -> bool:
-        """`destination` is where the copy lies, if the manifest is kept apart from it."""
-        return self.exists() and (
-            destination is None or self._load(self._job, "destination") in (None, _digest(destination))
-        )
-
-    def is_pinned(self) -> bool:
-        """Tell whether it says where its copy lies."""
-        return self.exists() and self._load(self._job, "destination") is not None
+    def is_for(self, destination: str) -> bool | None:
+        """Tell whether its copy lies there, if it says so. Records of the first releases leave out the server."""
+        with read_record(self.store, self._job) as (job, _):
+            recorded = job.get("destination")
+        return recorded and recorded in (_digest(destination), _digest(re.sub("://[^/]*", "://", destination)))
 
     def begin(self, settings: dict[str, object], destination: str | None) -> None:
-        """Record the settings, or make sure that they are those already recorded."""
+        """Record the settings, or make sure that they are those already recorded. `destination` pins it to one copy."""
+        pin = destination and _digest(destination)
         if not self.exists():
-            content = {"version": VERSION, "settings": settings, "destination": destination and _digest(destination)}
-            self.store.write(self._job, json.dumps(content, indent=1).encode(), Traits(only_if_new=True))
+            write_record(self.store, self._job, {"settings": settings, "destination": pin}, only_if_new=True)
         recorded = self.settings()
         differences = [
             f"another {name}" if name in ("key", "message") else f"{name} {recorded.get(name)!r}, not {value!r}"
@@ -122,165 +111,210 @@ class Manifest:
                 f"{self.store.shown or '.'}: it was started with {', and '.join(differences)}; "
                 "use the same settings to go on, or another destination"
             )
-        if destination and not self.is_pinned():  # it was moved out of its copy
-            content = {"version": VERSION, "settings": recorded, "destination": _digest(destination)}
-            self.store.write(self._job, json.dumps(content, indent=1).encode())
+        if destination and self.is_for(destination) is None:
+            write_record(self.store, self._job, {"settings": recorded, "destination": pin})
 
     def settings(self) -> dict[str, Any]:
-        recorded = self._load(self._job, "settings")
-        if not isinstance(recorded, dict):
-            raise self._damaged(self._job)
-        return recorded
+        with read_record(self.store, self._job) as (job, _):
+            return {**job["settings"]}
 
-    def note_unfinished(self) -> bool:
-        """Only the notes of this run's fellow tasks stay true. Tell whether the last run did the whole job."""
-        for share in (finished := self._finished_shares()):
-            if share == self._share or share.total != self._share.total:
+    def move_to(self, other: Manifest) -> None:
+        """All is copied before any is deleted, and job.json comes last both times, so a kill at any moment is safe."""
+        names = [name for name in record_names(self.store, self.folder) if f"{STATE}/unfinished/" not in name]
+        names.sort(key=lambda name: name == self._job)
+        for name in names:
+            with (
+                self._unless_removed(name),
+                self.store.open(name) as old,
+                other.store.writing(name, Traits(only_if_new=True)) as new,
+            ):
+                shutil.copyfileobj(old, new)
+        for name in names:
+            self.store.remove(name)
+
+    def finished_shares(self) -> list[Share]:
+        matches = (re.search(r"/(\d+)-of-(\d+)$", name) for name in self._names("finished"))
+        return [Share(int(match[1]), int(match[2])) for match in matches if match]
+
+    def is_finished(self) -> bool:
+        counts = Counter(share.total for share in self.finished_shares())
+        return any(count == total for total, count in counts.items())
+
+    def note_unfinished(self) -> None:
+        """Only the notes of this run's fellow tasks stay true."""
+        for share in self.finished_shares():
+            if share == self.share or share.total != self.share.total:
                 self.store.remove(f"{self.folder}/finished/{share.name}")
-        return finished == [Share()]
 
     def note_finished(self, left_over: int) -> None:
-        content = {"version": VERSION, "left_over": left_over}
-        self.store.write(f"{self.folder}/finished/{self._share.name}", json.dumps(content).encode())
+        write_record(self.store, f"{self.folder}/finished/{self.share.name}", {"left_over": left_over})
 
     def left_over(self) -> int:
         """Count the files of the copy whose sources were gone in the latest run."""
-        notes = (f"{self.folder}/finished/{share.name}" for share in self._finished_shares())
-        return sum(int(self._load(name, "left_over") or 0) for name in notes)
+        count = 0
+        for name in self._names("finished"):
+            with read_record(self.store, name) as (note, _):
+                count += int(note.get("left_over") or 0)
+        return count
 
-    def is_finished(self) -> bool:
-        counts = Counter(share.total for share in self._finished_shares())
-        return any(count == total for total, count in counts.items())
+    def pending(self) -> Iterator[tuple[str, str]]:
+        """Yield the source and the target of each file of this share that a run may have written and not recorded."""
+        for name in self._names("pending"):
+            with self._unless_removed(name), read_record(self.store, name) as (_, lines):
+                for source, target in itertools.chain.from_iterable(lines):
+                    if self.share.has(source):
+                        yield source, target
 
-    def _finished_shares(self) -> list[Share]:
-        matches = (re.search(r"/(\d+)-of-(\d+)$", entry.name) for entry in self.store.walk(f"{self.folder}/finished"))
-        return [Share(int(match[1]), int(match[2])) for match in matches if match]
+    def replace_pending(self, files: Iterable[tuple[str, str]]) -> None:
+        """A run of the whole job takes over the lists of all shares."""
+        own = f"{self.folder}/pending/{self.share.name}"
+        rest = iter(files)
+        lines = iter(lambda: list(itertools.islice(rest, _PENDING_A_LINE)), [])
+        if first := next(lines, None):
+            write_record(self.store, own, {}, itertools.chain([first], lines))
+        else:
+            self.store.remove(own)
+        if self.share == WHOLE:
+            for name in set(self._names("pending")) - {own}:
+                self.store.remove(name)
 
-    def write_members(self, digest: str, lines: Blob) -> None:
-        """They are kept under the container's digest, and so are never out of date."""
-        with self.store.writing(self._members(digest)) as file:
-            file.write(HEADER)
-            lines.copy_to(file)
-
-    def members_of(self, digest: str) -> list[MemberRecord]:
-        if not self.store.entry(name := self._members(digest)):
-            return []
-        try:
-            with self.store.open(name) as file:
-                return list(parse_members(file))
-        except (ReadError, ValueError, TypeError) as error:
-            raise self._damaged(name, f" ({error})") from None
-
-    def _members(self, digest: str) -> str:
+    def members_file(self, digest: str) -> str:
+        """A container's members are kept under its digest, and so are never out of date."""
         return f"{self.folder}/members/{digest[:2]}/{digest}.members"
 
+    def members_of(self, digest: str) -> list[MemberRecord] | None:
+        if not self.store.entry(self.members_file(digest)):
+            return None
+        with read_record(self.store, self.members_file(digest)) as (_, lines):
+            return list(itertools.starmap(MemberRecord, lines))
+
     def rows(self, with_retired: bool) -> Iterator[dict[str, Any]]:
-        names = [f"{part}.jsonl" for part in self._listed("parts")]
-        names += [entry.name for entry in self.store.walk(f"{self.folder}/retired")] if with_retired else []
+        names = self._names("parts", ".jsonl") + (self._names("retired") if with_retired else [])
         return (json.loads(line) for name in names for owner, line in self._lines(name) if owner is not None)
 
-    def lacks_rows(self, part: str, sources: Sequence[Done]) -> bool:
+    def lacks_rows(self, part: str, sources: Sequence[SourceRecord]) -> bool:
         with self.store.open(f"{part}.jsonl") as file:
             found = sum(1 for line in file if _WHOLE_MARKED_ROW.search(line))
-        return found < sum(done.marked for done in sources)
-
-    def all_parts(self) -> Iterator[tuple[str, list[Done]]]:
-        """Of every share. This changes nothing."""
-        return ((part, self.sources_of(part)) for part in self._listed("parts"))
+        return found < sum(record.marked for record in sources)
 
     def write_stale_members(self, rows: Blob) -> None:
         """They are found after their containers were recorded, so each run writes their rows anew."""
-        name = f"{self.folder}/stale/{self._share.name}.jsonl"
-        for entry in self.store.walk(f"{self.folder}/stale"):
-            if self._share.total == 1 or entry.name == name:
-                self.store.remove(entry.name)
+        own = f"{self.folder}/stale/{self.share.name}.jsonl"
+        for name in self._names("stale"):
+            if self.share == WHOLE or name == own:
+                self.store.remove(name)
         if rows.size:
-            self.store.write(name, rows.read())
+            self.store.write(own, rows.read())
 
     def containers_with_stale_members(self) -> set[str]:
-        names = (entry.name for entry in self.store.walk(f"{self.folder}/stale") if entry.size)
-        return {owner for name in names for owner, _ in self._lines(name) if owner}
+        return {owner for name in self._names("stale") for owner, _ in self._lines(name) if owner}
 
-    def update_sources(self, part: str, changed: Sequence[Done]) -> None:
-        by_name = {done.name: done for done in changed}
-        self._write_sources(part, [by_name.get(done.name, done) for done in self.sources_of(part)])
+    def all_parts(self) -> Iterator[tuple[str, list[SourceRecord]]]:
+        """Of every share. This changes nothing."""
+        return ((part, self.sources_of(part)) for part in self.parts())
 
-    def parts(self, is_current: Callable[[Done], bool]) -> Iterator[tuple[str, list[Done]]]:
-        """Yield the parts that may hold this share's sources. Those with one that is not current are its own."""
+    def sources(self) -> Iterator[SourceRecord]:
+        return (record for _, sources in self.all_parts() for record in sources)
+
+    def own_parts(self, stands: Callable[[SourceRecord], bool]) -> Iterator[tuple[str, list[SourceRecord]]]:
+        """Yield the parts that may hold this share's sources. Those with one that does not stand are made its own."""
         seen = set()
-        foreign = (part for part in self._listed("parts") if not self._is_own(part) and self._overlaps(part))
-        for part in foreign:
+        for part in self.parts():
+            if self._is_own(part) or not self._overlaps(part):
+                continue
             sources = self.sources_of(part)
-            mine = [done for done in sources if self._share.has(done.name)]
-            if not all(map(is_current, mine)) or self.store.entry(f"{self._piece(part, self._share.number)}.jsonl"):
+            mine = [record for record in sources if self.share.has(record.name)]
+            if not all(map(stands, mine)) or self.store.entry(f"{self._piece(part, self.share.number)}.jsonl"):
                 self._split(part, sources)
             elif sources:
-                seen.add(self._piece(part, self._share.number))
+                seen.add(self._piece(part, self.share.number))
                 yield part, mine
-        own = "parts" if self._share.total == 1 else f"parts/{self._share.name}"
-        for part in self._listed(own):
+        for part in self.parts("parts" if self.share == WHOLE else f"parts/{self.share.name}"):
             if part not in seen:
                 yield part, self.sources_of(part)
 
-    def write_part(self, identity: object, done: list[Done], rows: Blob) -> None:
+    def sources_of(self, part: str) -> list[SourceRecord]:
+        with (
+            self._unless_removed(f"{part}.jsonl"),
+            read_record(self.store, f"{part}.sources", SOURCES_VERSION) as (content, _),
+        ):
+            return [
+                SourceRecord(**each)
+                if isinstance(each, dict)
+                else SourceRecord(**dict(zip(_VERSION_1_FIELDS, each, strict=True)), version=1)
+                for each in content["sources"]
+            ]
+        return []
+
+    def write_part(self, identity: object, sources: list[SourceRecord], rows: Blob) -> None:
         """Equal work gets an equal name."""
         digest = _digest(identity)
-        part = f"{self.folder}/parts/{digest[:2] if self._share.total == 1 else self._share.name}/{digest}"
-        self._write_sources(part, done)
+        part = f"{self.folder}/parts/{digest[:2] if self.share == WHOLE else self.share.name}/{digest}"
+        self.write_sources(part, sources)
         with self.store.writing(f"{part}.jsonl") as file:
             rows.copy_to(file)
 
-    def drop(self, part: str, names: Sequence[str]) -> None:
-        """Take out some sources that will be done again. Their IDs may be out there, so those rows are kept aside."""
-        dropped, sources = set(names), self.sources_of(part)
-        if any(done.marked for done in sources if done.name in dropped):
-            retired = _digest([part, [done for done in sources if done.name in dropped]])
-            with self.store.writing(f"{self.folder}/retired/{retired[:2]}/{retired}{RETIRED}") as file:
-                file.writelines(
-                    line for owner, line in self._rows(part) if owner in dropped and b'"id": null' not in line
-                )
-        kept = [done for done in sources if done.name not in dropped]
-        if not kept and not posixpath.basename(part).startswith("split-"):  # an empty piece shows that it was made
-            return self._remove(part)
-        with self.store.writing(f"{part}.jsonl") as file:
-            file.writelines(line for owner, line in self._rows(part) if owner not in dropped)
-        self._write_sources(part, kept)
+    def write_sources(self, part: str, sources: Iterable[SourceRecord], only_if_new: bool = False) -> None:
+        usual = SourceRecord._field_defaults
+        fields = [{k: v for k, v in each._asdict().items() if k not in usual or v != usual[k]} for each in sources]
+        write_record(
+            self.store, f"{part}.sources", {"sources": fields}, version=SOURCES_VERSION, only_if_new=only_if_new
+        )
 
-    def _split(self, part: str, sources: list[Done]) -> None:
-        by_task: dict[int, list[Done]] = {}
-        for done in sources:
-            by_task.setdefault(self._share.number_of(done.name), []).append(done)
-        try:
+    def retire(self, part: str, names: Collection[str] | None = None) -> None:
+        """Take some sources, or all, out of a part. Their marks may be out there, so their rows are kept aside.
+
+        Those go first, under the digest of their bytes, so that a kill at any moment loses none and overwrites none.
+        """
+        kept = [] if names is None else [record for record in self.sources_of(part) if record.name not in names]
+        kept_names = {record.name for record in kept}
+        retired = Spool()
+        for owner, line in self._lines(f"{part}.jsonl"):
+            if owner not in kept_names and b'"status": "unmarked"' not in line:
+                retired.file.write(line)
+        if retired.size:
+            digest = retired.sha256()[:24]
+            with self.store.writing(f"{self.folder}/retired/{digest[:2]}/{digest}{RETIRED}") as file:
+                retired.copy_to(file)
+        if not kept and not posixpath.basename(part).startswith("split-"):  # an empty piece shows that it was made
+            self._remove(part)
+            return
+        self.write_sources(part, kept)
+        with self.store.writing(f"{part}.jsonl") as file:
+            file.writelines(line for owner, line in self._lines(f"{part}.jsonl") if owner in kept_names)
+
+    def _split(self, part: str, sources: list[SourceRecord]) -> None:
+        by_task: dict[int, list[SourceRecord]] = {}
+        for record in sources:
+            by_task.setdefault(self.share.number_of(record.name), []).append(record)
+        with self._unless_removed(f"{part}.jsonl"):
             for number, theirs in by_task.items():
-                piece, names = self._piece(part, number), {done.name for done in theirs}
+                piece = self._piece(part, number)
+                names = {None, *(record.name for record in theirs)}
                 with self.store.writing(f"{piece}.jsonl", Traits(only_if_new=True)) as file:
-                    file.writelines(line for owner, line in self._rows(part) if owner in names or owner is None)
-                    self._write_sources(piece, theirs, Traits(only_if_new=True))
-        except ReadError:
-            if self.store.entry(f"{part}.jsonl"):
-                raise
+                    file.writelines(line for owner, line in self._lines(f"{part}.jsonl") if owner in names)
+                    self.write_sources(piece, theirs, only_if_new=True)
         self._remove(part)
 
     def _piece(self, part: str, number: int) -> str:
-        return f"{self.folder}/parts/{Share(number, self._share.total).name}/split-{_digest(part)}"
+        return f"{self.folder}/parts/{Share(number, self.share.total).name}/split-{_digest(part)}"
 
     def _is_own(self, part: str) -> bool:
-        return self._share.total == 1 or part.split("/")[-2] == self._share.name
+        return self.share == WHOLE or part.split("/")[-2] == self.share.name
 
     def _overlaps(self, part: str) -> bool:
         """Shares i of N and j of M have names in common only if i and j agree modulo the divisor of N and M."""
         match = re.fullmatch(r"(\d+)-of-(\d+)", part.split("/")[-2])
-        return not match or (int(match[1]) - self._share.number) % math.gcd(int(match[2]), self._share.total) == 0
+        return not match or (int(match[1]) - self.share.number) % math.gcd(int(match[2]), self.share.total) == 0
 
-    def _listed(self, folder: str) -> Iterator[str]:
-        names = (entry.name for entry in self.store.walk(f"{self.folder}/{folder}"))
-        return (name.removesuffix(".jsonl") for name in names if name.endswith(".jsonl"))
+    def _names(self, folder: str, suffix: str = "") -> list[str]:
+        return record_names(self.store, f"{self.folder}/{folder}", suffix)
 
-    def _rows(self, part: str) -> Iterator[tuple[str | None, bytes]]:
-        return self._lines(f"{part}.jsonl")
+    def parts(self, folder: str = "parts") -> list[str]:
+        return [name.removesuffix(".jsonl") for name in self._names(folder, ".jsonl")]
 
     def _lines(self, name: str) -> Iterator[tuple[str | None, bytes]]:
-        """Yield each line with its source file. A line that is no row of ours has none, and is never dropped."""
+        """Yield each line with its source file. A line that is no row of ours has none."""
         with self.store.open(name) as file:
             for line in file:
                 try:
@@ -293,38 +327,24 @@ class Manifest:
         self.store.remove(f"{part}.jsonl")
         self.store.remove(f"{part}.sources")
 
-    def sources_of(self, part: str) -> list[Done]:
+    @contextmanager
+    def _unless_removed(self, name: str) -> Iterator[None]:
+        """Another task may have removed a file since it was listed."""
         try:
-            return [
-                Done(**each)
-                if isinstance(each, dict)
-                else Done(**dict(zip(_VERSION_1_FIELDS, each, strict=True)), version=1)
-                for each in self._load(f"{part}.sources", "sources", SOURCES_VERSION)
-            ]
-        except (GpuwmError, TypeError, ValueError) as error:
-            if not self.store.entry(f"{part}.jsonl"):  # another task has just split it
-                return []
-            raise error if isinstance(error, GpuwmError) else self._damaged(f"{part}.sources") from None
+            yield
+        except GpuwmError:
+            if self.store.entry(name):
+                raise
 
-    def _write_sources(self, part: str, done: list[Done], traits: Traits = PLAIN) -> None:
-        usual = Done._field_defaults
-        sources = [
-            {k: v for k, v in zip(Done._fields, each, strict=True) if k not in usual or v != usual[k]} for each in done
-        ]
-        self.store.write(
-            f"{part}.sources", json.dumps({"version": SOURCES_VERSION, "sources": sources}).encode(), traits
-        )
 
-    def _load(self, name: str, field: str, newest: int = VERSION) -> Any:
-        try:
-            content = json.loads(self.store.read(name))
-            check_version(content["version"], self.store.show(name), newest)
-            return content.get(field)
-        except (ReadError, ValueError, KeyError, TypeError) as error:
-            raise self._damaged(name, f" ({error})") from None
-
-    def _damaged(self, name: str, cause: str = "") -> GpuwmError:
-        return GpuwmError(f"{self.store.show(name)}: the manifest is damaged{cause}")
+def manifest_of(copy: Store, single_file: str | None = None) -> Manifest | None:
+    """Find the records of a copy, or those in a folder of records: in it, or beside it."""
+    own = copy.child(single_file) if single_file else copy
+    candidates = (
+        Manifest(place, single_file=single_file)
+        for place in [*places_beside(own), copy, *(places_beside(copy) if single_file else ())]
+    )
+    return next((each for each in candidates if each.exists()), None)
 
 
 def _digest(value: object) -> str:

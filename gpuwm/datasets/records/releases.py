@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import hashlib
+import itertools
 import json
 import re
 from collections import Counter
@@ -12,11 +13,10 @@ from typing import Any, NamedTuple
 
 from gpuwm.datasets.blobs import Spool
 from gpuwm.datasets.database import as_blob
-from gpuwm.datasets.records.manifest import Manifest, check_version
-from gpuwm.datasets.stores.store import ReadError, Traits
+from gpuwm.datasets.records.files import as_line, read_record, record_names, write_record
+from gpuwm.datasets.records.manifest import Manifest
 from gpuwm.errors import GpuwmError
 
-VERSION = 1
 ADDED, CHANGED, REMOVED = "added", "changed", "removed"
 _SUFFIX = ".release"
 
@@ -69,7 +69,7 @@ def differences(before: Iterable[ReleasedFile], after: Iterable[ReleasedFile]) -
 class Releases:
     def __init__(self, manifest: Manifest) -> None:
         self._store, self._folder = manifest.store, f"{manifest.folder}/releases"
-        names = (entry.name for entry in self._store.walk(self._folder) if entry.name.endswith(_SUFFIX))
+        names = record_names(self._store, self._folder, _SUFFIX)
         self.all = sorted(map(self._header, names), key=lambda release: release.number)
 
     def named(self, name: str) -> Release:
@@ -86,23 +86,19 @@ class Releases:
         """A list that does not match its digest raises at its end."""
         if release is None:
             return
-        name, digest = self._file(release.name), hashlib.sha256()
-        try:
-            with self._store.open(name) as lines:
-                lines.readline()
-                for line in lines:
-                    digest.update(_digest_line(file := ReleasedFile(*json.loads(line))))
-                    yield file
-        except (ReadError, ValueError, TypeError, AttributeError) as error:
-            raise self._damaged(name, str(error)) from None
-        if digest.hexdigest() != release.sha256:
-            raise self._damaged(name, "its files do not match its digest")
+        digest = hashlib.sha256()
+        with read_record(self._store, self._file(release.name)) as (_, lines):
+            for file in itertools.starmap(ReleasedFile, lines):
+                digest.update(_digest_line(file))
+                yield file
+            if digest.hexdigest() != release.sha256:
+                raise ValueError("its files do not match its digest")
 
     def record(self, name: str, files: Iterable[ReleasedFile]) -> Release:
         """`files` are in the order of their paths' bytes. Recording the same state again changes nothing."""
         lines, digest, count = Spool(), hashlib.sha256(), 0
         for file in files:
-            lines.file.write(json.dumps(file).encode() + b"\n")
+            lines.file.write(as_line(file))
             digest.update(_digest_line(file))
             count += 1
         for known in self.all:
@@ -122,9 +118,7 @@ class Releases:
         release = Release(
             name, number, date, digest.hexdigest(), count, counts[ADDED], counts[CHANGED], counts[REMOVED]
         )
-        with self._store.writing(self._file(name), Traits(only_if_new=True)) as target:
-            target.write(json.dumps({"version": VERSION, **release._asdict()}).encode() + b"\n")
-            lines.copy_to(target)
+        write_record(self._store, self._file(name), release._asdict(), lines, only_if_new=True)
         self.all.append(release)
         return release
 
@@ -132,16 +126,8 @@ class Releases:
         return f"{self._folder}/{name}{_SUFFIX}"
 
     def _header(self, name: str) -> Release:
-        try:
-            with self._store.open(name) as file:
-                header = json.loads(file.readline(1 << 16))
-            check_version(header["version"], self._store.show(name), VERSION)
+        with read_record(self._store, name) as (header, _):
             return Release(*(header[field] for field in Release._fields))
-        except (ReadError, ValueError, KeyError, TypeError) as error:
-            raise self._damaged(name, str(error)) from None
-
-    def _damaged(self, name: str, cause: str) -> GpuwmError:
-        return GpuwmError(f"{self._store.show(name)}: the record of this release is damaged ({cause})")
 
 
 def _digest_line(file: ReleasedFile) -> bytes:
@@ -179,7 +165,7 @@ def deliveries(manifest: Manifest, rows: Sequence[Row]) -> Iterator[Delivered]:
 def _held_by(file: ReleasedFile, rows: Sequence[Row], manifest: Manifest) -> Iterator[Row]:
     """A name may have stood for several pictures over the years."""
     in_shard = any(row.get("shard") for row in rows)
-    members = {member.path: member.crc32 for member in manifest.members_of(file.sha256)} if in_shard else {}
+    members = {member.path: member.crc32 for member in manifest.members_of(file.sha256) or ()} if in_shard else {}
     for row in rows:
         if row.get("shard"):
             if members.get(row["path"], "") in (None, row.get("crc32")):

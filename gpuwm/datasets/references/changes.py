@@ -1,15 +1,18 @@
-"""What became of every file and member, to look up by an old value. It lies in SQLite, and is filled on demand."""
+"""What became of files and members, to look up by an old value: of a whole job in SQLite, or of one sample."""
 
 from __future__ import annotations
 
 import json
 import posixpath
+import sqlite3
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
+from gpuwm.datasets.blobs import Blob
 from gpuwm.datasets.database import as_blob, as_text, temporary_database
-from gpuwm.datasets.references.spellings import name_key
+from gpuwm.datasets.references.text import digests_of, name_key
 
 _MOST_ALIKE = 64  # files with one name or one digest that are told apart
 _SCHEMA = """
@@ -24,13 +27,13 @@ _SCHEMA = """
     CREATE INDEX by_total ON totals (size);
 """
 _INDEXES = """
-    CREATE INDEX IF NOT EXISTS by_base ON files (base, parent);
-    CREATE INDEX IF NOT EXISTS by_stem ON files (stem, size);
-    CREATE INDEX IF NOT EXISTS by_size ON files (size, container);
-    CREATE INDEX IF NOT EXISTS left_out ON files (name) WHERE written ISNULL;
+    CREATE INDEX by_base ON files (base, name);
+    CREATE INDEX by_parent ON files (parent, base);
+    CREATE INDEX by_stem ON files (stem, size);
+    CREATE INDEX by_size ON files (size, container);
+    CREATE INDEX left_out ON files (name) WHERE written ISNULL;
 """
 _AMONG = "IN (SELECT value FROM json_each(?))"
-_MAY_DIFFER = "(changed OR waits)"
 
 
 class Change(NamedTuple):
@@ -52,15 +55,69 @@ class Total(NamedTuple):
     new_size: int | None
 
 
+class Exchange(NamedTuple):
+    old: Blob
+    new: Blob
+    old_name: str = ""
+    new_name: str = ""
+
+
+class SampleChanges:
+    """The pictures of one sample or row, which all of its record speaks of. `Changes` explains the methods."""
+
+    def __init__(self, exchanged: Sequence[Exchange]) -> None:
+        self._files = {
+            Change(old_name or str(at), new_name or str(at), old.size, new.size, new is not old): (old, new)
+            for at, (old, new, old_name, new_name) in enumerate(exchanged)
+        }
+        self.is_converting = any(file.is_renamed for file in self._files)
+
+    def named(self, base: str, folders: Sequence[str], near: str) -> list[Change]:
+        return [file for file in self._files if name_key(posixpath.basename(file.name)) == base]
+
+    def sized(self, stems: Collection[str], sizes: Collection[int]) -> list[Change]:
+        return [file for file in self._files if file.size in sizes]
+
+    def old_sizes(self, numbers: Collection[int]) -> set[int]:
+        return {file.size for file in self._files if file.size in numbers}
+
+    def with_digest(self, value: bytes, algorithms: Collection[str]) -> list[tuple[Change, str]]:
+        return [
+            (file, each) for file, (old, _) in self._files.items() for each in algorithms if _digest(old, each) == value
+        ]
+
+    def new_digest(self, file: Change, algorithm: str) -> bytes | None:
+        return _digest(self._files[file][1], algorithm)
+
+    def renamed_with_suffix(self, suffix: str) -> Change | None:
+        return next((file for file in self._files if file.is_renamed and file.name.lower().endswith(suffix)), None)
+
+
+def _digest(blob: Blob, algorithm: str) -> bytes:
+    return bytes.fromhex(blob.sha256()) if algorithm == "sha256" else digests_of(blob.chunks(), [algorithm])[algorithm]
+
+
 class Changes(ABC):
-    def __init__(self, files: Iterable[Change], is_converting: bool, root: str = "") -> None:
+    """It is filled on demand."""
+
+    def __init__(self, is_converting: bool, root: str = "") -> None:
         """`root` is the container that holds all, if there is one."""
-        self.is_converting, self._root = is_converting, root
-        self._db = temporary_database(self, _SCHEMA)
+        self.is_converting = is_converting
+        self._root = root
         self._algorithms: set[str] = set()
         self._has_members = self._has_totals = False
-        self.add(files)
+
+    @cached_property
+    def _db(self) -> sqlite3.Connection:
+        self._db = temporary_database(self, _SCHEMA)
+        self._add(self.read_files())
         self._db.executescript(_INDEXES)
+        if self._root:
+            self.include_members()
+        return self._db
+
+    def read_files(self) -> Iterable[Change]:
+        return ()
 
     @abstractmethod
     def read_members(self) -> Iterator[tuple[Change, Sequence[int]]]:
@@ -74,13 +131,13 @@ class Changes(ABC):
     def read_new_digests(self, file: Change, algorithm: str) -> Iterator[tuple[str, bytes]]:
         """Yield the name in the copy and the digest of this file, and of any others that cost no more."""
 
-    def add(self, files: Iterable[Change]) -> None:
+    def _add(self, files: Iterable[Change]) -> None:
         self._db.executemany(f"REPLACE INTO files VALUES ({', '.join('?' * 10)})", map(_row, files))
 
-    def settle(self, file: Change) -> None:
+    def replace(self, file: Change) -> None:
         """Note what became of one that waited."""
         before = self.get(file.name)
-        self.add([file])
+        self._add([file])
         if self._has_totals and before:
             self._count([(*_place(before.name), -before.size, -(before.new_size or 0), -(before.new_size is None), 0)])
             self._count([(*_place(file.name), file.size, file.new_size or 0, file.new_size is None, 0)])
@@ -93,7 +150,7 @@ class Changes(ABC):
         if not self._has_members:
             self._has_members = True
             for member, places in self.read_members():
-                self.add([member])
+                self._add([member])
                 rows = ((place, as_blob(member.container)) for place in places)
                 self._db.executemany("INSERT OR IGNORE INTO places VALUES (?, ?)", rows)
 
@@ -128,18 +185,34 @@ class Changes(ABC):
         condition = "CAST(base AS TEXT) LIKE '%' || CAST(? AS TEXT) AND written != name"
         return next(iter(self._some(condition, name_key(suffix), most=1)), None)
 
-    def named(self, base: str, parent: str | None, near: str) -> list[Change]:
-        """Those in a folder of that name, if there are any; or else those near a folder, or else any."""
-        if not (anywhere := self._some("base = ?", base))[_MOST_ALIKE - 1 :]:
-            return anywhere
-        within = "name > ? AND name < ?", (f"{near}/", f"{near}0") if near else ("", "\U0010ffff")
-        in_parent = self._some(f"base = ? AND parent = ? AND {within[0]}", base, parent or "", *within[1])
-        return in_parent or self._some(f"base = ? AND {within[0]}", base, *within[1]) or anywhere
+    def named(self, base: str, folders: Sequence[str], near: str) -> list[Change]:
+        """The one at that path from the folder `near`; or else, of many, those in such a folder, or those nearby."""
+        bounds = (f"{near}/", f"{near}0") if near else ("", "\U0010ffff")
+        nearby = self._some("base = ? AND name > ? AND name < ?", base, *bounds)
+        path = posixpath.normpath(posixpath.join(name_key(near), *folders, base))
+        if exact := [file for file in nearby if name_key(file.name) == path]:
+            return exact
+        anywhere = self._some("base = ?", base)
+        if len(anywhere) < _MOST_ALIKE or not folders:
+            return anywhere if len(anywhere) < _MOST_ALIKE else nearby or anywhere
+        return (
+            self._some("parent = ? AND base = ? AND +name > ? AND +name < ?", folders[-1], base, *bounds)
+            or nearby
+            or anywhere
+        )
 
-    def with_stem(self, stems: Collection[str], sizes: Collection[int] | None = None) -> list[Change]:
-        if sizes is None:
-            return self._some(f"stem {_AMONG}", _Json(stems))
-        return list(self._all(f"stem {_AMONG} AND +size {_AMONG}", _Json(stems), _Json(sizes)))
+    def with_stem(self, stem: str) -> list[Change]:
+        return self._some(f"stem {_AMONG}", _Json([stem]))
+
+    def sized(self, stems: Collection[str], sizes: Collection[int]) -> list[Change]:
+        """Those of one of these stems and one of these sizes."""
+        size = "size" if len(sizes) <= _MOST_ALIKE else "+size"  # with many, the index would try every pair
+        return list(self._all(f"stem {_AMONG} AND {size} {_AMONG}", _Json(stems), _Json(sizes)))
+
+    def filed_under(self, word: str) -> Change | None:
+        """One whose name starts with this, or whose folder has this name."""
+        found = self._some("base >= ? AND base < ? OR parent = ?", word, f"{word}\U0010ffff", word, most=1)
+        return next(iter(found), None)
 
     def with_digest(self, value: bytes, algorithms: Collection[str]) -> list[tuple[Change, str]]:
         """Each comes with the algorithm. The first call for one reads all that changed."""
@@ -160,19 +233,15 @@ class Changes(ABC):
         """None if it is not at hand."""
         if file.new_size is None or file.written is None:
             return None
-        query, key = (
-            "SELECT value FROM new_digests WHERE name = ? AND algorithm = ?",
-            (as_blob(file.written), algorithm),
-        )
+        query = "SELECT value FROM new_digests WHERE name = ? AND algorithm = ?"
+        key = as_blob(file.written), algorithm
         if not self._db.execute(query, key).fetchone():
             for written, digest in self.read_new_digests(file, algorithm):
                 self.note_new_digests(written, {algorithm: digest})
         return (self._db.execute(query, key).fetchone() or [None])[0]
 
     def old_sizes(self, numbers: Collection[int]) -> set[int]:
-        query = (
-            f"SELECT value FROM json_each(?) WHERE EXISTS (SELECT 1 FROM files WHERE size = value AND {_MAY_DIFFER})"
-        )
+        query = "SELECT value FROM json_each(?) WHERE EXISTS (SELECT 1 FROM files WHERE size = value)"
         return {size for (size,) in self._db.execute(query, (json.dumps(list(numbers)),))}
 
     def with_size(self, size: int) -> list[Change]:

@@ -53,8 +53,8 @@ class LocalStore(Store):
     def entry(self, name: str) -> Entry | None:
         try:
             status = os.stat(self._path(name))
-        except (FileNotFoundError, NotADirectoryError):
-            return None
+        except (FileNotFoundError, NotADirectoryError) as error:
+            return Entry(name, 0, "", describe(error)) if os.path.islink(self._path(name)) else None
         except OSError as error:
             raise GpuwmError(f"{self.show(name)}: {describe(error)}") from error
         return _entry(name, status) if stat.S_ISREG(status.st_mode) else None
@@ -108,16 +108,23 @@ class LocalStore(Store):
             raise GpuwmError(f"{self.show(folder)}: {describe(error)}") from error
 
     def opener(self, name: str) -> Callable[[], IO[bytes]]:
-        return lambda: io.BufferedReader(_Source(self._path(name)), 1 << 16)
+        versions: set[tuple[int, int]] = set()
+        return lambda: io.BufferedReader(_Source(self._path(name), versions), 1 << 16)
+
+    def open(self, name: str) -> IO[bytes]:
+        return io.BufferedReader(_Source(self._path(name), versions=None), 1 << 16)
 
     def read(self, name: str) -> bytes:
         try:
             descriptor = os.open(self._path(name), os.O_RDONLY)  # `open` makes twice the system calls
             try:
-                size = os.fstat(descriptor).st_size
+                version = _version(descriptor)
+                size = version[0]
                 data = os.read(descriptor, size + 1)
                 while len(data) != size and (more := os.read(descriptor, max(size, _BUFFER))):
                     data += more
+                if _version(descriptor) != version:
+                    raise ReadError(CHANGED)
                 return data
             finally:
                 os.close(descriptor)
@@ -195,17 +202,23 @@ class LocalStore(Store):
             finally:
                 self._scratch = self._root
                 shutil.rmtree(scratch, ignore_errors=True)
-                with suppress(OSError):  # another share may still be at work
-                    if traceless:
-                        os.unlink(f"{scratch}.lock")
-                        os.rmdir(os.path.dirname(scratch))
-                        os.rmdir(os.path.join(self._root, STATE))
+                if traceless:
+                    _remove_traces(os.path.join(self._root, STATE), f"{scratch}.lock")
         finally:
             os.close(lock)
 
     def split(self) -> tuple[Store, str]:
-        folder, name = os.path.split(self.shown)
+        folder, name = os.path.split(self.shown.rstrip("/") or self.shown)
         return LocalStore(folder), name
+
+    def child(self, name: str) -> Store:
+        return LocalStore(self.show(name))
+
+    def sibling(self, suffix: str) -> Store | None:
+        path = os.path.normpath(self.shown)
+        if os.path.basename(path) in ("", ".", ".."):
+            path = os.path.abspath(path)
+        return None if os.path.ismount(path) else LocalStore(path + suffix)
 
     def _path(self, name: str) -> str:
         return f"{self._root.rstrip('/')}/{name}"
@@ -255,19 +268,50 @@ class _NewFile:
 class _Source(io.FileIO):
     """A fault in reading is this file's, and must not pass for one in writing its copy."""
 
-    def __init__(self, path: str) -> None:
+    def __init__(self, path: str, versions: set[tuple[int, int]] | None) -> None:
+        """`versions` gathers what all readings of the file have met, of which there must be just one."""
+        self._versions = versions
         with _reading():
             super().__init__(path)
 
     def readinto(self, buffer: Any) -> int | None:
         try:
-            return super().readinto(buffer)
+            count = super().readinto(buffer)
+            self._check_version()
         except OSError as error:
             raise ReadError(describe(error)) from error
+        return count
 
     def readall(self) -> bytes:
         with _reading():
-            return super().readall()
+            data = super().readall()
+            self._check_version()
+        return data
+
+    def _check_version(self) -> None:
+        if self._versions is not None:
+            self._versions.add(_version(self.fileno()))
+            if len(self._versions) > 1:
+                raise ReadError(CHANGED)
+
+
+def _remove_traces(state: str, own_lock: str) -> None:
+    """Remove locks that no run holds, and then empty folders. Another share may still be at work."""
+    for folder, _, files in os.walk(state, topdown=False):
+        for path in (os.path.join(folder, name) for name in files if name.endswith(".lock")):
+            with suppress(OSError), open(path) as lock:
+                if path != own_lock:
+                    fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                shutil.rmtree(path.removesuffix(".lock"), ignore_errors=True)
+                os.unlink(path)
+        if os.path.basename(os.path.dirname(folder)) != "unfinished":
+            with suppress(OSError):
+                os.rmdir(folder)
+
+
+def _version(descriptor: int) -> tuple[int, int]:
+    status = os.fstat(descriptor)
+    return status.st_size, status.st_mtime_ns
 
 
 @contextmanager

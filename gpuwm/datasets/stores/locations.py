@@ -65,6 +65,15 @@ def open_source(location: Location) -> Source:
     raise GpuwmError(f"{store.shown}: no such file or folder")
 
 
+def folders_above(store: Store, most: int = 4) -> Iterator[Store]:
+    parent = LocalStore(store.locate("")) if isinstance(store, LocalStore) else store
+    for _ in range(most):
+        parent, name = parent.split()
+        if not name:
+            return
+        yield parent
+
+
 def _names(pattern: str) -> Iterator[str]:
     from braceexpand import braceexpand
 

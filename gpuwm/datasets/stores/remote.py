@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import ftplib
 import io
 import mimetypes
 import posixpath
-import re
 import secrets
 import tempfile
 import threading
@@ -13,16 +13,16 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from typing import IO, Any, TypeVar
-from urllib.parse import quote, unquote
+from urllib.parse import quote, unquote, urlsplit
 
 import fsspec
 
 from gpuwm.datasets.stores.store import CHANGED, MANY_REQUESTS, PLAIN, STATE, Entry, ReadError, Store, Traits
-from gpuwm.errors import GpuwmError, describe, require
+from gpuwm.errors import GpuwmError, describe, require, without_secrets
 
 Result = TypeVar("Result")
 PAUSES = (0.2, 1, 3, 10, 20)  # seconds before each new try, on top of the library's own retries
-_PERMANENT = (FileNotFoundError, PermissionError, IsADirectoryError, NotImplementedError, ValueError)
+_PERMANENT = (ftplib.error_perm, FileNotFoundError, PermissionError, IsADirectoryError, NotImplementedError, ValueError)
 _BAD_CREDENTIALS = (
     "ExpiredToken",
     "InvalidToken",
@@ -34,10 +34,21 @@ _BAD_CREDENTIALS = (
 _WHOLE_ON_PUT = {"s3", "gs", "gcs", "abfs", "az"}  # an object appears only when its upload is complete
 _BLOCK = 8 << 20
 _FEW_CONNECTIONS = 2  # OpenSSH starts to refuse at ten logins at once, and there may be many workers
-_STAMPS = ("ETag", "etag", "generation", "xet_hash", "blob_id", "mtime", "last_modified", "Last-Modified", "created")
+# Each library has its own name for what changes with a file. `ukey` would cost a request for each file.
+_STAMPS = (
+    "ETag",
+    "etag",
+    "generation",
+    "xet_hash",
+    "blob_id",
+    "mtime",
+    "last_modified",
+    "Last-Modified",
+    "modify",
+    "created",
+)
 _CONTENT_TYPES = ("ContentType", "contentType", "mimetype")
 _S3_HEADERS = ("ContentType", "ContentEncoding", "ContentLanguage", "ContentDisposition", "CacheControl", "Metadata")
-_CHANGED = "it was overwritten while it was being read"
 
 
 class RemoteStore(Store):
@@ -45,14 +56,14 @@ class RemoteStore(Store):
         """`query` signs an HTTP URL. It goes into requests, and like a password into no name or message."""
         if url.startswith(("http://", "https://")) and "?" in url:
             url, _, query = url.partition("?")
-        super().__init__(re.sub(r"(?<=://)[^/@]*:[^/@]*@", "", url))
+        super().__init__(without_secrets(url))
         self._url, self._query = url, query
         if url.startswith(("s3://", "s3a://")):
             require("s3fs", "s3", "an s3:// URL")
         try:
             self._first_fs, root = _connect(url)
         except Exception as error:
-            raise GpuwmError(f"{self.shown}: {describe(error)}") from error
+            raise GpuwmError(f"{self.shown}: {self._hidden(error)}") from error
         self._root, self._of_this_thread = root.rstrip("/"), threading.local()
         self._of_this_thread.fs = self._first_fs
         self._protocols = (self._fs.protocol,) if isinstance(self._fs.protocol, str) else tuple(self._fs.protocol)
@@ -71,25 +82,27 @@ class RemoteStore(Store):
         if self._first_fs.async_impl:
             return self._first_fs
         if not hasattr(self._of_this_thread, "fs"):
-            self._of_this_thread.fs = _connect(self._url)[0]
+            self._of_this_thread.fs = _connect(self._url, skip_instance_cache=True)[0]
         return self._of_this_thread.fs
 
     def locate(self, name: str) -> str:
-        return f"{self._protocols[0]}://{self._path(name).removesuffix(f'?{self._query}')}"
+        path = self._path(name).removesuffix(f"?{self._query}")
+        server = urlsplit(self.shown).netloc.rpartition("@")[2] if hasattr(self._first_fs, "host") else ""
+        return f"{self._protocols[0]}://{server}{path}"
 
     def entry(self, name: str) -> Entry | None:
         with self._explained(name), suppress(FileNotFoundError):
-            details = _retried(lambda: self._fs.info(self._path(name)))
+            details = self._retried(lambda: self._fs.info(self._path(name)))
             return _entry(name, details) if details["type"] == "file" else None
         return None
 
     def is_folder(self) -> bool:
         with self._explained(""), suppress(FileNotFoundError):
-            return _retried(lambda: self._fs.info(self._root))["type"] == "directory"
+            return self._retried(lambda: self._fs.info(self._root))["type"] == "directory"
         return False
 
     def walk(self, folder: str = "", skip: str | None = None, with_state: set[str] | None = None) -> Iterator[Entry]:
-        with self._explained(folder), suppress(FileNotFoundError):
+        with self._explained(folder):
             for details in self._listing(self._path(folder)):
                 name = details["name"][len(self._root) :].lstrip("/")
                 parts = name[len(folder) :].split("/")
@@ -103,7 +116,7 @@ class RemoteStore(Store):
 
     def children(self, folder: str = "") -> list[str]:
         with self._explained(folder), suppress(FileNotFoundError):
-            listed = _retried(lambda: self._fs.ls(self._path(folder), detail=True))
+            listed = self._retried(lambda: self._fs.ls(self._path(folder), detail=True))
             names = {each["name"].rstrip("/") for each in listed if each["type"] == "directory"} - {self._path(folder)}
             return sorted(map(posixpath.basename, names))
         return []
@@ -115,18 +128,18 @@ class RemoteStore(Store):
             file = self._fs.open(self._path(name), "rb", block_size=_BLOCK)
             stamps.add(_stamp(getattr(file, "details", {})))
             if len(stamps) > 1:
-                raise ReadError(_CHANGED)
+                raise ReadError(CHANGED)
             return file
 
-        return lambda: io.BufferedReader(_Reader(same_version, self._hidden), 1 << 16)
+        return lambda: io.BufferedReader(_Reader(same_version, self._reading), 1 << 16)
 
     def read(self, name: str) -> bytes:
         # s3fs would fetch a large object in ranges, with nothing to hold them to one version.
         options = {"max_concurrency": 1} if "s3" in self._protocols and _reads_in_ranges(self._fs) else {}
-        return _reading(lambda: self._fs.cat_file(self._path(name), **options), self._hidden)
+        return self._reading(lambda: self._fs.cat_file(self._path(name), **options))
 
     def read_part(self, entry: Entry, start: int, size: int) -> bytes:
-        data = _reading(lambda: self._fs.cat_file(self._path(entry.name), start=start, end=start + size), self._hidden)
+        data = self._reading(lambda: self._fs.cat_file(self._path(entry.name), start=start, end=start + size))
         if len(data) != size or (now := self.entry(entry.name)) is None or now[:3] != entry[:3]:
             raise ReadError(CHANGED)
         return data
@@ -134,11 +147,9 @@ class RemoteStore(Store):
     def headers(self, name: str) -> dict[str, Any]:
         if "s3" in self._protocols:
             bucket, _, key = self._path(name).partition("/")
-            head = _reading(
-                lambda: self._fs.call_s3("head_object", Bucket=bucket, Key=key, **self._fs.req_kw), self._hidden
-            )
+            head = self._reading(lambda: self._fs.call_s3("head_object", Bucket=bucket, Key=key, **self._fs.req_kw))
             return {field: head[field] for field in _S3_HEADERS if head.get(field)}
-        details = _reading(lambda: self._fs.info(self._path(name)), self._hidden)
+        details = self._reading(lambda: self._fs.info(self._path(name)))
         kind = next(filter(None, map(details.get, _CONTENT_TYPES)), None)
         return {"ContentType": kind} if kind else {}
 
@@ -160,11 +171,11 @@ class RemoteStore(Store):
     def make_folder(self, name: str) -> None:
         if not _WHOLE_ON_PUT.intersection(self._protocols):  # object stores have no folders
             with self._explained(name):
-                _retried(lambda: self._fs.makedirs(self._path(name), exist_ok=True))
+                self._retried(lambda: self._fs.makedirs(self._path(name), exist_ok=True))
 
     def remove(self, name: str) -> None:
         with self._explained(name), suppress(FileNotFoundError):
-            _retried(lambda: self._fs.rm_file(self._path(name)))
+            self._retried(lambda: self._fs.rm_file(self._path(name)))
 
     def remove_folder(self, name: str) -> None:
         if not _WHOLE_ON_PUT.intersection(self._protocols):
@@ -178,10 +189,20 @@ class RemoteStore(Store):
     def split(self) -> tuple[Store, str]:
         first, chain, rest = self._url.partition("::")
         scheme, _, path = first.partition("://")
+        path = path.rstrip("/")
         if "/" not in path and not chain:
             return self, ""
         folder, name = posixpath.split(path)
         return RemoteStore(f"{scheme}://{folder}{chain}{rest}", self._query), unquote(name) if self._is_http else name
+
+    def child(self, name: str) -> Store:
+        first, chain, rest = self._url.partition("::")
+        return RemoteStore(f"{first.rstrip('/')}/{name}{chain}{rest}", self._query)
+
+    def sibling(self, suffix: str) -> Store | None:
+        if "::" in self._url or self._is_http or not urlsplit(self.shown).path.strip("/"):
+            return None
+        return RemoteStore(self._url.rstrip("/") + suffix)
 
     @property
     def _is_http(self) -> bool:
@@ -194,7 +215,7 @@ class RemoteStore(Store):
 
     def _hidden(self, error: BaseException) -> str:
         """HTTP libraries quote the whole URL in their errors."""
-        return re.sub(r"\?[^\s'\"]+", "", describe(error)) if self._query else describe(error)
+        return without_secrets(describe(error))
 
     def _put(self, name: str, traits: Traits, send: Callable[[str, dict[str, Any]], Any]) -> Any:
         if traits.only_if_new and self.entry(name):
@@ -217,7 +238,7 @@ class RemoteStore(Store):
             self._fs.mv(temporary, path)
 
         try:
-            return _retried(
+            return self._retried(
                 (lambda: upload(path)) if _WHOLE_ON_PUT.intersection(self._protocols) else through_temporary
             )
         except Exception as error:
@@ -225,13 +246,20 @@ class RemoteStore(Store):
 
     def _listing(self, path: str) -> Iterator[dict[str, Any]]:
         if "s3" not in self._protocols:
-            yield from _retried(lambda: self._fs.find(path, detail=True)).values()
+            try:
+                self._retried(lambda: self._fs.info(path))
+            except FileNotFoundError:
+                return
+            if _WHOLE_ON_PUT.intersection(self._protocols):
+                yield from self._retried(lambda: self._fs.find(path, detail=True)).values()
+            else:
+                yield from self._below(path)
             return
         # A page at a time, since `find` would hold a whole bucket in memory.
         bucket, _, prefix = path.partition("/")
         request = {"Bucket": bucket, "Prefix": f"{prefix}/" if prefix else "", **self._fs.req_kw}  # who pays
         while True:
-            page = _retried(lambda: self._fs.call_s3("list_objects_v2", **request))
+            page = self._retried(lambda: self._fs.call_s3("list_objects_v2", **request))
             for each in page.get("Contents", []):
                 yield {
                     "name": f"{bucket}/{each['Key']}",
@@ -242,6 +270,47 @@ class RemoteStore(Store):
             if not page.get("IsTruncated"):
                 return
             request["ContinuationToken"] = page["NextContinuationToken"]
+
+    def _below(self, folder: str) -> Iterator[dict[str, Any]]:
+        """`find` would pass over a folder that it cannot list, and its files would seem to be gone."""
+        listed = self._retried(lambda: self._fs.ls(folder, detail=True))
+        if not listed and "ftp" in self._protocols:  # its `ls` hides a refusal
+            self._fs.ftp.dir(folder or "/", str)
+        for details in listed:
+            if details["type"] != "directory":
+                yield details
+            elif details["name"].rstrip("/") != folder.rstrip("/"):
+                yield from self._below(details["name"])
+
+    def _retried(self, action: Callable[[], Result]) -> Result:
+        for pause in PAUSES:
+            try:
+                return action()
+            except Exception as error:  # each library has errors of its own for a dropped connection
+                if type(error).__name__ == "FileExpired":
+                    raise ReadError(CHANGED) from error
+                if code := _refusal_of_credentials(error):
+                    raise GpuwmError(
+                        f"the store refuses the credentials ({code}); renew them, and run again"
+                    ) from error
+                if isinstance(error, (*_PERMANENT, ReadError)) or "Credentials" in type(error).__name__:
+                    raise
+                vars(self._of_this_thread).clear()  # the next try connects anew
+                time.sleep(pause)
+        return action()
+
+    def _reading(self, action: Callable[[], Result]) -> Result:
+        """A missing file is that file's problem. A store that stays out of reach is the job's."""
+        try:
+            return self._retried(action)
+        except (*_PERMANENT, ReadError) as error:
+            raise ReadError(self._hidden(error)) from error
+        except GpuwmError:
+            raise
+        except Exception as error:
+            raise GpuwmError(
+                f"the store does not answer: {self._hidden(error)}; run the same command to go on"
+            ) from error
 
     @contextmanager
     def _explained(self, name: str) -> Iterator[None]:
@@ -254,8 +323,10 @@ class RemoteStore(Store):
 class _Reader(io.RawIOBase):
     """Opens the file again after an error, and goes on from where it was."""
 
-    def __init__(self, opener: Callable[[], Any], explain: Callable[[BaseException], str]) -> None:
-        self._opener, self._explain, self._position = opener, explain, 0
+    def __init__(self, opener: Callable[[], Any], reading: Callable[[Callable[[], Any]], Any]) -> None:
+        self._opener = opener
+        self._reading = reading
+        self._position = 0
         self._file: Any = None
 
     def readable(self) -> bool:
@@ -292,42 +363,16 @@ class _Reader(io.RawIOBase):
             self._file = file
             return result
 
-        return _reading(attempt, self._explain)
+        return self._reading(attempt)
 
 
-def _connect(url: str) -> tuple[Any, str]:
-    options: dict[str, Any] = {"use_listings_cache": False}
+def _connect(url: str, **options: Any) -> tuple[Any, str]:
+    if not url.startswith(("sftp://", "ssh://")):  # that library has no such cache, and hands all options to paramiko
+        options["use_listings_cache"] = False
     if url.startswith(("s3://", "s3a://")):  # botocore would keep all but ten requests waiting
         users_own = fsspec.config.conf.get("s3", {}).get("config_kwargs", {})
         options["config_kwargs"] = {"max_pool_connections": 2 * MANY_REQUESTS, **users_own}
     return fsspec.core.url_to_fs(url, **options)
-
-
-def _retried(action: Callable[[], Result]) -> Result:
-    for pause in PAUSES:
-        try:
-            return action()
-        except Exception as error:  # each library has errors of its own for a dropped connection
-            if type(error).__name__ == "FileExpired":
-                raise ReadError(_CHANGED) from error
-            if code := _refusal_of_credentials(error):
-                raise GpuwmError(f"the store refuses the credentials ({code}); renew them, and run again") from error
-            if isinstance(error, (*_PERMANENT, ReadError)) or "Credentials" in type(error).__name__:
-                raise
-            time.sleep(pause)
-    return action()
-
-
-def _reading(action: Callable[[], Result], explain: Callable[[BaseException], str]) -> Result:
-    """A missing file is that file's problem. A store that stays out of reach is the job's."""
-    try:
-        return _retried(action)
-    except (*_PERMANENT, ReadError) as error:
-        raise ReadError(explain(error)) from error
-    except GpuwmError:
-        raise
-    except Exception as error:
-        raise GpuwmError(f"the store does not answer: {explain(error)}; run the same command to go on") from error
 
 
 def _refusal_of_credentials(error: BaseException | None) -> str | None:

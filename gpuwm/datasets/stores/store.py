@@ -13,7 +13,7 @@ STATE = ".gpuwm"  # the folder of a destination's manifest; it is never part of 
 HISTORY = frozenset([".git", ".hg", ".svn", ".bzr", ".jj", ".sl", "_darcs", ".pijul", ".dvc", ".oxen", ".datalad"])
 # One stream from S3 waits some 20 ms for each small object, so this many move 2,400 a second in each process.
 MANY_REQUESTS = 48
-CHANGED = "it has changed since it was listed"
+CHANGED = "it has changed since it was listed, or while it was being read"
 
 
 class Entry(NamedTuple):
@@ -42,7 +42,6 @@ class Traits(NamedTuple):
     run_bits: int = 0
     headers: Mapping[str, Any] = {}  # of an object, under S3's names
     only_if_new: bool = False  # a file that is already there stays as it is
-    is_unchanged: bool = False  # it has the bytes of its source
 
 
 PLAIN = Traits()
@@ -65,7 +64,7 @@ class Store(ABC):
 
     @abstractmethod
     def entry(self, name: str) -> Entry | None:
-        """Describe one file, or return None if there is no such file."""
+        """Describe one file. Return None only if there is surely no such file."""
 
     @abstractmethod
     def is_folder(self) -> bool: ...
@@ -107,6 +106,13 @@ class Store(ABC):
     @abstractmethod
     def split(self) -> tuple[Store, str]:
         """Take the root for a file: return the store of its folder, and its name there."""
+
+    @abstractmethod
+    def child(self, name: str) -> Store: ...
+
+    @abstractmethod
+    def sibling(self, suffix: str) -> Store | None:
+        """Return the folder whose name has this suffix too. Beside a bucket or a mount point there is no sure place."""
 
     def open(self, name: str) -> IO[bytes]:
         return self.opener(name)()

@@ -1,18 +1,29 @@
-"""What a job is asked to do, and what its workers are told."""
+"""What a job is asked to do, and where it puts the result."""
 
 from __future__ import annotations
 
+import dataclasses
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+from gpuwm.datasets.blobs import Blob, Spool, Written
+from gpuwm.datasets.containers.base import Member
 from gpuwm.datasets.patterns import Patterns
-from gpuwm.datasets.records import releases
-from gpuwm.datasets.records.manifest import Manifest
+from gpuwm.datasets.records.manifest import Manifest, SourceRecord
+from gpuwm.datasets.records.releases import check_name
 from gpuwm.datasets.shares import Share
-from gpuwm.datasets.stores.store import Store
+from gpuwm.datasets.stores.store import Entry, Store
 from gpuwm.errors import GpuwmError
+from gpuwm.execution.plan import Plan
 from gpuwm.keys import Key
+from gpuwm.pipeline.files import FileResult
 from gpuwm.pipeline.settings import Settings
+
+if TYPE_CHECKING:
+    from gpuwm.jobs.embed.outcomes import Outcome
+    from gpuwm.jobs.embed.rewrite import Judged
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,20 +34,28 @@ class Options:
     share: Share
     unmarked: str
     strict: bool
-    dry_run: bool
-    prune: bool
-    checksum: bool
-    release: str | None
-    workers: int | None
-    ray: str | None
-    progress: bool
-    is_served: bool = False  # the copy is a trial, whose pictures stand for those that each recipient will get
+    dry_run: bool = False
+    prune: bool = False
+    max_delete: int | None = None
+    checksum: bool = False
+    release: str | None = None
+    workers: int | None = None
+    ray: str | None = None
+    progress: bool = False
+    is_served: bool = False  # its pictures only stand for those that each recipient will get
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> Options:
+        """Take them from a call's arguments, or a command's."""
+        patterns = Patterns(only=given["only"], skip=given["skip"], exclude=given["exclude"], mark=given["mark"])
+        plain = {each.name: given[each.name] for each in dataclasses.fields(cls) if each.name in given}
+        return cls(patterns=patterns, share=Share.parse(given["shard"]), **plain)
 
     def __post_init__(self) -> None:
         if self.unmarked not in ("copy", "omit"):
             raise GpuwmError(f"unmarked must be 'copy' or 'omit', not {self.unmarked!r}")
         if self.release is not None:
-            releases.check_name(self.release)
+            check_name(self.release)
             if self.share.total > 1:
                 raise GpuwmError("a release is of a whole copy: when all shares are done, run once without --shard")
 
@@ -49,18 +68,63 @@ class Options:
         return self.omits_unmarked and self.strict
 
 
-class Copy(NamedTuple):
-    label: str
-    store: Store | None  # None in a dry run, and so is the manifest
-    manifest: Manifest | None
+class WrittenFile(NamedTuple):
+    size: int
+    sha256: str
+    stamp: str
 
 
-@dataclass(frozen=True)
+@dataclass
+class NewContainer:
+    blob: Written | Spool
+    is_kept: bool = False
+    has_fixed_layout: bool = False  # other pictures of the same lengths and CRCs would change no other byte
+    written: WrittenFile | None = None  # once it is in the copy
+
+
+class Copy:
+    """Where one recipient's files go. This one discards them; a store keeps them, and the server only their layout."""
+
+    store: Store | None = None  # that has its files
+    file_name: str | None = None  # if it is one file
+
+    def __init__(self, label: str, manifest: Manifest) -> None:
+        self.label = label
+        self.manifest = manifest
+
+    def files(self, plan: Plan) -> Iterable[Entry]:
+        """List what it holds before a run."""
+        return ()
+
+    def claim(self, settings: dict[str, object]) -> AbstractContextManager[None]:
+        """Keep other runs away, and record the settings."""
+        return nullcontext()
+
+    def fitted(self, picture: Judged, outcome: Outcome, result: FileResult) -> Outcome:
+        """Have the last word on a picture."""
+        return outcome
+
+    def write(self, name: str, blob: Blob, source: Member) -> WrittenFile | None:
+        return None
+
+    @contextmanager
+    def writing(self, name: str, source: Member) -> Iterator[NewContainer]:
+        """Give a place for a rewritten container. Unless that is then `is_kept`, nothing of it stays."""
+        yield NewContainer(Spool())
+
+    def note(self, records: Sequence[SourceRecord]) -> None:
+        """Hear of files that stand at the end of this run, whichever run wrote them."""
+
+
+@dataclass(frozen=True, kw_only=True)
 class EmbedJob:
     key: Key
     settings: Settings  # but for the label, which each copy has
     options: Options
     source: Store
-    copies: list[Copy]
+    copies: Sequence[Copy]
     is_single: bool  # the source is one file. If that is a picture, it is marked whatever it looks like
-    names_are_fixed: bool  # the destination is one file
+
+    @property
+    def is_converting(self) -> bool:
+        return self.settings.format != "keep"

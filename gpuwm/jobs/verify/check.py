@@ -149,6 +149,12 @@ class Check:
             self.differences |= {
                 as_text(name): Difference(as_text(name), kind) for (name,) in self._database.execute(query)
             }
+        for (blob,) in self._database.execute("SELECT name FROM files WHERE length(problem)").fetchall():
+            unseen = as_text(blob)  # what lies in it is not known to be missing
+            self.differences = {
+                path: each for path, each in self.differences.items() if not path.startswith(f"{unseen.rstrip('/')}/")
+            }
+            self.differences[unseen] = Difference(unseen, UNREADABLE)
         self._database.execute("UPDATE files SET todo = name IN (SELECT name FROM recorded WHERE sha256 NOTNULL)")
 
     def compare_file(self, name: str, sha256: str | None, problem: str) -> None:
@@ -176,7 +182,7 @@ class Check:
         found = self._database.execute("SELECT path, id, crc32 FROM rows WHERE source = ?", (source,))
         rows = [(as_text(path), mark_id, crc32) for path, mark_id, crc32 in found]
         if name in self.differences or sha256 is None:
-            members = self._manifest.members_of(sha256) if sha256 else []
+            members = (sha256 and self._manifest.members_of(sha256)) or []
             recorded = members or [MemberRecord(path, None, crc32) for path, _, crc32 in rows]
             if recorded or source is None:
                 self.differences |= {

@@ -9,12 +9,14 @@ import tempfile
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, suppress
+from typing import NamedTuple
 
 from gpuwm.api import Watermarker, parts_of
 from gpuwm.datasets.container_kinds import has_container_name
 from gpuwm.datasets.database import as_text
+from gpuwm.datasets.records.files import SUFFIX
 from gpuwm.datasets.records.lookup import Lookup, first_of
-from gpuwm.datasets.records.manifest import Manifest
+from gpuwm.datasets.records.manifest import Manifest, manifest_of
 from gpuwm.datasets.records.releases import Releases
 from gpuwm.datasets.shares import Share
 from gpuwm.datasets.stores.locations import Location, Source, open_source, open_store
@@ -71,7 +73,7 @@ def verify_copy(
     Args:
         copy: What `embed_dataset` wrote, wherever it lies now; also packed into one tar or zip.
         marker: Gives the key, to tell whose ID a foreign picture has, and the backend. Of several, the copy's is used.
-        manifest: The folder of the records, if they do not lie in the copy.
+        manifest: The folder of the records, if they do not lie beside the copy.
         release: Compare with this release, and not with the latest state.
         deep: Also read every ID back.
         workers, shard, ray, progress: As for `embed_dataset`.
@@ -82,7 +84,24 @@ def verify_copy(
     Raises:
         GpuwmError: The copy or its manifest is missing or damaged, `deep` lacks the key, or a store failed.
     """
-    share, opened, with_records = Share.parse(shard), open_source(copy), set[str]()
+    records = None if manifest is None else open_store(manifest)
+    return _verify(open_source(copy), records, _Asked(marker, release, deep, workers, shard, ray, progress))
+
+
+class _Asked(NamedTuple):
+    marker: Watermarker | Sequence[Watermarker] | None
+    release: str | None
+    deep: bool
+    workers: int | None
+    shard: str | tuple[int, int] | None
+    ray: str | None
+    progress: bool
+
+
+def _verify(opened: Source, manifest: Store | None, asked: _Asked) -> CopyCheck:
+    marker, release, deep, workers, shard, ray, progress = asked
+    share = Share.parse(shard)
+    with_records: set[str] = set()
     with tempfile.TemporaryDirectory(prefix="gpuwm-") as scratch, listing_errors_explained():
         records, packed = _records_and_archive(opened, manifest, release, scratch)
         settings = records.settings()
@@ -93,7 +112,7 @@ def verify_copy(
         job = VerifyJob(packed.unpacked if packed else opened.store, key)
         listed = packed.entries() if packed else opened.entries(with_state=with_records)
         entries = (entry for entry in listed if not entry.is_empty_folder and share.has(entry.name))
-        with closing(Plan(entries, Share())) as plan:
+        with closing(Plan(entries)) as plan:
             check = Check(plan, records, release, share, opened.single.name if opened.single and not packed else None)
             if packed:
                 for name, sha256 in plan.database.execute("SELECT name, stamp FROM files WHERE todo"):
@@ -136,27 +155,21 @@ def verify_copies(
         The check of each copy, by its folder. A folder that has no records, or not that release, differs as a whole.
     """
     store = open_store(parent)
-    recorded = _copies_in(holder := store if manifest is None else open_store(manifest))
+    holder = None if manifest is None else open_store(manifest)
+    recorded = _copies_in(holder or store)
     if not recorded:
-        raise _no_manifest(holder)
-    folders = [name for name in store.children() if store.locate(name) != holder.locate("") and name != STATE]
+        raise _no_manifest(holder or store)
+    of_records = {STATE, *(name + SUFFIX for name in recorded)}
+    folders = [name for name in store.children() if name not in of_records]
+    folders = [name for name in folders if not holder or store.locate(name) != holder.locate("")]
     if absent := [name for name in recorded if name not in folders]:
         text = f"{store.show(first_of(absent))}: recorded, but not there, and so not checked"
         warnings.warn(text, GpuwmWarning, stacklevel=2)
     checks = {}
+    asked = _Asked(marker, release, deep, workers, shard, ray, progress)
     for name in folders:
-        own = Manifest(holder, Share(), folder=f"{name}/{STATE}")
-        if name in recorded and (release is None or release in (each.name for each in Releases(own).all)):
-            records = None if manifest is None else holder.show(name)
-            how = {
-                "release": release,
-                "deep": deep,
-                "workers": workers,
-                "shard": shard,
-                "ray": ray,
-                "progress": progress,
-            }
-            checks[name] = verify_copy(store.show(name), marker, manifest=records, **how)  # type: ignore[arg-type]
+        if name in recorded and (release is None or release in (each.name for each in Releases(recorded[name]).all)):
+            checks[name] = _verify(Source(store.child(name)), holder and holder.child(name), asked)
         else:
             whole = [Difference(".", NO_RECORDS)]
             checks[name] = CopyCheck(label=name, files=0, differences=whole, finished=None, unmarked=0, unchecked=[])
@@ -167,15 +180,16 @@ def verify_copies(
 
 def is_parent_of_copies(copy: Location, manifest: Location | None) -> bool:
     opened = open_source(copy)
-    if opened.single or opened.pattern or _manifest_of(opened, manifest):
+    holder = None if manifest is None else open_store(manifest)
+    if opened.single or opened.pattern or _manifest_of(opened, holder):
         return False
-    return not set(_copies_in(opened.store if manifest is None else open_store(manifest))).isdisjoint(
-        opened.store.children()
-    )
+    return not _copies_in(holder or opened.store).keys().isdisjoint(opened.store.children())
 
 
-def _copies_in(store: Store) -> list[str]:
-    return [name for name in store.children() if store.entry(f"{name}/{STATE}/job.json")] if store.is_folder() else []
+def _copies_in(parent: Store) -> dict[str, Manifest]:
+    stores = [each for each in (parent, parent.sibling(SUFFIX)) if each and each.is_folder()]
+    folders = sorted({name.removesuffix(SUFFIX) for store in stores for name in store.children()})
+    return {name: manifest for name in folders if (manifest := manifest_of(parent.child(name)))}
 
 
 def _result(
@@ -206,20 +220,20 @@ def _result(
 
 
 def _records_and_archive(
-    copy: Source, location: Location | None, release: str | None, scratch: str
+    copy: Source, location: Store | None, release: str | None, scratch: str
 ) -> tuple[Manifest, PackedCopy | None]:
     """An archive that the records do not know as a file of the copy is taken for the whole copy."""
     records, single = _manifest_of(copy, location), copy.single
     if single and has_container_name(single.name) and not (records and single.name in _names(records, release)):
         packed = PackedCopy(copy.store, single, scratch)
         if location is None and (folder := min(packed.with_records, key=len, default=None)) is not None:
-            records = Manifest(packed.unpacked, Share(), folder=posixpath.join(folder, STATE))
+            records = Manifest(packed.unpacked, posixpath.join(folder, STATE))
         if records and records.exists():
             names = list(itertools.islice(_names(records, release), _SAMPLED_NAMES))
             packed.folder = max(packed.folders(), key=lambda folder: packed.count_of(folder, names))
             return records, packed
     if records is None or not records.exists():
-        raise _no_manifest(copy.store if location is None else open_store(location))
+        raise _no_manifest(location or copy.store)
     return records, None
 
 
@@ -227,21 +241,19 @@ def _names(records: Manifest, release: str | None) -> Iterator[str]:
     if release is not None:
         releases = Releases(records)
         return (file.path for file in releases.files(releases.named(release)))
-    return (done.written or done.name for _, sources in records.all_parts() for done in sources)
+    return (record.written or record.name for record in records.sources())
 
 
-def _manifest_of(copy: Source, location: Location | None) -> Manifest | None:
-    """`location` may also be the parent of several recipients' records, if the copy is still named for its label."""
-    stores = [copy.store]
-    if location is not None:
-        given = open_store(location)
-        labels = [copy.store.split()[1], copy.single.name.partition(".")[0] if copy.single else ""]
-        stores = [given, *(open_store(given.show(label)) for label in labels if label)]
-    for store in stores:
-        for single in (copy.single.name, None) if copy.single else (None,):
-            if (manifest := Manifest(store, Share(), single)).exists():
-                return manifest
-    return None
+def _manifest_of(copy: Source, given: Store | None) -> Manifest | None:
+    """`given` may also be the parent of several recipients' records, if the copy is still named for its label."""
+    single = copy.single.name if copy.single else None
+    stem = single.partition(".")[0] if single else ""
+    if given is None:
+        stores = [copy.store, *([copy.store.child(stem)] if stem else [])]  # out.tar was packed from out
+    else:
+        stores = [given, *(given.child(label) for label in (copy.store.split()[1], stem) if label)]
+    found = (manifest_of(store, name) for store in stores for name in dict.fromkeys([single, None]))
+    return next(filter(None, found), None)
 
 
 def _no_manifest(store: Store) -> GpuwmError:
@@ -276,4 +288,4 @@ def _with_holders(differences: list[Difference], manifest: Manifest) -> list[Dif
 def _with_neighbours(manifest: Manifest) -> Iterator[str]:
     yield manifest.store.show(STATE)
     parent, own = manifest.store.split()
-    yield from (parent.show(f"{name}/{STATE}") for name in _copies_in(parent) if name != own)
+    yield from (each.store.show(STATE) for name, each in _copies_in(parent).items() if name != own)

@@ -15,7 +15,8 @@ from gpuwm.backends.tables import HEADER_STEPS
 from gpuwm.bch.codes import PAPER_CODES, bch
 from gpuwm.keys import FORMAT_VERSION, Key, tag
 from gpuwm.marks.keyed import decoded_words, from_bits, keyed_tags, to_bits
-from gpuwm.marks.message.scheme import KINDS, SCHEMES, Scheme
+from gpuwm.marks.message.payload import KINDS
+from gpuwm.marks.message.scheme import SCHEMES, Scheme
 
 OUTER = bch(127, 3)
 FIELD_BITS = (4, 1, 3, 2, 8, 24)  # version, scheme, code, kind, step, length; lowest first

@@ -20,7 +20,8 @@ from gpuwm.errors import PictureError
 from gpuwm.keys import Key, tag
 from gpuwm.marks.keyed import keyed_bytes, keyed_order, keyed_words
 from gpuwm.marks.message.header import OUTER, Header, UnreadableHeader, have_tags, header_words, parse_header
-from gpuwm.marks.message.scheme import Payload, Scheme, body_size
+from gpuwm.marks.message.payload import Payload, body_size
+from gpuwm.marks.message.scheme import Scheme
 from gpuwm.marks.orientation import orient, restore
 
 # From a payload to one symbol for each block, and back: tag, outer code, interleaving, repetition, mask.  A keyed

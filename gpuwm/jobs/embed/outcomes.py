@@ -1,9 +1,10 @@
-"""What became of a member, as a row of the manifest and as a count in the summary."""
+"""What becomes of one file or member, as a row of the manifest and as a count in the summary."""
 
 from __future__ import annotations
 
 from collections import Counter
 from json.encoder import encode_basestring_ascii as quoted
+from typing import NamedTuple
 
 from gpuwm import causes
 from gpuwm.datasets import names
@@ -12,10 +13,48 @@ from gpuwm.datasets.containers.base import Member, Replacement
 from gpuwm.datasets.contents.classify import joined
 from gpuwm.datasets.patterns import Patterns
 from gpuwm.datasets.records.manifest import VERSION, MemberRecord
+from gpuwm.datasets.references.referrers import Role, Update
 from gpuwm.datasets.stores.store import HISTORY as HISTORY_FOLDERS
-from gpuwm.jobs.embed.outcome import Outcome
-from gpuwm.jobs.embed.scopes import Scope
-from gpuwm.jobs.embed.tally import COPIED, LEFT_OUT, MARKED, MOST_EXAMPLES, REWRITTEN, Group, Tally
+from gpuwm.errors import PictureError
+from gpuwm.jobs.embed.levels import Level
+from gpuwm.jobs.embed.options import WrittenFile
+from gpuwm.jobs.embed.summary import COPIED, LEFT_OUT, MARKED, MOST_EXAMPLES, REWRITTEN, Group, Tally
+from gpuwm.pipeline.embedding import Marked
+
+
+class Outcome(NamedTuple):
+    replacement: Replacement | None  # None leaves it out
+    cause: str | None = None
+    reason: str = ""
+    marked: Marked | None = None
+    unmarked_inside: int = 0
+    has_row: bool = True
+    temporary: bool = False  # a later run should try again
+    role: Role | None = None  # of a file that refers to others, and that is still to be updated
+    refers: bool = False  # it was such a file
+    members: Rows | None = None  # of a container
+    written: WrittenFile | None = None  # of a loose file, once it is in the copy
+    is_written: bool = False  # of a link, which comes a second time if its target was left out after it
+
+    @classmethod
+    def left_out(cls, cause: str, reason: str, has_row: bool = True) -> Outcome:
+        return cls(replacement=None, cause=cause, reason=reason, has_row=has_row)
+
+    @classmethod
+    def no_picture(cls, replacement: Replacement | None) -> Outcome:
+        return cls(replacement, cause=causes.OTHER, has_row=False)
+
+    @classmethod
+    def of_error(cls, error: PictureError, copy: Replacement | None) -> Outcome:
+        return cls(copy, cause=error.cause, reason=str(error), temporary=error.temporary)
+
+    @classmethod
+    def of_update(cls, update: Update, copy: Replacement, omits_stale: bool) -> Outcome:
+        replacement = copy._replace(blob=update.blob) if update.blob and not (update.stale and omits_stale) else None
+        if update.stale:
+            return cls(replacement, cause=causes.STALE, reason=update.stale)
+        return cls.no_picture(replacement)
+
 
 _MOST_WAITING = 1000  # groups
 
@@ -39,15 +78,15 @@ class Rows:
         self._count_waiting()
         return self._tally
 
-    def add(self, member: Member, outcome: Outcome, scope: Scope) -> Group | None:
+    def add(self, member: Member, outcome: Outcome, level: Level) -> Group | None:
         """Return how the member itself was counted, if it did not go as planned."""
-        source, tally, replacement = joined(scope.source, member.name), self._tally, outcome.replacement
-        path = _path(member, replacement, scope) if replacement else None
+        source, tally, replacement = joined(level.source, member.name), self._tally, outcome.replacement
+        path = _path(member, replacement, level) if replacement else None
         self.temporary |= outcome.temporary
         self.has_referrers |= bool(outcome.members and outcome.members.has_referrers)
         if self._patterns is not None:
             tally.matched |= self._patterns.matching(source, tally.matched)
-        if scope.depth and replacement and replacement.blob:
+        if level.depth and replacement and replacement.blob:
             self.members.file.write(MemberRecord.of(path or "", replacement.blob).line())
             if outcome.members:
                 outcome.members.members.copy_to(self.members.file)
@@ -56,7 +95,7 @@ class Rows:
             tally.add(outcome.members.tally)
             return None
         if outcome.has_row:
-            self.lines.file.write(self._row(source, path, member, outcome, scope).encode())
+            self.lines.file.write(self._row(source, path, member, outcome, level).encode())
         if outcome.cause == causes.OTHER and (member.blob is None or member.row is not None):
             return None
         if outcome.marked:
@@ -79,9 +118,9 @@ class Rows:
         self._tally.count(Group(*alike, files) for alike, files in self._as_planned.items())
         self._as_planned.clear()
 
-    def _row(self, source: str, path: str | None, member: Member, outcome: Outcome, scope: Scope) -> str:
+    def _row(self, source: str, path: str | None, member: Member, outcome: Outcome, level: Level) -> str:
         """JSON in ASCII, so that a name which is not valid Unicode survives. `json.dumps` takes four times as long."""
-        shard = f' "shard": {_text(scope.outermost)},' if scope.depth else ""
+        shard = f' "shard": {_text(level.outermost)},' if level.depth else ""
         place = f'"source": {quoted(source)}, "path": {_text(path)},{shard}'
         known = f'"version": {VERSION}, {place} "label": {self._label}'
         marked, blob = outcome.marked, outcome.replacement and outcome.replacement.blob
@@ -102,8 +141,8 @@ def _text(value: str | None) -> str:
     return "null" if value is None else quoted(value)
 
 
-def _path(member: Member, replacement: Replacement, scope: Scope) -> str:
-    return joined(scope.path, replacement.claimed if member.row is None and member.name else member.name)
+def _path(member: Member, replacement: Replacement, level: Level) -> str:
+    return joined(level.path, replacement.claimed if member.row is None and member.name else member.name)
 
 
 def _fate(member: Member, outcome: Outcome) -> str:

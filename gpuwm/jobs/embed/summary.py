@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from gpuwm import causes
+from gpuwm.datasets import names
+from gpuwm.datasets.records.manifest import SourceRecord
 
-MARKED, COPIED, LEFT_OUT, REWRITTEN = "marked", "copied", "left out", "rewritten"
-_NO_FAULT: tuple[str | None, ...] = (
+MARKED, COPIED, LEFT_OUT, REWRITTEN, KEPT = "marked", "copied", "left out", "rewritten", "kept"
+_NO_FAULT = {
     None,
     causes.UNKNOWN,
     causes.OTHER,
@@ -17,8 +20,8 @@ _NO_FAULT: tuple[str | None, ...] = (
     causes.HISTORY,
     causes.STRIPPED,
     causes.SMALL,
-)
-_NO_FAULT += causes.SKIPPED
+    *causes.SKIPPED,
+}
 MOST_EXAMPLES, MOST_NAMES, _MOST_GROUPS = 10, 3, 2000
 
 
@@ -59,6 +62,9 @@ class Summary:
     bytes_out: int = 0  # of their copies
     left_over: int = 0  # files that are still in the copy, though their sources are gone
     pruned: int = 0  # such files that were deleted, or in a dry run would be
+    withdrawn: list[str] = field(
+        default_factory=list
+    )  # the names of those that are pruned, and then of those left over
     mended: int = 0  # files of the copy that were no longer as they had been written
     release: str | None = None  # the name under which this state is recorded
 
@@ -72,6 +78,20 @@ class Tally:
     keys_left_out: list[str] = field(default_factory=list)
     matched: set[str] = field(default_factory=set)
     _groups: dict[tuple[str, str, str | None], Group] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, records: Sequence[SourceRecord]) -> Tally:
+        """Count what an earlier run did."""
+        tally = cls(matched={pattern for record in records for pattern in record.matched})
+        tally.count(group for record in records for group in record.groups)
+        plain = Counter(
+            (names.group_of(each.name), each.marked > 0) for each in records if each.written and not each.groups
+        )
+        for (pattern, is_marked), count in plain.items():
+            tally.count(
+                [Group(pattern, MARKED, None, count) if is_marked else Group(pattern, COPIED, causes.OTHER, count)]
+            )
+        return tally
 
     @property
     def groups(self) -> list[Group]:
@@ -94,8 +114,8 @@ class Tally:
                 group = group._replace(pattern=f"**/{group.pattern.rpartition('/')[2]}")
             if known := self._groups.get(key := (group.pattern, group.fate, group.cause)):
                 first = min(known, group, key=lambda each: list(each.names))
-                names = sorted([*known.names, *group.names])[:MOST_NAMES]
-                group = Group(*key, known.files + group.files, first.reason, names)
+                examples = sorted([*known.names, *group.names])[:MOST_NAMES]
+                group = Group(*key, known.files + group.files, first.reason, examples)
             self._groups[key] = group
 
     def add(self, other: Tally) -> None:

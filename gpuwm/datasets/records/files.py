@@ -1,0 +1,87 @@
+"""Where records lie, and the one way in which they are read and written.
+
+A record file is a JSON object with a `version`, and then any number of lines of JSON.
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from gpuwm.datasets.blobs import Blob
+from gpuwm.datasets.stores.store import ReadError, Store, Traits
+from gpuwm.errors import GpuwmError
+
+SUFFIX = ".records"  # of the folder beside a copy
+
+
+class DamagedRecord(GpuwmError):
+    """A record was read, and makes no sense."""
+
+
+@contextmanager
+def read_record(store: Store, name: str, newest: int = 1) -> Iterator[tuple[dict[str, Any], Iterator[Any]]]:
+    """Give the object and the lines. A field that the block misses, or cannot use, counts as damage too."""
+    try:
+        with store.open(name) as file:
+            first = file.readline()
+            header = json.loads(first + file.read() if first.strip() == b"{" else first)
+            check_version(header["version"], store.show(name), newest)
+            yield header, map(json.loads, file)
+    except ReadError as error:
+        raise GpuwmError(f"{store.show(name)}: the record cannot be read: {error}") from None
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
+        raise DamagedRecord(f"{store.show(name)}: the record is damaged ({error})") from None
+
+
+def write_record(
+    store: Store,
+    name: str,
+    fields: dict[str, Any],
+    lines: Iterable[Any] | Blob = (),
+    version: int = 1,
+    only_if_new: bool = False,
+) -> None:
+    """A Blob has its lines in JSON already."""
+    with store.writing(name, Traits(only_if_new=only_if_new)) as file:
+        file.write(as_line({"version": version, **fields}))
+        if isinstance(lines, Blob):
+            lines.copy_to(file)
+        else:
+            file.writelines(map(as_line, lines))
+
+
+def as_line(value: object) -> bytes:
+    return json.dumps(value).encode() + b"\n"
+
+
+def check_version(version: object, where: str, newest: int = 1) -> None:
+    if isinstance(version, int) and version > newest:
+        raise GpuwmError(f"{where}: its version {version} is newer than this gpuwm reads; upgrade gpuwm")
+
+
+def record_names(store: Store, folder: str, suffix: str = "") -> list[str]:
+    """A folder that cannot be listed is an error, since its records would else seem to be gone."""
+    found = []
+    for entry in store.walk(folder):
+        if entry.problem and entry.name.endswith("/"):
+            raise GpuwmError(f"{store.show(entry.name)}: the records cannot be read: {entry.problem}")
+        if entry.name.endswith(suffix) and not entry.problem and not entry.is_empty_folder:
+            found.append(entry.name)
+    return found
+
+
+def places_beside(copy: Store) -> list[Store]:
+    """Return where a copy's records lie by default: beside it, or for one of many copies, beside their parent."""
+    parent, name = copy.split()
+    own = copy.sibling(SUFFIX)
+    shared = parent.sibling(SUFFIX) if name else None
+    return [place for place in (own, shared and shared.child(name)) if place]
+
+
+def copy_of_records(folder: str) -> str:
+    """Return the copy that a folder of records stands beside. One that stands beside none is its own."""
+    head, suffix, tail = f"{folder}/".rpartition(f"{SUFFIX}/")
+    return f"{head}/{tail}".rstrip("/") if suffix else folder
