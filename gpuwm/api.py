@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-import copy
 import math
 import os
 from collections.abc import Iterable, Sequence
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeVar, overload
+from functools import cached_property, partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal, TypeVar, overload
 
 import numpy as np
 
-from gpuwm import backends
+from gpuwm import backends, causes
 from gpuwm.backends.base import FOR_MARKING, FOR_READING, Backend
-from gpuwm.errors import GpuwmError, PictureError
+from gpuwm.errors import GpuwmError, PictureError, describe
 from gpuwm.images.formats import logo_bits
 from gpuwm.images.tensors import Tensor, is_array, is_on_device
 from gpuwm.keys import Key
@@ -21,13 +21,13 @@ from gpuwm.marks.message.payload import Payload
 from gpuwm.marks.message.scheme import DEFAULT_CODE, Scheme
 from gpuwm.pipeline.arrays import embed_list, embed_tensors, extract_list, extract_tensors
 from gpuwm.pipeline.embedding import Embedder
+from gpuwm.pipeline.finding import Finding
 from gpuwm.pipeline.settings import AUTO, Settings, label_text, parse_id
 
 if TYPE_CHECKING:
     from PIL import Image
 
     from gpuwm.pipeline.extraction import Extractor
-    from gpuwm.pipeline.finding import Finding
 
 Pictures = TypeVar("Pictures")
 Name = str | int | os.PathLike[str]
@@ -97,77 +97,122 @@ class Watermarker:
         mark_id = self._settings.id_for(self._key, _as_text(name))
         return None if mark_id is None else f"{mark_id:016x}"
 
-    def embed(self, pictures: Pictures, names: Name | Sequence[Name] = "", *, unmarked: str = "raise") -> Pictures:
-        """Return marked copies. Every mark is read back first.
+    @overload
+    def embed(
+        self, pictures: os.PathLike[str], names: Name = "", *, unmarked: Literal["raise", "copy"] = "raise"
+    ) -> bytes: ...
+
+    @overload
+    def embed(
+        self,
+        pictures: Pictures,
+        names: Name | Sequence[Name] = "",
+        *,
+        unmarked: Literal["raise", "copy"] = "raise",
+        layout: str | None = None,
+    ) -> Pictures: ...
+
+    @overload
+    def embed(
+        self,
+        pictures: object,
+        names: Name | Sequence[Name] = "",
+        *,
+        unmarked: Literal["return"],
+        layout: str | None = None,
+    ) -> Any: ...
+
+    def embed(self, pictures: Any, names: Any = "", *, unmarked: str = "raise", layout: str | None = None) -> Any:
+        """Return marked copies. Every mark is checked first.
 
         Args:
-            pictures: Encoded bytes, a Pillow image, an array of one picture or of a batch, or a list of single ones.
+            pictures: Encoded bytes or their `Path`, a Pillow image, an array of one picture or of a batch, or a list
+                of single ones.
             names: One for each picture, or one for all. A picture's ID and fingerprint come from its name.
-            unmarked: "raise", or "copy" to get back as it was a picture that cannot be marked.
+            unmarked: For a picture that cannot be marked: "raise", "copy" to get it back as it was, or "return" to
+                get its `PictureError` in its place. With "return", a batch comes back as a list.
+            layout: Of an array: "HW", "HWC", "CHW", "NHW", "NHWC" or "NCHW". Without it, shape and names must tell.
 
         Returns:
             The same kind of thing as `pictures`, which is not changed. An array on a GPU stays there.
 
         Raises:
-            PictureError: A picture is damaged, too small, marked already, or cannot hold the mark.
+            PictureError: A picture is damaged, too small, or cannot hold the mark; `index` and `name` say which.
+                One that has another holder's ID is never copied.
             GpuwmError: The arguments are of the wrong kind, or the backend cannot run.
         """
-        if unmarked not in ("raise", "copy"):
-            raise GpuwmError(f"unmarked must be 'raise' or 'copy', not {unmarked!r}")
-        given: Any = pictures
+        if unmarked not in ("raise", "copy", "return"):
+            raise GpuwmError(f"unmarked must be 'raise', 'copy' or 'return', not {unmarked!r}")
+        names = names if _is_one_name(names) else list(names)
+        is_batch = _is_list(pictures)
         result: Any
-        embedder = self._embedder_on(self._backend_for(given, FOR_MARKING))
-        if _is_list(given):
-            results, outcomes = embed_list(embedder, given, _one_each(names, len(given)), _single_tensor)
-            if isinstance(given, np.ndarray):
-                result = np.fromiter(results, object, len(results))
-            else:
-                result = tuple(results) if isinstance(given, tuple) else results
-        elif is_array(given):
-            tensor = Tensor(given)
-            (result,), (outcomes,) = embed_tensors(embedder, [tensor], [_one_each(names, len(tensor))])
+        if is_array(pictures) and not is_batch:
+            tensor = Tensor(pictures, layout, count=None if _is_one_name(names) else len(names))
+            is_batch = not tensor.single
+            names = _one_each(names, len(tensor))
+            embedder = self._embedder_on(self._backend_for([pictures], FOR_MARKING))
+            (result,), (outcomes,) = embed_tensors(embedder, [tensor], [names])
         else:
-            (result,), outcomes = embed_list(embedder, [given], _one_each(names, 1), _single_tensor)
+            listed = _loaded(pictures if is_batch else [pictures])
+            names = _one_each(names, len(listed))
+            embedder = self._embedder_on(self._backend_for(listed, FOR_MARKING))
+            results, outcomes = embed_list(embedder, listed, names, partial(_single_tensor, layout))
+            result = results if is_batch else results[0]
         embedder.backend.release_memory(all_of_it=False)
-        if unmarked == "raise":
-            _raise_first(outcomes)
-        return result
+
+        errors = {
+            index: _placed(outcome, index, names[index], is_batch and unmarked != "return")
+            for index, outcome in enumerate(outcomes)
+            if isinstance(outcome, PictureError)
+        }
+        for error in errors.values():
+            if unmarked == "raise" or (unmarked == "copy" and error.cause == causes.FOREIGN):
+                raise error
+        if unmarked == "return":
+            result = (
+                [errors.get(index, each) for index, each in enumerate(result)] if is_batch else errors.get(0, result)
+            )
+        if isinstance(pictures, np.ndarray) and _is_list(pictures):
+            return np.fromiter(result, object, len(result))
+        return tuple(result) if isinstance(pictures, tuple) else result
 
     @overload
-    def extract(self, pictures: bytes | bytearray | memoryview | Image.Image) -> Finding: ...
+    def extract(self, pictures: bytes | bytearray | memoryview | os.PathLike[str] | Image.Image) -> Finding: ...
 
     @overload
-    def extract(self, pictures: list[Any] | tuple[Any, ...]) -> list[Finding]: ...
+    def extract(self, pictures: list[Any] | tuple[Any, ...], *, layout: str | None = None) -> list[Finding]: ...
 
     @overload
-    def extract(self, pictures: object) -> Any: ...  # an array's rank says whether it is one picture or a batch
+    def extract(self, pictures: object, *, layout: str | None = None) -> Any: ...  # an array may be one or a batch
 
-    def extract(self, pictures: Any) -> Finding | list[Finding]:
+    def extract(self, pictures: Any, *, layout: str | None = None) -> Finding | list[Finding]:
         """Look for marks, with the key alone.
 
         Args:
-            pictures: Anything that `embed` takes.
+            pictures, layout: As for `embed`.
 
         Returns:
             A Finding for one picture, or a list of them for a list or a batch. Each is true if a mark was found.
+            In a list, a picture that cannot be decoded gets one with an `error`.
 
         Raises:
-            PictureError: A picture cannot be decoded.
+            PictureError: A single picture cannot be decoded.
             GpuwmError: The argument is of the wrong kind, or the backend cannot run.
         """
-        extractor = self._extractor_on(self._backend_for(pictures, FOR_READING))
-        findings: list[Any]
-        if is_array(pictures) and not _is_list(pictures):
-            tensor = Tensor(pictures)
+        is_one = not _is_list(pictures)
+        listed = _loaded([pictures] if is_one else pictures)
+        extractor = self._extractor_on(self._backend_for(listed, FOR_READING))
+        if is_one and is_array(pictures):
+            tensor = Tensor(pictures, layout)
             is_one = tensor.single
             (findings,) = extract_tensors(extractor, [tensor])
         else:
-            is_one = not _is_list(pictures)
-            findings = extract_list(extractor, [pictures] if is_one else pictures, _single_tensor)
-            _raise_first(findings)
+            results = extract_list(extractor, listed, partial(_single_tensor, layout))
+            if is_one and isinstance(results[0], PictureError):
+                raise results[0]
+            findings = [Finding(error=str(each)) if isinstance(each, PictureError) else each for each in results]
         extractor.backend.release_memory(all_of_it=False)
-        result: Any = findings[0] if is_one else findings
-        return result
+        return findings[0] if is_one else findings
 
     def release_memory(self) -> None:
         """Give the GPU memory that CuPy keeps for reuse back to the device, as for PyTorch in the same process."""
@@ -197,9 +242,8 @@ class Watermarker:
             self._extractors[backend] = Extractor(self._key, backend)
         return self._extractors[backend]
 
-    def _backend_for(self, pictures: Any, families: Sequence[str]) -> Backend:
+    def _backend_for(self, listed: Sequence[Any], families: Sequence[str]) -> Backend:
         """`auto` starts a GPU for what is on one, or once the CPU would have spent as long as that start takes."""
-        listed = pictures if _is_list(pictures) else [pictures]
         is_on_gpu = any(map(is_on_device, listed))
         if self._backend_name == "auto" and not is_on_gpu:
             seconds = sum(map(_seconds_on_cpu, listed))
@@ -221,10 +265,19 @@ def _seconds_on_cpu(picture: Any) -> float:
     return math.prod(getattr(picture, "shape", ())) / 1e9
 
 
-def _single_tensor(picture: Any) -> Tensor:
+def _loaded(pictures: Iterable[Any]) -> list[Any]:
+    try:
+        return [Path(each).read_bytes() if isinstance(each, os.PathLike) else each for each in pictures]
+    except OSError as error:
+        raise GpuwmError(f"{error.filename}: {describe(error)}") from error
+
+
+def _single_tensor(layout: str | None, picture: Any) -> Tensor:
     if not is_array(picture):
-        raise GpuwmError(f"a picture is encoded bytes, a Pillow image or an array, not a {type(picture).__name__}")
-    if not (tensor := Tensor(picture)).single:
+        raise GpuwmError(
+            f"a picture is encoded bytes, a Path, a Pillow image or an array, not a {type(picture).__name__}"
+        )
+    if not (tensor := Tensor(picture, layout, count=1)).single:
         raise GpuwmError("a list holds single pictures; pass a batch by itself")
     return tensor
 
@@ -232,12 +285,6 @@ def _single_tensor(picture: Any) -> Tensor:
 def parts_of(marker: Watermarker) -> tuple[Key, Settings, str]:
     """Return its key, its settings and the name of its backend, from which a job makes its own workers."""
     return marker._key, marker._settings, marker._backend_name
-
-
-def on_cpu(marker: Watermarker) -> Watermarker:
-    other = copy.copy(marker)
-    other._backend_name = backends.on_cpu().name
-    return other
 
 
 def _payload(message: str | bytes | None, file: str | os.PathLike[str] | None, logo: Any) -> Payload | None:
@@ -269,15 +316,19 @@ def _as_text(name: Any) -> str:
     return os.fsdecode(name) if isinstance(name, os.PathLike) else str(name)
 
 
+def _is_one_name(names: Any) -> bool:
+    return isinstance(names, str) or not isinstance(names, Iterable) or getattr(names, "ndim", None) == 0
+
+
 def _one_each(names: Any, count: int) -> list[str]:
-    is_one = isinstance(names, str) or not isinstance(names, Iterable) or getattr(names, "ndim", None) == 0
-    listed = [_as_text(names)] * count if is_one else list(map(_as_text, names))
+    listed = [_as_text(names)] * count if _is_one_name(names) else list(map(_as_text, names))
     if len(listed) != count:
         raise GpuwmError(f"{len(listed)} names were given for {count} pictures")
     return listed
 
 
-def _raise_first(outcomes: Sequence[object]) -> None:
-    for index, outcome in enumerate(outcomes):
-        if isinstance(outcome, PictureError):
-            raise outcome if len(outcomes) == 1 else PictureError(f"picture {index}: {outcome}")
+def _placed(error: PictureError, index: int, name: str, says_which: bool) -> PictureError:
+    own = PictureError(f"picture {index}: {error}" if says_which else str(error), error.temporary, error.cause)
+    own.index = index
+    own.name = name
+    return own

@@ -23,6 +23,8 @@ class PictureError(GpuwmError):
         super().__init__(reason)
         self.temporary = temporary  # the fault is not in the file, so a later run should try again
         self.cause = cause  # one word for programs, as in the manifest
+        self.index: int | None = None  # of the picture in a call of `Watermarker`
+        self.name: str | None = None
 
 
 class GpuwmWarning(UserWarning):

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpuwm.arrays import Array, Table, namespace
 
-# GF(2^m), and the paper's lookup tables for the roots of quadratics and cubics.  An element is an integer whose bit i
+# GF(2^m), and the paper's lookup tables for the roots of quadratics and cubics. An element is an integer whose bit i
 # is the coefficient of alpha^i.
 PRIMITIVE_POLYNOMIALS = {4: 0b10011, 5: 0b100101, 6: 0b1000011, 7: 0b10001001}
 NO_ROOT = -1
@@ -62,7 +62,7 @@ def galois_field(m: int) -> Field:
     return Field(m)
 
 
-# Narrow-sense primitive BCH codes: parameters, encoding and syndromes.  Position j of a word is the coefficient of
+# Narrow-sense primitive BCH codes: parameters, encoding and syndromes. Position j of a word is the coefficient of
 # x^j. A codeword has its n-k parity bits first and its k data bits after them. A syndrome packs the power sums S1, S3
 # and S5 into m bits each, S1 lowest.
 PAPER_CODES = ((15, 11, 1), (15, 7, 2), (15, 5, 3), (31, 26, 1), (31, 21, 2), (31, 16, 3))

@@ -10,7 +10,7 @@ from gpuwm.arrays import Array, namespace
 from gpuwm.bch.codes import NO_ROOT, Code, Field, unpack
 
 
-# Two ways to the roots of locator polynomials: the paper's lookup tables, and the Chien search.  Both take the
+# Two ways to the roots of locator polynomials: the paper's lookup tables, and the Chien search. Both take the
 # coefficients [s1, ..., st] of x^t + s1 x^(t-1) + ... + st, one polynomial for each array element. They return (...,
 # t) roots and where these are valid. A locator of fewer than t flips has 0 among its roots; it is valid when its other
 # roots all exist and differ.

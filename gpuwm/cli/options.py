@@ -126,6 +126,12 @@ choice_options = _all(
     click.option("--mark", metavar="GLOB", multiple=True, help="Mark these, whatever they look like."),
     click.option("--skip", metavar="GLOB", multiple=True, help="Copy these as they are."),
     click.option("--exclude", metavar="GLOB", multiple=True, help="Leave these out."),
+    click.option(
+        "--axes", metavar="[GLOB=]AXES", multiple=True, help="Of arrays, such as hwcn, or n,c3h32w32 for flat rows."
+    ),
+    click.option(
+        "--range", "value_range", metavar="[GLOB=]BLACK:WHITE", multiple=True, help="Of arrays, such as -1:1."
+    ),
 )
 run_options = _all(
     backend_option,

@@ -219,6 +219,8 @@ def _advice(group: Group, done: Summary) -> str:
     flags = {
         flag: " ".join(f"--{flag} {shlex.quote(each)}" for each in patterns) for flag in ("skip", "exclude", "mark")
     }
+    if group.fate == MARKED and group.cause == causes.STALE:
+        return "--unmarked omit takes it out"
     is_array = any(what in group.reason for what in (ARRAYS, HDF5))
     advice = (_FOR_ARRAYS * is_array + _ADVICE.get(group.cause or "", "")).format(**flags)
     return (

@@ -26,13 +26,18 @@ KINDS = (
     ContainerKind("tfrecord", "TfRecord", (".tfrecord", ".tfrecords"), None),
 )
 # Arrays are opened only where the user says that they hold photos. Otherwise they are reported as these.
-ARRAYS, HDF5 = "arrays shaped like pictures", "an HDF5 or NetCDF file"
+ARRAYS, HDF5 = "arrays shaped like pictures", "an HDF5 file"
 # What people split into parts: zip, gzip, xz, bzip2, Zstandard, 7z, RAR, LZ4 and Parquet, besides tar.
 SPLIT_ARCHIVE = re.compile(
     rb"PK[\x03\x07]|\x1f\x8b\x08|\xfd7zXZ|BZh[1-9]|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!|\x04\x22\x4d\x18|PAR1"
 )
 _SUFFIXES = tuple(suffix for kind in KINDS for suffix in kind.suffixes)
 _NUMBERED = re.compile(r"-\d{5}-of-\d{5}$")
+
+
+def is_hdf5(head: bytes) -> bool:
+    """It may follow a block of the user's, as in MATLAB 7.3."""
+    return any(head.startswith(b"\x89HDF\r\n\x1a\n", offset) for offset in (0, 512, 1024, 2048))
 
 
 def has_container_name(name: str) -> bool:

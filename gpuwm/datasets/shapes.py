@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -31,14 +32,32 @@ def is_shaped_like_pictures(shape: Sequence[int], of_bytes: bool) -> bool:
     return of_bytes and ((len(shape) > 2 and min(sides[-2:]) >= least) or sides[-1] in _FLATTENED - {1024, 4096})
 
 
-def picture_axes(shape: Sequence[int]) -> str | None:
-    """Name the last axes of an array of pictures: "hwc", "chw" or "hw". Those before them count the pictures."""
+def likely_axes(shape: Sequence[int]) -> str | None:
+    """Name the axes of an array of pictures by its shape alone, with "n" for those that count them."""
     if len(shape) > 2 and shape[-1] <= _MOST_CHANNELS:
         axes, sides = "hwc", shape[-3:-1]
     else:
         axes, sides = "chw" if len(shape) > 2 and shape[-3] in (1, 3) else "hw", shape[-2:]
     is_flattened = len(shape) == 2 and shape[1] in _FLATTENED - {1024, 4096}
-    return axes if len(sides) == 2 and min(sides) >= _LEAST_OF_BYTES and 0 not in shape and not is_flattened else None
+    if len(sides) < 2 or min(sides) < _LEAST_OF_BYTES or 0 in shape or is_flattened:
+        return None
+    return axes.rjust(len(shape), "n")
+
+
+def guessed_axes(shape: Sequence[int]) -> list[str]:
+    """Other ways in which arrays of this shape are known to lie: SVHN's, MATLAB's, and CIFAR's flat rows."""
+    if len(shape) == 2:
+        flat = ((channels, math.isqrt(shape[1] // channels)) for channels in (3, 1))
+        forms = [(c, side) for c, side in flat if c * side * side == shape[1] and side >= _LEAST_OF_BYTES]
+        return [axes for c, side in forms for axes in (f"n,c{c}h{side}w{side}", f"n,h{side}w{side}c{c}")]
+    return {3: ["hwn"], 4: ["hwcn"]}.get(len(shape), [])
+
+
+def roughness(values: np.ndarray, axis: int) -> float:
+    """Between neighbours along an axis: 0 where they are equal, and 1 where they are unrelated."""
+    if values.shape[axis] < 2 or not (spread := float(values.var())):
+        return 0.0
+    return float(np.square(np.diff(values, axis=axis)).mean()) / (2 * spread)
 
 
 def holds_pixels(field: str, count: int) -> bool:

@@ -7,9 +7,9 @@ from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from gpuwm import backends
+from gpuwm import backends, causes
 from gpuwm.backends.base import FOR_READING
-from gpuwm.datasets.contents.classify import Content, loose_content, pictures_in
+from gpuwm.datasets.contents.classify import loose_content, pictures_in
 from gpuwm.datasets.shares import Share
 from gpuwm.datasets.stores.locations import Source
 from gpuwm.datasets.stores.store import MANY_REQUESTS, Entry, Store
@@ -26,6 +26,7 @@ Answer = TypeVar("Answer")
 # The most members and bytes in a batch. Each batch costs Python about a millisecond, and a GPU some fifty launches.
 _ON_CPU, _ON_GPU = (512, 8 << 20), (256, 24 << 20)
 _LOCAL_GROUP = 64, 4 << 20  # files and bytes; to hand a thread one local file would cost more than reading it
+_MOST_NAMED = 20
 _QUEUED_BYTES = 64 << 20  # that wait in each queue of a unit
 
 
@@ -152,6 +153,15 @@ class SourcePicture(NamedTuple):
     name: str
     error: PictureError | None
 
+    @property
+    def is_not_searched(self) -> bool:
+        return self.error is not None and self.error.cause == causes.CONTAINER
+
+
+def not_searched(files: Sequence[str]) -> str:
+    more = f", and {len(files) - _MOST_NAMED:,} more" if len(files) > _MOST_NAMED else ""
+    return f"Not searched, though they may hold pictures ({len(files):,}): {'; '.join(files[:_MOST_NAMED])}{more}."
+
 
 def numbered_entries(sources: Sequence[Source], out: Store | None, share: Share) -> Iterator[Entry]:
     """Each name starts with the number of its source and a slash. What a job writes to `out` is not listed."""
@@ -163,27 +173,27 @@ def numbered_entries(sources: Sequence[Source], out: Store | None, share: Share)
 
 
 def loaded_files(
-    worker: Worker[Any, Any, Any, Any], stores: Sequence[Store], unit: Unit
+    worker: Worker[Any, Any, Any, Any], stores: Sequence[Store], unit: Unit, tells_of_rest: bool = False
 ) -> Iterator[tuple[File, Iterator[Item[SourcePicture, bytes]]]]:
     """Read ahead, and give each file with its pictures."""
 
     def load(file: File) -> tuple[File, Iterator[Item[SourcePicture, bytes]]]:
         number, _, name = file.entry.name.partition("/")
-        if file.unopened:
-            return file, _items(int(number), name, PictureError(file.unopened))
-        return file, _items(int(number), name, loose_content(stores[int(number)], file.entry._replace(name=name)))
+        entry = file.entry._replace(name=name)
+        content = PictureError(file.unopened) if file.unopened else loose_content(stores[int(number)], entry)
+        return file, _items(int(number), pictures_in(name, content, tells_of_rest))
 
     return worker.transferred(load, unit, lambda file: file.entry.size, max(store.requests for store in stores))
 
 
 def picture_items(
-    worker: Worker[Any, Any, Any, Any], stores: Sequence[Store], unit: Unit
+    worker: Worker[Any, Any, Any, Any], stores: Sequence[Store], unit: Unit, tells_of_rest: bool = False
 ) -> Iterator[Item[SourcePicture, bytes]]:
-    return (item for _, items in loaded_files(worker, stores, unit) for item in items)
+    return (item for _, items in loaded_files(worker, stores, unit, tells_of_rest) for item in items)
 
 
-def _items(origin: int, file_name: str, content: Content) -> Iterator[Item[SourcePicture, bytes]]:
-    for name, picture in pictures_in(file_name, content):
+def _items(origin: int, pictures: Iterable[tuple[str, bytes | PictureError]]) -> Iterator[Item[SourcePicture, bytes]]:
+    for name, picture in pictures:
         if isinstance(picture, PictureError):
             yield SourcePicture(origin, name, picture), None, 0
         else:

@@ -10,6 +10,7 @@ import re
 from collections.abc import Iterator
 
 Shape = tuple[int, int]
+ICON = 160  # the longest side of a copy that may stay unmarked inside a file
 _JPEG = (
     rb"\xff\xd8\xff(?:[\xe0-\xef]..(?:JFIF|JFXX|Exif|http|ICC_|Adob|Phot|Duck|AVI1|MPF\0|urn:)"
     rb"|\xdb\0[\x43\x84\xc5]\0[^\0]|\xfe\0.[ -~]{8}|\xc0\0[\x0b\x11]\x08|\xc4(?:\0\x1f|\x01\xa2)\0\0)"

@@ -14,6 +14,7 @@ from PIL import AvifImagePlugin
 
 from gpuwm.errors import PictureError, require
 from gpuwm.images import limits
+from gpuwm.images.embedded import ICON
 from gpuwm.images.picture import PixelPicture, saved, truncated
 from gpuwm.images.raster import GREY, RGB, Raster
 
@@ -98,6 +99,12 @@ class HeifFile:
 
         self._references = [each for each in self._references if each[:2] != (b"dimg", self._primary)]
         unused = set(tiles) - {target for kind, _, targets in self._references if kind == b"dimg" for target in targets}
+        thumbnails = [origin for kind, origin, _ in self._references if kind == b"thmb" and origin in self.items]
+        unused |= {
+            each
+            for each in thumbnails
+            if max(struct.unpack(">4x2I", self.items[each].get(b"ispe") or bytes(12))) > ICON
+        }
         self.items = {number: item for number, item in self.items.items() if number not in unused}
         references = [
             (kind, origin, [t for t in targets if t not in unused]) for kind, origin, targets in self._references

@@ -2,17 +2,25 @@
 
 from __future__ import annotations
 
+import base64
+import io
 import itertools
 import re
+import struct
+from collections.abc import Sequence
+from contextlib import suppress
 
+from PIL import Image
+
+from gpuwm.errors import PictureError
 from gpuwm.images import embedded
+from gpuwm.images.embedded import ICON
 from gpuwm.images.formats import open_picture
-from gpuwm.images.jpeg import APP1, APP2, Markers
-from gpuwm.images.picture import Picture
+from gpuwm.images.jpeg import APP1, APP2, EOI, Markers
+from gpuwm.images.picture import Picture, saved
 
-_ICON, _THUMBNAIL = 160, 512  # longest sides; a thumbnail is also at most half the picture's
 _LEAST_BYTES, _PIXELS_A_BYTE = 8192, 20  # a copy worth having takes at least 0.4 bits a pixel
-_PADDING = 64
+_PADDING, _JUMBF = 64, 0xEB  # bytes; and the marker of the JPEG segments that C2PA uses
 _CONTROL = re.compile(rb"[\0-\x08\x0e-\x1a]")  # no text has these, and any coded picture does
 _USUAL_METADATA = (b"Exif", b"ICC_PROFILE", b"http://ns.adobe.com/", b"Photoshop", b"MPF")
 _NO_COPIES = (b"hdrgm:GainMapMax", b"HDRGainMap", b"urn:iso:std:iso:ts:21496", b"urn:com:apple:photo")
@@ -21,13 +29,13 @@ _POINTERS = (b"MotionPhoto", b"MicroVideo", b"Container:Directory", b"HasExtende
 
 
 def unmarked_inside(picture: Picture) -> int:
-    """Count further frames, pictures, videos and other parts that may hold a copy: no thumbnail or gain map."""
-    (height, width), longest_side = picture.shape, max(picture.shape)
+    """Count further frames, pictures, videos and other parts that may hold a copy: no icon or gain map."""
+    height, width = picture.shape
     least_bytes = max(_LEAST_BYTES, height * width // _PIXELS_A_BYTE)
-    count = picture.frames - 1 + picture.hidden_parts(least_bytes, _least_side(longest_side))
+    count = picture.frames - 1 + picture.hidden_parts(least_bytes, ICON + 1)
     for extra in (extras := picture.extras()):
         raw = () if picture.format == "tiff" else embedded.raw_starts(extra)  # a TIFF's own tiles may be JPEGs
-        count += sum(_is_copy(head, longest_side) for head in itertools.chain(raw, embedded.text_starts(extra)))
+        count += sum(_is_copy(head) for head in itertools.chain(raw, embedded.text_starts(extra)))
     if not count and picture.has_trailer:
         count = int(_unexplained_bytes(extras if picture.format == "jpeg" else extras[-1:]) >= least_bytes)
     return count
@@ -71,20 +79,71 @@ def without_copies(data: bytes) -> bytes | None:
             body = data[segment.start + 4 : segment.end] if segment.marker in (APP1, APP2) else b""
             extended, xmp = body.startswith(b"http://ns.adobe.com/xmp/extension/"), body.startswith(b"http://ns.adobe.")
             stale = xmp and (any(sign in body for sign in _POINTERS) or any(True for _ in embedded.text_starts(body)))
-            if extended or stale or body.startswith((b"MPF\0", b"FPXR\0")):
+            if (
+                extended
+                or stale
+                or (segment.marker == _JUMBF and is_signed(picture))
+                or body.startswith((b"MPF\0", b"FPXR\0"))
+            ):
                 parts.append(data[position : segment.start])
                 position = segment.end
         data = b"".join([*parts, data[position:end]])
     elif picture.has_trailer:
         data = data[: len(data) - len(picture.extras()[-1])]
-    return None if unmarked_inside(open_picture(data)) else data
+    stripped = open_picture(data)
+    return None if unmarked_inside(stripped) or is_signed(stripped) else data
 
 
-def _least_side(longest_side: int) -> int:
-    """Of a copy."""
-    return max(_ICON, min(_THUMBNAIL, longest_side // 2)) + 1
+def smaller_thumbnails(picture: Picture) -> list[tuple[bytes, bytes]]:
+    """Return the bytes of each thumbnail that is larger than an icon, and as many that hold it at that size."""
+    extras = [] if picture.format == "tiff" else picture.extras()
+    exchanges = []
+    for extra in extras[:-1] if picture.has_trailer else extras:
+        for head in embedded.raw_starts(extra):
+            if smaller := _as_icon(head, picture):
+                exchanges.append((head[: len(smaller)], smaller))
+        for run in re.findall(rb"/9j/(?:[A-Za-z0-9+/]|&#xA;|\s)+", extra):
+            letters = re.sub(rb"&#xA;|\s", b"", run)
+            if smaller := _as_icon(base64.b64decode(letters[: len(letters) // 4 * 4]) + b"\xff\xd9", picture):
+                text = (
+                    base64.b64encode(smaller.rstrip(b"\0").ljust(len(letters) // 4 * 3, b"\0"))
+                    + b"AAA"[: len(letters) % 4]
+                )
+                exchanges.append((run, text.ljust(len(run))))
+    return exchanges
 
 
-def _is_copy(head: bytes, longest_side: int) -> bool:
-    side = max(embedded.shape_at(head) or (longest_side + _THUMBNAIL,))
-    return side >= _least_side(longest_side) and not any(sign in head[:4096] for sign in _NO_COPIES)
+def with_exchanged(data: bytes, exchanges: Sequence[tuple[bytes, bytes]]) -> bytes:
+    for old, new in exchanges:
+        if data.startswith(b"\x89PNG"):
+            from gpuwm.images.png import with_bytes_exchanged
+
+            data = with_bytes_exchanged(data, old, new)
+        else:
+            data = data.replace(old, new)
+    return data
+
+
+def is_signed(picture: Picture) -> bool:
+    """By C2PA, whose signature covers the pixels."""
+    return any(b"jumdc2pa" in extra for extra in picture.extras())
+
+
+def _as_icon(head: bytes, picture: Picture) -> bytes | None:
+    """Of a JPEG that is a thumbnail of this picture, at its own length."""
+    side = max(embedded.shape_at(head) or (0,))
+    if not (head.startswith(b"\xff\xd8") and _is_copy(head) and 0 < side < max(picture.shape)):
+        return None
+    with suppress(PictureError, OSError, ValueError, struct.error):
+        markers = Markers(head)
+        length = markers.end
+        image = Image.open(io.BytesIO(head[:length]))
+        for most in (ICON, ICON // 2, ICON // 8) if markers.segments[-1].marker == EOI else ():
+            image.thumbnail((most, most))
+            if len(smaller := saved(image, "JPEG", optimize=True)) < length - 2:
+                return smaller.ljust(length, b"\0")
+    return None
+
+
+def _is_copy(head: bytes) -> bool:
+    return max(embedded.shape_at(head) or (ICON + 1,)) > ICON and not any(sign in head[:4096] for sign in _NO_COPIES)

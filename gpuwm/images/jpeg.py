@@ -198,7 +198,7 @@ def _moved_index(segment: bytes, first_size: int, shift: int) -> bytes:
     return segment[:8] + index
 
 
-# One JPEG: what its headers say, and the way through Pillow for one that no batch can mark on its coefficients.  That
+# One JPEG: what its headers say, and the way through Pillow for one that no batch can mark on its coefficients. That
 # way decodes it, changes it in whole quantiser steps, and encodes it with the source's tables.
 _MOST_GROWTH, _SLACK = 1.2, 1000
 _DITHERED = np.r_[0, ZIGZAG[:14]]
@@ -227,7 +227,7 @@ class Jpeg(PixelPicture):
     lossy = has_trailer = True
     qualities = (0,)  # the source's tables decide
     end = 0  # of the picture in the file, if a batch has found that
-    _carriers = 0
+    _carriers = _effort = 0
 
     def __init__(self, data: bytes, header: JpegHeader | None = None) -> None:
         self.data = data
@@ -289,25 +289,37 @@ class Jpeg(PixelPicture):
         super().apply(wanted, shown, rounding, out)
 
     def coarsest_step(self, carriers: int) -> int:
-        return max(self.markers.luma_steps[1 : carriers + 1])
+        steps = self.markers.luma_steps[1 : carriers + 1]
+        return max(map(self._refined, steps) if self._is_rgb else steps)
 
     def _refined(self, step: int) -> int:
         """As a last resort, a coarse step is split, so that a mark can lie between its multiples."""
-        return round(step / -(-step // FINE_STEP)) if self._effort == LAST_RESORT and step else step
+        is_refined = self._effort == LAST_RESORT or self._is_rgb  # no step is luma's own there
+        return round(step / -(-step // FINE_STEP)) if is_refined and step else step
+
+    @cached_property
+    def _is_rgb(self) -> bool:
+        """As libjpeg tells it."""
+        source = self._open()
+        if source.mode != "RGB" or "jfif" in source.info:
+            return False
+        if any(segment.marker == ADOBE for segment in self.markers.before_scans):
+            return bool(source.info.get("adobe_transform") == 0)
+        return bytes(each[0] for each in source.layer) == b"RGB"
 
     def _open(self) -> JpegImagePlugin.JpegImageFile:
         return JpegImagePlugin.JpegImageFile(io.BytesIO(self.data))
 
     def _encode(self, raster: Raster, quality: int) -> bytes:
         source = self._open()
-        has_adobe = any(segment.marker == ADOBE for segment in self.markers.before_scans)
-        as_rgb = (
-            source.mode == "RGB" and has_adobe and source.info.get("adobe_transform") == 0 and "jfif" not in source.info
-        )
+        as_rgb = self._is_rgb
         sampling = JpegImagePlugin.get_sampling(source)
         if sampling < 0:  # one that Pillow cannot write: take the nearest that it can
             sampling = 2 if source.mode == "RGB" and source.layer[0][1] * source.layer[0][2] >= 4 else 0
         tables = [list(source.quantization[component[3]]) for component in source.layer]
+        for at, (_, across, down, _) in enumerate(source.layer if as_rgb else ()):
+            if (across, down) != source.layer[0][1:3]:  # it is written at full size, where its own steps are too coarse
+                tables[at] = [max(step // 4, 1) for step in tables[at]]
         for table in tables if as_rgb or source.mode == "CMYK" else tables[:1]:
             for at in (0, *ZIGZAG[: self._carriers]):
                 table[at] = self._refined(table[at])

@@ -66,7 +66,7 @@ class Backdrop(NamedTuple):
         self.alpha[...] = (self.alpha + toward.clip(-_MOST_ALPHA_CHANGE, _MOST_ALPHA_CHANGE) * helps).clip(0, 255)
 
 
-# Another grey for a noisy colour picture.  A mark moves all channels alike, so any mix of them whose weights sum to 1
+# Another grey for a noisy colour picture. A mark moves all channels alike, so any mix of them whose weights sum to 1
 # shows it in full. Luma leans on green. Where each channel has noise of its own, an even mix has a quarter less of it.
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 _SAMPLE = 128  # pixels a side

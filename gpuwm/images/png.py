@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import struct
+import zlib
 
 import deflate
 import numpy as np
@@ -186,3 +187,16 @@ def _join(chunks: list[Chunk]) -> bytes:
     for name, body in chunks:
         parts += [len(body).to_bytes(4, "big"), name, body, deflate.crc32(body, deflate.crc32(name)).to_bytes(4, "big")]
     return b"".join(parts)
+
+
+def with_bytes_exchanged(data: bytes, old: bytes, new: bytes) -> bytes:
+    """Within one chunk, for as many others."""
+    found = data.find(old)
+    start = 8
+    while start < found:
+        end = start + 8 + int.from_bytes(data[start : start + 4], "big")
+        if found < end:
+            chunk = data[start + 4 : end].replace(old, new)
+            return data[: start + 4] + chunk + zlib.crc32(chunk).to_bytes(4, "big") + data[end + 4 :]
+        start = end + 4
+    return data

@@ -15,6 +15,7 @@ from gpuwm.images.raster import LevelWindow
 
 _ON_CUDA = (2, 13)  # DLPack's device types for CUDA and CUDA managed memory
 _MOST_CHANNELS = 4
+_LAYOUTS = ("HW", "HWC", "CHW", "NHW", "NHWC", "NCHW")
 _OVERSHOOT = 0.25  # more than a cubic resize leaves at the hardest edge
 
 
@@ -27,9 +28,10 @@ def is_on_device(value: Any) -> bool:
 
 
 class Tensor:
-    """HW, HWC, CHW, NHW, NHWC or NCHW. A side of 4 or less is taken for the channels, the last side first."""
+    """Without a `layout`, a side of 4 or less is taken for the channels, the last side first."""
 
-    def __init__(self, given: Any) -> None:
+    def __init__(self, given: Any, layout: str | None = None, count: int | None = None) -> None:
+        """`count` is how many pictures the caller is known to mean."""
         self._given = given
         self._array = array = _adopt(given)
         shape, kind = array.shape, array.dtype.char
@@ -39,8 +41,17 @@ class Tensor:
             raise GpuwmError(f"an array of {array.dtype} is not supported; use uint8, uint16, or floats from 0 to 1")
         self.device = None if isinstance(array, np.ndarray) else array.device.id
 
-        self.planar = len(shape) == 2 or shape[-1] > _MOST_CHANNELS
-        self.single = len(shape) == 2 or (len(shape) == 3 and (not self.planar or 0 < shape[0] <= _MOST_CHANNELS))
+        layout = layout.upper() if layout else _layout_of(shape, count)
+        if (
+            layout not in _LAYOUTS
+            or len(layout) != len(shape)
+            or ("C" in layout and shape[layout.index("C")] > _MOST_CHANNELS)
+        ):
+            raise GpuwmError(
+                f"an array of shape {shape} cannot have the layout {layout!r}; those are {', '.join(_LAYOUTS)}"
+            )
+        self.planar = not layout.endswith("C")
+        self.single = "N" not in layout
         if len(shape) < 4:
             shape = (1, 1, *shape) if len(shape) == 2 else (1, *shape) if self.single else (shape[0], 1, *shape[1:])
         self._stack, self._count = array.reshape(shape), shape[0]
@@ -108,6 +119,20 @@ class Tensor:
         module = next((each for each in modules if hasattr(each, "from_dlpack")), None)
         result = module.from_dlpack(result) if module else result
         return result.as_subclass(kind) if type(result) is not kind and hasattr(result, "as_subclass") else result
+
+
+def _layout_of(shape: tuple[int, ...], count: int | None) -> str:
+    if len(shape) == 2 or shape[-1] <= _MOST_CHANNELS:
+        return {2: "HW", 3: "HWC", 4: "NHWC"}[len(shape)]
+    if len(shape) == 4:
+        return "NCHW"
+    if not 0 < shape[0] <= _MOST_CHANNELS or count == shape[0] > 1:
+        return "NHW"
+    if shape[0] in (2, 4) and count != 1:  # the last would be taken for alpha, and stay unmarked
+        raise GpuwmError(
+            f"an array of shape {shape} may be grey pictures or one with alpha; give layout='NHW' or 'CHW'"
+        )
+    return "CHW"
 
 
 def _adopt(given: Any) -> Array:

@@ -207,7 +207,7 @@ def hidden_parts(first: Directory, least_bytes: int, least_side: int) -> int:
     return count + (stray >= least_bytes)
 
 
-# The pixels of a TIFF's first page.  Pillow narrows 16-bit colour, drops extra samples and turns the picture upright.
+# The pixels of a TIFF's first page. Pillow narrows 16-bit colour, drops extra samples and turns the picture upright.
 # Plain samples are therefore shown to it as a wider grey picture, in both directions, and it serves only as the codec.
 _SUBFILE_TYPE, _ORIENTATION, _SUBSAMPLING, _DNG_VERSION = 254, 274, 530, 50706
 _NO_DATA = 42113

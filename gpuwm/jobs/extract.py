@@ -29,7 +29,7 @@ from gpuwm.errors import GpuwmError, GpuwmWarning, PictureError
 from gpuwm.execution.plan import Plan, Unit
 from gpuwm.execution.process import Notify
 from gpuwm.execution.run import listing_errors_explained, open_pool, run_plan
-from gpuwm.execution.worker import Allocation, Worker, numbered_entries, picture_items
+from gpuwm.execution.worker import Allocation, Worker, not_searched, numbered_entries, picture_items
 from gpuwm.images.picture import saved
 from gpuwm.keys import Key
 from gpuwm.marks.identity.tile import derive_id, derive_ids
@@ -57,10 +57,15 @@ class ExtractWorker(Worker[ExtractJob, bytes, Finding, bytes]):
         return read_files(self._extractors, requests, self.sharing)
 
     def work(self, unit: Unit) -> bytes:
-        """Return the rows as gzipped JSON Lines, since a shard may hold a great many."""
+        """Return the rows as gzipped JSON Lines, since a shard may hold a great many.
+
+        A text is of a file not searched.
+        """
         packer, packed = zlib.compressobj(1, wbits=31), []
-        for picture, answer in self.answers(picture_items(self, self.job.sources, unit)):
-            row = self._row(picture.origin, picture.name, picture.error if answer is None else answer)
+        for picture, answer in self.answers(picture_items(self, self.job.sources, unit, tells_of_rest=True)):
+            row: object = f"{self.job.sources[picture.origin].show(picture.name)} ({picture.error})"
+            if not picture.is_not_searched:
+                row = self._row(picture.origin, picture.name, picture.error if answer is None else answer)
             packed.append(packer.compress(json.dumps(row).encode() + b"\n"))
         return b"".join([*packed, packer.flush()])
 
@@ -170,13 +175,20 @@ def extract_dataset(
     job = ExtractJob(keys, [source.store for source in opened], None if out is None else open_store(out), spellings)
 
     def rows() -> Iterator[Row]:
+        passed_over: list[str] = []
         with (
             open_pool(backend, workers, ray) as pool,
             listing_errors_explained(),
             closing(Plan(numbered_entries(opened, job.out, share))) as plan,
         ):
             for packed in run_plan(pool, plan, ExtractWorker, job, progress, ordered=True):
-                yield from map(json.loads, gzip.GzipFile(fileobj=io.BytesIO(packed)))
+                for row in map(json.loads, gzip.GzipFile(fileobj=io.BytesIO(packed))):
+                    if isinstance(row, str):
+                        passed_over.append(row)
+                    else:
+                        yield row
+        if passed_over:
+            warnings.warn(not_searched(passed_over), GpuwmWarning, stacklevel=2)
 
     return _with_origins(rows(), lookup, keys) if lookup else rows()
 

@@ -30,7 +30,7 @@ from gpuwm.measure.page import Page, lines, number
 from gpuwm.measure.samples import Sample, scene
 from gpuwm.measure.timing import timed
 
-# The experiments of Nabipour, Javidan, Khorrami and Azimzadeh, run again.  Their logo fills every block of the host,
+# The experiments of Nabipour, Javidan, Khorrami and Azimzadeh, run again. Their logo fills every block of the host,
 # so these runs use the blocks bare: no header, outer code or tag.
 HOST_SIDE, LOGO_SIDE = 512, 256
 BLOCKS = (HOST_SIDE // 8) ** 2

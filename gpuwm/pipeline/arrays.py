@@ -149,6 +149,10 @@ def embed_list(
                 which = f"picture {index}" if len(pictures) > 1 else "the picture"
                 text = f"{which} holds {result.unmarked_inside} further frames, pictures or videos, unmarked"
                 warnings.warn(text, GpuwmWarning, stacklevel=3)
+            if result.is_signed and isinstance(outcome, Marked):
+                warnings.warn(
+                    f"picture {index} has a C2PA signature, which no longer holds", GpuwmWarning, stacklevel=3
+                )
             done[index] = type(given)(outcome.data) if isinstance(outcome, Marked) else given, outcome
     done |= {index: _embed_image(embedder, pictures[index], names[index]) for index in images}
     results, outcomes = embed_tensors(embedder, tensors, [[names[index]] for index in arrays])

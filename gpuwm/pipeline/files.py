@@ -20,7 +20,7 @@ from gpuwm.pipeline.batches import Batches
 from gpuwm.pipeline.embedding import Embedder, KnownFacts, Marked
 from gpuwm.pipeline.jpeg_batch import file_batch
 
-# Holding back a dataset's annotations: masks, depth, flow and normal maps, and mattes.  A verdict follows from a
+# Holding back a dataset's annotations: masks, depth, flow and normal maps, and mattes. A verdict follows from a
 # picture's bytes, its name and the sources beside it, and so not from how a job is divided.
 _SEEMS = "it seems to be an annotation"
 _SELDOM_PHOTOS = ("F", "I")  # Pillow's modes for one channel of floats, or of 32-bit integers
@@ -114,6 +114,7 @@ class FileResult(NamedTuple):
     screened: Screened  # a refusal holds for every recipient
     copies: Sequence[Marked | PictureError] = ()
     unmarked_inside: int = 0  # further frames, pictures or videos
+    is_signed: bool = False  # and marking breaks that
 
     def copy(self, number: int) -> Marked | PictureError:
         return self.screened.refusal or self.copies[number]
@@ -185,7 +186,16 @@ def _with_further_pictures(embedder: Embedder, file: FileToMark, picture: Pictur
     if file.clues and inside.is_end_to_end(picture, file.clues.has_picture_name):
         return FileResult(Screened(PictureError("it is pictures laid end to end", cause=causes.CONTAINER)))
     count = inside.unmarked_inside(picture)
-    marked = next((copy for copy in result.copies if isinstance(copy, Marked)), None)
-    if count and marked and embedder.settings.converts:
-        count = inside.unmarked_inside(open_picture(marked.data))
-    return result._replace(unmarked_inside=count)
+    is_signed = inside.is_signed(picture)
+    copies = result.copies
+    if count and (thumbnails := inside.smaller_thumbnails(picture)):
+        count = inside.unmarked_inside(open_picture(inside.with_exchanged(file.data, thumbnails)))
+        copies = [
+            each._replace(data=inside.with_exchanged(each.data, thumbnails)) if isinstance(each, Marked) else each
+            for each in copies
+        ]
+    marked = next((copy for copy in copies if isinstance(copy, Marked)), None)
+    if (count or is_signed) and marked and embedder.settings.converts:
+        converted = open_picture(marked.data)
+        count, is_signed = inside.unmarked_inside(converted), inside.is_signed(converted)
+    return FileResult(result.screened, copies, count, is_signed)

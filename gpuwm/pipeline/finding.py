@@ -30,6 +30,7 @@ class Finding:
     logo: np.ndarray | None = field(default=None, repr=False)  # booleans, true for white
     changed: np.ndarray | None = field(default=None, repr=False)  # a boolean for each 8x8 block
     note: str | None = None  # on a mark that is there but cannot be read
+    error: str | None = None  # why the picture could not be decoded
 
     def __bool__(self) -> bool:
         return self.found

@@ -200,7 +200,12 @@ def fitted(
             (result,) = mark_files(weaker, [file])
         if isinstance(marked := result.copy(0), PictureError):
             raise marked
-        data = inside.without_copies(marked.data) if strips and result.unmarked_inside else marked.data
+        data = (
+            inside.without_copies(marked.data)
+            if strips and (result.unmarked_inside or result.is_signed)
+            else marked.data
+        )
+        data = data if result.unmarked_inside else data or marked.data  # a broken signature may stay
         if data is not None and len(data) + OVERHEAD <= length:
             return padded(data, length, is_sealed)
     raise PictureError(f"marked for this recipient, it does not fit its {length:,} bytes")

@@ -80,7 +80,7 @@ def best_shifts(matches: np.ndarray, reach: int, expectations: np.ndarray) -> np
     return np.column_stack([peak, shifts[best] + between, spreads]).astype(np.float32)
 
 
-# Finding the tile's lattice in a plane's autocorrelation. See kernels/steps/lattice.h.  A basis is the tile's two
+# Finding the tile's lattice in a plane's autocorrelation. See kernels/steps/lattice.h. A basis is the tile's two
 # edges, as rows (x, y) in pixels.
 SHORTEST_EDGE, LONGEST_EDGE = 15, 170
 LAG_REACH = 288  # the longest lag that counts

@@ -147,6 +147,7 @@ class Allowance:
 class Container(ABC):
     holds_files = True  # whose names can change; a table holds values
     holds_samples = False  # of an array: each member's length is fixed, and it takes no padding
+    holds_arrays = False  # so that naming it does not make them all photos
     is_one_object = False  # to its users, and no collection
     states_member_sizes = False  # in a member of its own, so that none may change
     keeps_lengths = False  # set it, and new members are written as they are, so that their lengths fix the layout

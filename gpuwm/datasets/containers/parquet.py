@@ -281,6 +281,7 @@ def _replace_chunks(
 def _encoded(table: Any, like: Any, is_plain: bool) -> Any:
     """Plain chunks are not compressed, and have no statistics, which would quote their values."""
     codec = like.compression.replace("UNCOMPRESSED", "NONE").removesuffix("_RAW").removesuffix("_HADOOP")
+    codec = "LZ4" if codec == "UNKNOWN" else codec  # PyArrow has no name for the older LZ4, which it reads
     pq.write_table(
         tables.table_without_views(table),
         sink := pa.BufferOutputStream(),

@@ -14,7 +14,7 @@ import numpy as np
 
 from gpuwm.datasets.blobs import CHUNK, Blob
 from gpuwm.datasets.containers.npy import MAGIC, read_header
-from gpuwm.datasets.shapes import FEW_VALUES, LEAST_SIDE, is_shaped_like_pictures
+from gpuwm.datasets.shapes import FEW_VALUES, LEAST_SIDE, are_pixels, is_shaped_like_pictures
 
 _LONGEST_PLAIN = 4096
 
@@ -72,10 +72,12 @@ def _npy_holds_pictures(blob: Blob) -> bool:
     if is_shaped_like_pictures(shape, False):
         return True
     values = np.frombuffer(data, kind, min(len(data) // kind.itemsize, 1 << 18))
-    if len(shape) < 2 or len(np.unique(values)) <= FEW_VALUES:
+    if len(np.unique(values)) <= FEW_VALUES:
         return False
-    if is_shaped_like_pictures(shape, kind == np.uint8):
+    if is_shaped_like_pictures(shape, kind == np.uint8) or are_pixels(values):
         return True
+    if len(shape) < 2:
+        return False
     could_be_grey = is_shaped_like_pictures(shape, True) or (kind == np.uint8 and min(shape) >= 2 * LEAST_SIDE)
     return could_be_grey and is_smooth(values)
 

@@ -13,10 +13,11 @@ import numpy as np
 
 from gpuwm import causes
 from gpuwm.datasets.blobs import Blob, Held, Stored
-from gpuwm.datasets.container_kinds import has_container_name
+from gpuwm.datasets.container_kinds import has_container_name, is_hdf5
 from gpuwm.datasets.containers import npy, open_container, open_hdf5
 from gpuwm.datasets.containers.base import Allowance, Container, Damaged, Member, NotOpened
 from gpuwm.datasets.contents import arrays, unopened
+from gpuwm.datasets.patterns import ArrayFormat
 from gpuwm.datasets.shapes import LEAST_VALUES, are_pixels, holds_pixels
 from gpuwm.datasets.stores.store import HISTORY, Entry, ReadError, Store
 from gpuwm.errors import PictureError
@@ -24,7 +25,6 @@ from gpuwm.images import limits, sniff
 from gpuwm.keys import LARGEST_KEY_FILE, is_key_file
 
 _PICTURE_AS_TEXT = re.compile(rb"P[1-3]\s|/\* XPM|#define \w*width")
-_HDF5 = b"\x89HDF\r\n\x1a\n"
 READ_WHOLE = 32 << 20
 _GIT_FILE = re.compile(rb"PACK\0\0\0[\2\3]|# v[23] git bundle\n|HG[12]0|SVN-fs-dump")
 
@@ -50,7 +50,8 @@ class Classified(NamedTuple):
     temporary: bool = False  # a library that would open it is missing
 
 
-IsNamed = Callable[[str], bool]  # whether the user has said that a member, or with "" the file itself, holds photos
+# For a member, or with "" the file itself: what the user has said of it, if that it holds photos.
+IsNamed = Callable[[str], ArrayFormat | None]
 _PICTURE = Classified(Kind.PICTURE)
 Content = Blob | PictureError | None  # of a loose file: its bytes, why it cannot be read, or nothing to read
 
@@ -108,13 +109,16 @@ def picture_bytes(blob: Blob) -> bytes:
     return blob.read()
 
 
-def pictures_in(name: str, content: Content) -> Iterator[tuple[str, bytes | PictureError]]:
-    """Yield the name and bytes of every picture in one file, at any depth. What cannot be read is an error."""
+def pictures_in(name: str, content: Content, tells_of_rest: bool = False) -> Iterator[tuple[str, bytes | PictureError]]:
+    """Yield the name and bytes of every picture in one file, at any depth. What cannot be read is an error.
+
+    With `tells_of_rest`, so is what may hold pictures and is not opened, with the cause CONTAINER.
+    """
     if isinstance(content, PictureError):
         yield name, content
     elif content:
         try:
-            yield from _pictures(Member(name, content), name, Allowance(content.size), 0)
+            yield from _pictures(Member(name, content), name, Allowance(content.size), 0, tells_of_rest)
         except ReadError as error:
             yield name, unreadable(error)
 
@@ -146,7 +150,7 @@ def joined(outer: str, name: str) -> str:
 
 
 def _pictures(
-    member: Member, name: str, allowance: Allowance, depth: int
+    member: Member, name: str, allowance: Allowance, depth: int, tells_of_rest: bool
 ) -> Iterator[tuple[str, bytes | PictureError]]:
     try:
         kind, container, reason, temporary = classify(member, allowance, depth, thorough=False)
@@ -154,20 +158,29 @@ def _pictures(
             yield name, picture_bytes(member.blob)
         elif temporary:
             yield name, PictureError(reason)
+        elif tells_of_rest and member.blob and not container:
+            kind, _, reason, _ = Classified(kind, None, reason) if reason else _other(member, member.blob)
+            if kind in (Kind.UNOPENED, Kind.UNKNOWN, Kind.PICTURE):
+                yield name, PictureError(reason or "it is of a kind that is not read", cause=causes.CONTAINER)
         for inner in container.members() if container else ():
-            yield from _pictures(inner, joined(name, inner.name), allowance, depth + 1)
+            yield from _pictures(inner, joined(name, inner.name), allowance, depth + 1, tells_of_rest)
     except (Damaged, NotOpened, PictureError) as error:
         yield name, PictureError(str(error))
 
 
 def _array_container(blob: Blob, allowance: Allowance, is_named: IsNamed | None) -> Container | None:
     if blob.head.startswith(npy.MAGIC):
-        is_wanted = (is_named is None or is_named("")) and arrays.holds_pictures(blob)
-        return npy.Npy(blob, allowance) if is_wanted else None
-    if blob.head.startswith(_HDF5):
+        stated = is_named("") if is_named else None
+        is_wanted = (is_named is None or stated is not None) and (
+            (stated and stated.axes) or arrays.holds_pictures(blob)
+        )
+        return npy.Npy(blob, allowance, stated) if is_wanted else None
+    if is_hdf5(blob.head):
         container = open_hdf5(blob, allowance)
-        named = (each.blob for each in container.members() if each.blob and (is_named is None or is_named(each.name)))
-        return container if any(map(arrays.holds_pictures, named)) else None
+        for member in container.members():
+            stated = is_named(member.name) if is_named else ArrayFormat()
+            if member.blob and stated and (stated.axes or member.row is not None or arrays.holds_pictures(member.blob)):
+                return container
     return None
 
 

@@ -14,17 +14,17 @@ import numpy as np
 from PIL import Image
 
 from gpuwm.datasets.blobs import Blob
-from gpuwm.datasets.container_kinds import ARRAYS, HDF5
+from gpuwm.datasets.container_kinds import ARRAYS, HDF5, is_hdf5
+from gpuwm.datasets.containers.npy import MAGIC
 from gpuwm.datasets.contents import arrays
 from gpuwm.datasets.shapes import LEAST_VALUES, are_pixels
 from gpuwm.datasets.stores.store import ReadError
 from gpuwm.images import embedded
 from gpuwm.keys import holds_key
 
-_HDF5 = rb"\x89HDF\r\n\x1a\n"
 _KINDS = {
     "an LMDB database": rb"(.{12}|.{16})\xde\xc0\xef\xbe",
-    HDF5: rb"(|.{512}|.{1024}|.{2048})" + _HDF5 + rb"|\x0e\x03\x13\x01|CDF[\x01\x02\x05]",
+    "an HDF4 or NetCDF file": rb"\x0e\x03\x13\x01|CDF[\x01\x02\x05]",
     "a database": rb"SQLite format 3\0|.{8}DUCK|PGDMP|\x37\x7f\x06[\x82\x83]",
     "a PDF or PostScript file": rb".{0,1024}%PDF-\d|%!PS|AT&TFORM",
     "a video": (
@@ -73,11 +73,15 @@ def inspect(blob: Blob) -> Inspection:
     if blob.size < _SHORTEST:
         return Inspection()
     head = blob.head
-    kind = next((kind for kind, pattern in _HEADS.items() if pattern.match(head)), "")
+    kind = HDF5 if is_hdf5(head) else next((kind for kind, pattern in _HEADS.items() if pattern.match(head)), "")
     if not kind and _is_shard_of_samples(blob):
         kind = "a shard of samples, as MDS and litdata write them"
     if not kind and arrays.holds_pictures(blob):
-        kind = ARRAYS
+        kind = (
+            ARRAYS
+            if head.startswith(MAGIC) and b"O'" not in head[:64]
+            else "pictures in a store of arrays that is not written back"
+        )
     if kind == "a video":
         return Inspection(kind)
     is_wide_text, tail = head.startswith((b"\xff\xfe", b"\xfe\xff")) or not any(head[1:64:2]), b""

@@ -44,6 +44,8 @@ def embed_dataset(
     mark: Globs = (),
     skip: Globs = (),
     exclude: Globs = (),
+    axes: Globs = (),
+    value_range: Globs = (),
     dry_run: bool = False,
     prune: bool = False,
     max_delete: int | None = None,
@@ -67,6 +69,8 @@ def embed_dataset(
         mark: Patterns of what to mark whatever it looks like. The rest is judged as usual.
         skip: Patterns of what to copy as it is.
         exclude: Patterns of what to leave out.
+        axes: Of arrays, where they are not plain: "hwcn", or "GLOB=n,c3h32w32" for flat rows.
+        value_range: Of arrays, where it is not plain: "-1:1", or "GLOB=-1:1".
         dry_run: Write nothing, and say what would be done.
         prune: Delete from the copy what gpuwm wrote for sources that are gone.
         max_delete: The most files that `prune` may delete; by default, half of the copy or five.
@@ -103,6 +107,8 @@ def embed_copies(
     mark: Globs = (),
     skip: Globs = (),
     exclude: Globs = (),
+    axes: Globs = (),
+    value_range: Globs = (),
     dry_run: bool = False,
     prune: bool = False,
     max_delete: int | None = None,

@@ -47,7 +47,14 @@ class Options:
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> Options:
         """Take them from a call's arguments, or a command's."""
-        patterns = Patterns(only=given["only"], skip=given["skip"], exclude=given["exclude"], mark=given["mark"])
+        patterns = Patterns(
+            only=given["only"],
+            skip=given["skip"],
+            exclude=given["exclude"],
+            mark=given["mark"],
+            axes=given["axes"],
+            value_range=given["value_range"],
+        )
         plain = {each.name: given[each.name] for each in dataclasses.fields(cls) if each.name in given}
         return cls(patterns=patterns, share=Share.parse(given["shard"]), **plain)
 

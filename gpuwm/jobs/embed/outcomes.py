@@ -128,9 +128,11 @@ class Rows:
             why = f'"cause": {_text(outcome.cause)}, "reason": {quoted(outcome.reason)}'
             return f'{{{known}, "status": "unmarked", {why}, "id": null, "psnr": null, "crc32": null}}\n'
         mark_id = "null" if marked.id is None else f'"{marked.id:016x}"'
+        is_stale = outcome.cause == causes.STALE
+        why = f'"cause": "stale", "reason": {quoted(outcome.reason)}' if is_stale else '"cause": null, "reason": null'
         binding = f', "binding": "{marked.binding}"' if marked.binding else ""
         return (
-            f'{{{known}, "status": "marked", "cause": null, "reason": null, "id": {mark_id}, '
+            f'{{{known}, "status": "marked", {why}, "id": {mark_id}, '
             f'"fingerprint": {marked.fingerprint or "null"}, "psnr": {marked.psnr}, "crc32": "{blob.crc32()}", '
             f'"source_sha256": "{member.blob.sha256()}", "unmarked_inside": {outcome.unmarked_inside}, '
             f'"alpha_changed": {"true" if marked.alpha_changed else "false"}{binding}}}\n'

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
+import logging
+import posixpath
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from functools import cache
@@ -10,12 +13,13 @@ from typing import Any, NamedTuple, Protocol
 from gpuwm import causes
 from gpuwm.datasets import names
 from gpuwm.datasets.blobs import Held, Spool
+from gpuwm.datasets.container_kinds import ARRAYS, HDF5
 from gpuwm.datasets.containers.base import Container, Damaged, Member, NotOpened, Replacement
 from gpuwm.datasets.contents.classify import Classified, IsNamed, Kind, classify, joined, picture_bytes, unreadable
-from gpuwm.datasets.patterns import MARK
+from gpuwm.datasets.patterns import MARK, ArrayFormat
 from gpuwm.datasets.references.referrers import Role
 from gpuwm.datasets.stores.store import ReadError
-from gpuwm.errors import PictureError
+from gpuwm.errors import PictureError, printable
 from gpuwm.execution.worker import Item, Worker
 from gpuwm.images import inside, sniff
 from gpuwm.jobs.embed.levels import Inside, Level, LooseFile, not_opened
@@ -29,10 +33,12 @@ from gpuwm.jobs.embed.references import (
     with_references_followed,
 )
 from gpuwm.pipeline.embedding import Marked, MarkNotHeld
-from gpuwm.pipeline.files import Clues, FileResult, FileToMark
+from gpuwm.pipeline.files import Clues, FileResult, FileToMark, seems_an_annotation
 
 _SKIPPED = "--skip names it, or --only does not"
 _KNOWN_BY_NAME = (Role.LOG, Role.INDEX, Role.SEAL)
+_JUDGED_OF_AN_ARRAY = 7
+_BREAKS_SIGNATURE = "it has a C2PA signature, which no longer holds"
 _IN_DRY_RUN = Marked(id=None, psnr=0, pixels=0)
 
 
@@ -81,8 +87,12 @@ class Rewriter:
         request = None
         try:
             classified = classify(member, level.allowance(member), level.depth, is_named=self._marks_within(source))
+            if classified.container and classified.container.holds_samples:
+                self._check_array(classified.container, source)
             if classified.kind is Kind.PICTURE and rule != causes.SKIP and member.blob:
                 is_named = rule is not None or (self._job.is_single and level.depth == 0)
+                if isinstance(level, Inside) and level.container.holds_arrays:
+                    is_named = any(map(self._options.patterns.marks_itself, (source, posixpath.dirname(source))))
                 clues = clues_of(source, member.claimed, not is_named, level.has_jpeg_beside(member))
                 request = FileToMark(picture_bytes(member.blob), source, self._labels, clues)
         except (Damaged, ReadError, PictureError) as error:
@@ -91,7 +101,21 @@ class Rewriter:
 
     def _marks_within(self, source: str) -> IsNamed | None:
         patterns = self._options.patterns
-        return (lambda name: patterns.rule(joined(source, name)) == MARK) if patterns.has(MARK) else None
+
+        def stated(name: str) -> ArrayFormat | None:
+            own = joined(source, name)
+            return patterns.array_format(own) if patterns.rule(own) == MARK else None
+
+        return stated if patterns.has(MARK) else None
+
+    def _check_array(self, array: Any, source: str) -> None:
+        """One that is not named itself may be masks or depth. Its first few pictures speak for all."""
+        if not self._options.patterns.marks_itself(source):
+            first = [each.blob.read() for each in itertools.islice(array.members(), _JUDGED_OF_AN_ARRAY)]
+            if 2 * sum(seems_an_annotation(each, clues_of(source, "")) for each in first) > len(first):
+                raise PictureError("it seems to be an array of annotations", cause=causes.ANNOTATION)
+        if self._options.dry_run:
+            logging.getLogger("gpuwm").info("%s: it is taken to have %s", printable(source), array.assumed)
 
     def _decide(self, judged: Judged, result: FileResult | PictureError | None) -> list[Outcome]:
         """Return what takes its place in each copy. Only pictures and containers differ between copies."""
@@ -152,12 +176,21 @@ class Rewriter:
                 outcomes.append(self._unmarked(judged, PictureError(f"{marked}, with a new destination")))
             elif isinstance(marked, PictureError):
                 outcomes.append(self._unmarked(judged, marked))
+            elif result.is_signed and not result.unmarked_inside:
+                outcomes.append(self._with_broken_signature(name, marked))
             elif result.unmarked_inside:
                 outcomes.append(self._with_further_pictures(member, name, marked, result.unmarked_inside))
             else:
                 cause = causes.SMALL if marked.has_only_fingerprint else None
                 outcomes.append(Outcome(Replacement(name, Held(marked.data)), cause, marked=marked))
         return outcomes
+
+    def _with_broken_signature(self, name: str, marked: Marked) -> Outcome:
+        if self._options.omits_unmarked and marked.data and (stripped := inside.without_copies(marked.data)):
+            return Outcome(
+                Replacement(name, Held(stripped)), causes.STRIPPED, "it had the parts of a C2PA signature", marked
+            )
+        return Outcome(Replacement(name, Held(marked.data)), causes.STALE, _BREAKS_SIGNATURE, marked)
 
     def _with_further_pictures(self, member: Member, name: str, marked: Marked, count: int) -> Outcome:
         reason = f"it holds {count} further unmarked frames, pictures or videos"
@@ -192,7 +225,7 @@ class Rewriter:
         if classified.kind is Kind.HOLDS_KEY:
             return Outcome.left_out(causes.SECRET, "a key is written in it; take that out")
         if classified.kind in (Kind.UNOPENED, Kind.PICTURE):  # a picture comes here if it is skipped
-            return self._unmarked(judged, not_opened(classified.reason, classified.temporary))
+            return self._unmarked(judged, _why_unopened(judged, classified))
 
         role = None
         if member.blob and member.row is None and not self._options.patterns.skips(judged.source):
@@ -260,6 +293,15 @@ def clues_of(source: str, claimed: str, may_be_annotation: bool = True, jpeg_bes
 @cache  # there are few, so pictures share them
 def _clues(may_be_annotation: bool, word: str | None, jpeg_beside: bool, has_picture_name: bool) -> Clues:
     return Clues(may_be_annotation, word, word in names.COLOUR_ANNOTATION_WORDS, jpeg_beside, has_picture_name)
+
+
+def _why_unopened(judged: Judged, classified: Classified) -> PictureError:
+    reason = classified.reason
+    if judged.rule == MARK and reason in (f"it is {ARRAYS}", f"it is {HDF5}"):  # so --mark is no advice to give
+        reason = "it holds no array that can be marked"
+    if reason.startswith("it is an array") and (word := names.annotation_word(judged.source)):
+        return PictureError(f"it seems to be an array of annotations: its name says '{word}'", cause=causes.ANNOTATION)
+    return not_opened(reason, classified.temporary)
 
 
 def _as_it_is(judged: Judged) -> Replacement:

@@ -103,7 +103,7 @@ class Tally:
 
     @property
     def unmarked(self) -> int:
-        return sum(group.files for group in self._groups.values() if group.fate != MARKED and group.is_fault)
+        return sum(group.files for group in self._groups.values() if group.is_fault and group.cause != causes.INSIDE)
 
     def total(self, *wanted: str) -> int:
         return sum(group.files for group in self._groups.values() if group.cause in wanted)

@@ -16,6 +16,7 @@ from gpuwm.datasets.records.lookup import first_of
 from gpuwm.datasets.stores.locations import Location, Source, open_source, several
 from gpuwm.errors import GpuwmError, require
 from gpuwm.execution.run import Runner, listing_errors_explained
+from gpuwm.execution.worker import not_searched
 from gpuwm.jobs.extract import open_lookup
 from gpuwm.tracing.suspects import holders_by_key
 from gpuwm.tracing.verdict import Verdict, merged
@@ -77,8 +78,11 @@ def trace_leaks(
         for key, holders in suspects:
             with closing(Case(key, holders, Speller(key, holders, folders, len(suspects)), len(suspects))) as case:
                 (search := Search(case, originals, history, runner, previews)).run(opened, thorough)
+                passed_over = not_searched(search.passed_over) if search.passed_over else ""
                 if not case.pictures:
-                    raise GpuwmError(f"{', '.join(map(str, several(leaks)))}: no pictures there")
+                    raise GpuwmError(
+                        f"{', '.join(map(str, several(leaks)))}: no pictures there. {passed_over}".rstrip(". ")
+                    )
                 count = sum(map(len, originals.indexes)) if originals.is_indexed else len(search.compared)
                 verdicts.append(dataclasses.replace(case.verdict(count), previews=search.previews()))
     history.add_handovers(verdict := merged(verdicts))
@@ -93,7 +97,9 @@ def trace_leaks(
         "suspects": len(verdict.recipients),
         "thorough": thorough,
     }
-    return dataclasses.replace(verdict, warnings=verdict.warnings + notes, inputs=inputs)
+    return dataclasses.replace(
+        verdict, warnings=[*verdict.warnings, *notes, *filter(None, [passed_over])], inputs=inputs
+    )
 
 
 def _are_few(leaks: Sequence[Source]) -> bool:

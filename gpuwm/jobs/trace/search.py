@@ -209,15 +209,20 @@ class Search:
         self._case, self._originals, self._history = case, originals, history
         self._runner, self._wants_previews = runner, previews
         self._previews: dict[int, dict[str, tuple[bytes, bytes]]] = {}
+        self.passed_over: list[str] = []
         self.compared: set[str] = set()  # the digests of the originals that matched
 
     def run(self, leaks: Sequence[Source], thorough: bool) -> None:
         pictures, waiting, waiting_bytes = self._case.pictures, dict[int, Leak](), 0
         job = LeakJob(self._case.key, [each.store for each in leaks], self._wants_previews, thorough)
         for unit in self._runner.run(numbered_entries(leaks, None, Share()), LeakWorker, job):
-            for path, leak in unit:
-                if isinstance(leak, str):
-                    pictures.append(TracedPicture(path, error=leak))
+            for found, leak in unit:
+                path = job.stores[found.origin].show(found.name)
+                if found.is_not_searched:
+                    self.passed_over.append(f"{path} ({found.error})")
+                    continue
+                if not isinstance(leak, Leak):
+                    pictures.append(TracedPicture(path, error=str(leak or found.error)))
                     continue
                 waiting[len(pictures)] = leak
                 pictures.append(TracedPicture(path, id=leak.id, sha256=leak.sha256, other_ids=leak.other_ids))

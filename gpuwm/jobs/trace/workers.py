@@ -103,7 +103,7 @@ class IndexWorker(Worker[Store, bytes, Likeness | None, list[Described]]):
         return described
 
 
-class LeakWorker(Worker[LeakJob, bytes, Leak, list[tuple[str, Leak | str]]]):
+class LeakWorker(Worker[LeakJob, bytes, Leak, list[tuple[SourcePicture, Leak | PictureError | None]]]):
     def __init__(self, job: LeakJob, allocation: Allocation, notify: Notify) -> None:
         super().__init__(job, allocation, notify)
         self._extractor = Extractor(job.key, self.backend)
@@ -136,14 +136,8 @@ class LeakWorker(Worker[LeakJob, bytes, Leak, list[tuple[str, Leak | str]]]):
             is_thorough=is_thorough,
         )
 
-    def work(self, unit: Unit) -> list[tuple[str, Leak | str]]:
-        return [
-            (
-                self.job.stores[picture.origin].show(picture.name),
-                leak if isinstance(leak, Leak) else str(leak or picture.error),
-            )
-            for picture, leak in self.answers(picture_items(self, self.job.stores, unit))
-        ]
+    def work(self, unit: Unit) -> list[tuple[SourcePicture, Leak | PictureError | None]]:
+        return list(self.answers(picture_items(self, self.job.stores, unit, tells_of_rest=True)))
 
 
 class CompareWorker(Worker[CompareJob, tuple[SourcePicture, bytes], Compared, list[Compared]]):

@@ -18,7 +18,7 @@ from gpuwm.marks.identity import thresholds
 from gpuwm.marks.identity.geometry import Perspective
 from gpuwm.marks.identity.writer import reduction
 
-# Finding the tile's size, shape and angle without the key.  A repeated tile shows as a lattice of peaks in the
+# Finding the tile's size, shape and angle without the key. A repeated tile shows as a lattice of peaks in the
 # autocorrelation of the whitened plane.
 _THUMBNAIL = 150_000  # pixels of canvas
 _CANVAS_SIDES = sorted({odd << shift for odd in (1, 3, 5, 7, 9, 15, 25, 45) for shift in range(4, 17)})  # quick FFTs

@@ -81,7 +81,7 @@ class Scan:
         return None
 
 
-# The keyed tile: which of its 896 chips carries which bit.  A chip is one of the 14 lowest AC coefficients of one of
+# The keyed tile: which of its 896 chips carries which bit. A chip is one of the 14 lowest AC coefficients of one of
 # the tile's 64 blocks. Each bit has six chips, from low frequencies to high, and the other 134 are the pilot.
 CHIPS_A_BIT = 6
 BANDS = ZIGZAG[:FREQUENCIES] // 8 + ZIGZAG[:FREQUENCIES] % 8 - 1  # u + v - 1

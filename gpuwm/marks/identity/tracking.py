@@ -83,7 +83,7 @@ def _quarters(shape: Shape) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return 2 * (2 * rows >= down) + (2 * columns >= across), rows, columns
 
 
-# Looking for the pilot near its own place, two tiles by two at a time.  A bend that leaves the frame as it is smears
+# Looking for the pilot near its own place, two tiles by two at a time. A bend that leaves the frame as it is smears
 # the lattice away, and the fold with it. But it only shifts each small window a little, and a known pattern shows
 # there at a strength at which an autocorrelation shows nothing.
 _LOCAL_REACH = 5  # pixels
@@ -134,7 +134,7 @@ def _pilot(tile: Tile) -> Table:
     return Table(pilot_bands(tile)[0].view(np.float32).reshape(-1, 2), np.float32)
 
 
-# Following the tile across a picture, for perspective and bending, and weighing each region by what it holds.  A view
+# Following the tile across a picture, for perspective and bending, and weighing each region by what it holds. A view
 # is cut into patches of one tile each. Each is matched against the mark as it is known so far, and a smooth field of
 # moves is fitted to their shifts. Where that field is sure enough, the next round looks further out.
 _ROUNDS = 7

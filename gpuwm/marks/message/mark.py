@@ -24,7 +24,7 @@ from gpuwm.marks.message.payload import Payload, body_size
 from gpuwm.marks.message.scheme import Scheme
 from gpuwm.marks.orientation import orient, restore
 
-# From a payload to one symbol for each block, and back: tag, outer code, interleaving, repetition, mask.  A keyed
+# From a payload to one symbol for each block, and back: tag, outer code, interleaving, repetition, mask. A keyed
 # order lines the blocks up as slots. Copies of the header fill the first slots, and copies of the payload all the
 # rest.
 MOST_HEADER_COPIES = 7
