@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from gpuwm.pipeline.finding import Finding
     from gpuwm.tracing.verdict import Verdict
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "CopyCheck",
     "Finding",

@@ -17,7 +17,7 @@ from gpuwm.cli.embed import embed, keygen
 from gpuwm.cli.extract import extract
 from gpuwm.cli.measure import bench, demo, evaluate
 from gpuwm.cli.options import notice
-from gpuwm.cli.releases import releases
+from gpuwm.cli.releases import holders, releases
 from gpuwm.cli.serve import grant, serve
 from gpuwm.cli.trace import trace
 from gpuwm.cli.verify import verify
@@ -27,8 +27,15 @@ INTERRUPTED, PIPE_CLOSED = 128 + signal.SIGINT, 128 + signal.SIGPIPE
 _COMPLETE = "_GPUWM_COMPLETE"
 
 
+class _InOrderOfUse(click.Group):
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl([(name, each.get_short_help_str(limit=999)) for name, each in self.commands.items()])
+
+
 @click.group(
-    commands=[keygen, embed, verify, releases, serve, grant, extract, trace, evaluate, bench, doctor, demo],
+    cls=_InOrderOfUse,
+    commands=[demo, keygen, embed, verify, extract, trace, releases, holders, grant, serve, evaluate, bench, doctor],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 @click.version_option(__version__, message="gpuwm %(version)s")

@@ -1,12 +1,13 @@
 from __future__ import annotations
 
+import dataclasses
 import json
 import os
 import sys
 
 import click
 
-from gpuwm.cli.options import Command
+from gpuwm.cli.options import Command, keys_option, notice
 from gpuwm.errors import GpuwmError, printable
 
 
@@ -35,21 +36,27 @@ def releases(
     name = changes or removed
     if (changes and removed) or (name and as_json) or (not name and (since or null)):
         raise click.UsageError("Give --changes or --removed, with any of --since and --null; or else only --json.")
-    manifests = Lookup(records).manifests()
+    lookup = Lookup(records)
     if name is None:
-        for manifest in manifests:
-            label, listed = manifest.settings().get("label") or None, Releases(manifest).all
-            for each in listed:
+        for label, each in lookup.releases():
+            if each and as_json:
+                click.echo(json.dumps({"label": label, **each._asdict()}))
+            elif each:
                 counts = (
                     f"{each.files:,} files: {each.added:,} added, {each.changed:,} changed, {each.removed:,} removed"
                 )
-                line = printable(f"{label or '(no label)'}  {each.name}  {each.date}  {counts}  {each.sha256[:16]}")
-                click.echo(json.dumps({"label": label, **each._asdict()}) if as_json else line)
-            if not listed and not as_json:
+                click.echo(
+                    printable(f"{label or '(no label)'}  {each.name}  {each.date}  {counts}  {each.sha256[:16]}")
+                )
+            elif not as_json:
                 click.echo(printable(f"{label or '(no label)'}  no release; 'gpuwm embed --release NAME' records one"))
         return 0
+    manifests = lookup.manifests() + lookup.servers()
     if len(manifests) != 1:
-        raise GpuwmError(f"{', '.join(records)}: it has the records of {len(manifests)} copies; give those of one")
+        raise GpuwmError(
+            f"{', '.join(records)}: it has the records of {len(manifests)} copies; give those of one, "
+            "such as records/alice, or records/.gpuwm for what is served"
+        )
     known = Releases(manifests[0])
     release = known.named(name)
     earlier = known.named(since) if since else known.before(release)
@@ -57,6 +64,41 @@ def releases(
     lines = [_listed(path, null) for path, how in different if (how == REMOVED) == bool(removed)]
     sys.stdout.buffer.writelines(lines)  # all of it or nothing
     return 0
+
+
+@click.command(cls=Command)
+@click.argument("name", nargs=-1, required=True)
+@click.option(
+    "--manifest", "manifests", required=True, multiple=True, metavar="DIR", help="The records. May be repeated."
+)
+@keys_option
+@click.option("--json", "as_json", is_flag=True, help="Print one line of JSON for each delivery.")
+def holders(name: tuple[str, ...], manifests: tuple[str, ...], keys: object, as_json: bool) -> int:
+    """Say who has a picture, in which file, and since when.
+
+    Each NAME is a picture's name in the source, also within a shard, and also if it is long withdrawn. It exits 1 if
+    nobody has one of them.
+
+    \b
+    Example:
+      gpuwm holders cats/7.jpg train-004.tar/0042.jpg --manifest records
+    """
+    from gpuwm.datasets.records.deliveries import deliveries
+    from gpuwm.datasets.records.lookup import Lookup
+
+    rows = Lookup(manifests).rows_with("source", name)
+    found = [each for _, each in deliveries(pair for pair in rows if pair[1].get("path"))]
+    for each in found:
+        how = f"downloaded{'' if each.is_whole else ' in part'}" if each.grant else "written"
+        line = (
+            f"{each.source}  {each.label or '(no label)'}  in {each.file}  {how} {each.date or ''}  "
+            f"{each.release or ''}"
+        )
+        click.echo(json.dumps(dataclasses.asdict(each)) if as_json else printable(line.rstrip()))
+    unheld = set(name) - {each.source for each in found}
+    for source in sorted(unheld):
+        notice(f"{source}: these records show no delivery of it")
+    return 1 if unheld else 0
 
 
 def _listed(path: str, null: bool) -> bytes:

@@ -2,9 +2,11 @@ from __future__ import annotations
 
 import datetime
 import json
+import math
 import re
 import time
 import warnings
+from ipaddress import ip_network
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -44,6 +46,15 @@ _LOOPBACK = ("127.0.0.1", "localhost", "::1")
 )
 @click.option("--tls-cert", metavar="FILE", help="Serve HTTPS with this certificate chain, in PEM.")
 @click.option("--tls-key", metavar="FILE", help="Its private key, if that is in a file of its own.")
+@click.option(
+    "--proxy",
+    "proxies",
+    type=ip_network,
+    multiple=True,
+    metavar="ADDRESS",
+    help="Trust this proxy's X-Forwarded-Host and -For.",
+)
+@click.option("--release", metavar="NAME", help="Record what is served under this name.")
 @settings_options
 @click.option(
     "--unmarked",
@@ -91,13 +102,16 @@ def serve(src: str, key: str | None, manifest: str, bucket: str, host: str, prep
     from gpuwm.datasets.stores.locations import open_source, open_store
     from gpuwm.execution.machine import backend_for_job
     from gpuwm.jobs.embed.options import Options
+    from gpuwm.serve.handler import Listening
     from gpuwm.serve.prepare import Preparation
-    from gpuwm.serve.server import Listening, Service, tls_context
+    from gpuwm.serve.server import Service, tls_context
 
     if load_key(key) is None:
         raise click.UsageError("Give --key: the secrets of all grants follow from it.")
     if not re.fullmatch(r"[a-z0-9][a-z0-9.-]{1,61}[a-z0-9]", bucket):
         raise click.UsageError("A bucket's name has 3 to 63 small letters, digits, dots and hyphens.")
+    if math.isnan(given["rescan"]) or not math.isfinite(given["cache"]):
+        raise click.UsageError("--rescan and --cache take numbers.")
     if (given["shard"] and not prepare) or (given["tls_key"] and not given["tls_cert"]):
         raise click.UsageError("--shard needs --prepare, and --tls-key needs --tls-cert.")
     listening = Listening(
@@ -109,6 +123,7 @@ def serve(src: str, key: str | None, manifest: str, bucket: str, host: str, prep
         most_a_recipient=given["per_recipient"],
         cache_bytes=int(given["cache"] * 1e9),
         rescan_seconds=given["rescan"],
+        proxies=given["proxies"],
     )
     origin = open_source(src)
     options = Options.of(given | {"prune": not origin.single, "progress": True, "is_served": True})
@@ -125,7 +140,7 @@ def serve(src: str, key: str | None, manifest: str, bucket: str, host: str, prep
         notice("Without --tls-cert, tokens and pictures cross the network in the clear.")
     warnings.simplefilter("default", GpuwmWarning)  # each rescan would say the same again
     machine = backend_for_job(given["backend"], options.workers, FOR_MARKING)
-    asyncio.run(Service(preparation, machine, listening, notice).run(catalog))
+    asyncio.run(Service(preparation, machine, listening, notice).run(catalog, done.release))
     return 0
 
 
@@ -177,9 +192,18 @@ def _moment(context: click.Context, parameter: click.Parameter, text: str | None
 @key_option
 @click.option("--manifest", required=True, metavar="DIR", help="The records of 'gpuwm serve'.")
 @click.option("--expires", metavar="WHEN", callback=_moment, help="After so long, such as 30d, or on a date in UTC.")
+@click.option("--only", metavar="GLOB", multiple=True, help="Open only these files. May be repeated.")
 @click.option("--revoke", is_flag=True, help="End all grants of LABEL.")
 @click.option("--json", "as_json", is_flag=True, help="Print each grant as a line of JSON.")
-def grant(label: str | None, key: str | None, manifest: str, expires: int | None, revoke: bool, as_json: bool) -> int:
+def grant(
+    label: str | None,
+    key: str | None,
+    manifest: str,
+    expires: int | None,
+    only: tuple[str, ...],
+    revoke: bool,
+    as_json: bool,
+) -> int:
     """Let the recipient LABEL download from 'gpuwm serve'. With no LABEL, list the grants.
 
     It prints an access key and its secret for S3 clients, and a token for plain HTTP. A running server follows
@@ -190,17 +214,29 @@ def grant(label: str | None, key: str | None, manifest: str, expires: int | None
       gpuwm grant alice --key my.key --manifest records --expires 90d
       gpuwm grant alice --key my.key --manifest records --revoke
     """
+    from gpuwm.datasets.patterns import Patterns
     from gpuwm.datasets.records.grants import Grants, secret_key_of, token_of
+    from gpuwm.datasets.records.lookup import Served
     from gpuwm.datasets.stores.locations import open_store
+    from gpuwm.datasets.stores.store import STATE
     from gpuwm.pipeline.settings import label_text
 
     grants = Grants(open_store(manifest))
-    if (label is None and (revoke or expires)) or (revoke and expires) or (label is not None and not label.strip()):
-        raise click.UsageError("Give a LABEL, with --expires or --revoke if you wish; or neither, to list the grants.")
+    if (
+        (label is None and (revoke or expires or only))
+        or (revoke and (expires or only))
+        or (label is not None and not label.strip())
+    ):
+        raise click.UsageError(
+            "Give a LABEL, with --expires and --only, or --revoke, if you wish; or neither, to list the grants."
+        )
     if label is None:
         for each in grants:
             state = "revoked" if each.revoked else "in force" if each.is_in_force else "expired"
-            line = f"{each.label}  {each.access_key}  {state}  expires {_fields(each)['expires'] or 'never'}"
+            line = (
+                f"{each.label}  {each.access_key}  {state}  expires {_fields(each)['expires'] or 'never'}  "
+                f"{' '.join(each.only)}"
+            ).rstrip()
             click.echo(json.dumps(_fields(each)) if as_json else printable(line))
         return 0
     if (secret := load_key(key)) is None:
@@ -212,7 +248,12 @@ def grant(label: str | None, key: str | None, manifest: str, expires: int | None
         ended = [grants.revoke(secret, each) for each in theirs if not each.revoked]
         notice(f"Revoked {counted(len(ended), 'grant')} of {label}.")
         return 0
-    new = grants.add(secret, label_text(label), expires)
+    Patterns(only=only)
+    keys = Served(open_store(manifest), STATE, None).keys()
+    others = list(grants)
+    if (keys or others) and secret.fingerprint not in keys and not any(each.is_under(secret) for each in others):
+        notice("gpuwm: warning: these records are of another key, and a server with that key will refuse this grant.")
+    new = grants.add(secret, label_text(label), expires, only)
     fields = _fields(new) | {
         "secret_key": secret_key_of(secret, new.access_key),
         "token": token_of(secret, new.access_key),
@@ -222,7 +263,7 @@ def grant(label: str | None, key: str | None, manifest: str, expires: int | None
     return 0
 
 
-def _fields(grant: Grant) -> dict[str, str | None]:
+def _fields(grant: Grant) -> dict[str, Any]:
     moments = {name: getattr(grant, name) for name in ("created", "expires", "revoked")}
     dates = {name: each and time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(each)) for name, each in moments.items()}
-    return {"label": grant.label, "access_key": grant.access_key, **dates}
+    return {"label": grant.label, "access_key": grant.access_key, **dates, "only": list(grant.only)}

@@ -41,7 +41,7 @@ if TYPE_CHECKING:
 @click.option("--manifest", "manifests", metavar="DIR", multiple=True, help="Suspect all who are recorded in here.")
 @click.option("--json", "as_json", is_flag=True, help="Print the verdict as one JSON object.")
 @click.option("--out", metavar="DIR", help="Write report.html and report.json here.")
-@click.option("--redact", is_flag=True, help="Write a report that names no other recipient, for each who is named.")
+@click.option("--redact", is_flag=True, help="Name no other recipient in DIR, and write the full report to DIR.owner.")
 @click.option("--index", metavar="FILE", help="Keep the index of SRC here; by default, in your cache folder.")
 @click.option("--thorough", is_flag=True, help="Look as hard at each of many leaks as at each of a few.")
 @backend_option
@@ -76,14 +76,14 @@ def trace(
         raise click.UsageError("Give the suspects, with --label, --labels or --manifest.")
     if redact and out is None:
         raise click.UsageError("--redact is about the report, so it needs --out.")
-    folder = None if out is None else ReportFolder(out)
+    folder = None if out is None else ReportFolder(f"{out.rstrip('/')}.owner" if redact else out)
     with redirect_stdout(sys.stderr):  # Ray prints news of its nodes
         markers = [make_marker(key, backend) for key in keys]
         verdict = trace_leaks(leak, sources, markers, previews=bool(out), progress=True, **options)
     click.echo(json.dumps(verdict.as_json()) if as_json else "\n".join(map(printable, in_words(verdict))))
     if out and redact:
         _write_redacted(verdict, out)
-    elif folder:
+    if folder:
         notice(f"Wrote {folder.write('trace', verdict.as_json(), page_of(verdict, _command_line()))}.")
     return 0 if verdict else 1
 

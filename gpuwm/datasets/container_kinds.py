@@ -23,6 +23,7 @@ KINDS = (
     ContainerKind("zip", "Zip", (".zip",), re.compile(rb"PK(\x03\x04|\x05\x06)"), b"PK"),
     ContainerKind("parquet", "Parquet", (".parquet",), re.compile(rb"PAR1"), b"PAR1", needs_pyarrow=True),
     ContainerKind("arrow", "Arrow", (".arrow", ".feather"), _ARROW, b"ARROW1", needs_pyarrow=True),
+    ContainerKind("warc", "Warc", (".warc", ".warc.gz"), re.compile(rb"WARC/[01]\.\d+\r?\n")),
     ContainerKind("tfrecord", "TfRecord", (".tfrecord", ".tfrecords"), None),
 )
 # Arrays are opened only where the user says that they hold photos. Otherwise they are reported as these.

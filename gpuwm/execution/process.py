@@ -27,7 +27,10 @@ from typing import IO, Any, NoReturn
 
 from gpuwm.errors import GpuwmError, describe, own_fault
 
-_START = "import sys; sys.path[:] = sys.argv[2:]; from gpuwm.execution.process import serve; serve(int(sys.argv[1]))"
+_START = (
+    "import signal, sys; signal.signal(signal.SIGTERM, signal.SIG_IGN); sys.path[:] = sys.argv[2:]; "
+    "from gpuwm.execution.process import serve; serve(int(sys.argv[1]))"
+)
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 Notify = Callable[[Any], None]
 
@@ -141,7 +144,6 @@ def _is_safe_to_fork() -> bool:
 def _serve_as_fork(descriptor: int, lifeline: int, log: int) -> NoReturn:
     """The parent's locks and files are let go, as if this were a new program."""
     try:
-        signal.signal(signal.SIGTERM, signal.SIG_DFL)
         descriptor, lifeline, log = (fcntl.fcntl(each, fcntl.F_DUPFD, 4) for each in (descriptor, lifeline, log))
         for target, source in enumerate((lifeline, log, log, descriptor)):
             os.dup2(source, target)
@@ -153,7 +155,8 @@ def _serve_as_fork(descriptor: int, lifeline: int, log: int) -> NoReturn:
 
 
 def serve(descriptor: int) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    for each in (signal.SIGINT, signal.SIGTERM):  # sent to the whole group, they are for the parent to act on
+        signal.signal(each, signal.SIG_IGN)
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     warnings.simplefilter("ignore")
     keep_freed_memory()

@@ -114,7 +114,7 @@ class Markers:
         position = 2
         for index, segment in enumerate(kept):
             if segment.marker == APP2 and parts[index][4:8] == b"MPF\0":
-                parts[index] = _moved_index(parts[index], size, (size - position) - (end - segment.start))
+                parts[index] = moved_index(parts[index], size, (size - position) - (end - segment.start))
             position += len(parts[index])
         result = b"".join([b"\xff\xd8", *parts, *scans, self.data[end:]])
         if self._is_unusual():
@@ -182,7 +182,7 @@ def _is_metadata(marker: int) -> bool:
     return 0xE0 <= marker <= 0xEF or marker == COMMENT
 
 
-def _moved_index(segment: bytes, first_size: int, shift: int) -> bytes:
+def moved_index(segment: bytes, first_size: int, shift: int) -> bytes:
     """Correct a Multi-Picture index, whose offsets count from its own TIFF header."""
     index, order = bytearray(segment[8:]), "<" if segment[8:10] == b"II" else ">"
     try:

@@ -127,11 +127,12 @@ def bars(values: Mapping[str, float], unit: str, full: float | None = None, line
     scale = (_WIDTH - start - 110) / (full or max([*values.values(), line or 0]) or 1)
     parts, height = [], row * len(values)
     for index, (label, value) in enumerate(values.items()):
-        y, length = index * row, value * scale
+        y, length = index * row, max(value, 0) * scale
         colour = _COLOURS[0 if line is None else 1 if value > line else 4]
         parts.append(_text(start - 8, y + 15, label if len(label) <= 44 else f"{label[:43]}…", "end"))
         parts.append(f'<rect x="{start}" y="{y + 3}" width="{length:.1f}" height="16" fill="{colour}"/>')
-        parts.append(_text(start + length + 6, y + 15, f"{number(value)} {unit}"))
+        end = max(length, (line or 0) * scale)  # a score stands clear of the line
+        parts.append(_text(start + end + 6, y + 15, f"{number(value)} {unit}"))
     if line is not None:
         parts.append(f'<path d="M{start + line * scale:.1f} 0v{height + 4}" stroke="#212529" stroke-dasharray="4"/>')
         parts.append(_text(start + line * scale, height + 18, f"needed: {line:.1f}", "middle"))

@@ -8,8 +8,9 @@ from collections.abc import Iterator
 
 from PIL import Image
 
+from gpuwm.datasets.records.deliveries import Delivery
 from gpuwm.measure.page import Page, bars
-from gpuwm.tracing.verdict import Handover, Recipient, TracedPicture, Verdict
+from gpuwm.tracing.verdict import Recipient, TracedPicture, Verdict
 
 _MOST_LINES, _MOST_BARS, _MOST_PAIRS, _MOST_ROWS = 5, 15, 12, 500
 
@@ -62,14 +63,38 @@ def page_of(verdict: Verdict, command: str | None) -> Page:
     page.section("All leaked pictures" if len(telling) <= _MOST_ROWS else f"{_MOST_ROWS} of the leaked pictures")
     rows = [(each.path, each.source or "none found", ", ".join(each.labels), _remark(each)) for each in telling]
     page.table(["leak", "original", "names by itself", "remark"], rows[:_MOST_ROWS])
-    handovers = [
-        (picture.path, each.label, each.release or "none recorded", each.date or "", each.file, each.sha256 or "")
-        for picture in telling
-        for each in picture.handovers
+    if crawled := [
+        (each.path if not command else each.source or "", each.url or "", each.seen) for each in telling if each.seen
+    ]:
+        page.section("Where they were seen", "As the web archive that was searched states it.")
+        page.table(["picture", "address", "time"], crawled[:_MOST_ROWS])
+    delivered = [
+        (
+            each.source,
+            each.label,
+            each.release or "none recorded",
+            each.date or "not recorded",
+            each.file,
+            _how(each),
+            each.sha256 or "not known",
+        )
+        for each in dict.fromkeys(each for picture in telling for each in picture.handovers)
     ]
-    if handovers:
+    if delivered:
         page.section("How they were delivered")
-        page.table(["leak", "recipient", "release", "date", "file", "SHA-256 of that file"], handovers[:_MOST_ROWS])
+        page.table(
+            ["original", "recipient", "release", "date", "file", "how", "SHA-256 of that file"], delivered[:_MOST_ROWS]
+        )
+    page.section(
+        "The method",
+        "Before a copy goes out, each picture in it gets a faint pattern, which a secret key makes different for each "
+        "recipient and each picture. A leaked picture is laid exactly over its original, "
+        "and the original is taken away. "
+        "What is left is compared with the pattern of each suspect. To anyone who lacks the key, "
+        "each sign in a pattern is "
+        "like the toss of a coin, so the odds of a high score by chance can be worked out, whatever the pictures show. "
+        "Anyone with the key, the originals and the leaked files can repeat this, and will get the same scores.",
+    )
     page.section("How this report was made", "report.json, beside this page, has all of it in full.")
     inputs = verdict.inputs
     record = {
@@ -87,6 +112,14 @@ def page_of(verdict: Verdict, command: str | None) -> Page:
     digests = [(each.path, each.sha256, each.source_sha256 or "") for each in telling[:_MOST_ROWS]]
     page.table(["leak", "SHA-256", "SHA-256 of its original"], digests)
     return page
+
+
+def _how(delivery: Delivery) -> str:
+    if delivery.grant is None:
+        return "a stored copy"
+    return f"{_counted(delivery.downloads, 'download')} under grant {delivery.grant}" + (
+        "" if delivery.is_whole else ", of parts of it"
+    )
 
 
 def _headline(verdict: Verdict) -> list[str]:
@@ -136,15 +169,15 @@ def _finding(recipient: Recipient, threshold: float, is_mixed: bool) -> str:
 
 
 def _extent(verdict: Verdict) -> str:
-    matched = sum(each.source is not None for each in verdict.pictures)
+    inputs = verdict.inputs
+    text = (
+        f"Matched {inputs['matched']:,} of {_counted(inputs['examined'], 'leaked picture')} among "
+        f"{_counted(verdict.originals, 'original')}, and scored {_counted(inputs['suspects'], 'suspect')}."
+    )
+    if len(verdict.pictures) < inputs["examined"]:
+        text += f" This page shows the {len(verdict.pictures):,} that may concern this recipient."
     return (
-        f"Matched {matched:,} of {_counted(len(verdict.pictures), 'leaked picture')} among "
-        f"{_counted(verdict.originals, 'original')}, and scored {_counted(verdict.inputs['suspects'], 'suspect')}."
-        + (
-            ""
-            if verdict.inputs.get("thorough", True)
-            else " Each got a quick look; --thorough finds fainter likenesses."
-        )
+        text if inputs.get("thorough", True) else f"{text} Each got a quick look; --thorough finds fainter likenesses."
     )
 
 
@@ -158,7 +191,7 @@ def _remark(picture: TracedPicture) -> str:
     return f"{picture.disagreement}, so that ID does not count" if picture.disagreement else ""
 
 
-def _needed(handovers: list[Handover]) -> Iterator[str]:
+def _needed(handovers: list[Delivery]) -> Iterator[str]:
     releases: dict[tuple[str, str | None], list[str]] = {}
     for each in handovers:
         releases.setdefault((each.source, each.source_sha256), []).extend(filter(None, [each.release]))

@@ -6,9 +6,11 @@ import hashlib
 import json
 import time
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 from gpuwm.datasets.database import as_blob, as_text, temporary_database
+from gpuwm.datasets.patterns import ONLY, Patterns
 from gpuwm.datasets.records.manifest import SourceRecord
 from gpuwm.datasets.stores.store import Entry
 from gpuwm.keys import Key, stream
@@ -81,11 +83,13 @@ class Catalog:
     def get(self, name: str) -> ServedFile | None:
         return next(self._files("name = ?", as_blob(name)), None)
 
-    def page(self, prefix: str, delimiter: str, after: str, most: int) -> CatalogListing:
+    def page(self, prefix: str, delimiter: str, after: str, most: int, only: Sequence[str] = ()) -> CatalogListing:
         """Names are in the order of their bytes. A folder counts as one entry, and is stepped over."""
         listed, position, last = CatalogListing([], [], None), max(as_blob(prefix), _next(after, prefix, delimiter)), ""
         while most:
             for file in self._files("name >= ? AND name < ? ORDER BY name", position, as_blob(prefix) + b"\xff"):
+                if not opens(only, file.name):
+                    continue
                 if len(listed.files) + len(listed.folders) == most:
                     return listed._replace(last=last)
                 if last := _folder_of(file.name, prefix, delimiter):
@@ -103,6 +107,16 @@ class Catalog:
             name, size, source, source_size, stamp, prepared, sha256, content = row
             entry = Entry(as_text(source), source_size, stamp)
             yield ServedFile(as_text(name), size, entry, Prepared.of(prepared), sha256, content)
+
+
+def opens(only: Sequence[str], name: str) -> bool:
+    """Tell whether a grant with these patterns covers a file."""
+    return not only or _patterns(tuple(only)).rule(name) == ONLY
+
+
+@lru_cache(1024)
+def _patterns(only: tuple[str, ...]) -> Patterns:
+    return Patterns(only=only)
 
 
 def _row(done: SourceRecord, writer: str) -> tuple[object, ...]:

@@ -14,11 +14,13 @@ from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from functools import lru_cache
 
-from gpuwm.datasets.records.manifest import Manifest
+from gpuwm.datasets.stores.store import CHANGED
+from gpuwm.errors import GpuwmError
+from gpuwm.jobs.embed.options import EmbedJob
 from gpuwm.serve.catalog import CACHED, LAID_OUT, PICTURE, ServedFile
 from gpuwm.serve.layouts import PAGE, LayoutPage, read_pages
 from gpuwm.serve.marking import MarkingPool
-from gpuwm.serve.prepare import layout_file
+from gpuwm.serve.prepare import layout_file, opened_layout
 from gpuwm.serve.s3 import Refusal
 from gpuwm.serve.worker import Failure, Piece
 
@@ -46,8 +48,10 @@ class Cache:
     @asynccontextmanager
     async def copy_of(self, label: str, file: ServedFile) -> AsyncIterator[str | Failure]:
         """Give its path. It is finished even if the client goes, since that will come again."""
-        if (copy := self._copies.pop((label, file.content), None)) is None:
+        copy = self._copies.pop((label, file.content), None)
+        if copy is None or (copy.made.done() and not os.path.exists(copy.path)):  # TMPDIR may be swept
             self._make_room(file.size)
+            os.makedirs(self._folder.name, 0o700, exist_ok=True)
             path = os.path.join(self._folder.name, secrets.token_hex(8))
             copy = _Copy(path, file.size, asyncio.create_task(self._pool.whole(label, file, path)))
         self._copies[label, file.content] = copy
@@ -57,7 +61,7 @@ class Cache:
             yield failure or copy.path
         finally:
             copy.readers -= 1
-            if copy.made.done() and copy.made.result() and not copy.readers:
+            if copy.made.done() and copy.made.result() and self._copies.get((label, file.content)) is copy:
                 self._remove((label, file.content))
 
     def _make_room(self, size: int) -> None:
@@ -76,21 +80,38 @@ _MOST_AHEAD, _MOST_AHEAD_A_RECIPIENT = 16, 64  # pieces, beyond the one that eac
 
 
 class Downloads:
-    def __init__(self, pool: MarkingPool, cache: Cache, manifest: Manifest) -> None:
-        self._pool, self._cache, self._manifest, self._ahead = pool, cache, manifest, Counter[str]()
+    def __init__(self, pool: MarkingPool, cache: Cache, job: EmbedJob) -> None:
+        self._pool = pool
+        self._cache = cache
+        self._source = job.source
+        self._manifest = job.copies[0].manifest
+        self._ahead: Counter[str] = Counter()
         self._pages = lru_cache(256)(self._read_pages)
 
     async def chunks(self, label: str, file: ServedFile, wanted: range) -> AsyncGenerator[bytes | Failure, None]:
+        if file.prepared.kind in (
+            CACHED,
+            LAID_OUT,
+        ):  # their bytes may not come from the source, whose takedown must count
+            now = await asyncio.to_thread(self._source.entry, file.source.name)
+            if now is None or now[:3] != file.source[:3]:
+                yield Failure(CHANGED, is_outdated=True)
+                return
         if file.prepared.kind == CACHED:
             async with self._cache.copy_of(label, file) as path:
-                for start in range(wanted.start, wanted.stop, PAGE):
-                    size = min(PAGE, wanted.stop - start)
-                    yield path if isinstance(path, Failure) else await asyncio.to_thread(_read, path, start, size)
+                if isinstance(path, Failure):
+                    yield path
+                    return
+                with open(path, "rb", buffering=0) as copy:
+                    for start in range(wanted.start, wanted.stop, PAGE):
+                        yield await asyncio.to_thread(os.pread, copy.fileno(), min(PAGE, wanted.stop - start), start)
             return
-        is_laid_out = file.prepared.kind == LAID_OUT
-        pieces = _pieces(
-            label, file, wanted, await asyncio.to_thread(self._pages, file.prepared.layout) if is_laid_out else []
-        )
+        try:
+            pages = await asyncio.to_thread(self._pages, file.prepared.layout) if file.prepared.kind == LAID_OUT else []
+        except GpuwmError as error:
+            yield Failure(str(error), is_outdated=True)
+            return
+        pieces = _pieces(label, file, wanted, pages)
         ahead: deque[asyncio.Future[bytes | Failure]] = deque()
         try:
             for sent in itertools.count():  # a client that stalls at once has cost little
@@ -111,8 +132,8 @@ class Downloads:
                 future.cancel()
 
     def _read_pages(self, digest: str) -> list[LayoutPage]:
-        with self._manifest.store.open(name := layout_file(self._manifest, digest)) as file:
-            return read_pages(file, self._manifest.store.show(name))
+        with opened_layout(self._manifest, digest) as file:
+            return read_pages(file, self._manifest.store.show(layout_file(self._manifest, digest)))
 
 
 def _pieces(label: str, file: ServedFile, wanted: range, pages: list[LayoutPage]) -> Iterator[Piece]:
@@ -124,9 +145,3 @@ def _pieces(label: str, file: ServedFile, wanted: range, pages: list[LayoutPage]
     else:
         step = file.size if file.prepared.kind == PICTURE else PAGE
         yield from (Piece(label, file, start, min(start + step, wanted.stop)) for start in wanted[::step])
-
-
-def _read(path: str, start: int, size: int) -> bytes:
-    with open(path, "rb") as file:
-        file.seek(start)
-        return file.read(size)

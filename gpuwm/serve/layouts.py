@@ -10,17 +10,19 @@ import zlib
 from collections.abc import Iterator
 from typing import IO, Any, NamedTuple
 
-from gpuwm.datasets.blobs import Outline, Spool
+from gpuwm.datasets.blobs import CHUNK, Outline, Spool
 from gpuwm.datasets.containers import npy, tfrecord
+from gpuwm.datasets.containers.base import varint_bytes
 from gpuwm.datasets.records.files import check_version
 from gpuwm.datasets.references.text import digests_of
 from gpuwm.errors import PictureError
 from gpuwm.images import inside, sniff
+from gpuwm.images.formats import open_picture
 from gpuwm.images.padding import OVERHEAD, padded, with_seal
 from gpuwm.keys import Key, stream
-from gpuwm.pipeline.embedding import Embedder
+from gpuwm.pipeline.embedding import Embedder, MarkNotHeld
 from gpuwm.pipeline.files import FileResult, FileToMark, mark_files
-from gpuwm.pipeline.settings import LEAST_STRENGTH
+from gpuwm.pipeline.settings import LEAST_STRENGTH, MOST_STRENGTH
 
 VERSION = 1
 PAGE = 1 << 20  # bytes of output that are worked on together, unless one picture has more
@@ -157,7 +159,7 @@ class LayoutWriter(Outline):
 
 def read_pages(file: IO[bytes], where: str) -> list[LayoutPage]:
     (length,) = struct.unpack("<Q", file.read(8))
-    index = json.loads(file.read(length))
+    index = json.loads(file.read(min(length, 1 << 30)))
     check_version(index["version"], where, VERSION)
     return [LayoutPage(start, 8 + length + offset, size) for start, offset, size in index["pages"]]
 
@@ -175,30 +177,48 @@ def _sign(key: Key) -> bytes:
     return stream(key, "serve/placeholder", 16)
 
 
-# Over the trial's size. Between recipients a JPEG varies by about 1 %. A lossy encoder may have to raise its quality.
-_SLACK = {"jpeg": 0.02, "png": 0.02, "bmp": 0.0, "webp": 0.1, "avif": 0.1, "heic": 0.1}
-_OTHER_SLACK, _LEAST_SLACK, _CONTAINER_SLACK = 0.04, 64, 4096  # a share, and bytes
-_WEAKER = (0.85, 0.7, 0.5)  # of the strength, for a picture that overflows
+# Over the trial's size. Between recipients a JPEG varies by about 1 %. Any other lossy encoder may have to take its
+# next
+# quality for one of them, which costs up to half as much again.
+_SLACK = {"jpeg": 0.02, "png": 0.02, "bmp": 0.0}
+_LOSSY_SLACK, _OTHER_SLACK, _LEAST_SLACK, _CONTAINER_SLACK = 0.55, 0.04, 64, 4096  # shares, and bytes
+_OTHER_STRENGTHS = (
+    0.85,
+    1.1,
+    0.7,
+    1.25,
+    0.95,
+    1.5,
+    0.5,
+)  # a fainter mark packs better; a stronger holds at a lower quality
 _EMPTY_GZIP = b"\x1f\x8b\x08\x04\0\0\0\0\0\xff", b"\x03\0" + bytes(8)  # a member, around its extra field
-_LONGEST_EXTRA = 60_000
+_LONGEST_EXTRA, _LONGEST_XZ = 60_000, 1024
 _PADDED_BEFORE_FOOTER = {b"PAR1": 8, b"ARRO": 10}  # the footer's length stands so far from the end
 
 
 def length_for(trial: bytes) -> int:
-    slack = _SLACK.get(sniff.format_of(trial[: sniff.HEAD_BYTES]) or "", _OTHER_SLACK)
+    slack = _SLACK.get(sniff.format_of(trial[: sniff.HEAD_BYTES]) or "")
+    if slack is None:
+        picture = open_picture(trial)
+        slack = _LOSSY_SLACK if picture.lossy and picture.format != "gif" else _OTHER_SLACK
     return len(trial) + int(slack * len(trial)) + _LEAST_SLACK + OVERHEAD
 
 
 def fitted(
     embedder: Embedder, file: FileToMark, result: FileResult, length: int, is_sealed: bool, strips: bool
 ) -> bytes:
-    """One that is too long is marked again, more faintly. `strips` takes out further frames. May raise PictureError."""
-    for factor in (1, *_WEAKER):
-        if factor < 1:
-            strength = max(embedder.settings.strength * factor, LEAST_STRENGTH)
-            weaker = Embedder(embedder.key, dataclasses.replace(embedder.settings, strength=strength), embedder.backend)
-            (result,) = mark_files(weaker, [file])
-        if isinstance(marked := result.copy(0), PictureError):
+    """One that is too long is marked again at other strengths.
+
+    `strips` takes out further frames. May raise PictureError.
+    """
+    for factor in (1, *_OTHER_STRENGTHS):
+        if factor != 1:
+            strength = min(max(embedder.settings.strength * factor, LEAST_STRENGTH), MOST_STRENGTH)
+            other = Embedder(embedder.key, dataclasses.replace(embedder.settings, strength=strength), embedder.backend)
+            (result,) = mark_files(other, [file])
+        if isinstance(marked := result.copy(0), MarkNotHeld):
+            continue
+        if isinstance(marked, PictureError):
             raise marked
         data = (
             inside.without_copies(marked.data)
@@ -225,6 +245,8 @@ def pad_container(file: IO[bytes], length: int) -> None:
         raise PictureError(f"marked for this recipient, it does not fit its {length:,} bytes")
     file.seek(0)
     head, footer = file.read(4), b""
+    if head.startswith(b"BZh"):
+        return _pad_bzip2(file, size, spare)
     if distance := _PADDED_BEFORE_FOOTER.get(head):
         file.seek(size - distance)
         start = file.seek(size - distance - int.from_bytes(file.read(4), "little"))
@@ -237,8 +259,55 @@ def pad_container(file: IO[bytes], length: int) -> None:
         spare -= file.write(
             start_of_member + struct.pack("<H2sH", step - 22, b"PD", step - 26) + bytes(step - 26) + end
         )
+    while spare and head == b"\xfd7zX":  # Python stumbles over the zeros that the format allows
+        spare -= file.write(_empty_xz(spare if spare <= _LONGEST_XZ else min(_LONGEST_XZ, spare - 64)))
     if spare and head == b"\x28\xb5\x2f\xfd":
         spare -= file.write(struct.pack("<2I", 0x184D2A50, spare - 8))  # a skippable frame
     file.truncate(file.tell() + spare)
     file.seek(spare, 1)
     file.write(footer)
+
+
+def _empty_xz(size: int) -> bytes:
+    """A stream whose one block is empty, and has a padded header. Like that of any stream, `size` divides by four."""
+
+    def with_crc(data: bytes) -> bytes:
+        return data + struct.pack("<I", zlib.crc32(data))
+
+    header_size = size - 36 if size - 36 < 128 else size - 40  # a longer one takes more room in the index
+    index = b"\0\1" + varint_bytes(header_size + 1) + b"\0"
+    if size - 36 >= 128 > header_size + 1:
+        return _empty_xz(64) + _empty_xz(size - 64)
+    index = with_crc(index + bytes(-len(index) % 4))
+    block = with_crc(bytes([header_size // 4 - 1, 0, 0x21, 1, 0]).ljust(header_size - 4, b"\0")) + bytes(4)
+    footer = struct.pack("<I2x", len(index) // 4 - 1)
+    return b"\xfd7zXZ\0" + with_crc(bytes(2)) + block + index + struct.pack("<I", zlib.crc32(footer)) + footer + b"YZ"
+
+
+def _pad_bzip2(file: IO[bytes], size: int, spare: int) -> None:
+    """Nothing may follow its streams. So the first code length of its first block goes up and down, again and again."""
+    file.seek(0)
+    start = file.read(1 << 15)
+    bits = f"{int.from_bytes(start, 'big'):0{8 * len(start)}b}"
+    at = 137  # past the headers of the stream and the block
+    at += 16 + 16 * bits[at : at + 16].count("1") + 3  # the map of symbols, and the count of tables
+    selectors = int(bits[at : at + 15], 2)
+    at += 15
+    for _ in range(selectors):
+        at = bits.index("0", at) + 1
+    steps = "10111011" if int(bits[at : at + 5], 2) < 10 else "11101110"
+    place, offset = divmod(at + 5, 8)
+    for end in range(size, place, -CHUNK):
+        chunk_start = file.seek(max(end - CHUNK, place))
+        chunk = file.read(end - chunk_start)
+        file.seek(chunk_start + spare)
+        file.write(chunk)
+    if spare:
+        own = bits[8 * place : 8 * place + 8]
+        first, middle, last = (
+            own[:offset] + steps[: 8 - offset],
+            steps[8 - offset :] + steps[: 8 - offset],
+            steps[8 - offset :] + own[offset:],
+        )
+        file.seek(place)
+        file.write(bytes([int(first, 2)]) + bytes([int(middle, 2)]) * (spare - 1) + bytes([int(last, 2)]))

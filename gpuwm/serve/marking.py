@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import itertools
+import time
 from collections import deque
 from functools import partial
 from typing import Any
@@ -19,42 +20,54 @@ from gpuwm.serve.worker import Failure, Piece, ServeWorker
 _BATCH_BYTES = {False: 3 << 20, True: 24 << 20}  # on a CPU and on a GPU
 _MOST_PIECES = 256
 _CALLS, _CALLS_WITH_LATENCY = 2, 8  # at once in a worker: while one marks, the others read
+_SLOW_SECONDS, _FROZEN_SECONDS = 30, 120  # without a word from a busy worker; a picture of 200 MP takes 3
 
 
 class _Helper:
-    """One worker process."""
+    """One worker process. One that fails or freezes fails its calls, and the next call starts another."""
 
-    def __init__(self, job: EmbedJob, allocation: Allocation, pool: MarkingPool) -> None:
-        self._recipe, self._pool, self._tickets = (ServeWorker, job, allocation), pool, itertools.count()
+    def __init__(self, job: EmbedJob, allocation: Allocation) -> None:
+        self._recipe = ServeWorker, job, allocation
+        self._tickets = itertools.count()
+        self._heard = 0.0
         self.calls: dict[int, asyncio.Future[Any]] = {}
-        self._launch()
+        self._process: Process | None = self._launch()
+
+    @property
+    def silent_seconds(self) -> float:
+        return time.monotonic() - self._heard if self.calls else 0
 
     def call(self, method: str, *arguments: Any) -> asyncio.Future[Any]:
-        self.calls[ticket := next(self._tickets)] = asyncio.get_running_loop().create_future()
+        self._process = self._process or self._launch()
+        if not self.calls:
+            self._heard = time.monotonic()
+        ticket = next(self._tickets)
+        self.calls[ticket] = asyncio.get_running_loop().create_future()
         self._process.start(ticket, method, *arguments)
         return self.calls[ticket]
 
-    def stop(self) -> None:
-        asyncio.get_running_loop().remove_reader(self._process.connection.fileno())
-        self._process.stop()
-
-    def _launch(self) -> None:
-        self._process = Process()
-        self._process.become(*self._recipe)
-        asyncio.get_running_loop().add_reader(self._process.connection.fileno(), self._hear)
-
-    def _hear(self) -> None:
-        try:
-            kind, value = self._process.receive()
-        except Crashed as ending:
-            self.stop()
-            while self.calls:
-                self.calls.popitem()[1].set_result(Failure(f"a worker crashed, or ran out of memory ({ending})"))
-            self._launch()
-        except GpuwmError as error:
+    def stop(self, why: str) -> None:
+        if self._process:
             asyncio.get_running_loop().remove_reader(self._process.connection.fileno())
-            if not self._pool.fault.done():
-                self._pool.fault.set_result(error)
+            self._process.stop()
+        self._process = None
+        while self.calls:
+            self.calls.popitem()[1].set_result(Failure(why))
+
+    def _launch(self) -> Process:
+        process = Process()
+        process.become(*self._recipe)
+        asyncio.get_running_loop().add_reader(process.connection.fileno(), self._hear, process)
+        return process
+
+    def _hear(self, process: Process) -> None:
+        self._heard = time.monotonic()
+        try:
+            kind, value = process.receive()
+        except Crashed as ending:
+            self.stop(f"a worker crashed, or ran out of memory ({ending})")
+        except GpuwmError as error:
+            self.stop(str(error))
         else:
             if kind == "result":
                 self.calls.pop(value[0]).set_result(value[1])
@@ -63,9 +76,8 @@ class _Helper:
 class MarkingPool:
     def __init__(self, job: EmbedJob, machine: Machine) -> None:
         self._loop = asyncio.get_running_loop()
-        self.fault: asyncio.Future[GpuwmError] = self._loop.create_future()  # one of ours, which stops the server
         allocations = machine.allocations(machine.cores)
-        self._helpers = [_Helper(job, each, self) for each in allocations]
+        self._helpers = [_Helper(job, each) for each in allocations]
         self._most_calls = max(_CALLS_WITH_LATENCY if job.source.requests > 1 else _CALLS, allocations[0].streams)
         self._batch_bytes, self._is_due = _BATCH_BYTES[machine.gpus > 0], False
         self._waiting: dict[str, deque[tuple[Piece, asyncio.Future[bytes | Failure]]]] = {}  # by label
@@ -87,10 +99,19 @@ class MarkingPool:
 
     def stop(self) -> None:
         for helper in self._helpers:
-            helper.stop()
+            helper.stop("the server has stopped")
+
+    @property
+    def is_well(self) -> bool:
+        return all(helper.silent_seconds < _SLOW_SECONDS for helper in self._helpers)
+
+    def replace_frozen(self) -> None:
+        for helper in self._helpers:
+            if helper.silent_seconds > _FROZEN_SECONDS:
+                helper.stop(f"a worker said nothing for {_FROZEN_SECONDS} s, and was replaced")
 
     def _least_busy(self) -> _Helper:
-        return min(self._helpers, key=lambda helper: len(helper.calls))
+        return min(self._helpers, key=lambda helper: (helper.silent_seconds > _SLOW_SECONDS, len(helper.calls)))
 
     def _dispatch(self) -> None:
         self._is_due = False

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import dataclasses
 import hashlib
+import importlib.metadata
 import json
 import posixpath
+import struct
 import warnings
+import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from typing import IO, cast
@@ -25,9 +28,10 @@ from gpuwm.datasets.records.files import DamagedRecord, read_record, write_recor
 from gpuwm.datasets.records.grants import SERVED
 from gpuwm.datasets.records.lookup import trials_folder
 from gpuwm.datasets.records.manifest import Manifest, SourceRecord
+from gpuwm.datasets.records.releases import Releases
 from gpuwm.datasets.stores.local import LocalStore
 from gpuwm.datasets.stores.locations import Source
-from gpuwm.datasets.stores.store import STATE, Entry, Store
+from gpuwm.datasets.stores.store import STATE, Entry, ReadError, Store
 from gpuwm.errors import GpuwmError, GpuwmWarning
 from gpuwm.execution.machine import usable_cores
 from gpuwm.execution.plan import Plan
@@ -45,7 +49,8 @@ from gpuwm.serve import layouts
 from gpuwm.serve.catalog import CACHED, LAID_OUT, PICTURE, UNCHANGED, Catalog, Prepared
 from gpuwm.serve.layouts import LayoutWriter, Slot, container_length_for, length_for
 
-_WORD_OF_THE_SOURCE = f"{STATE}/{SERVED}/source.json"
+_ENCODERS = ("pillow", "pillow-heif", "imagecodecs", "deflate", "backports.zstd", "pyarrow", "h5py")
+_SOURCE_RECORD = f"{STATE}/{SERVED}/source.json"
 
 
 class Preparation:
@@ -81,12 +86,21 @@ class Preparation:
             backend = backends.on_cpu().name if backend in ("auto", "cuda") else backend
             workers = max(usable_cores() // 4, 1)
             options = dataclasses.replace(options, progress=False, ray=None, workers=workers, release=None)
-        catalog = Catalog(self._writer)
-        job = dataclasses.replace(self.job, options=options, copies=[_Layouts(self.job.key, self.manifest, catalog)])
-        with_records: set[str] = set()
-        (summary,) = run_job(job, self._origin, self._sources(with_records), with_records, backend)
-        catalog.finish(self.manifest.containers_with_stale_members())
-        return summary, catalog
+        while True:
+            catalog = Catalog(self._writer)
+            job = dataclasses.replace(
+                self.job, options=options, copies=[_Layouts(self.job.key, self.manifest, catalog)]
+            )
+            with_records: set[str] = set()
+            try:
+                (summary,) = run_job(job, self._origin, self._sources(with_records), with_records, backend)
+            except DamagedRecord as damage:
+                if not damage.name.startswith(f"{self.manifest.folder}/"):
+                    raise
+                self.manifest.store.remove(damage.name)  # all that lies there can be made again
+            else:
+                catalog.finish(self.manifest.containers_with_stale_members())
+                return summary, catalog
 
     def _check_source(self) -> None:
         """Grants open all that their records serve, so those belong to one source."""
@@ -94,15 +108,15 @@ class Preparation:
         source = origin.store.locate(origin.single.name if origin.single else "")
         digest = hashlib.sha256(as_blob(source)).hexdigest()
         with suppress(DamagedRecord):
-            if records.entry(_WORD_OF_THE_SOURCE):
-                with read_record(records, _WORD_OF_THE_SOURCE) as (recorded, _):
+            if records.entry(_SOURCE_RECORD):
+                with read_record(records, _SOURCE_RECORD) as (recorded, _):
                     if recorded["source"] == digest:
                         return
                 raise GpuwmError(
                     f"{records.shown}: these are the records of another source; give each a --manifest of its own, or "
-                    f"if it has only moved, delete {records.show(_WORD_OF_THE_SOURCE)}"
+                    f"if it has only moved, delete {records.show(_SOURCE_RECORD)}"
                 )
-        write_record(records, _WORD_OF_THE_SOURCE, {"source": digest})
+        write_record(records, _SOURCE_RECORD, {"source": digest})
 
     def _sources(self, with_records: set[str]) -> Iterator[Entry]:
         store = self._origin.store
@@ -135,7 +149,9 @@ class _Layouts(Copy):
         """It holds what its manifest says, as far as all that this needs is there. The rest is prepared again."""
         manifest = self.manifest
         stored = (
-            entry for folder in ("layouts", "members") for entry in manifest.store.walk(f"{manifest.folder}/{folder}")
+            entry
+            for folder in ("layouts", "members", "parts")
+            for entry in manifest.store.walk(f"{manifest.folder}/{folder}")
         )
         sound = {entry.name for entry in stored if entry.size}
         for part in manifest.parts():
@@ -143,6 +159,8 @@ class _Layouts(Copy):
                 records = manifest.sources_of(part)
             except GpuwmError:
                 manifest.retire(part)
+                continue
+            if f"{part}.jsonl" not in sound and any(record.marked for record in records):
                 continue
             for record in records:
                 if record.written and record.written_stamp and record.sha256:
@@ -190,6 +208,9 @@ class _Layouts(Copy):
             length = container_length_for(writer.head, writer.size)
             new.written = WrittenFile(length, written.sha256(), Prepared.stamp(CACHED))
 
+    def releases(self) -> Releases:
+        return Releases(Manifest(self.manifest.store, f"{STATE}/{SERVED}"))
+
     def note(self, records: Sequence[SourceRecord]) -> None:
         if self._catalog:
             self._catalog.add(records)
@@ -205,6 +226,18 @@ def has_samples(level: Level) -> bool:
 
 def layout_file(manifest: Manifest, digest: str) -> str:
     return f"{manifest.folder}/layouts/{digest[:2]}/{digest}.layout"
+
+
+@contextmanager
+def opened_layout(manifest: Manifest, digest: str) -> Iterator[IO[bytes]]:
+    """A damaged one is removed, so that its file is prepared again."""
+    name = layout_file(manifest, digest)
+    try:
+        with manifest.store.open(name) as file:
+            yield file
+    except (ValueError, KeyError, TypeError, struct.error, zlib.error):
+        manifest.store.remove(name)
+        raise ReadError("the record of its layout is damaged") from None
 
 
 def _where(member: Member, level: Level) -> tuple[str, int, int]:
@@ -224,14 +257,24 @@ def _where(member: Member, level: Level) -> tuple[str, int, int]:
 
 
 def _digest_of_writer(marker: Watermarker, options: Options) -> str:
-    """A release or a library that writes other bytes must get other lengths and ETags, so two samples go into it."""
+    """A release or a library that writes other bytes must get other lengths and ETags, so samples go into it.
+
+    The libraries that pack containers, and those of rarer formats, go by their versions.
+    """
     key, settings, _ = parts_of(marker)
     noise = hashlib.shake_128(b"sample").digest(3 * 24 * 32)
     clouds = Image.fromarray(np.frombuffer(noise, np.uint8).reshape(24, 32, 3)).resize(
         (256, 192), Image.Resampling.BICUBIC
     )
-    samples = [FileToMark(saved(clouds, format), "", [""]) for format in ("JPEG", "PNG")]
+    samples = [FileToMark(saved(clouds, format), "", [""]) for format in ("JPEG", "PNG", "WEBP", "TIFF", "GIF", "BMP")]
     copies = (each.copy(0) for each in mark_files(Embedder(key, settings, backends.on_cpu()), samples))
     digest = hashlib.sha256(b"".join(each.data for each in copies if isinstance(each, Marked)))
+    digest.update(json.dumps([zlib.ZLIB_RUNTIME_VERSION, *map(_version_of, _ENCODERS)]).encode())
     digest.update(json.dumps([__version__, layouts.VERSION, settings.describe(key), options.unmarked]).encode())
     return digest.hexdigest()[:16]
+
+
+def _version_of(package: str) -> str | None:
+    with suppress(importlib.metadata.PackageNotFoundError):
+        return importlib.metadata.version(package)
+    return None

@@ -14,7 +14,7 @@ from typing import NamedTuple
 from urllib.parse import quote
 from xml.sax.saxutils import escape
 
-from gpuwm.datasets.records.grants import is_issued, secret_key_of, token_of
+from gpuwm.datasets.records.grants import Grant, is_issued, secret_key_of, token_of
 from gpuwm.keys import Key
 from gpuwm.serve.catalog import Catalog
 
@@ -24,11 +24,15 @@ _CONTROL = re.compile(r"[\x00-\x1f]")
 
 
 class Refusal(Exception):
-    def __init__(self, status: int, code: str, message: str, headers: Mapping[str, str] | None = None) -> None:
-        self.status, self.code, self.message, self.headers = status, code, message, headers or {}
+    def __init__(
+        self, status: int, code: str, message: str, headers: Mapping[str, str] | None = None, **details: object
+    ) -> None:
+        self.status = status
+        self.headers = headers or {}
+        self._fields = {"Code": code, "Message": message, **details}
 
     def as_xml(self) -> bytes:
-        return document("Error", _fields(Code=self.code, Message=self.message), has_namespace=False)
+        return document("Error", _fields(**self._fields), has_namespace=False)
 
 
 def document(root: str, content: str = "", has_namespace: bool = True) -> bytes:
@@ -41,7 +45,7 @@ def list_of_buckets(bucket: str) -> bytes:
     return document("ListAllMyBucketsResult", f"<Owner><ID>gpuwm</ID></Owner><Buckets><Bucket>{own}</Bucket></Buckets>")
 
 
-def listing(catalog: Catalog, bucket: str, query: Mapping[str, str], key: Key, label: str) -> bytes:
+def listing(catalog: Catalog, bucket: str, query: Mapping[str, str], key: Key, grant: Grant) -> bytes:
     """ListObjects, in both versions."""
     prefix, delimiter, is_second = query.get("prefix", ""), query.get("delimiter", ""), query.get("list-type") == "2"
     token, after = query.get("continuation-token"), query.get("start-after" if is_second else "marker", "")
@@ -52,7 +56,7 @@ def listing(catalog: Catalog, bucket: str, query: Mapping[str, str], key: Key, l
             raise ValueError
     except ValueError:
         raise Refusal(400, "InvalidArgument", "max-keys or continuation-token is not valid.") from None
-    page, is_encoded = catalog.page(prefix, delimiter, position, most), query.get("encoding-type") == "url"
+    page, is_encoded = catalog.page(prefix, delimiter, position, most, grant.only), query.get("encoding-type") == "url"
 
     def shown(name: str | None) -> str | None:
         return quote(name) if is_encoded and name else name
@@ -67,7 +71,10 @@ def listing(catalog: Catalog, bucket: str, query: Mapping[str, str], key: Key, l
         fields += _fields(Marker=shown(after), NextMarker=shown(page.last))
     contents = (
         _fields(
-            Key=shown(file.name), LastModified=_date(file.prepared.date), ETag=file.etag(key, label), Size=file.size
+            Key=shown(file.name),
+            LastModified=_date(file.prepared.date),
+            ETag=file.etag(key, grant.label),
+            Size=file.size,
         )
         for file in page.files
     )
@@ -99,7 +106,14 @@ def wanted_range(headers: Mapping[str, str], size: int, etag: str, date: int) ->
         return None
     wanted = range(int(first), min(int(last or size) + 1, size)) if first else range(max(size - int(last), 0), size)
     if wanted.start >= wanted.stop:
-        raise Refusal(416, "InvalidRange", "The range cannot be satisfied.", {"Content-Range": f"bytes */{size}"})
+        raise Refusal(
+            416,
+            "InvalidRange",
+            "The range cannot be satisfied.",
+            {"Content-Range": f"bytes */{size}"},
+            RangeRequested=match[0],
+            ActualObjectSize=size,
+        )
     return wanted
 
 
@@ -180,7 +194,12 @@ def _verified(request: Request, key: Key, fields: dict[str, str], body_digest: s
     for step in [*scope.split("/"), "\n".join([_ALGORITHM, date, scope, canonical])]:
         secret = hmac.digest(secret, _as_bytes(step), "sha256")
     if not _are_equal(fields.get("Signature", ""), secret.hex()):
-        raise Refusal(403, "SignatureDoesNotMatch", "The signature does not match.")
+        host = dict(request.headers).get("host", "")
+        raise Refusal(
+            403,
+            "SignatureDoesNotMatch",
+            f"The signature does not match. The server got Host: {host}, which a proxy must pass on as it was signed.",
+        )
     if not -_MOST_SKEW <= age <= most_age:
         code = "RequestTimeTooSkewed" if lifetime is None else "AccessDenied"
         raise Refusal(403, code, "The request has expired, or the client's clock is wrong.")

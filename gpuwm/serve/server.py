@@ -11,18 +11,18 @@ import time
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
 from typing import Any
 
 from aiohttp import web
 
+from gpuwm.datasets.records.deliveries import DownloadLog
 from gpuwm.datasets.stores.store import Busy
 from gpuwm.errors import GpuwmError, GpuwmWarning, describe, own_fault
 from gpuwm.execution.machine import Machine
-from gpuwm.serve.access import Access, DownloadLog
+from gpuwm.serve.access import Access
 from gpuwm.serve.catalog import Catalog, ServedFile
 from gpuwm.serve.downloads import Cache, Downloads
-from gpuwm.serve.handler import Handler, plain
+from gpuwm.serve.handler import Handler, Listening, plain
 from gpuwm.serve.marking import MarkingPool
 from gpuwm.serve.prepare import Preparation
 from gpuwm.serve.worker import Failure
@@ -31,18 +31,6 @@ _LONGEST_LINE, _MOST_HEADERS, _IDLE_SECONDS = 8190, 64, 75  # bytes of the reque
 _GRACE_SECONDS = 20  # for downloads to end after SIGTERM; Kubernetes kills after 30
 _TICK = 0.5  # seconds between looks at the grants
 _SCANNING_SHARE = 0.1  # of the time, at most, goes into listing the source
-
-
-@dataclass(frozen=True, kw_only=True)
-class Listening:
-    host: str
-    port: int
-    bucket: str
-    tls: ssl.SSLContext | None
-    most_connections: int
-    most_a_recipient: int
-    cache_bytes: int
-    rescan_seconds: float
 
 
 class _LimitedServer(web.Server):
@@ -74,7 +62,7 @@ class Service:
         self._has_changed = threading.Event()
         self._last_said = ""
 
-    async def run(self, catalog: Catalog) -> None:
+    async def run(self, catalog: Catalog, release: str | None) -> None:
         """Until SIGTERM or SIGINT."""
         loop, listening = asyncio.get_running_loop(), self._listening
         stop = asyncio.Event()
@@ -86,27 +74,16 @@ class Service:
             self._cache = Cache(self._pool, listening.cache_bytes)
             stack.callback(self._cache.close)
             stack.callback(self._log.flush, is_last=True)
-            downloads = Downloads(self._pool, self._cache, self._preparation.manifest)
-            self._handler = Handler(
-                self._job.key,
-                listening.bucket,
-                self._access,
-                downloads,
-                self._log,
-                listening.most_a_recipient,
-                self._report,
-            )
+            downloads = Downloads(self._pool, self._cache, self._job)
+            self._handler = Handler(self._job.key, listening, self._access, downloads, self._log, self._report)
+            self._handler.release = (release, catalog) if release else None
             self._handler.catalog = catalog
             runner = await self._listen()
             threading.Thread(target=self._follow_source, daemon=True).start()
             upkeep = asyncio.create_task(self._keep_records())
-            self._pool.fault.add_done_callback(lambda _: stop.set())
             await stop.wait()
-            has_failed = self._pool.fault.done()
             await runner.cleanup()
             upkeep.cancel()
-        if has_failed:
-            raise self._pool.fault.result()
 
     async def _listen(self) -> web.ServerRunner:
         listening, silent = self._listening, logging.Logger("bad requests", logging.CRITICAL)
@@ -134,8 +111,14 @@ class Service:
 
     async def _answer(self, request: web.BaseRequest) -> web.StreamResponse:
         if request.raw_path == "/-/health":
-            is_well = self._access.is_current
-            return plain(b"ok\n" if is_well else b"no records\n", 200 if is_well else 503, "text/plain")
+            fault = (
+                b"no records\n"
+                if not self._access.is_current
+                else b""
+                if self._pool.is_well
+                else b"a worker is stuck\n"
+            )
+            return plain(fault or b"ok\n", 503 if fault else 200, "text/plain")
         if request.raw_path == "/-/metrics":
             return plain(self._metrics().encode(), kind="text/plain; version=0.0.4")
         try:
@@ -169,6 +152,7 @@ class Service:
 
     async def _keep_records(self) -> None:
         while True:
+            self._pool.replace_frozen()
             try:
                 await asyncio.to_thread(self._log.flush)  # if that fails for long, no more is served
                 await asyncio.to_thread(self._access.refresh)
@@ -177,21 +161,24 @@ class Service:
             await asyncio.sleep(_TICK)
 
     def _follow_source(self) -> None:
-        seconds, told = 0.0, None
+        listing_seconds = 0.0
+        unmarked = None
         while True:
-            time.sleep(max(seconds / _SCANNING_SHARE - seconds, _TICK))
-            self._has_changed.wait(self._listening.rescan_seconds)
+            time.sleep(_TICK)
+            self._has_changed.wait(
+                min(max(self._listening.rescan_seconds, listing_seconds / _SCANNING_SHARE), threading.TIMEOUT_MAX)
+            )
             self._has_changed.clear()
-            started = time.monotonic()
+            time.sleep(listing_seconds)  # a file that goes on failing must not keep it scanning
             try:
                 with suppress(Busy):  # a replica is at it
                     done, self._handler.catalog = self._preparation.run(is_in_background=True)
-                    if told not in (None, done.unmarked):
+                    if unmarked not in (None, done.unmarked):
                         self._tell(f"{done.unmarked:,} files are now not marked; the rows in {done.manifest} say why")
-                    told = done.unmarked
+                    unmarked = done.unmarked
+                    listing_seconds = listing_seconds if done.pixels else done.seconds
             except Exception as error:
                 self._tell(str(error if isinstance(error, GpuwmError) else own_fault(error)))
-            seconds = min(time.monotonic() - started, self._listening.rescan_seconds * 10)
 
     def _report(self, file: ServedFile, failure: Failure) -> None:
         if failure.is_outdated:
@@ -201,7 +188,8 @@ class Service:
     def _tell(self, text: str) -> None:
         if text != self._last_said:
             self._last_said = text
-            warnings.warn(text, GpuwmWarning, stacklevel=1)
+            with suppress(OSError):  # its disk may be full
+                warnings.warn(text, GpuwmWarning, stacklevel=1)
 
 
 def tls_context(certificate: str, private_key: str | None) -> ssl.SSLContext:

@@ -19,7 +19,7 @@ from gpuwm.datasets.contents.classify import joined
 from gpuwm.datasets.records.files import DamagedRecord
 from gpuwm.datasets.records.manifest import Manifest, MemberRecord
 from gpuwm.datasets.stores.store import CHANGED, Entry, ReadError, Store
-from gpuwm.errors import GpuwmError, PictureError, describe
+from gpuwm.errors import GpuwmError, PictureError, describe, own_fault
 from gpuwm.execution.plan import File
 from gpuwm.images import limits
 from gpuwm.jobs.embed.levels import Folder, LooseFile
@@ -31,7 +31,7 @@ from gpuwm.pipeline.files import FileResult, FileToMark, mark_files
 from gpuwm.serve import layouts
 from gpuwm.serve.catalog import PICTURE, ServedFile
 from gpuwm.serve.layouts import FixedBytes, LayoutPage, Part, Slot, SourceBytes, fitted, pad_container
-from gpuwm.serve.prepare import has_samples, is_sealed, layout_file
+from gpuwm.serve.prepare import has_samples, is_sealed, opened_layout
 
 _MOST_GROUPS, _MOST_BYTES = 8, 512 << 20  # that a worker keeps, unless one group is larger
 
@@ -129,7 +129,12 @@ class ServeWorker(MarkingWorker[None]):
             marked = zip(files, mark_files(self.embedder, files, self.sharing), strict=True)
             return [parts if isinstance(parts, Failure) else self._joined(parts, marked) for parts in loaded]
 
-        return self.on_stream(made) if files else made()
+        try:
+            return self.on_stream(made) if files else made()
+        except Exception as error:  # whatever one file does, the others are served
+            if len(pieces) > 1:
+                return [self.pieces([piece])[0] for piece in pieces]
+            return [Failure(str(error if isinstance(error, GpuwmError) else own_fault(error)))]
 
     def whole(self, label: str, file: ServedFile, path: str) -> Failure | None:
         """Write a container whose bytes differ throughout."""
@@ -146,8 +151,11 @@ class ServeWorker(MarkingWorker[None]):
                 if copy.failure is None:
                     pad_container(target, file.size)
                 return copy.failure
+        except DamagedRecord as damage:
+            self._manifest.store.remove(damage.name)
+            return Failure(str(damage), is_outdated=True)
         except (GpuwmError, OSError) as error:
-            return Failure(describe(error), is_outdated=isinstance(error, DamagedRecord))
+            return Failure(describe(error))
 
     @property
     def _manifest(self) -> Manifest:
@@ -165,9 +173,9 @@ class ServeWorker(MarkingWorker[None]):
         file, position = piece.file, piece.page.start if piece.page else 0
         parts: Iterable[Part] = [SourceBytes(file.size, 0)]
         if piece.page:
-            with self._manifest.store.open(layout_file(self._manifest, file.prepared.layout)) as layout:
+            with opened_layout(self._manifest, file.prepared.layout) as layout:
                 layout.seek(piece.page.offset)
-                parts = layouts.parts_of(layout.read(piece.page.size))
+                parts = list(layouts.parts_of(layout.read(piece.page.size)))
         elif file.prepared.kind == PICTURE:
             parts = [Slot(file.size, file.source.name, layouts.VERBATIM, 0, file.source.size, file.sha256, False)]
         for part in parts:

@@ -101,7 +101,7 @@ def redacted(verdict: Verdict, recipient: Recipient) -> Verdict:
         originals=verdict.originals,
         previews=previews,
         warnings=[PUBLIC_KEY] * (PUBLIC_KEY in verdict.warnings) + warnings + others,
-        inputs={name: verdict.inputs[name] for name in ("date", "gpuwm", "key", "suspects")},
+        inputs={name: verdict.inputs[name] for name in ("date", "gpuwm", "key", "suspects", "examined", "matched")},
     )
 
 
@@ -119,5 +119,7 @@ def _own_part(picture: TracedPicture, path: str, label: str, shown: str) -> Trac
         marked_as=picture.marked_as,
         parts={part: shown if whose == label else _ANOTHER for part, whose in picture.parts.items()},
         source_sha256=picture.source_sha256,
+        url=picture.url if is_only_theirs else None,
+        seen=picture.seen,
         handovers=[each for each in picture.handovers if each.label == label],
     )

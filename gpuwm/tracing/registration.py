@@ -123,6 +123,8 @@ _KNEES = (24, 64, 112, 160, 208, 240)  # of the tone curve
 _QUIETEST = 0.15  # variance; rounding alone leaves 1/12
 _LEAST_PIXELS = 120
 
+_LONGEST_REMAPPED = 32767
+
 
 class Misfit(Exception):
     """The leak is not of this original, at least not there."""
@@ -176,7 +178,7 @@ class Overlay:
         self._fit(whole_model=True)
 
     def rendered(self, plane: np.ndarray) -> np.ndarray:
-        return cv2.remap(plane, self._places, None, cv2.INTER_CUBIC, borderMode=cv2.BORDER_REPLICATE)
+        return _remapped(plane, self._places, cv2.INTER_CUBIC, cv2.BORDER_REPLICATE)
 
     def carried_back(self, plane: np.ndarray) -> np.ndarray:
         """Show a plane of the leak's in the original's frame."""
@@ -184,9 +186,12 @@ class Overlay:
         if self._flow.any():
             undone = self._flow
             for _ in range(2):
-                undone = cv2.remap(self._flow, self._grid - undone, None, cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE)
-            plane = cv2.remap(plane, self._grid - undone, None, cv2.INTER_CUBIC)
-        return cv2.warpPerspective(plane, self._matrix, size, flags=cv2.INTER_CUBIC)
+                undone = _remapped(self._flow, self._grid - undone, cv2.INTER_LINEAR, cv2.BORDER_REPLICATE)
+            plane = _remapped(plane, self._grid - undone, cv2.INTER_CUBIC)
+        if max(*size, *plane.shape) < _LONGEST_REMAPPED:
+            return cv2.warpPerspective(plane, self._matrix, size, flags=cv2.INTER_CUBIC)
+        grid = np.indices(size, np.float32).T.copy()
+        return _remapped(plane, cv2.perspectiveTransform(grid, np.linalg.inv(self._matrix)), cv2.INTER_CUBIC)
 
     def smeared(self, plane: np.ndarray) -> np.ndarray:
         """Apply the filter that the leak seems to have met."""
@@ -308,3 +313,20 @@ def _trimmed(leak: np.ndarray, matrix: np.ndarray, shape: tuple[int, ...]) -> tu
         scale = (last - first) / part.shape[::-1]
     placed = np.vstack([np.c_[np.diag(scale), first + (scale - 1) / 2], [0, 0, 1]])
     return part, matrix @ placed, np.concatenate([first, last])
+
+
+def _remapped(plane: np.ndarray, places: np.ndarray, how: int, border: int = cv2.BORDER_CONSTANT) -> np.ndarray:
+    """A strip that is too long for OpenCV goes in halves, each with the part of the plane that it shows."""
+    if max(*plane.shape[:2], *places.shape[:2]) < _LONGEST_REMAPPED:
+        return cv2.remap(plane, places, None, how, borderMode=border)
+    axis = int(np.argmax(places.shape[:2]))
+    halves = []
+    for half in np.array_split(places, 2, axis):
+        inside = np.nan_to_num(half).clip(0, np.array(plane.shape[1::-1]) - 1)
+        left, top = (inside.min(axis=(0, 1)) - 4).clip(0).astype(int)
+        right, bottom = inside.max(axis=(0, 1)).astype(int) + 4
+        part = plane[top:bottom, left:right]
+        if max(half.shape[:2]) < 64 and max(part.shape[:2]) >= _LONGEST_REMAPPED:
+            raise Misfit
+        halves.append(_remapped(part, half - np.array([left, top], np.float32), how, border))
+    return np.concatenate(halves, axis)

@@ -1,10 +1,12 @@
-"""What a trace found, and as much of that as one who is named may see."""
+"""What a trace found."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
+
+from gpuwm.datasets.records.deliveries import Delivery
 
 VERSION = 1
 
@@ -20,19 +22,6 @@ class Recipient:
     warnings: list[str] = field(default_factory=list)  # those of the verdict's that are about this recipient
 
 
-@dataclass(frozen=True)
-class Handover:
-    """One picture in one recipient's copy, as the records have it."""
-
-    label: str
-    source: str
-    source_sha256: str | None  # records of the first releases of gpuwm have none
-    release: str | None
-    date: str | None  # of the release
-    file: str | None  # that was delivered: the picture itself, or its container
-    sha256: str | None  # of that file
-
-
 @dataclass
 class TracedPicture:
     path: str
@@ -46,8 +35,10 @@ class TracedPicture:
     other_ids: list[str] = field(default_factory=list)  # in parts of it, and in its full-size detail
     parts: dict[str, str] = field(default_factory=dict)  # whose each is, if it was made from several copies
     source_sha256: str | None = None
-    handovers: list[Handover] = field(default_factory=list)  # of its original, to those who are named
-    needs: list[Handover] = field(default_factory=list)  # originals that had its ID's name, and that no source has
+    url: str | None = None  # where a web archive has it from
+    seen: str | None = None  # and when
+    handovers: list[Delivery] = field(default_factory=list)  # of its original, to those who are named
+    needs: list[Delivery] = field(default_factory=list)  # originals that had its ID's name, and that no source has
 
 
 @dataclass(frozen=True)

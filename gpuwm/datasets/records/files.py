@@ -20,6 +20,8 @@ SUFFIX = ".records"  # of the folder beside a copy
 class DamagedRecord(GpuwmError):
     """A record was read, and makes no sense."""
 
+    name = ""  # in its store
+
 
 @contextmanager
 def read_record(store: Store, name: str, newest: int = 1) -> Iterator[tuple[dict[str, Any], Iterator[Any]]]:
@@ -33,7 +35,9 @@ def read_record(store: Store, name: str, newest: int = 1) -> Iterator[tuple[dict
     except ReadError as error:
         raise GpuwmError(f"{store.show(name)}: the record cannot be read: {error}") from None
     except (ValueError, KeyError, TypeError, AttributeError) as error:
-        raise DamagedRecord(f"{store.show(name)}: the record is damaged ({error})") from None
+        damage = DamagedRecord(f"{store.show(name)}: the record is damaged ({error})")
+        damage.name = name
+        raise damage from None
 
 
 def write_record(

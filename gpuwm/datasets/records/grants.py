@@ -8,11 +8,13 @@ import json
 import re
 import secrets
 import time
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from gpuwm.datasets.records.files import read_record, write_record
 from gpuwm.datasets.stores.store import STATE, Store
+from gpuwm.errors import GpuwmError, GpuwmWarning
 from gpuwm.keys import Key, stream
 
 SERVED = "serve"  # the folder, within STATE, of all that the server records
@@ -26,6 +28,7 @@ class Grant(NamedTuple):
     expires: int | None
     revoked: int | None
     tag: str  # by which the key vouches for the rest
+    only: Sequence[str] = ()  # patterns of the files that it opens, if not all; from version 2
 
     @property
     def is_in_force(self) -> bool:
@@ -47,18 +50,25 @@ class Grants:
         return {name: f"{entry.size} {entry.stamp}" for name, entry in names if _ACCESS_KEY.fullmatch(name)}
 
     def __iter__(self) -> Iterator[Grant]:
-        return filter(None, map(self.get, sorted(self.stamps())))
+        """One that cannot be read opens nothing, and must not stand in the way of the others."""
+        for access_key in sorted(self.stamps()):
+            try:
+                yield from filter(None, [self.get(access_key)])
+            except GpuwmError as error:
+                warnings.warn(str(error), GpuwmWarning, stacklevel=2)
 
     def get(self, access_key: str) -> Grant | None:
         if not self._store.entry(self._file(access_key)):
             return None
-        with read_record(self._store, self._file(access_key)) as (content, _):
-            grant = Grant(*(content[field] for field in Grant._fields))
+        with read_record(self._store, self._file(access_key), newest=2) as (content, _):
+            grant = Grant(**{field: value for field, value in content.items() if field != "version"})
             return grant._replace(access_key=access_key, label=str(grant.label), tag=str(grant.tag))
 
-    def add(self, key: Key, label: str, expires: int | None) -> Grant:
+    def add(self, key: Key, label: str, expires: int | None, only: Sequence[str] = ()) -> Grant:
         start = "GW" + base64.b32encode(secrets.token_bytes(10)).decode()[:10]
-        return self._write(key, Grant(start + _check_letters(key, start), label, int(time.time()), expires, None, ""))
+        return self._write(
+            key, Grant(start + _check_letters(key, start), label, int(time.time()), expires, None, "", only)
+        )
 
     def revoke(self, key: Key, grant: Grant) -> Grant:
         """It stays in the records, since its holder has pictures."""
@@ -66,7 +76,7 @@ class Grants:
 
     def _write(self, key: Key, grant: Grant) -> Grant:
         grant = grant._replace(tag=_tag(key, grant))
-        write_record(self._store, self._file(grant.access_key), grant._asdict())
+        write_record(self._store, self._file(grant.access_key), grant._asdict(), version=2)
         return grant
 
     def _file(self, access_key: str) -> str:
@@ -93,4 +103,5 @@ def _check_letters(key: Key, start: str) -> str:
 
 
 def _tag(key: Key, grant: Grant) -> str:
-    return stream(key, f"grant/tag/{json.dumps(grant[:-1])}", 16).hex()
+    fields = [grant.access_key, grant.label, grant.created, grant.expires, grant.revoked, *grant.only]
+    return stream(key, f"grant/tag/{json.dumps(fields)}", 16).hex()

@@ -10,9 +10,11 @@ import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+from gpuwm.datasets.records.deliveries import served_releases
 from gpuwm.datasets.records.files import SUFFIX, check_version, places_beside
 from gpuwm.datasets.records.grants import SERVED, Grants
 from gpuwm.datasets.records.manifest import RETIRED, Manifest
+from gpuwm.datasets.records.releases import Release, Releases
 from gpuwm.datasets.stores.locations import Location, open_store
 from gpuwm.datasets.stores.store import STATE, Entry, ReadError, Store
 from gpuwm.errors import GpuwmError, GpuwmWarning, describe
@@ -31,24 +33,27 @@ def trials_folder(state: str) -> str:
 class Served:
     def __init__(self, store: Store, state: str, derive: DeriveIds | None) -> None:
         self._derive, folder = derive, trials_folder(state)
+        self.server = Manifest(store, f"{state}/{SERVED}".lstrip("/"))  # it has only releases
         self.labels = sorted({grant.label for grant in Grants(store, state)})
-        names = store.children(folder) if self.labels and any(store.walk(folder)) else []
+        names = store.children(folder) if any(store.walk(folder)) else []
         manifests = (Manifest(store, f"{folder}/{name}") for name in names)
         self._manifests = [each for each in manifests if each.exists()]
+
+    def keys(self) -> set[str]:
+        return {each.settings()["key"] for each in self._manifests}
 
     def jobs(self) -> Iterator[Row]:
         return (each.settings() | {"label": label} for each in self._manifests for label in self.labels)
 
     def rows_with(self, field: str, values: Collection[str]) -> Iterator[tuple[Manifest, Row]]:
-        for manifest in self._manifests if self._derive and values else ():
-            assert self._derive is not None
+        """An ID is None where the key is not at hand."""
+        for manifest in self._manifests if values else ():
             key, rows = manifest.settings()["key"], manifest.rows(with_retired=True)
-            marked = (row for row in rows if row["status"] == "marked" and (field == "id" or row.get(field) in values))
+            marked = (row for row in rows if (row["id"] if field == "id" else row.get(field) in values))
             while some := list(itertools.islice(marked, _ROWS_AT_ONCE)):
                 for label in self.labels:
-                    for row, mark_id in zip(
-                        some, self._derive(key, label, [row["source"] for row in some]), strict=False
-                    ):
+                    ids = self._derive(key, label, [row["source"] for row in some]) if self._derive else []
+                    for row, mark_id in itertools.zip_longest(some, ids):
                         if field != "id" or mark_id in values:
                             yield manifest, row | {"label": label, "id": row["id"] and mark_id}
 
@@ -109,6 +114,17 @@ class Lookup:
             if not jobs:
                 yield None, _rows(store, files)
         yield from ((settings, iter(())) for _, served in self._served for settings in served.jobs())
+
+    def releases(self) -> Iterator[tuple[str | None, Release | None]]:
+        """Yield each recipient with each release that they got. A stored copy that has none comes with None."""
+        for manifest in self.manifests():
+            label = manifest.settings().get("label") or None
+            yield from ((label, release) for release in Releases(manifest).all or (None,))
+        for _, served in self._served:
+            yield from served_releases(served.server)
+
+    def servers(self) -> list[Manifest]:
+        return [served.server for _, served in self._served]
 
     def manifests(self) -> list[Manifest]:
         jobs = ((store, entry.name) for _, store, start in self._places for entry in _walk(store, start))

@@ -46,7 +46,7 @@ class MemberRecord(NamedTuple):
 
 
 VERSION = 1  # of the rows and of job.json
-SOURCES_VERSION = 4
+SOURCES_VERSION = 5
 _PENDING_A_LINE = 1000  # files
 RETIRED = ".retired"  # the suffix of files of rows whose sources have changed since
 _LATER_SETTINGS = ("fingerprint",)  # a job that was started before they existed may go on with any value
@@ -74,6 +74,7 @@ class SourceRecord(NamedTuple):
     written_stamp: str | None = None  # this and the next two are from version 4
     source_sha256: str | None = None  # a container has one only after --checksum
     refers: bool = False  # it, or a member, may speak of other files, so it stands only while they do
+    date: int | None = None  # when it was written, in seconds since 1970; from version 5
     version: int = SOURCES_VERSION
 
 
@@ -189,7 +190,7 @@ class Manifest:
             return list(itertools.starmap(MemberRecord, lines))
 
     def rows(self, with_retired: bool) -> Iterator[dict[str, Any]]:
-        names = self._names("parts", ".jsonl") + (self._names("retired") if with_retired else [])
+        names = self._names("parts", ".jsonl") + (self._names("retired", RETIRED) if with_retired else [])
         return (json.loads(line) for name in names for owner, line in self._lines(name) if owner is not None)
 
     def lacks_rows(self, part: str, sources: Sequence[SourceRecord]) -> bool:
@@ -213,8 +214,9 @@ class Manifest:
         """Of every share. This changes nothing."""
         return ((part, self.sources_of(part)) for part in self.parts())
 
-    def sources(self) -> Iterator[SourceRecord]:
-        return (record for _, sources in self.all_parts() for record in sources)
+    def sources(self, with_retired: bool = False) -> Iterator[SourceRecord]:
+        retired = [name.removesuffix(".sources") for name in self._names("retired", ".sources")] if with_retired else []
+        return (record for part in self.parts() + retired for record in self.sources_of(part))
 
     def own_parts(self, stands: Callable[[SourceRecord], bool]) -> Iterator[tuple[str, list[SourceRecord]]]:
         """Yield the parts that may hold this share's sources. Those with one that does not stand are made its own."""
@@ -266,7 +268,8 @@ class Manifest:
 
         Those go first, under the digest of their bytes, so that a kill at any moment loses none and overwrites none.
         """
-        kept = [] if names is None else [record for record in self.sources_of(part) if record.name not in names]
+        sources = [] if names is None else self.sources_of(part)
+        kept = [record for record in sources if record.name not in (names or ())]
         kept_names = {record.name for record in kept}
         retired = Spool()
         for owner, line in self._lines(f"{part}.jsonl"):
@@ -276,6 +279,9 @@ class Manifest:
             digest = retired.sha256()[:24]
             with self.store.writing(f"{self.folder}/retired/{digest[:2]}/{digest}{RETIRED}") as file:
                 retired.copy_to(file)
+            if marked := [record for record in sources if record.marked and record.name not in kept_names]:
+                digest = _digest(marked)
+                self.write_sources(f"{self.folder}/retired/{digest[:2]}/{digest}", marked)
         if not kept and not posixpath.basename(part).startswith("split-"):  # an empty piece shows that it was made
             self._remove(part)
             return

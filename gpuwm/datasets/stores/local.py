@@ -154,6 +154,18 @@ class LocalStore(Store):
         with _NewFile(self, name, traits) as descriptor, open(descriptor, "wb", _BUFFER, closefd=False) as file:
             yield file
 
+    def append(self, name: str, data: bytes) -> None:
+        """All of it or nothing. Only one process may write the file."""
+        try:
+            os.makedirs(os.path.dirname(self._path(name)), exist_ok=True)
+            with open(self._path(name), "ab", buffering=0) as file:
+                before = file.tell()
+                if file.write(data) != len(data):
+                    file.truncate(before)
+                    raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        except OSError as error:
+            raise self.cannot_write(name, error) from error
+
     def make_folder(self, name: str) -> None:
         try:
             self._make_folder(self._path(name).rstrip("/"))
@@ -178,6 +190,7 @@ class LocalStore(Store):
     @contextmanager
     def claim(self, share: str, traceless: bool = False) -> Iterator[None]:
         """Unfinished files wait in a folder of this share's, which a lock keeps from a second such run."""
+        self._made_folders.clear()
         scratch = os.path.join(self._root, STATE, "unfinished", share)
         try:
             os.makedirs(os.path.dirname(scratch), exist_ok=True)

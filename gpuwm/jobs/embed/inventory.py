@@ -320,6 +320,7 @@ class Inventory:
             return self._tick_off(record.name)
         if state is State.UNSEEN:
             self.has_unseen = True
+            self._copy.note([record])
             if self._tick_off(record.name):
                 reason = "it cannot be read now, so its copy stays as it was"
                 self.unseen.count(

@@ -14,7 +14,6 @@ from gpuwm.api import Watermarker, parts_of
 from gpuwm.datasets.labels import check_folder_names, read_labels, warn_if_in_source
 from gpuwm.datasets.patterns import Globs, Patterns
 from gpuwm.datasets.records.manifest import manifest_of
-from gpuwm.datasets.records.releases import Releases
 from gpuwm.datasets.shares import WHOLE
 from gpuwm.datasets.stores.locations import Location, Source, open_source, open_store
 from gpuwm.datasets.stores.store import Entry
@@ -267,7 +266,7 @@ class _CopyRun:
             why = "holds files whose sources are gone" if inventory.left_over else "has sources that cannot be read"
             warnings.warn(f"{options.release} is not recorded as a release: the copy {why}", GpuwmWarning, stacklevel=2)
         elif options.release:
-            Releases(self._copy.manifest).record(options.release, inventory.released_files())
+            self._copy.releases().record(options.release, inventory.released_files())
             self._release = options.release
 
     def summary(self, seconds: float, backend: str) -> Summary:

@@ -12,7 +12,7 @@ from gpuwm.datasets.blobs import Blob, Spool, Written
 from gpuwm.datasets.containers.base import Member
 from gpuwm.datasets.patterns import Patterns
 from gpuwm.datasets.records.manifest import Manifest, SourceRecord
-from gpuwm.datasets.records.releases import check_name
+from gpuwm.datasets.records.releases import Releases, check_name
 from gpuwm.datasets.shares import Share
 from gpuwm.datasets.stores.store import Entry, Store
 from gpuwm.errors import GpuwmError
@@ -118,6 +118,9 @@ class Copy:
     def writing(self, name: str, source: Member) -> Iterator[NewContainer]:
         """Give a place for a rewritten container. Unless that is then `is_kept`, nothing of it stays."""
         yield NewContainer(Spool())
+
+    def releases(self) -> Releases:
+        return Releases(self.manifest)
 
     def note(self, records: Sequence[SourceRecord]) -> None:
         """Hear of files that stand at the end of this run, whichever run wrote them."""

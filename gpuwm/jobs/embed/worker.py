@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import ExitStack, closing
@@ -185,6 +186,7 @@ class CopyWriter:
             sha256=written.sha256 if written else None,
             written_stamp=written.stamp if written else None,
             source_sha256=source_sha256,
+            date=int(time.time()),
             refers=outcome.refers or bool(outcome.members and outcome.members.has_referrers),
         )
         self._records.append(record)

@@ -95,6 +95,8 @@ def trace_leaks(
         "source": originals.shown(),
         "manifests": lookup.shown if lookup else [],
         "suspects": len(verdict.recipients),
+        "examined": len(verdict.pictures),
+        "matched": sum(each.source is not None for each in verdict.pictures),
         "thorough": thorough,
     }
     return dataclasses.replace(

@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import hashlib
-import itertools
 import os
+import re
 import sqlite3
 import warnings
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 
-from gpuwm.datasets.records.lookup import Lookup
+from gpuwm.datasets.records.deliveries import Delivery, deliveries
+from gpuwm.datasets.records.lookup import Lookup, Row
 from gpuwm.datasets.records.manifest import Manifest
-from gpuwm.datasets.records.releases import Delivered, Row, deliveries
 from gpuwm.datasets.shares import Share
 from gpuwm.datasets.stores.locations import Source
 from gpuwm.errors import GpuwmError, GpuwmWarning
@@ -25,8 +25,9 @@ from gpuwm.pipeline.settings import label_text
 from gpuwm.tracing.case import Case, Match
 from gpuwm.tracing.index import Index, Original
 from gpuwm.tracing.spellings import KnownNames
-from gpuwm.tracing.verdict import Handover, TracedPicture, Verdict
+from gpuwm.tracing.verdict import TracedPicture, Verdict
 
+_IN_A_WEB_ARCHIVE = re.compile(r"/(\d{4}-\d\d-\d\dT[\d:.]+Z)/(\w+://.+)")
 _MOST_NAMES = 200  # that the same bytes are tried under
 
 
@@ -55,9 +56,9 @@ class History:
                 known[row["source"]] = None
         return {digest: list(known) for digest, known in names.items()}
 
-    def handovers_of(self, ids: Collection[str]) -> dict[str, list[Handover]]:
-        found: dict[str, list[Handover]] = {}
-        for row, handover in _handovers(pair for mark_id in ids for pair in self._rows_by_id.get(mark_id, ())):
+    def handovers_of(self, ids: Collection[str]) -> dict[str, list[Delivery]]:
+        found: dict[str, list[Delivery]] = {}
+        for row, handover in deliveries(pair for mark_id in ids for pair in self._rows_by_id.get(mark_id, ())):
             found.setdefault(row["id"], []).append(handover)
         return found
 
@@ -66,8 +67,8 @@ class History:
         matched = [each for each in verdict.pictures if each.source is not None] if verdict else []
         names = [each.source or "" if each.marked_as is None else each.marked_as for each in matched]
         rows = (pair for pair in self._rows_with("source", names) if label_text(pair[1].get("label")) in verdict.named)
-        by_name: dict[str, list[Handover]] = {}
-        for row, handover in _handovers(rows):
+        by_name: dict[str, list[Delivery]] = {}
+        for row, handover in deliveries(rows):
             by_name.setdefault(row["source"], []).append(handover)
         for picture, name in zip(matched, names, strict=True):
             theirs = [each for each in by_name.get(name, ()) if each.label in (picture.labels or verdict.named)]
@@ -77,33 +78,6 @@ class History:
     def _rows_with(self, field: str, values: Collection[str]) -> Iterator[tuple[Manifest, Row]]:
         rows = self._lookup.rows_with(field, values) if self._lookup else ()
         return ((manifest, row) for manifest, row in rows if row.get("status") == "marked" and "source" in row)
-
-
-def _handovers(rows: Iterable[tuple[Manifest, Row]]) -> Iterator[tuple[Row, Handover]]:
-    """A row whose file no release or copy has any more still gives its name and digest."""
-
-    def place(pair: tuple[Manifest, Row]) -> str:
-        return pair[0].store.locate(pair[0].folder)
-
-    for _, group in itertools.groupby(sorted(rows, key=place), place):
-        manifests, own = zip(*group, strict=True)
-        delivered = list(deliveries(manifests[0], own))
-        seen = {id(each.row) for each in delivered}
-        yield from ((each.row, _handover(each.row, each)) for each in delivered)
-        yield from ((row, _handover(row, None)) for row in own if id(row) not in seen)
-
-
-def _handover(row: Row, delivered: Delivered | None) -> Handover:
-    release = delivered and delivered.release
-    return Handover(
-        label=label_text(row.get("label")),
-        source=row["source"],
-        source_sha256=row.get("source_sha256"),
-        release=release.name if release else None,
-        date=release.date if release else None,
-        file=delivered.file.path if delivered else row.get("shard") or row.get("path"),
-        sha256=delivered.file.sha256 if delivered else None,
-    )
 
 
 _FEW_FILES, _FEW_BYTES = 500, 200 << 20  # a smaller source is indexed again sooner than its index is missed
@@ -226,6 +200,8 @@ class Search:
                     continue
                 waiting[len(pictures)] = leak
                 pictures.append(TracedPicture(path, id=leak.id, sha256=leak.sha256, other_ids=leak.other_ids))
+                if crawled := _IN_A_WEB_ARCHIVE.search(found.name):
+                    pictures[-1].seen, pictures[-1].url = crawled.groups()
                 waiting_bytes += len(leak.file) + len(leak.preview)
                 if len(waiting) >= _ROUND_LEAKS or waiting_bytes > _ROUND_BYTES:
                     self._match(waiting)
