@@ -37,6 +37,7 @@ from gpuwm.errors import GpuwmError, printable
 @click.option("--label", "labels", metavar="TEXT", multiple=True, help="A recipient to try, where paths are unchanged.")
 @labels_option
 @click.option("--out", metavar="DIR", help="Write each message, file or logo here, with a map of changed blocks.")
+@click.option("--thorough", is_flag=True, help="Search much longer in pictures that show no sign of a mark.")
 @run_options
 def extract(src: tuple[str, ...], keys: tuple[str | None, ...], as_json: bool, backend: str, **options: Any) -> int:
     """Look for marks in every picture of each SRC. Only the key is needed.
@@ -76,6 +77,7 @@ def _in_words(row: dict[str, Any]) -> str:
     if row["id"]:
         parts += [f"ID {row['id']}", *(f"{name} {row[name]}" for name in ("label", "source") if row[name])]
         parts += _geometry_in_words(**row["geometry"])
+        parts += ["decided by the records"] if row["decided_by"] == "records" else []
         others = {each["id"]: f" (label {each['label']})" for each in row["other_origins"] if each["label"]}
         parts += [f"also ID {each}{others.get(each, '')}" for each in row["other_ids"]]
     if row["intact"]:

@@ -12,6 +12,7 @@ import re
 import tempfile
 import warnings
 import zlib
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from typing import Any
@@ -21,7 +22,7 @@ from PIL import Image
 
 from gpuwm.api import Watermarker, parts_of
 from gpuwm.datasets.labels import as_labels, spellings_of
-from gpuwm.datasets.records.lookup import Lookup, first_of
+from gpuwm.datasets.records.lookup import Lookup, Origin, first_of
 from gpuwm.datasets.shares import Share
 from gpuwm.datasets.stores.locations import Location, open_source, open_store, several
 from gpuwm.datasets.stores.store import Store
@@ -32,12 +33,18 @@ from gpuwm.execution.run import listing_errors_explained, open_pool, run_plan
 from gpuwm.execution.worker import Allocation, Worker, not_searched, numbered_entries, picture_items
 from gpuwm.images.picture import saved
 from gpuwm.keys import Key
-from gpuwm.marks.identity.tile import derive_id, derive_ids
+from gpuwm.marks.identity.tile import FALSE_HIT_BOUND, MOST_WORDS, TAG_BITS, derive_id, derive_ids
 from gpuwm.pipeline.extraction import Extractor, read_files
-from gpuwm.pipeline.finding import Finding
+from gpuwm.pipeline.finding import Finding, unread_views
 from gpuwm.pipeline.settings import binding_of, label_text
+from gpuwm.tracing.listed import MOST_VIEWS, Match, best_matches
 
 _LONGEST_STEM = 120  # bytes; with a carried file's name it stays within the 255 that file systems allow
+_IDS_A_PASS = 100_000
+_WORDS_BOUND = MOST_WORDS / 2**TAG_BITS
+_LISTED_BOUND = (FALSE_HIT_BOUND - _WORDS_BOUND) / 2  # for labels, and as much for manifests
+
+Row = dict[str, Any]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,12 +53,14 @@ class ExtractJob:
     sources: list[Store]
     out: Store | None
     labels: Sequence[str] = ()
+    has_manifests: bool = False
+    is_thorough: bool = False
 
 
 class ExtractWorker(Worker[ExtractJob, bytes, Finding, bytes]):
     def __init__(self, job: ExtractJob, allocation: Allocation, notify: Notify) -> None:
         super().__init__(job, allocation, notify)
-        self._extractors = [Extractor(key, self.backend) for key in job.keys]
+        self._extractors = [Extractor(key, self.backend, job.is_thorough) for key in job.keys]
 
     def process(self, requests: list[bytes]) -> list[Finding | PictureError]:
         return read_files(self._extractors, requests, self.sharing)
@@ -72,14 +81,15 @@ class ExtractWorker(Worker[ExtractJob, bytes, Finding, bytes]):
     def _row(self, number: int, name: str, outcome: Finding | PictureError | None) -> dict[str, Any]:
         finding = outcome if isinstance(outcome, Finding) else Finding()
         path = self.job.sources[number].show(name)
-        return {
+        row = {
             "path": path,
             "found": finding.found,
             "id": finding.id,
             "other_ids": list(finding.other_ids),
             "message": finding.message,
-            **self._origin(finding.id, path),
+            **dict.fromkeys(Origin._fields),
             "other_origins": [],
+            "decided_by": finding.decided_by,
             "confidence": finding.confidence,
             "signal": finding.signal,
             "geometry": finding.geometry and dataclasses.asdict(finding.geometry),
@@ -91,16 +101,30 @@ class ExtractWorker(Worker[ExtractJob, bytes, Finding, bytes]):
             "note": finding.note,
             "error": str(outcome) if isinstance(outcome, PictureError) else None,
         }
+        views = [
+            {"soft": view.soft, "geometry": dataclasses.asdict(view.geometry), "key": view.key}
+            for view in unread_views(finding)
+        ]
+        if self.job.labels and (finding.id or views):
+            self._try_labels(row, views)
+        if views and self.job.has_manifests and not row["id"]:
+            row["views"] = views
+        return row
 
-    def _origin(self, mark_id: str | None, path: str) -> dict[str, str | None]:
+    def _try_labels(self, row: Row, views: list[Row]) -> None:
         """Its name may be any end of its path. Each try agrees by chance once in 2 ** 64."""
-        parts, labels = path.split("/"), self.job.labels
-        for name in ("/".join(parts[first:]) for first in range(len(parts) + 1)) if mark_id and labels else ():
-            for key in self.job.keys:
-                ids = derive_ids(key, labels, [name.encode(errors="surrogatepass")] * len(labels)).tolist()
-                if (wanted := int(mark_id or "", 16)) in ids:
-                    return {"label": label_text(labels[ids.index(wanted)]), "source": name or None, "manifest": None}
-        return dict.fromkeys(("label", "source", "manifest"))
+        parts = row["path"].split("/")
+        names = ["/".join(parts[first:]) for first in range(len(parts) + 1)]
+        labels = [label for _ in names for label in self.job.labels]
+        encoded = [name.encode(errors="surrogatepass") for name in names for _ in self.job.labels]
+        for key in self.job.keys:
+            ids = derive_ids(key, labels, encoded)
+            for view, match in _matches(key, views, [ids]):
+                _decide(row, view, match, match.bound_if_derived * len(views))
+            if row["id"] and (places := np.flatnonzero(ids == np.uint64(int(row["id"], 16))).tolist()):
+                row["label"] = label_text(labels[places[0]])
+                row["source"] = names[places[0] // len(self.job.labels)] or None
+                return
 
     def _save(self, finding: Finding, name: str) -> list[str]:
         if self.job.out is None:
@@ -128,10 +152,6 @@ def _plain(name: str) -> str:
     return plain.encode(errors="replace")[-(_LONGEST_STEM - 11) :].decode(errors="ignore")
 
 
-Row = dict[str, Any]
-_IDS_A_PASS = 100_000
-
-
 def extract_dataset(
     sources: Location | Sequence[Location],
     marker: Watermarker | Sequence[Watermarker],
@@ -139,6 +159,7 @@ def extract_dataset(
     manifests: Location | Sequence[Location] = (),
     labels: str | Sequence[object] = (),
     out: Location | None = None,
+    thorough: bool = False,
     workers: int | None = None,
     shard: str | tuple[int, int] | None = None,
     ray: str | None = None,
@@ -149,9 +170,10 @@ def extract_dataset(
     Args:
         sources: Pictures, containers, folders or fsspec URLs.
         marker: Gives the key and the backend. Several markers stand for several keys.
-        manifests: Copies or records, whose rows turn IDs back into recipients and sources.
+        manifests: Copies or records, whose rows turn IDs back into recipients and sources, and decide faint ones.
         labels: Recipients whose IDs are worked out from each picture's path, for marks that have no manifest.
         out: A folder for each message, file or logo that is found.
+        thorough: Whether pictures that show no sign of a mark get the slowest searches too.
         workers, shard, ray, progress: As for `embed_dataset`.
 
     Returns:
@@ -172,7 +194,9 @@ def extract_dataset(
             stacklevel=2,
         )
     spellings = [spelling for label in as_labels(labels) for spelling in spellings_of(label)]
-    job = ExtractJob(keys, [source.store for source in opened], None if out is None else open_store(out), spellings)
+    stores = [source.store for source in opened]
+    out_store = None if out is None else open_store(out)
+    job = ExtractJob(keys, stores, out_store, spellings, has_manifests=lookup is not None, is_thorough=thorough)
 
     def rows() -> Iterator[Row]:
         passed_over: list[str] = []
@@ -218,23 +242,55 @@ def _with_origins(rows: Iterable[Row], lookup: Lookup, keys: Sequence[Key]) -> I
                 stacklevel=2,
             )
 
-    rows, more = iter(rows), True
+    rows = iter(rows)
+    more = True
     while more:
         with tempfile.SpooledTemporaryFile(1 << 20) as waiting:
-            ids, more = set(), False
-            for row in rows:
+            ids: set[str] = set()
+            views: list[Row] = []
+            more = False
+            for number, row in enumerate(rows):
+                own = row.pop("views", ())
+                views += [view | {"row": number, "of": len(own)} for view in own]
                 waiting.write(json.dumps(row).encode() + b"\n")
                 if row["id"]:
                     ids.update([row["id"], *row["other_ids"]])
-                if more := len(ids) >= _IDS_A_PASS:
+                if more := len(ids) >= _IDS_A_PASS or len(views) >= MOST_VIEWS:
                     break
+            likely = defaultdict[int, list[tuple[Key, Row, Match]]](list)
+            for key in keys:
+                for view, match in _matches(key, views, (np.frombuffer(each, ">u8") for each in lookup.ids())):
+                    if min(match.bound_if_derived, match.bound_if_chosen) <= _LISTED_BOUND:
+                        likely[view["row"]].append((key, view, match))
+                        ids.add(f"{match.id:016x}")
             origins = lookup.find(ids, check)
             waiting.seek(0)
-            for row in map(json.loads, waiting):
+            for number, row in enumerate(map(json.loads, waiting)):
+                for key, view, match in likely.get(number, ()):
+                    label, source, _ = origins.get(f"{match.id:016x}", Origin(None, None, None))
+                    is_derived = match.id == derive_id(key, str(label or ""), str(source or ""))
+                    bound = match.bound_if_derived if is_derived else match.bound_if_chosen
+                    _decide(row, view, match, bound * view["of"])
                 row["other_origins"] = [
                     {"id": each, **origins[each]._asdict()} for each in row["other_ids"] if each in origins
                 ]
                 yield row | origins[row["id"]]._asdict() if row["id"] in origins else row
+
+
+def _matches(key: Key, views: list[Row], listed: Iterable[np.ndarray]) -> list[tuple[Row, Match]]:
+    """Return the views that were taken with this key, each with its best listed ID, the surest first."""
+    name = key.fingerprint
+    if not (own := [view for view in views if view["key"] == name]):
+        return []
+    matches = best_matches(key, np.array([view["soft"] for view in own]), listed)
+    return sorted(zip(own, matches, strict=False), key=lambda pair: pair[1].bound_if_derived)
+
+
+def _decide(row: Row, view: Row, match: Match, bound: float) -> None:
+    if row["id"] or bound > _LISTED_BOUND:
+        return
+    row.update(found=True, id=f"{match.id:016x}", decided_by="records", geometry=view["geometry"])
+    row.update(confidence=1 - _WORDS_BOUND - bound, signal=round(match.signal, 2))
 
 
 def _vouches_for(key: Key, row: Row) -> bool:

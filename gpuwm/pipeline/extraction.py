@@ -18,17 +18,18 @@ from gpuwm.marks.identity.tile import Scan, Tile
 from gpuwm.marks.message.mark import MessageMark
 from gpuwm.marks.orientation import ORIENTATIONS
 from gpuwm.pipeline.batches import Batches
-from gpuwm.pipeline.finding import Finding, after_keys, finding_of, with_message
+from gpuwm.pipeline.finding import Finding, after_keys, finding_of, with_message, with_views_of
 from gpuwm.pipeline.jpeg_batch import decoded_pictures
 
 
 class Extractor:
-    def __init__(self, key: Key, backend: Backend) -> None:
+    def __init__(self, key: Key, backend: Backend, is_thorough: bool = False) -> None:
         self.backend = backend
+        self._is_thorough = is_thorough
         self._key, self._tile, self._message_mark = key, Tile(key), MessageMark(key, backend)
 
     def on(self, backend: Backend) -> Extractor:
-        return self if backend is self.backend else Extractor(self._key, backend)
+        return self if backend is self.backend else Extractor(self._key, backend, self._is_thorough)
 
     def second_look(self, picture: Picture, luma: np.ndarray, finding: Finding) -> Finding:
         """Look where else a mark may be in a picture whose stored luma gave `finding`."""
@@ -51,7 +52,8 @@ class Extractor:
         return finding_of(None, self._message_mark.read(self.backend.to_device(staged), [0])[0])
 
     def read(self, planes: Planes) -> list[Finding]:
-        batch = SearchBatch(self.backend, self._tile, planes, [Scan(self._key) for _ in range(len(planes))])
+        scans = [Scan(self._key) for _ in range(len(planes))]
+        batch = SearchBatch(self.backend, self._tile, planes, scans, self._is_thorough)
         run_stages(batch, range(len(planes)), IN_PLACE)
         messages = self._message_mark.read(planes, [0])
         run_stages(batch, [index for index, found in enumerate(messages) if not (found and found.intact)], SHIFTED)
@@ -111,6 +113,8 @@ def _with_each_key(
             finding = second_look(extractor, index, finding) if second_look else finding
             if finding or tried == 1 or finding.note or finding.kind:
                 findings[index] = after_keys(finding, tried)
+            else:
+                findings[index] = with_views_of(findings[index], finding)
     return findings
 
 

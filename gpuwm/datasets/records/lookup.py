@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import binascii
 import codecs
 import itertools
 import json
@@ -44,6 +45,12 @@ class Served:
 
     def jobs(self) -> Iterator[Row]:
         return (each.settings() | {"label": label} for each in self._manifests for label in self.labels)
+
+    def ids(self) -> Iterator[list[str]]:
+        for manifest in self._manifests:
+            names = (row["source"] for row in manifest.rows(with_retired=True) if row["id"])
+            while self._derive and (some := list(itertools.islice(names, _ROWS_AT_ONCE))):
+                yield from (self._derive(manifest.settings()["key"], label, some) for label in self.labels)
 
     def rows_with(self, field: str, values: Collection[str]) -> Iterator[tuple[Manifest, Row]]:
         """An ID is None where the key is not at hand."""
@@ -143,6 +150,14 @@ class Lookup:
                         yield _manifest_at(store, folder), _parse(line, store.show(name))
         for _, served in self._served:
             yield from served.rows_with(field, set(values))
+
+    def ids(self) -> Iterator[bytes]:
+        """Yield every ID that was given out, many at a time, in eight bytes each with the highest first."""
+        for _, store, start in self._places:
+            for name in _files(store, start):
+                yield from (binascii.unhexlify(b"".join(_ID.findall(chunk))) for chunk in _chunks(store, name))
+        for _, served in self._served:
+            yield from (bytes.fromhex("".join(ids)) for ids in served.ids())
 
     def made_with_another_key(self, keys: Sequence[Key]) -> list[str]:
         known = {key.fingerprint for key in keys}

@@ -16,8 +16,8 @@ from gpuwm.backends.reference.lattice import pilots_table, ring_means
 from gpuwm.backends.tables import PILOT, TILE
 from gpuwm.marks.identity import thresholds
 from gpuwm.marks.identity.geometry import View, geometry_of
-from gpuwm.marks.identity.leads import IdReading, Lead
-from gpuwm.marks.identity.tile import Tile
+from gpuwm.marks.identity.leads import IdReading, Lead, UnreadView
+from gpuwm.marks.identity.tile import CODE, Tile
 from gpuwm.marks.keyed import decoded_words
 
 _KEPT_CYCLES = 0.55  # a pixel of the tile's edge: a little past Nyquist's limit
@@ -142,6 +142,7 @@ class Decoder:
             lead.sureness = sureness
         rows = [row for row, lead in enumerate(leads) if lead.sureness >= thresholds.SURENESS_TO_LIST]
         self.read_list(leads, tiles, result.soft, SHORT_LIST, rows)
+        keep_unread(leads, result.soft)
         return result
 
     def read_list(
@@ -163,6 +164,13 @@ class Decoder:
         scaled = tiles * (np.float32(1 << 16) / (xp.abs(tiles).max(axis=(1, 2, 3), keepdims=True) + np.float32(1e-9)))
         chips = backend.tile_chips(scaled.astype(np.int32))
         return backend.download(backend.slot_sums(self._tile.keyed, chips, np.ones(len(tiles), bool)))
+
+
+def keep_unread(leads: Sequence[Lead], soft: np.ndarray) -> None:
+    for lead, own in zip(leads, soft[:, CODE.n - CODE.k : PILOT], strict=True):
+        if not lead.state.readings and np.abs(own).mean() >= thresholds.SURENESS_TO_SCORE:
+            view = UnreadView(own.tolist(), geometry_of(lead.view_in_picture), lead.state.scan.key.fingerprint)
+            lead.state.unread.append(view)
 
 
 def _snapped(alignment: Alignment, lead: Lead) -> Alignment:

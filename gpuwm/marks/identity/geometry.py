@@ -112,6 +112,16 @@ class Perspective(NamedTuple):
         height, width = shape
         return Perspective(shape, top_left, right / width, down / height, complex(by_x / width, by_y / height))
 
+    @staticmethod
+    def tilted(shape: Shape, tilt: complex) -> Perspective:
+        """It leaves the middle as it is. The tilt is how far the depth differs at the right and the bottom edge."""
+        middle = complex(shape[1], shape[0]) / 2
+        slope = complex(tilt.real / middle.real, tilt.imag / middle.imag)
+        depth = 1 - tilt.real - tilt.imag  # at the top left corner
+        right = (1 + middle * slope.real) / depth
+        down = (1j + middle * slope.imag) / depth
+        return Perspective(shape, middle - middle / depth, right, down, slope / depth)
+
     @property
     def in_the_middle(self) -> View:
         """The affine map that agrees with it there."""

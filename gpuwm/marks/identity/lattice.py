@@ -15,7 +15,7 @@ from gpuwm.backends.base import Backend
 from gpuwm.backends.planes import Planes, Shape
 from gpuwm.backends.reference.lattice import COVERED, FULL_SCORE, LAG_REACH, LONGEST_EDGE, are_alike
 from gpuwm.marks.identity import thresholds
-from gpuwm.marks.identity.geometry import Perspective
+from gpuwm.marks.identity.geometry import Perspective, View, meshes_of
 from gpuwm.marks.identity.writer import reduction
 
 # Finding the tile's size, shape and angle without the key. A repeated tile shows as a lattice of peaks in the
@@ -140,6 +140,11 @@ def other_sizes(shape: Shape) -> list[SearchWindow]:
     return _searchable([_middle(shape, factor) for factor in factors])
 
 
+def full_size(shape: Shape) -> list[SearchWindow]:
+    """The one size that `whole` and `other_sizes` leave out."""
+    return [_middle(shape, 1)] if shape[0] * shape[1] >= _SMALL and reduction(shape) == 1 else []
+
+
 @lru_cache(256)
 def small_windows(shape: Shape) -> list[SearchWindow]:
     if min(shape) < _WINDOW or max(shape) < 1.5 * _WINDOW:
@@ -183,6 +188,10 @@ def _searchable(windows: list[SearchWindow]) -> list[SearchWindow]:
 
 _LEAST_SIDE = 128  # of a plane; what lies within a smaller one has too few repeats of the tile
 _LEAST_SPAN = 0.3  # of the plane's sides, for each of the outline's
+_LEAST_SLANT = 4  # pixels, from an edge's middle to its end
+_STEPS = np.arange(-0.3, 0.31, 0.06).tolist()  # half a step off, the lattice's peaks still overlap
+_TILTS = [complex(x, y) for x in _STEPS for y in _STEPS if abs(complex(x, y)) < 0.32]
+_MOST_TILTS = 3
 
 
 class _Line(NamedTuple):
@@ -192,16 +201,41 @@ class _Line(NamedTuple):
     slope: float
 
 
-def find_outlines(backend: Backend, planes: Planes) -> dict[int, Perspective]:
-    """Each maps all of its plane onto what the outline holds."""
+def find_outlines(backend: Backend, planes: Planes) -> tuple[dict[int, Perspective], list[int]]:
+    """Each maps all of its plane onto what the outline holds. Also return the planes that have a slanted edge."""
     rows = [row for row, shape in enumerate(planes.shapes) if min(shape) >= _LEAST_SIDE]
     if not rows:
-        return {}
+        return {}, []
     edges = backend.download(backend.straight_edges(planes.subset(rows)))
+    sharpness = edges[..., 0] / FULL_SCORE
     # One edge may be lost where the picture looks like its surroundings. The best line there is still a fair guess.
-    is_sharp = np.sort(edges[..., 0], axis=1)[:, 1] >= thresholds.OUTLINE * FULL_SCORE
+    is_sharp = np.sort(sharpness, axis=1)[:, 1] >= thresholds.OUTLINE
     outlines = {rows[at]: _outline(edges[at].tolist(), planes.shapes[rows[at]]) for at in np.flatnonzero(is_sharp)}
-    return {row: outline for row, outline in outlines.items() if outline}
+    is_slanted = (sharpness >= thresholds.SLANTED_EDGE) & (np.abs(edges[..., 2]) >= _LEAST_SLANT)
+    slanted = [rows[at] for at in np.flatnonzero(is_slanted.any(axis=1))]
+    return {row: outline for row, outline in outlines.items() if outline}, slanted
+
+
+def likeliest_tilts(backend: Backend, plane: Planes) -> list[Perspective]:
+    """Undo each tilt of a grid in one plane, and return those that leave the sharpest lattice."""
+    (shape,) = plane.shapes
+    if min(shape) < _LEAST_SIDE or shape[0] * shape[1] > 4 * _MOST_PIXELS:
+        return []
+    factor = 2 if shape[0] * shape[1] >= _SMALL else 1
+    source = backend.residuals(backend.reduce(plane, [factor]))
+    count = len(_TILTS)
+    meshes = _tilted_meshes(source.shapes[0])
+    tilted = backend.warp(source.subset([0] * count), meshes, [source.shapes[0]] * count)
+    found = find_lattices(backend, tilted, [LatticeLimits(0, thresholds.LATTICE_IF_TILTED, multiples=12)] * count)
+    best = sorted(found, key=lambda row: -found[row][0].score)[:_MOST_TILTS]
+    return [Perspective.tilted(shape, _TILTS[row]) for row in best]
+
+
+@lru_cache(8)
+def _tilted_meshes(shape: Shape) -> np.ndarray:
+    count = len(_TILTS)
+    tilts = [Perspective.tilted(shape, tilt) for tilt in _TILTS]
+    return meshes_of([View.reduced(1)] * count, tilts, [1] * count, [shape] * count)
 
 
 def _outline(edges: list[list[int]], shape: Shape) -> Perspective | None:

@@ -21,6 +21,14 @@ class IdReading(NamedTuple):
     signal: float  # the bits' mean over their spread; near 1.4 is the least that decodes
 
 
+class UnreadView(NamedTuple):
+    """A view in which a mark shows, but no word decodes. Records may still tell its ID."""
+
+    soft: list[float]  # of the data bits
+    geometry: Geometry
+    key: str  # its public name
+
+
 @dataclass(slots=True)
 class ReadState:
     """How far one picture has got."""
@@ -29,7 +37,9 @@ class ReadState:
     readings: dict[int, IdReading] = field(default_factory=dict)
     is_settled: bool = False  # one ID accounts for all of it
     leads: list[Lead] = field(default_factory=list)  # in which a pilot showed
+    unread: list[UnreadView] = field(default_factory=list)
     best_lattice: float = 0.0
+    has_slanted_edge: bool = False
 
     @property
     def ranked(self) -> list[IdReading]:

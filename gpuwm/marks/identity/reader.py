@@ -13,9 +13,9 @@ import numpy as np
 from gpuwm.backends.base import Backend
 from gpuwm.backends.planes import Planes, Shape, Window
 from gpuwm.backends.tables import TILE
-from gpuwm.marks.identity import lattice, refolding, thresholds
-from gpuwm.marks.identity.decoding import FAIR_LIST, LONG_LIST, Decoder, equalised
-from gpuwm.marks.identity.geometry import LARGEST_VIEW, View, meshes_of
+from gpuwm.marks.identity import defocus, lattice, refolding, thresholds
+from gpuwm.marks.identity.decoding import FAIR_LIST, LONG_LIST, Decoder, equalised, keep_unread
+from gpuwm.marks.identity.geometry import LARGEST_VIEW, Perspective, View, meshes_of
 from gpuwm.marks.identity.lattice import LEAST_SIDE, Lattice, SearchWindow, find_lattices, find_outlines
 from gpuwm.marks.identity.leads import Lead, ReadState
 from gpuwm.marks.identity.refolding import texture_residuals
@@ -34,7 +34,10 @@ _REFOLDING_ROUNDS = 2
 class SearchBatch:
     """Pictures that are read together, and how far each has got."""
 
-    def __init__(self, backend: Backend, tile: Tile, planes: Planes, scans: Sequence[Scan]) -> None:
+    def __init__(
+        self, backend: Backend, tile: Tile, planes: Planes, scans: Sequence[Scan], is_thorough: bool = False
+    ) -> None:
+        self.is_thorough = is_thorough
         self.backend, self.tile, self.planes, self.decoder = backend, tile, planes, Decoder(backend, tile)
         self.working, self.factors = to_working_size(backend, planes)
         self.states = [ReadState(scan) for scan in scans]
@@ -73,12 +76,34 @@ def may_have_smaller_parts(batch: SearchBatch, picture: int) -> bool:
     return may_have_parts(batch, picture) and len(batch.states[picture].readings) != 1
 
 
+def may_be_tilted(batch: SearchBatch, picture: int) -> bool:
+    return is_unread(batch, picture) and (batch.is_thorough or batch.states[picture].has_slanted_edge)
+
+
+def is_worth_more(batch: SearchBatch, picture: int) -> bool:
+    return is_unread(batch, picture) and batch.is_thorough
+
+
 def in_place(batch: SearchBatch, pictures: list[int]) -> None:
     batch.decoder.read_signs(batch.unscaled(pictures), batch.backend.fold(batch.working.subset(pictures), 4))
 
 
 def shifted(batch: SearchBatch, pictures: list[int]) -> None:
-    batch.decoder.read_aligned(batch.unscaled(pictures), batch.backend.fold_residuals(batch.residuals(pictures)))
+    backend = batch.backend
+    tiles = backend.fold_residuals(batch.residuals(pictures))
+    batch.decoder.read_aligned(batch.unscaled(pictures), tiles)
+    if not (unread := [row for row, picture in enumerate(pictures) if is_unread(batch, picture)]):
+        return
+    pilots = defocus.pilots_by_disc(backend, batch.tile, tiles)
+    if not (rows := [row for row in unread if pilots[row].max() >= thresholds.PILOT_IN_PLACE]):
+        return
+    leads = batch.unscaled([pictures[row] for row in rows])
+    discs = pilots[rows].argmax(axis=1)
+    batch.decoder.read_upright(leads, defocus.refocused(backend, backend.taken(tiles, rows), discs))
+    for lead, row in zip(leads, rows, strict=True):
+        if pilots[row, 0] >= thresholds.PILOT_IN_PLACE:  # later stages know nothing of discs
+            lead.pilot = float(pilots[row, 0])
+            lead.state.leads.append(lead)
 
 
 def by_lattice(batch: SearchBatch, pictures: list[int]) -> None:
@@ -86,21 +111,39 @@ def by_lattice(batch: SearchBatch, pictures: list[int]) -> None:
 
 
 def by_outline(batch: SearchBatch, pictures: list[int]) -> None:
-    backend = batch.backend
-    outlines = {pictures[row]: each for row, each in find_outlines(backend, batch.working.subset(pictures)).items()}
-    if not outlines:
+    outlines, slanted = find_outlines(batch.backend, batch.working.subset(pictures))
+    for row in slanted:
+        batch.states[pictures[row]].has_slanted_edge = True
+    _rectify(batch, [(pictures[row], outline) for row, outline in outlines.items()])
+
+
+def by_tilts(batch: SearchBatch, pictures: list[int]) -> None:
+    for picture in pictures:
+        tilts = lattice.likeliest_tilts(batch.backend, batch.working.subset([picture]))
+        _rectify(batch, [(picture, tilt) for tilt in tilts])
+
+
+def _rectify(batch: SearchBatch, guesses: Sequence[tuple[int, Perspective]]) -> None:
+    """Undo some perspectives of pictures at their working size, and look for lattices in what they then show."""
+    if not guesses:
         return
-    shapes, count = [outline.shape for outline in outlines.values()], len(outlines)
-    meshes = meshes_of([View.reduced(1)] * count, list(outlines.values()), [1] * count, shapes)
-    rectified = backend.warp(batch.working.subset(list(outlines)), meshes, shapes)
-    candidates = _candidates(batch, rectified, list(outlines), lattice.whole, range(count))
-    for lead, _, _ in candidates:
-        lead.perspective = outlines[lead.picture].enlarged(batch.factors[lead.picture])
+    pictures, perspectives = zip(*guesses, strict=True)
+    count = len(guesses)
+    shapes = [each.shape for each in perspectives]
+    meshes = meshes_of([View.reduced(1)] * count, perspectives, [1] * count, shapes)
+    rectified = batch.backend.warp(batch.working.subset(pictures), meshes, shapes)
+    candidates = _candidates(batch, rectified, pictures, lattice.whole, range(count))
+    for lead, part, _ in candidates:
+        lead.perspective = perspectives[part[0]].enlarged(batch.factors[lead.picture])
     wholes = [
         each._replace(part=Window(each.lead.picture, 0, 0, *batch.planes.shapes[each.lead.picture]))
         for each in candidates
     ]
     _straighten(batch, wholes)
+
+
+def at_full_size(batch: SearchBatch, pictures: list[int]) -> None:
+    _straighten(batch, _candidates(batch, batch.planes, pictures, lattice.full_size))
 
 
 def by_small_windows(batch: SearchBatch, pictures: list[int]) -> None:
@@ -185,17 +228,17 @@ def _candidates(
     found = find_lattices(backend, residuals, [window.wanted for _, _, window in searched])
     candidates, counts = [], Counter[int]()
     for at, (best, *others) in sorted(found.items(), key=lambda pair: -pair[1][0].score):
-        picture, _, window = searched[at]
+        picture, row, window = searched[at]
         state, least = batch.states[picture], thresholds.RUNNER_UP * window.wanted.least_score
         state.best_lattice = max(state.best_lattice, best.score)
         counts[picture] += 1
         if most_windows is None or counts[picture] <= most_windows:
             lattices = [best, *(each for each in others[: _MOST_LATTICES - 1] if each.score >= least)]
-            candidates += [_candidate(picture, state, window, lattice) for lattice in lattices]
+            candidates += [_candidate(picture, row, state, window, lattice) for lattice in lattices]
     return candidates
 
 
-def _candidate(picture: int, state: ReadState, window: SearchWindow, lattice: Lattice) -> _Candidate:
+def _candidate(picture: int, row: int, state: ReadState, window: SearchWindow, lattice: Lattice) -> _Candidate:
     right, down = lattice.right * window.factor, lattice.down * window.factor
     is_tiny = max(abs(right), abs(down)) <= _SMALL_TILE
     view, shape = View.straightened(right, down, window.shape, _VIEW_OF_SMALL_TILE if is_tiny else LARGEST_VIEW)
@@ -204,7 +247,7 @@ def _candidate(picture: int, state: ReadState, window: SearchWindow, lattice: La
     is_upright_square = max(abs(right.imag), abs(down.real), abs(right.real - down.imag)) < 0.3 * window.factor
     is_strong = lattice.score >= thresholds.STRONG_LATTICE * window.wanted.least_score
     lead.has_strong_lattice = is_strong or (is_upright_square and abs(right) < _SMALL_TILE)
-    return _Candidate(lead, Window(picture, window.left, window.top, *window.shape), shape)
+    return _Candidate(lead, Window(row, window.left, window.top, *window.shape), shape)
 
 
 def _straighten(batch: SearchBatch, candidates: Sequence[_Candidate]) -> None:
@@ -251,6 +294,7 @@ def _refold(batch: SearchBatch, leads: list[Lead]) -> None:
     # Each errs in its own way, so three lists find more than one that is thrice as long.
     for soft in (mixed, blended, usual):
         decoder.read_list(leads, quarters, soft, LONG_LIST, rows)
+        keep_unread(leads, soft)
     # Plain sums do better where the noise is another owner's tile.
     sums = decoder.plain_sums(quarters)[:, 0]
     decoder.read_list(leads, quarters, sums / (np.abs(sums).mean(axis=1, keepdims=True) + 1), FAIR_LIST, rows)
@@ -265,11 +309,13 @@ class Stage(NamedTuple):
 # `scripts/stages.py` measures what each costs on strangers, and which edits only it recovers.
 STAGES: Sequence[Stage] = (
     Stage("in place", in_place),  # as the writer left it, or recompressed
-    Stage("shifted", shifted),  # cropped, mirrored, turned by quarters, or inverted
+    Stage("shifted", shifted),  # cropped, mirrored, turned by quarters, inverted, or out of focus
     Stage("lattice", by_lattice),  # scaled, turned or sheared
     Stage("outline", by_outline),  # in perspective, before any background
     Stage("windows", by_small_windows),  # in perspective, with no border to see
     Stage("other sizes", at_other_sizes),  # much enlarged, or a small part of a large picture
+    Stage("full size", at_full_size, is_worth_more),  # faint and squeezed
+    Stage("tilts", by_tilts, may_be_tilted),  # in strong perspective, with a part of its outline at most
     Stage("local pilot", by_local_pilot),  # bent; it only gives a lead
     Stage("halves", in_halves, may_have_parts),  # a collage, or a picture on a page of text
     Stage("thirds", in_thirds, may_have_smaller_parts),

@@ -19,6 +19,7 @@ from gpuwm.marks.orientation import ORIENTATIONS, restore
 CODE = bch(127, 3)
 TAG_BITS = 42
 MOST_WORDS = 4096  # 4096 / 2^42 = 9.3e-10 false hits a picture
+FALSE_HIT_BOUND = 1e-9  # a picture; what the words leave of it is for IDs that records decide
 _VERSION_BITS = 3  # the lowest bits of the tag are XORed with the version, less one
 
 
@@ -60,7 +61,8 @@ class Scan:
     """All attempts at one picture. Every word meets the tag here, and none after the allowance is spent."""
 
     def __init__(self, key: Key, tag_bits: int = TAG_BITS) -> None:
-        self._key, self._tag_bits = key, tag_bits
+        self.key = key
+        self._tag_bits = tag_bits
         self.words_tested = 0
         self.newer_version: int | None = None
 
@@ -73,7 +75,7 @@ class Scan:
         for word in words[: MOST_WORDS - self.words_tested]:
             self.words_tested += 1
             mark_id, claimed = divmod(word >> (CODE.n - CODE.k), 1 << TAG_BITS)
-            difference = claimed ^ id_tag(self._key, mark_id)
+            difference = claimed ^ id_tag(self.key, mark_id)
             if difference >> (TAG_BITS - self._tag_bits) == 0:
                 return mark_id, word
             if difference >> _VERSION_BITS == 0:
