@@ -235,12 +235,20 @@ class Attempts:
             result.id_shortfalls = {int(doubtful[row]): correction for row, correction in short.items()}
         if is_first:
             earlier_ids: dict[int, int] = {}
+            unsure: list[int] = []
             for positions, _, known in facts.by_size:
                 notes = TileNotes.of(table[positions])
                 result.crowded.update(positions[mark.crowded(notes, known.working)].tolist())
                 if facts.earlier_ids is None:
                     found = mark.earlier_ids(known, notes, None if known.survey.powers is None else downloaded[-1])
                     earlier_ids |= {int(positions[row]): mark_id for row, mark_id in found.items()}
+                    unsure += [at for at in positions[mark.has_pilot_in_place(notes)].tolist() if at not in earlier_ids]
+            if unsure:  # a mark that just holds in pixels may not in a forecast
+                batch.set_heads(heads.planes.data)
+                working, _ = writer.to_working_size(backend, batch.render(unsure))
+                found = mark.ids_in_place(backend.fold(working), list(range(len(unsure))))
+                earlier_ids |= {unsure[row]: mark_id for row, mark_id in found.items()}
+                batch.set_heads(marked)
             result.earlier_ids = facts.earlier_ids = facts.earlier_ids or earlier_ids
         return result
 

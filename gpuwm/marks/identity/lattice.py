@@ -192,6 +192,7 @@ _LEAST_SLANT = 4  # pixels, from an edge's middle to its end
 _STEPS = np.arange(-0.3, 0.31, 0.06).tolist()  # half a step off, the lattice's peaks still overlap
 _TILTS = [complex(x, y) for x in _STEPS for y in _STEPS if abs(complex(x, y)) < 0.32]
 _MOST_TILTS = 3
+_PLAIN = 2  # levels; a sky or a wall has more shading
 
 
 class _Line(NamedTuple):
@@ -202,7 +203,7 @@ class _Line(NamedTuple):
 
 
 def find_outlines(backend: Backend, planes: Planes) -> tuple[dict[int, Perspective], list[int]]:
-    """Each maps all of its plane onto what the outline holds. Also return the planes that have a slanted edge."""
+    """Each maps all of its plane onto what the outline holds. Also return those with a slanted edge to a plain fill."""
     rows = [row for row, shape in enumerate(planes.shapes) if min(shape) >= _LEAST_SIDE]
     if not rows:
         return {}, []
@@ -212,8 +213,22 @@ def find_outlines(backend: Backend, planes: Planes) -> tuple[dict[int, Perspecti
     is_sharp = np.sort(sharpness, axis=1)[:, 1] >= thresholds.OUTLINE
     outlines = {rows[at]: _outline(edges[at].tolist(), planes.shapes[rows[at]]) for at in np.flatnonzero(is_sharp)}
     is_slanted = (sharpness >= thresholds.SLANTED_EDGE) & (np.abs(edges[..., 2]) >= _LEAST_SLANT)
-    slanted = [rows[at] for at in np.flatnonzero(is_slanted.any(axis=1))]
+    slanted = []
+    if likely := np.flatnonzero(is_slanted.any(axis=1)).tolist():
+        for at, plane in zip(likely, backend.unpack(planes.subset([rows[at] for at in likely])), strict=True):
+            sides = (plane, plane[:, ::-1], plane.T, plane.T[:, ::-1])
+            if any(_is_plain_outside(sides[side], edges[at, side]) for side in np.flatnonzero(is_slanted[at])):
+                slanted.append(rows[at])
     return {row: outline for row, outline in outlines.items() if outline}, slanted
+
+
+def _is_plain_outside(plane: np.ndarray, left_edge: np.ndarray) -> bool:
+    _, middle, slope = left_edge.tolist()
+    along = np.linspace(-1, 1, 32)[:, None]
+    rows = (len(plane) * (1 + COVERED * along) / 2).astype(int)
+    columns = ((middle + slope * along - 4) * np.linspace(0, 1, 4)).astype(int)
+    outside = np.sort(plane[rows, columns.clip(0, plane.shape[1] - 1)], axis=None).astype(int)
+    return bool(outside[-8] - outside[8] <= _PLAIN)
 
 
 def likeliest_tilts(backend: Backend, plane: Planes) -> list[Perspective]:

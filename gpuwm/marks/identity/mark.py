@@ -51,7 +51,7 @@ class IdMark:
         is_patterned = notes.host > _PATTERNED * fresh_mark
         if powers is not None:
             is_patterned &= _may_repeat(notes.power, powers.sum(axis=1), known.working.layout.blocks)
-        has_pilot = notes.pilot >= _FAINT_PILOT
+        has_pilot = self.has_pilot_in_place(notes)
         suspects = np.flatnonzero(is_patterned | has_pilot).tolist()
         if not suspects:
             return {}
@@ -63,6 +63,9 @@ class IdMark:
         else:
             return self._ids_in(backend, backend.taken(survey.tiles, suspects), suspects, has_pilot)
         return self._ids_in(backends.on_cpu(), tiles, suspects, has_pilot)
+
+    def has_pilot_in_place(self, notes: TileNotes) -> np.ndarray:
+        return notes.pilot >= _FAINT_PILOT
 
     def ids_in_place(self, tiles: Array, rows: list[int]) -> dict[int, int]:
         """Return those of some rows that the signs of plain sums give, which is exact on every backend."""
