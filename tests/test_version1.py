@@ -11,7 +11,7 @@ import pytest
 from support import manifest, photo, tree
 
 from gpuwm import GpuwmError, Key, Watermarker, embed_dataset, extract_dataset, verify_copy
-from gpuwm.bch.codes import PAPER_CODES
+from gpuwm.coding.codes import PAPER_CODES
 from gpuwm.marks.message.scheme import SCHEMES
 
 STORED = Path(__file__).parent / "version1"

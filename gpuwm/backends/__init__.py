@@ -6,6 +6,9 @@ import os
 from collections.abc import Sequence
 from functools import cache
 
+import numpy as np
+
+from gpuwm.arrays import Array, namespace
 from gpuwm.backends.base import FOR_MARKING, Backend
 from gpuwm.backends.libraries import has_nvidia_driver
 from gpuwm.errors import GpuwmError
@@ -57,6 +60,12 @@ def select(name: str = "auto", families: Sequence[str] = FOR_MARKING) -> Backend
     if name == "auto":
         return on_cpu()
     raise GpuwmError(f"the {name} backend cannot run: {fault}")
+
+
+def holding(array: Array, dtype: type) -> tuple[Backend, Array]:
+    """Return the backend of an array's device, and the array as its kernels take it."""
+    backend = on_cpu() if namespace(array) is np else select("cuda")
+    return backend, backend.xp.asarray(array, dtype, order="C")
 
 
 def on_cpu() -> Backend:

@@ -12,7 +12,7 @@ import numpy as np
 
 from gpuwm.arrays import Array, Table
 from gpuwm.backends.planes import Heads, Planes, Shape, lay_out, with_spare_runs
-from gpuwm.bch.codes import Code
+from gpuwm.coding.codes import Code
 
 # Families of kernels, each of which a device must get right before it is given such work.
 MARKING, ALIGNING, SEARCH = "marking", "aligning", "search"
@@ -189,12 +189,23 @@ class Backend(ABC):
         """Return a bit for each block that does not carry its target, the lowest first in each byte."""
 
     @abstractmethod
+    def transform_blocks(self, values: Array, columns: int, is_inverse: bool) -> Array:
+        """Between the float32 rows of a plane of so many blocks across, and its blocks of coefficients.
+
+        Both are flat.
+        """
+
+    @abstractmethod
+    def word_syndromes(self, code: Code, words: Array) -> Array:
+        """Of (count, n) bits in uint8."""
+
+    @abstractmethod
     def correct_words(self, soft: Array) -> Array:
         """Decode rows of 128 int32, negative for 1, as BCH(127,106,3). Each gives two uint64; bit 127 is failure."""
 
     @abstractmethod
     def chase_words(self, soft: Array, orders: Array, listed: int, doubtful: int) -> Array:
-        """Return 2^listed words near each such row, each with its cost as a third uint64; see bch/decode.py."""
+        """Return 2^listed words near each such row, each with its cost as a third uint64; see coding/decode.py."""
 
     @abstractmethod
     def reduce(self, planes: Planes, factors: Sequence[int]) -> Planes:

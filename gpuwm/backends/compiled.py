@@ -44,8 +44,8 @@ from gpuwm.backends.tables import (
     WEIGHTS,
     basis,
 )
-from gpuwm.bch.codes import bch
-from gpuwm.bch.flips import solution_table
+from gpuwm.coding.codes import Code, bch
+from gpuwm.coding.flips import solution_table
 
 
 @dataclass
@@ -232,6 +232,17 @@ class CompiledBackend(Backend):
         wrong = self.xp.empty(-(-len(targets) // 8), np.uint8)
         self.step("wrong_blocks", 1, len(wrong), words, carried, targets, len(targets), wrong)
         return wrong
+
+    def transform_blocks(self, values: Array, columns: int, is_inverse: bool) -> Array:
+        results = self.xp.empty(values.shape, np.float32)
+        self.step("transform_blocks", values.size // (64 * columns or 1), columns, values, int(is_inverse), results)
+        return results
+
+    def word_syndromes(self, code: Code, words: Array) -> Array:
+        expect(words.shape[1:], (code.n,))
+        syndromes = self.xp.empty(len(words), np.int32)
+        self.step("word_syndromes", len(words), 1, words, code.n, code.columns.on(self.xp), syndromes)
+        return syndromes
 
     def correct_words(self, soft: Array) -> Array:
         expect(soft.shape[-1], SLOTS)

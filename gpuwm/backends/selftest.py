@@ -20,8 +20,8 @@ from gpuwm.backends.reference.fourier import BINS, band_of
 from gpuwm.backends.reference.lattice import pilots_table
 from gpuwm.backends.reference.texture import TEXTURES, WINDOW
 from gpuwm.backends.tables import CHIPS, DITHER_SHAPE, FREQUENCIES, HEADER_FLAG, PILOT, SLOTS
-from gpuwm.bch.codes import PAPER_CODES, bch
-from gpuwm.bch.decode import error_positions
+from gpuwm.coding.codes import PAPER_CODES, bch
+from gpuwm.coding.decode import error_positions
 
 _JPEG_KINDS: list[dict[str, int]] = [
     {"subsampling": 2, "quality": 75},
@@ -136,6 +136,17 @@ def _votes(backend: Backend, planes: Planes, random: np.random.Generator, thorou
     soft = random.integers(-999, 9999, (3, SLOTS), np.int32)
     orders = backend.upload(np.argsort(np.abs(soft[:, :PILOT])))
     yield "chase_words", backend.chase_words(backend.upload(soft), orders, 4, 7)
+
+
+def _pieces(backend: Backend, planes: Planes, random: np.random.Generator, thorough: bool) -> Results:
+    values = backend.upload(random.uniform(-65535, 65535, 2 * 3 * 64).astype(np.float32))
+    for is_inverse in (False, True):
+        yield "transform_blocks", backend.download(backend.transform_blocks(values, 3, is_inverse)).tobytes()
+    for n, t in ((7, 1), (31, 2), (255, 3)):
+        yield (
+            "word_syndromes",
+            backend.word_syndromes(bch(n, t), backend.upload(random.integers(0, 2, (9, n), np.uint8))),
+        )
 
 
 def _identity(backend: Backend, planes: Planes, random: np.random.Generator, thorough: bool) -> Results:
@@ -302,7 +313,7 @@ def _jpeg(backend: Backend, planes: Planes, random: np.random.Generator, thoroug
 
 # Marking is exact in integers, and needs neither cuBLAS nor cuFFT. The others are in floats.
 _FAMILIES: dict[str, list[Suite]] = {
-    MARKING: [_colour, _message, _votes, _identity, _heads, _jpeg],
+    MARKING: [_colour, _message, _votes, _pieces, _identity, _heads, _jpeg],
     ALIGNING: [_aligning],
     SEARCH: [_pilot, _lattice],
 }

@@ -46,7 +46,7 @@ def gpuwm() -> None:
     Example:
       gpuwm keygen my.key
       gpuwm embed photos marked --key my.key --label alice
-      gpuwm extract found.jpg --key my.key --manifest marked
+      gpuwm extract found.jpg --key my.key --records marked
 
     Exit codes: 0 all marked or all found, 1 some were not, 2 the command could not do its job.
     """
@@ -63,6 +63,7 @@ def main() -> None:
     warnings.showwarning = lambda message, *_, **__: notice(f"gpuwm: warning: {message}")
     logging.getLogger("gpuwm").addHandler(logging.StreamHandler())
     logging.getLogger("gpuwm").setLevel(logging.INFO)
+    logging.getLogger("gpuwm.jobs").setLevel(logging.WARNING)  # the commands say that in their own words
     if instruction := os.environ.get(_COMPLETE):
         from click.shell_completion import shell_complete
 

@@ -63,7 +63,9 @@ def keygen(file: str) -> None:
 @max_delete_option
 @click.option("--checksum", is_flag=True, help="Compare sources and outputs by digest, and not only by size and time.")
 @click.option("--release", metavar="NAME", help="Record the finished copy under this name.")
-@click.option("--manifest", metavar="DIR", help="Keep the records here; by default, in DST.records.")
+@click.option(
+    "--records", "--manifest", "manifest", metavar="DIR", help="Keep the records here; by default, in DST.records."
+)
 @click.option("--json", "as_json", is_flag=True, help="Print the summary of each copy as a line of JSON.")
 @run_options
 def embed(src: str, dst: str, labels: tuple[str, ...], label_files: tuple[str, ...], as_json: bool, **job: Any) -> int:

@@ -28,11 +28,12 @@ from gpuwm.errors import GpuwmError, printable
 @keys_option
 @click.option("--json", "as_json", is_flag=True, help="Print one line of JSON for each picture.")
 @click.option(
+    "--records",
     "--manifest",
     "manifests",
     metavar="DIR",
     multiple=True,
-    help="Name label and source from the manifests in here. May be repeated.",
+    help="Name label and source from the records in here, and read fainter IDs. May be repeated.",
 )
 @click.option("--label", "labels", metavar="TEXT", multiple=True, help="A recipient to try, where paths are unchanged.")
 @labels_option
@@ -44,7 +45,7 @@ def extract(src: tuple[str, ...], keys: tuple[str | None, ...], as_json: bool, b
 
     \b
     Examples:
-      gpuwm extract found.jpg --key my.key --manifest marked
+      gpuwm extract found.jpg --key my.key --records marked
       gpuwm extract signed --key my.key --json --out messages
     """
     fork_workers()

@@ -23,30 +23,36 @@ if TYPE_CHECKING:
 
 
 @click.command("eval", cls=Command)
-@click.argument("src")
+@click.argument("src", required=False)
 @out_option
 @click.option("--count", type=click.IntRange(1), default=20, show_default=True, metavar="N", help="Pictures to sample.")
-@click.option("--paper", is_flag=True, help="Run the paper's experiments, with the pictures in SRC as hosts.")
+@click.option(
+    "--paper", is_flag=True, help="Run the paper's experiments, on the pictures in SRC, or on scikit-image's."
+)
 @key_option
 @click.option("--label", default="", metavar="TEXT", help="The recipient, which goes into IDs.")
 @mark_options
 @backend_option
 @workers_option
-def evaluate(src: str, out: str, count: int, paper: bool, workers: int | None, **mark: Any) -> int:
+def evaluate(src: str | None, out: str, count: int, paper: bool, workers: int | None, **mark: Any) -> int:
     """Show on a sample of SRC what the mark looks like, and what it survives.
 
     \b
     Examples:
       gpuwm eval photos --out report --strength 1.2
-      gpuwm eval hosts --out report --paper --logo logo.png
+      gpuwm eval --paper --out report
     """
     from gpuwm.execution.machine import usable_cores
     from gpuwm.measure.evaluation import Evaluation, evaluation_page
     from gpuwm.measure.page import ReportFolder
     from gpuwm.measure.paper import Reproduction, add_printed_values, paper_page
-    from gpuwm.measure.samples import sample
+    from gpuwm.measure.samples import sample, standard_hosts
 
-    marker, samples, folder = make_marker(**mark), sample(src, count), ReportFolder(out)
+    if src is None and not paper:
+        raise click.UsageError("Give SRC, the pictures to try the mark on.")
+    marker = make_marker(**mark)
+    samples = standard_hosts() if src is None else sample(src, count)
+    folder = ReportFolder(out)
     if paper:
         reproduction = Reproduction(marker, samples)
         add_printed_values(report := reproduction.run(progress=True))
@@ -63,7 +69,7 @@ def evaluate(src: str, out: str, count: int, paper: bool, workers: int | None, *
 @click.command(cls=Command)
 @click.argument("src", required=False)
 @click.option("--out", metavar="DIR", help="Write report.html and report.json here.")
-@click.option("--thorough/--quick", help="More sizes and longer runs, for some minutes; or by default, under a minute.")
+@click.option("--thorough", is_flag=True, help="More sizes and longer runs, for some minutes.")
 @click.option("--tables", is_flag=True, help="Print every measurement too.")
 @click.option("--compare", nargs=2, metavar="FILE FILE", help="Measure nothing; set two report.json side by side.")
 def bench(src: str | None, out: str | None, thorough: bool, tables: bool, compare: tuple[str, str] | None) -> int:

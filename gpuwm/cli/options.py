@@ -17,10 +17,29 @@ if TYPE_CHECKING:
 Decorator = Callable[[Any], Any]
 
 
+# The options that are in no group are the everyday ones, and come first.
+_GROUPS = {
+    "Which files": "only mark skip exclude strict unmarked axes range follow-links",
+    "The mark": "strength id fingerprint small format quality public-key",
+    "A message": "message message-file logo scheme code",
+    "Updates": "prune max-delete checksum rescan",
+    "The network": "host port bucket tls-cert tls-key proxy connections per-recipient cache",
+    "Where it runs": "backend workers share ray",
+}
+
+
 class Command(click.Command):
-    """Of an option that takes one value, click keeps the last without a word."""
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        groups = {f"--{name}": heading for heading, names in _GROUPS.items() for name in names.split()}
+        options = [each for each in self.get_params(ctx) if isinstance(each, click.Option)]
+        for heading in ("Options", *_GROUPS):
+            own = [each for each in options if groups.get(each.opts[0], "Options") == heading]
+            if records := [record for each in own if (record := each.get_help_record(ctx))]:
+                with formatter.section(heading):
+                    formatter.write_dl(records)
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """Of an option that takes one value, click keeps the last without a word."""
         given = [] if ctx.resilient_parsing else self.make_parser(ctx).parse_args(list(args))[2]
         for option in dict.fromkeys(given):
             takes_one = isinstance(option, click.Option) and not option.multiple
@@ -136,7 +155,7 @@ choice_options = _all(
 run_options = _all(
     backend_option,
     workers_option,
-    click.option("--shard", metavar="I/N", help="Do share I of N, counting from 0."),
+    click.option("--share", "--shard", "shard", metavar="I/N", help="Do share I of N, counting from 0."),
     ray_option,
 )
 

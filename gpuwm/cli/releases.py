@@ -23,7 +23,7 @@ def releases(
 ) -> int:
     """List who got which release, and when; or the files that changed in one copy.
 
-    RECORDS are copies, their --manifest folders, or parents of those.
+    RECORDS are copies, their --records folders, or parents of those.
 
     \b
     Examples:
@@ -69,7 +69,13 @@ def releases(
 @click.command(cls=Command)
 @click.argument("name", nargs=-1, required=True)
 @click.option(
-    "--manifest", "manifests", required=True, multiple=True, metavar="DIR", help="The records. May be repeated."
+    "--records",
+    "--manifest",
+    "manifests",
+    required=True,
+    multiple=True,
+    metavar="DIR",
+    help="The records. May be repeated.",
 )
 @keys_option
 @click.option("--json", "as_json", is_flag=True, help="Print one line of JSON for each delivery.")
@@ -81,7 +87,7 @@ def holders(name: tuple[str, ...], manifests: tuple[str, ...], keys: object, as_
 
     \b
     Example:
-      gpuwm holders cats/7.jpg train-004.tar/0042.jpg --manifest records
+      gpuwm holders cats/7.jpg train-004.tar/0042.jpg --records records
     """
     from gpuwm.datasets.records.deliveries import deliveries
     from gpuwm.datasets.records.lookup import Lookup

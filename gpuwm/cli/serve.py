@@ -38,7 +38,14 @@ _LOOPBACK = ("127.0.0.1", "localhost", "::1")
 @click.command(cls=Command)
 @click.argument("src")
 @key_option
-@click.option("--manifest", required=True, metavar="DIR", help="The records: grants, lengths and downloads.")
+@click.option(
+    "--records",
+    "--manifest",
+    "manifest",
+    required=True,
+    metavar="DIR",
+    help="The records: grants, lengths and downloads.",
+)
 @click.option("--bucket", default="data", metavar="NAME", help="The name that clients see; by default, data.")
 @click.option("--host", default="127.0.0.1", metavar="ADDRESS", help="Listen here; by default, on the loopback only.")
 @click.option(
@@ -92,8 +99,8 @@ def serve(src: str, key: str | None, manifest: str, bucket: str, host: str, prep
 
     \b
     Examples:
-      gpuwm serve photos --key my.key --manifest records --bucket data --port 9000
-      gpuwm serve photos --key my.key --manifest records --prepare --shard 0/8
+      gpuwm serve photos --key my.key --records records --bucket data --port 9000
+      gpuwm serve photos --key my.key --records records --prepare --share 0/8
     """
     require("aiohttp", "serve", "serving")
     import asyncio
@@ -190,7 +197,7 @@ def _moment(context: click.Context, parameter: click.Parameter, text: str | None
 @click.command(cls=Command)
 @click.argument("label", required=False)
 @key_option
-@click.option("--manifest", required=True, metavar="DIR", help="The records of 'gpuwm serve'.")
+@click.option("--records", "--manifest", "manifest", required=True, metavar="DIR", help="The records of 'gpuwm serve'.")
 @click.option("--expires", metavar="WHEN", callback=_moment, help="After so long, such as 30d, or on a date in UTC.")
 @click.option("--only", metavar="GLOB", multiple=True, help="Open only these files. May be repeated.")
 @click.option("--revoke", is_flag=True, help="End all grants of LABEL.")
@@ -211,8 +218,8 @@ def grant(
 
     \b
     Examples:
-      gpuwm grant alice --key my.key --manifest records --expires 90d
-      gpuwm grant alice --key my.key --manifest records --revoke
+      gpuwm grant alice --key my.key --records records --expires 90d
+      gpuwm grant alice --key my.key --records records --revoke
     """
     from gpuwm.datasets.patterns import Patterns
     from gpuwm.datasets.records.grants import Grants, secret_key_of, token_of

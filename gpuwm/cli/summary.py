@@ -195,8 +195,9 @@ def _totals(done: Summary) -> str:
     text = f"Marked {_of_all(done)}"
     text += f" ({done.skipped:,} were done before)" if done.skipped else ""
     if done.mean_psnr is not None:
-        speed = done.pixels / done.seconds / 1e6
-        text += f" in {done.seconds:.1f} s: {speed:.1f} MP/s on {done.backend}, mean PSNR {done.mean_psnr:.1f} dB"
+        rate = (done.marked - done.skipped) / done.seconds
+        text += f" in {done.seconds:.1f} s: {rate:,.0f} a second ({done.pixels / done.seconds / 1e6:.1f} MP/s)"
+        text += f" on {done.backend}, mean PSNR {done.mean_psnr:.1f} dB"
     return f"{text}."
 
 

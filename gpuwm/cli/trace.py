@@ -38,7 +38,9 @@ if TYPE_CHECKING:
 @keys_option
 @click.option("--label", "labels", metavar="TEXT", multiple=True, help="A suspect. May be repeated.")
 @labels_option
-@click.option("--manifest", "manifests", metavar="DIR", multiple=True, help="Suspect all who are recorded in here.")
+@click.option(
+    "--records", "--manifest", "manifests", metavar="DIR", multiple=True, help="Suspect all who are recorded in here."
+)
 @click.option("--json", "as_json", is_flag=True, help="Print the verdict as one JSON object.")
 @click.option("--out", metavar="DIR", help="Write report.html and report.json here.")
 @click.option("--redact", is_flag=True, help="Name no other recipient in DIR, and write the full report to DIR.owner.")
@@ -65,7 +67,7 @@ def trace(
     \b
     Examples:
       gpuwm trace found --source photos --key my.key --label alice --label bob
-      gpuwm trace found.zip --source photos --key my.key --manifest copies --out report
+      gpuwm trace found.zip --source photos --key my.key --records copies --out report
     """
     from gpuwm.jobs.trace.job import trace_leaks
     from gpuwm.measure.page import ReportFolder
@@ -73,7 +75,7 @@ def trace(
 
     options["labels"] = all_labels(options["labels"], options.pop("label_files"))
     if not options["labels"] and not options["manifests"]:
-        raise click.UsageError("Give the suspects, with --label, --labels or --manifest.")
+        raise click.UsageError("Give the suspects, with --label, --labels or --records.")
     if redact and out is None:
         raise click.UsageError("--redact is about the report, so it needs --out.")
     folder = None if out is None else ReportFolder(f"{out.rstrip('/')}.owner" if redact else out)

@@ -20,7 +20,9 @@ if TYPE_CHECKING:
 @click.command(cls=Command)
 @click.argument("copy")
 @keys_option
-@click.option("--manifest", metavar="DIR", help="Where the records lie, if not in COPY.records.")
+@click.option(
+    "--records", "--manifest", "manifest", metavar="DIR", help="Where the records lie, if not in COPY.records."
+)
 @click.option("--release", metavar="NAME", help="Compare with this release, and not with the latest state.")
 @click.option("--deep", is_flag=True, help="Also read every ID back.")
 @click.option("--json", "as_json", is_flag=True, help="Print the result for each copy as a line of JSON.")
@@ -33,8 +35,8 @@ def verify(copy: str, keys: tuple[str | None, ...], as_json: bool, backend: str,
 
     \b
     Examples:
-      gpuwm verify copies --key my.key --manifest records
-      gpuwm verify sent/alice.tar --key my.key --manifest records/alice --release 2027-01
+      gpuwm verify copies --key my.key --records records
+      gpuwm verify sent/alice.tar --key my.key --records records/alice --release 2027-01
     """
     fork_workers()
     from gpuwm import Key, Watermarker
@@ -69,7 +71,7 @@ def _in_words(check: CopyCheck, folder: str) -> Iterator[str]:
         yield f"{place}: {explained.get(kind, kind)}{whose}"
     yield from (f"Not checked: {each}." for each in check.unchecked)
     if check.unmarked:
-        yield f"The manifest records {counted(check.unmarked, 'file')} as not marked."
+        yield f"The records list {counted(check.unmarked, 'file')} as not marked."
     if check.left_over:
         yield f"It holds {counted(check.left_over, 'file')} whose source is gone; 'embed --prune' deletes those."
     if check.finished is False:
@@ -79,7 +81,7 @@ def _in_words(check: CopyCheck, folder: str) -> Iterator[str]:
         yield "'gpuwm embed --checksum' writes again what is changed or lost."
     whose = f"The copy for {check.label}" if check.label else "The copy"
     if check.differences:
-        against = f"release {check.release}" if check.release else "its manifest"
+        against = f"release {check.release}" if check.release else "its records"
         yield f"{whose} differs from {against} in {counted(len(check.differences), 'place')}."
     elif check:
         where = f" in release {check.release}" if check.release else ""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import importlib.util
+import logging
 import sqlite3
 import sys
 import tempfile
@@ -22,6 +23,9 @@ if TYPE_CHECKING:
     from gpuwm.execution.ray_pool import RayPool
 
 _SECONDS = 30
+_log = logging.getLogger("gpuwm.jobs")
+
+Watcher = bool | Callable[[int, int], object]  # True shows a bar; a function gets the bytes done and in all
 
 
 class ProgressLog:
@@ -48,7 +52,7 @@ class Runner(NamedTuple):
     backend: str
     workers: int | None
     ray: str | None
-    progress: bool
+    progress: Watcher
 
     def run(self, entries: Iterable[Entry], worker: type[Worker[Job, Any, Any, Result]], job: Job) -> Iterator[Result]:
         with closing(Plan(entries)) as plan, open_pool(self.backend, self.workers, self.ray) as pool:
@@ -68,19 +72,34 @@ def run_plan(
     plan: Plan,
     factory: type[Worker[Job, Any, Any, Result]],
     job: Job,
-    show: bool,
+    progress: Watcher,
     ordered: bool,
 ) -> Iterator[Result]:
     """Yield each unit's result. The bar counts source bytes, since nobody knows how many pictures a shard holds."""
     files, size = plan.remaining
     if isinstance(pool, LocalPool) and not _has("pyarrow") and (names := plan.named(".parquet")):
         require("pyarrow", "parquet", f"{names[0]}: Parquet")
-    with _progress(size, show and files > 0) as advance:
+    work = factory.__name__.removesuffix("Worker").lower()
+    started = time.monotonic()
+    _log.info("%s: starting on %d files of %d bytes", work, files, size)
+    with _progress(size, files > 0 and progress) as advance:
         yield from pool.run(factory, job, plan, advance, ordered)
+    _log.info("%s: done after %.1f s", work, time.monotonic() - started)
 
 
 @contextmanager
-def _progress(size: int, show: bool) -> Iterator[Callable[[Progress], None]]:
+def _progress(size: int, show: Watcher) -> Iterator[Callable[[Progress], None]]:
+    if callable(show):
+        done = 0
+
+        def tell(step: Progress) -> None:
+            nonlocal done
+            done = min(done + step.size, size)
+            show(done, size)
+
+        yield tell
+        show(size, size)
+        return
     if not (show and sys.stderr):
         yield lambda step: None
         return

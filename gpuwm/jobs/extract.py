@@ -29,7 +29,7 @@ from gpuwm.datasets.stores.store import Store
 from gpuwm.errors import GpuwmError, GpuwmWarning, PictureError
 from gpuwm.execution.plan import Plan, Unit
 from gpuwm.execution.process import Notify
-from gpuwm.execution.run import listing_errors_explained, open_pool, run_plan
+from gpuwm.execution.run import Watcher, listing_errors_explained, open_pool, run_plan
 from gpuwm.execution.worker import Allocation, Worker, not_searched, numbered_entries, picture_items
 from gpuwm.images.picture import saved
 from gpuwm.keys import Key
@@ -163,7 +163,7 @@ def extract_dataset(
     workers: int | None = None,
     shard: str | tuple[int, int] | None = None,
     ray: str | None = None,
-    progress: bool = False,
+    progress: Watcher = False,
 ) -> Iterator[Row]:
     """Look for marks in every picture of some datasets.
 
@@ -189,7 +189,7 @@ def extract_dataset(
     (_, _, backend), lookup = parts[0], open_lookup(manifests, keys)
     if lookup and (others := lookup.made_with_another_key(keys)):
         warnings.warn(
-            f"{first_of(others)}: the manifest was made with another key, so its marks will not be found",
+            f"{first_of(others)}: the records were made with another key, so their marks will not be found",
             GpuwmWarning,
             stacklevel=2,
         )
@@ -237,7 +237,7 @@ def _with_origins(rows: Iterable[Row], lookup: Lookup, keys: Sequence[Key]) -> I
             doubted.add(manifest)
             warnings.warn(
                 f"{manifest}: the key cannot vouch that ID {row['id']} went to {row['label']}; "
-                "the manifest was edited, or written with --id before its rows had tags",
+                "the records were edited, or written with --id before their rows had tags",
                 GpuwmWarning,
                 stacklevel=2,
             )

@@ -14,9 +14,9 @@ from tqdm import tqdm
 
 from gpuwm import backends
 from gpuwm.api import Watermarker
-from gpuwm.bch.codes import PAPER_CODES, pack, unpack
-from gpuwm.bch.decode import RootFinder, chien_roots, error_positions, table_roots
-from gpuwm.bch.flips import solution_table
+from gpuwm.coding.codes import PAPER_CODES, pack, unpack
+from gpuwm.coding.decode import ROOT_FINDERS, RootFinder, error_positions, table_roots
+from gpuwm.coding.flips import solution_table
 from gpuwm.errors import GpuwmError
 from gpuwm.images.convert import as_shown
 from gpuwm.images.formats import logo_bits
@@ -40,7 +40,6 @@ ATTACKS: dict[str, Edit] = {
     "JPEG 95": partial(recoded, format="JPEG", quality=95),
 }
 LOGO_SCHEME = Scheme("codeword", (31, 16, 3))  # 4,096 blocks of 16 bits: the logo exactly
-ROOT_FINDERS: dict[str, RootFinder] = {"table": table_roots, "chien": chien_roots}
 _SHARES = (0.125, 0.25, 0.5, 0.75, 1.0)  # of the blocks, for the curves of quality
 
 

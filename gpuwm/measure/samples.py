@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import hashlib
 import heapq
+import importlib.resources
+import importlib.util
 import itertools
 import os
 from collections.abc import Iterator
@@ -19,9 +21,11 @@ from gpuwm.datasets.stores.locations import open_source
 from gpuwm.datasets.stores.store import Entry, Store
 from gpuwm.errors import GpuwmError
 from gpuwm.images import sniff
+from gpuwm.images.picture import saved
 from gpuwm.jobs.embed.rewrite import clues_of
 from gpuwm.pipeline.files import seems_an_annotation
 
+_HOSTS = ("astronaut.png", "brick.png", "camera.png", "ihc.png", "moon.png")
 _SPARE = 200  # files to look at beyond the count, since some will prove to be no pictures
 
 
@@ -45,6 +49,14 @@ def sample(source: str | os.PathLike[str], count: int) -> list[Sample]:
     if not (samples := sorted(itertools.islice(found, count))):
         raise GpuwmError(f"{os.fspath(source)}: no pictures there")
     return samples
+
+
+def standard_hosts() -> list[Sample]:
+    """Return the pictures of 512x512 that come with scikit-image, or made-up ones if that is not installed."""
+    if importlib.util.find_spec("skimage") is None:
+        return [Sample(f"scene{seed}.png", saved(scene(seed, (512, 512)), "PNG")) for seed in range(len(_HOSTS))]
+    folder = importlib.resources.files("skimage") / "data"
+    return [Sample(name, (folder / name).read_bytes()) for name in _HOSTS]
 
 
 def _rank(entry: Entry) -> tuple[bool, bytes]:

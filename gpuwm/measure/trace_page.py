@@ -105,7 +105,7 @@ def page_of(verdict: Verdict, command: str | None) -> Page:
     if command:
         record |= {
             "source": inputs["source"],
-            "manifests": ", ".join(inputs["manifests"]) or "none",
+            "records": ", ".join(inputs["manifests"]) or "none",
             "command": command,
         }
     page.table(["what", "value"], record.items())

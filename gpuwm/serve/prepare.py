@@ -113,7 +113,7 @@ class Preparation:
                     if recorded["source"] == digest:
                         return
                 raise GpuwmError(
-                    f"{records.shown}: these are the records of another source; give each a --manifest of its own, or "
+                    f"{records.shown}: these are the records of another source; give each --records of its own, or "
                     f"if it has only moved, delete {records.show(_SOURCE_RECORD)}"
                 )
         write_record(records, _SOURCE_RECORD, {"source": digest})

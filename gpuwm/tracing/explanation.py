@@ -28,7 +28,7 @@ def warnings_about(holder: Holder, by_id_alone: bool) -> Iterator[str]:
         yield f"{holder.shown}: their copies carry the same marks, so the leak comes from one of these holders."
     if not holder.is_vouched_for:
         yield (
-            f"Only a manifest ties ID {holder.fixed_id:016x} to {holder.shown}, and the key cannot vouch for that "
+            f"Only the records tie ID {holder.fixed_id:016x} to {holder.shown}, and the key cannot vouch for that "
             "record. Rely on it only if it never left your hands, and if nobody else got that ID."
         )
 
@@ -43,7 +43,7 @@ def why_nobody(
     if any(each.needs for each in pictures):
         return ["The records know the ID, but its original is not in --source. Add that of the release with --source."]
     if not matched:
-        has_ids = " Some leaks have an ID under this key, which 'gpuwm extract --manifest' looks up." if with_id else ""
+        has_ids = " Some leaks have an ID under this key, which 'gpuwm extract --records' looks up." if with_id else ""
         return [f"Check that --source holds the originals of these pictures.{has_ids}"]
     if any(each.disagreement for each in matched):
         return ["IDs and fingerprints disagree, as they do when an ID was moved. Add suspects, or more of the leak."]
@@ -68,7 +68,7 @@ def _about_an_id(key: Key, holders: Sequence[Holder], picture: TracedPicture) ->
         for label in _respellings(holder.label):
             if f"{Holder(label).id_for(key, name):016x}" == picture.id:
                 return f"{start}, which is that of the label {label!r}, not {holder.label!r}. Try that label."
-    return f"{start}, but it is no suspect's. Check the labels' spelling, or give every copy's --manifest."
+    return f"{start}, but it is no suspect's. Check the labels' spelling, or give every copy's --records."
 
 
 def _respellings(label: str) -> list[str]:

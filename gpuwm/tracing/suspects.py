@@ -44,15 +44,15 @@ def holders_by_key(keys: Sequence[Key], labels: Sequence[str], lookup: Lookup | 
     altered = [set[str]() for _ in keys]
     found = [(key, _holders_of(key, labels, lookup, own)) for key, own in zip(keys, altered, strict=True)]
     if unused := sorted(set.intersection(*altered)):
-        text = f"a manifest's record of {first_of(unused)} was altered, or made with another key; it is not used"
+        text = f"the record of {first_of(unused)} was altered, or made with another key; it is not used"
         warnings.warn(text, GpuwmWarning, stacklevel=3)
     if not any(holders for _, holders in found):
         if lookup and (others := lookup.made_with_another_key(keys)):
-            raise GpuwmError(f"{others[0]}: the manifest was made with another key, so there is no suspect")
-        raise GpuwmError("there is no suspect: give --label, or the --manifest of a copy that got IDs under this key")
+            raise GpuwmError(f"{others[0]}: the records were made with another key, so there is no suspect")
+        raise GpuwmError("there is no suspect: give --label, or the --records of a copy that got IDs under this key")
     for key in (key for key, holders in found if not holders):
         warnings.warn(
-            f"no manifest was made with the key {key.fingerprint}, so it is not used", GpuwmWarning, stacklevel=3
+            f"no records were made with the key {key.fingerprint}, so it is not used", GpuwmWarning, stacklevel=3
         )
     return [(key, holders) for key, holders in found if holders]
 
@@ -123,6 +123,6 @@ def _recorded(key: Key, lookup: Lookup, altered: set[str]) -> Iterable[Holder]:
 def _has_fingerprint(version: object) -> bool:
     if isinstance(version, int) and version > LABELLED_VERSION:
         raise GpuwmError(
-            f"a manifest has fingerprints of version {version}, newer than this gpuwm reads; upgrade gpuwm"
+            f"the records have fingerprints of version {version}, newer than this gpuwm reads; upgrade gpuwm"
         )
     return version in (1, LABELLED_VERSION)

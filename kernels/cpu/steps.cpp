@@ -19,6 +19,7 @@ template <class T> INLINE void atomicAdd(T* sum, T value) { *sum += value; }
 #include "../steps/edges.h"
 #include "../steps/equaliser.h"
 #include "../steps/lattice.h"
+#include "../steps/pieces.h"
 #include "../steps/pilot.h"
 #include "../steps/texture.h"
 #include "../steps/tile.h"

@@ -4,6 +4,7 @@
 #include "../steps/edges.h"
 #include "../steps/equaliser.h"
 #include "../steps/lattice.h"
+#include "../steps/pieces.h"
 #include "../steps/pilot.h"
 #include "../steps/texture.h"
 #include "../steps/tile.h"

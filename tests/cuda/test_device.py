@@ -20,8 +20,8 @@ from gpuwm.arrays import Table
 from gpuwm.backends import selftest
 from gpuwm.backends.base import FOR_READING, MARKING, SEARCH
 from gpuwm.backends.cuda import CudaBackend, fft_library, padded_count
-from gpuwm.bch import flips
-from gpuwm.bch.codes import bch
+from gpuwm.coding import flips
+from gpuwm.coding.codes import bch
 from gpuwm.datasets.stores.locations import open_store
 from gpuwm.execution import machine, ray_pool
 from gpuwm.execution.worker import Allocation

@@ -9,7 +9,7 @@ from PIL import Image, ImageDraw, ImageFilter
 from support import KEY, OTHER_KEY, PHOTOS, encoded, gpuwm, manifest, opened, photo, pixels, png, put
 
 from gpuwm import PictureError, Watermarker, backends, embed_dataset
-from gpuwm.bch.decode import chase
+from gpuwm.coding.decode import chase
 from gpuwm.marks.identity import reader, thresholds, tile
 from gpuwm.marks.identity.mark import IdMark
 from gpuwm.marks.keyed import from_bits

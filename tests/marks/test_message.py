@@ -6,7 +6,7 @@ from PIL import Image
 from support import KEY, OTHER_KEY, encoded, photo
 
 from gpuwm import GpuwmError, PictureError, Watermarker, backends
-from gpuwm.bch.codes import PAPER_CODES
+from gpuwm.coding.codes import PAPER_CODES
 from gpuwm.marks.keyed import from_bits, to_bits
 from gpuwm.marks.message import mark
 from gpuwm.marks.message.header import FIELD_BITS, OUTER, Header, header_tag

@@ -10,9 +10,8 @@ from support import encoded, gpuwm, jpeg, photo
 from gpuwm.measure import edits, metrics
 from gpuwm.measure.bench import files
 from gpuwm.measure.bench.files import in_words
-from gpuwm.measure.bench.report import file_bars
 from gpuwm.measure.bench.workload import Workload
-from gpuwm.measure.samples import sample
+from gpuwm.measure.samples import sample, scene
 
 
 def reports(folder):
@@ -66,9 +65,9 @@ def test_the_paper(tmp_path):
 
 
 def test_bench(tmp_path):
-    run = gpuwm("bench", "--quick", "--tables", "--out", tmp_path)
+    run = gpuwm("bench", "--tables", "--out", tmp_path)
     assert run.stdout.startswith("This machine marks") and "roots by Chien search" in run.stdout
-    assert "Measuring 7 of 7" in run.stderr
+    assert "Measuring 6 of 6" in run.stderr
     report, _ = reports(tmp_path)
     files = report["sizing"]
     assert files["hours"] == pytest.approx(40e6 / files["copies_a_second"] / 3600, rel=0.01)
@@ -82,7 +81,7 @@ def test_bench(tmp_path):
     compared = gpuwm("bench", "--compare", tmp_path / "report.json", tmp_path / "other.json").stdout
     assert re.search(r"from disk to disk .* 2(\.0+)?\n", compared)
     assert "not a report.json" in gpuwm("bench", "--compare", *[tmp_path / "report.html"] * 2, code=2).stderr
-    for part in ("stages", "arrays", "encoded", "files"):
+    for part in ("stages", "arrays", "encoded"):
         ours = [row for row in report[part] if row["backend"] != "Pillow" and "transfer" not in row["work"]]
         assert {row["backend"] for row in ours} == set(report["machine"]["backends"])
         assert all(row["correct"] and row["runs"] >= 3 and row["seconds"] > 0 for row in ours)
@@ -91,20 +90,22 @@ def test_bench(tmp_path):
     assert all(row["launches"] >= len(row["kernels"]) > 0 < row["host_seconds"] for row in report["resident"])
 
 
-def test_the_chart_of_files_has_a_bar_for_every_row():
-    speeds = [("Pillow", 102), ("native", 120), ("Pillow", 74), ("numpy", 40)]
-    rows = [{"kind": "png", "workers": 2, "backend": name, "files_a_second": speed} for name, speed in speeds]
-    assert sorted(file_bars(rows).values()) == [40, 74, 102, 120]
+def test_the_forecast_is_for_the_files_as_they_are_given(tmp_path):
+    for seed in range(3):
+        scene(seed).save(tmp_path / f"{seed}.png")
+    load = Workload(str(tmp_path), quick=True)
+    assert sorted(load.files) == sorted(path.read_bytes() for path in tmp_path.iterdir())
+    assert load.describe()["formats"] == ["png"]
 
 
 @pytest.mark.parametrize("start", [0.1, 3, 15])
 def test_the_forecast_leaves_out_the_start(monkeypatch, start):
     def embed(scratch, backend, copies):
         seconds = len(list((scratch / "source").iterdir())) * copies / 560
-        return files._Run(start + seconds, 2 * seconds, 1, {"backend": backend, "bytes_out": 1})
+        return files._Run(start + seconds, 2 * seconds, 1, {"backend": backend, "bytes_in": 1, "bytes_out": 1})
 
     monkeypatch.setattr(files, "_embed", embed)
     load = Workload(None, quick=True)
-    load.jpegs = [b"x"]
+    load.files = [b"x"]
     report = files.measure(load)
     assert report["files_a_second"] == pytest.approx(560) and report["copies_a_second"] == pytest.approx(560)

@@ -13,9 +13,11 @@ from gpuwm.backends.reference import colour, equaliser, fingerprint, identity, l
 from gpuwm.backends.reference import heads as on_heads
 from gpuwm.backends.reference.dct import to_blocks
 from gpuwm.backends.reference.fourier import band_of
-from gpuwm.backends.tables import OUTSIDE
-from gpuwm.bch.codes import bch
-from gpuwm.bch.decode import chase, correct
+from gpuwm.backends.tables import DCT, OUTSIDE
+from gpuwm.coding.codes import Code, bch
+from gpuwm.coding.decode import chase, correct
+
+_FIXED_ONE = 65536  # see kernels/steps/pieces.h
 
 
 class NumpyBackend(Backend):
@@ -77,8 +79,25 @@ class NumpyBackend(Backend):
         differences = np.where(targets < 0, (words ^ targets) & 255, carried ^ targets)
         return np.packbits(differences != 0, bitorder="little")
 
+    def transform_blocks(self, values: np.ndarray, columns: int, is_inverse: bool) -> np.ndarray:
+        if not values.size:
+            return values
+        fixed = (values * _FIXED_ONE).astype(np.int64)
+        cosines = DCT.astype(np.int64)
+        if is_inverse:
+            blocks = ((cosines.T @ fixed.reshape(-1, columns, 8, 8) + (1 << 7)) >> 8) @ cosines + (1 << 19) >> 20
+            return (blocks.swapaxes(1, 2).astype(np.float32) * (16 / _FIXED_ONE)).ravel()
+        blocks = (
+            cosines @ (fixed.reshape(-1, 8, columns, 8).swapaxes(1, 2) @ cosines.T + (1 << 7) >> 8) + (1 << 11) >> 12
+        )
+        return (blocks.astype(np.float32) / (16 * _FIXED_ONE)).ravel()
+
+    def word_syndromes(self, code: Code, words: np.ndarray) -> np.ndarray:
+        return code.syndromes(words)
+
     def correct_words(self, soft: np.ndarray) -> np.ndarray:
-        words, errors = correct(bch(127, 3), (soft[..., :-1] < 0).view(np.uint8))
+        signs = (soft[..., :-1] < 0).view(np.uint8)
+        words, errors = correct(bch(127, 3), signs, bch(127, 3).syndromes(signs))
         return np.packbits(np.concatenate([words, errors[..., None] < 0], axis=-1), -1, "little").view("<u8")
 
     def chase_words(self, soft: np.ndarray, orders: np.ndarray, listed: int, doubtful: int) -> np.ndarray:

@@ -19,8 +19,8 @@ from gpuwm.backends.tables import (
     ZIGZAG,
     reciprocal,
 )
-from gpuwm.bch.codes import Code, pack, unpack
-from gpuwm.bch.flips import cheapest
+from gpuwm.coding.codes import Code, pack, unpack
+from gpuwm.coding.flips import cheapest
 
 
 def header_votes(pixels: np.ndarray, walk: np.ndarray, slots: np.ndarray, dither: np.ndarray) -> np.ndarray:

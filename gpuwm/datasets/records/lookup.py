@@ -102,9 +102,9 @@ class Lookup:
                 else:
                     empty.append(place.shown)
         if not self._places:
-            raise GpuwmError(f"{', '.join(empty)}: no manifest there; give the destination of 'gpuwm embed'")
+            raise GpuwmError(f"{', '.join(empty)}: no records there; give the destination of 'gpuwm embed'")
         if empty:
-            text = f"{first_of(empty)}: no manifest rows there, so nothing can be traced to it"
+            text = f"{first_of(empty)}: no records of pictures there, so nothing can be traced to it"
             warnings.warn(text, GpuwmWarning, stacklevel=2)
 
     @property
@@ -260,7 +260,7 @@ def _rows(store: Store, files: Iterable[str]) -> Iterator[dict]:
 def _settings(store: Store, name: str) -> dict:
     settings = _parse(b"".join(_chunks(store, name)), store.show(name)).get("settings")
     if not isinstance(settings, dict) or not re.fullmatch("auto|[0-9a-f]{16}", str(settings.get("id") or "auto")):
-        raise GpuwmError(f"{store.show(name)}: the manifest is damaged")
+        raise GpuwmError(f"{store.show(name)}: the records are damaged")
     return settings
 
 
@@ -280,7 +280,7 @@ def _chunks(store: Store, name: str) -> Iterator[bytes]:
                 rest, chunk = chunk[end:], file.read(_CHUNK)
             yield rest
     except (OSError, ReadError) as error:
-        raise GpuwmError(f"{store.show(name)}: cannot read the manifest: {describe(error)}") from error
+        raise GpuwmError(f"{store.show(name)}: cannot read the records: {describe(error)}") from error
 
 
 def _matches(chunk: bytes, wanted: set[bytes]) -> Iterator[tuple[bytes, bytes]]:
@@ -300,6 +300,6 @@ def _parse(line: bytes, where: str) -> dict:
         check_version(row.get("version"), where)
     except (ValueError, AttributeError) as error:
         raise GpuwmError(
-            f"{where}: a row of the manifest is damaged ({error}); it must be JSON Lines in UTF-8"
+            f"{where}: a row of the records is damaged ({error}); it must be JSON Lines in UTF-8"
         ) from None
     return row

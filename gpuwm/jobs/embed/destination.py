@@ -63,7 +63,7 @@ class StoredCopy(Copy):
         if records is None or records.locate("") == store.locate(""):
             records = self._default_records(store, beside[::-1] if parent else beside)
         if not self.file_name and records.locate("").startswith(f"{self._at}/"):
-            raise GpuwmError(f"{records.shown}: it lies within the copy; keep the manifest somewhere else")
+            raise GpuwmError(f"{records.shown}: it lies within the copy; keep the records somewhere else")
         if records.locate("") == self._source_at:
             raise GpuwmError(f"{records.shown}: that is the source, and sources are never written to")
         # Records that lie beside their copy move with it. Any others must say whose they are.
@@ -83,7 +83,7 @@ class StoredCopy(Copy):
             if Manifest(place, single_file=self.file_name).exists():
                 return place
         if (self.parent or given).sibling(SUFFIX) is None:
-            raise GpuwmError(f"{given.shown}: there is no sure place beside it for the records; give --manifest DIR")
+            raise GpuwmError(f"{given.shown}: there is no sure place beside it for the records; give --records DIR")
         return beside[0]
 
     def suited(self, settings: Settings) -> Settings:
@@ -124,7 +124,7 @@ class StoredCopy(Copy):
             if not is_ours:
                 raise GpuwmError(
                     f"{records.store.shown}: it holds the records of another destination than {store.shown}; give each "
-                    "copy a --manifest of its own"
+                    "copy --records of its own"
                 )
         if not self.file_name:
             self._check_neighbours(plan, job.key)
@@ -150,7 +150,7 @@ class StoredCopy(Copy):
                 stack.enter_context(records.store.claim(name))
             except GpuwmError as error:
                 raise (
-                    error if self._pin or isinstance(error, Busy) else GpuwmError(f"{error}; give --manifest DIR")
+                    error if self._pin or isinstance(error, Busy) else GpuwmError(f"{error}; give --records DIR")
                 ) from None
             if records.store.locate("") != self._at:
                 stack.enter_context(self.store.claim(name, traceless=True))

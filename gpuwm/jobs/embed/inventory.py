@@ -158,7 +158,7 @@ class Inventory:
                 if self._options.patterns.rule(as_text(source)) != causes.EXCLUDE:
                     raise GpuwmError(
                         f"{store.show(as_text(output))}: it exists and gpuwm did not write it, or did so with another "
-                        "--manifest; move it away, --exclude its source, or choose another destination"
+                        "--records; move it away, --exclude its source, or choose another destination"
                     )
         self._gone = [self._as_gone(*row) for row in self.database.execute(_GONE, (self.number,)).fetchall()]
         self._may_delete = self._options.prune and (self._options.is_served or self._is_listing_whole())

@@ -19,7 +19,7 @@ from gpuwm.datasets.stores.locations import Location, Source, open_source, open_
 from gpuwm.datasets.stores.store import Entry
 from gpuwm.errors import GpuwmError, GpuwmWarning
 from gpuwm.execution.plan import Plan
-from gpuwm.execution.run import listing_errors_explained, open_pool, run_plan
+from gpuwm.execution.run import Watcher, listing_errors_explained, open_pool, run_plan
 from gpuwm.jobs.embed.destination import StoredCopy
 from gpuwm.jobs.embed.inventory import Inventory
 from gpuwm.jobs.embed.options import EmbedJob, Options
@@ -54,7 +54,7 @@ def embed_dataset(
     workers: int | None = None,
     shard: str | tuple[int, int] | None = None,
     ray: str | None = None,
-    progress: bool = False,
+    progress: Watcher = False,
 ) -> Summary:
     """Write a marked copy of a dataset, with a manifest. Calling it again finishes a job that was stopped.
 
@@ -79,7 +79,7 @@ def embed_dataset(
         workers: CPU cores to use; by default, all.
         shard: "I/N" or (I, N), to do one of N shares of the job.
         ray: The address of a Ray cluster to run on.
-        progress: Show progress on standard error.
+        progress: True shows it on standard error. A function is called with the bytes done and in all.
 
     Returns:
         Counts of what was marked, and groups of what was not. One bad picture raises nothing.
@@ -117,7 +117,7 @@ def embed_copies(
     workers: int | None = None,
     shard: str | tuple[int, int] | None = None,
     ray: str | None = None,
-    progress: bool = False,
+    progress: Watcher = False,
 ) -> dict[str, Summary]:
     """Write a copy for each recipient. Each is what `embed_dataset` would write, but the work is shared.
 

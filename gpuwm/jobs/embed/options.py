@@ -17,6 +17,7 @@ from gpuwm.datasets.shares import Share
 from gpuwm.datasets.stores.store import Entry, Store
 from gpuwm.errors import GpuwmError
 from gpuwm.execution.plan import Plan
+from gpuwm.execution.run import Watcher
 from gpuwm.keys import Key
 from gpuwm.pipeline.files import FileResult
 from gpuwm.pipeline.settings import Settings
@@ -41,7 +42,7 @@ class Options:
     release: str | None = None
     workers: int | None = None
     ray: str | None = None
-    progress: bool = False
+    progress: Watcher = False
     is_served: bool = False  # its pictures only stand for those that each recipient will get
 
     @classmethod
@@ -64,7 +65,7 @@ class Options:
         if self.release is not None:
             check_name(self.release)
             if self.share.total > 1:
-                raise GpuwmError("a release is of a whole copy: when all shares are done, run once without --shard")
+                raise GpuwmError("a release is of a whole copy: when all shares are done, run once without --share")
 
     @property
     def omits_unmarked(self) -> bool:

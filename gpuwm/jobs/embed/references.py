@@ -183,7 +183,7 @@ class LooseReferences:
         except (ReadError, Damaged) as error:
             return Outcome.of_error(unreadable(ReadError(str(error))), copy=None)
         if new.stale and new.blob and options.share != WHOLE:
-            new = new._replace(stale=f"{new.stale}, or when all shares are done, run once without --shard")
+            new = new._replace(stale=f"{new.stale}, or when all shares are done, run once without --share")
         outcome = Outcome.of_update(new, Replacement(self.folder.copied_name(member), member.blob), options.is_served)
         return None if new.waits else outcome._replace(temporary=options.share != WHOLE)
 

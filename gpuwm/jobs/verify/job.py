@@ -23,7 +23,7 @@ from gpuwm.datasets.stores.locations import Location, Source, open_source, open_
 from gpuwm.datasets.stores.store import STATE, Store
 from gpuwm.errors import GpuwmError, GpuwmWarning
 from gpuwm.execution.plan import Plan
-from gpuwm.execution.run import listing_errors_explained, open_pool, run_plan
+from gpuwm.execution.run import Watcher, listing_errors_explained, open_pool, run_plan
 from gpuwm.jobs.verify.check import (
     EXTRA,
     NO_RECORDS,
@@ -66,7 +66,7 @@ def verify_copy(
     workers: int | None = None,
     shard: str | tuple[int, int] | None = None,
     ray: str | None = None,
-    progress: bool = False,
+    progress: Watcher = False,
 ) -> CopyCheck:
     """Compare a copy with its manifest.
 
@@ -95,7 +95,7 @@ class _Asked(NamedTuple):
     workers: int | None
     shard: str | tuple[int, int] | None
     ray: str | None
-    progress: bool
+    progress: Watcher
 
 
 def _verify(opened: Source, manifest: Store | None, asked: _Asked) -> CopyCheck:
@@ -147,7 +147,7 @@ def verify_copies(
     workers: int | None = None,
     shard: str | tuple[int, int] | None = None,
     ray: str | None = None,
-    progress: bool = False,
+    progress: Watcher = False,
 ) -> dict[str, CopyCheck]:
     """Do `verify_copy` for each folder of what `embed_copies` wrote. `manifest` has a folder for each too.
 
@@ -204,7 +204,7 @@ def _result(
     is_too_old = check.files and check.without_digest == check.files
     finished = release is not None or records.is_finished() or (None if is_too_old else False)
     if finished is None:
-        unchecked.append("the manifest is too old to say whether its job was finished")
+        unchecked.append("the records are too old to say whether their job was finished")
     if differences and not has_key:
         unchecked.append("IDs were not read, since that takes the key that the copy was made with")
     return CopyCheck(
@@ -257,7 +257,7 @@ def _manifest_of(copy: Source, given: Store | None) -> Manifest | None:
 
 
 def _no_manifest(store: Store) -> GpuwmError:
-    return GpuwmError(f"{store.shown or '.'}: no manifest there; give a copy, and --manifest if its records lie apart")
+    return GpuwmError(f"{store.shown or '.'}: no records there; give a copy, and --records if its records lie apart")
 
 
 def _stray_records(copy: Source, folders: set[str], own: Manifest) -> Iterable[Difference]:

@@ -92,7 +92,7 @@ class PackedCopy:
         with self._explained():
             container = open_container(self._name, self._blob, Allowance(self._blob.size), depth=0)
             if container is None or not container.holds_files:
-                raise GpuwmError(f"{self._shown}: no manifest has this file, and it is no tar or zip of a copy")
+                raise GpuwmError(f"{self._shown}: no records have this file, and it is no tar or zip of a copy")
             yield from ((posixpath.normpath(member.name or "."), member) for member in container.members())
 
     @contextmanager

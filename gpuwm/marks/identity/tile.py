@@ -11,7 +11,7 @@ from gpuwm.arrays import Table
 from gpuwm.backends.reference.identity import band
 from gpuwm.backends.reference.tile import WHOLE, Keyed, chips_of, tile_pixels
 from gpuwm.backends.tables import CHIPS, FREQUENCIES, PILOT, PILOT_CHIPS, SLOTS, ZIGZAG, basis
-from gpuwm.bch.codes import bch
+from gpuwm.coding.codes import bch
 from gpuwm.keys import FORMAT_VERSION, Key, tag
 from gpuwm.marks.keyed import keyed_bytes, keyed_order, keyed_tags
 from gpuwm.marks.orientation import ORIENTATIONS, restore

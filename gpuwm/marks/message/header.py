@@ -12,7 +12,7 @@ from gpuwm.arrays import Table
 from gpuwm.backends.base import Backend
 from gpuwm.backends.planes import Planes
 from gpuwm.backends.tables import HEADER_STEPS
-from gpuwm.bch.codes import PAPER_CODES, bch
+from gpuwm.coding.codes import PAPER_CODES, bch
 from gpuwm.keys import FORMAT_VERSION, Key, tag
 from gpuwm.marks.keyed import decoded_words, from_bits, keyed_tags, to_bits
 from gpuwm.marks.message.payload import KINDS

@@ -15,7 +15,7 @@ from gpuwm.arrays import Array, Table
 from gpuwm.backends.base import Backend, Quantiser
 from gpuwm.backends.planes import Planes, Shape
 from gpuwm.backends.tables import DITHER_SHAPE, HEADER_BLOCKS, HEADER_CARRIERS, HEADER_FLAG
-from gpuwm.bch.codes import pack
+from gpuwm.coding.codes import pack
 from gpuwm.errors import PictureError
 from gpuwm.keys import Key, tag
 from gpuwm.marks.keyed import keyed_bytes, keyed_order, keyed_words

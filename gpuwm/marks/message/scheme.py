@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuwm.arrays import Array
-from gpuwm.bch.codes import PAPER_CODES, Code, bch, pack, unpack
-from gpuwm.bch.decode import RootFinder, error_positions, position_masks, table_roots
+from gpuwm.coding.codes import PAPER_CODES, Code, bch, pack, unpack
+from gpuwm.coding.decode import RootFinder, error_positions, position_masks, table_roots
 from gpuwm.errors import GpuwmError
 
 SCHEMES = ("syndrome", "codeword")

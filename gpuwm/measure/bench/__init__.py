@@ -27,7 +27,6 @@ def run_benchmark(source: str | None, quick: bool) -> dict[str, Any]:
     keep_freed_memory()  # as the workers of a real job do
     started, load = time.monotonic(), Workload(source, quick)
     parts = {
-        "files": files.on_disk,
         "encoded": files.in_memory,
         "jpeg": stages.time_jpeg,
         "arrays": stages.time_arrays,

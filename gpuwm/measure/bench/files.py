@@ -24,8 +24,7 @@ from gpuwm.api import Watermarker
 from gpuwm.backends.base import FOR_MARKING, Backend, wall_clock
 from gpuwm.errors import GpuwmError
 from gpuwm.execution.machine import backend_for_job, usable_cores
-from gpuwm.jobs.embed.job import embed_dataset
-from gpuwm.measure.bench.workload import MARKS, Row, Workload, row
+from gpuwm.measure.bench.workload import MARKS, Row, Workload, format_of, row
 from gpuwm.measure.timing import Timing, in_turns, ratio
 
 PILLOW = "Pillow"
@@ -71,63 +70,21 @@ def in_memory(load: Workload, present: Sequence[Backend]) -> Iterator[Row]:
                 yield row(work.backend, work.name, Timing.of(own), load.pixels, correct, kind=kind, **more)
 
 
-def on_disk(load: Workload, present: Sequence[Backend]) -> Iterator[Row]:
-    cores = usable_cores()
-    for kind in [load.main_kind] if load.quick else load.kinds:
-        for name in _contenders(load, present, kind):
-            scaling = not load.quick and kind == load.main_kind and name == present[0].name
-            for workers in sorted({1, cores} if scaling else {cores}):
-                yield from _jobs(load, kind, name, workers)
-
-
 def _contenders(load: Workload, present: Sequence[Backend], kind: str) -> list[str]:
     """The reference is slow, so one kind is enough for it."""
     return [each.name for each in present if each.name != "numpy" or kind == load.main_kind or len(present) == 1]
 
 
-def _jobs(load: Workload, kind: str, name: str, workers: int) -> Iterator[Row]:
-    """Each run starts new workers. What the same job takes for one file for each is therefore taken off."""
-    marker, files, suffix = load.marker(name), load.kinds[kind], ".png" if kind == "png" else ".jpg"
-    pace = max(wall_clock(lambda: marker.embed(files, unmarked="copy")), wall_clock(lambda: _resave_all(files)))
-    seconds = 0.4 if load.quick else 8
-    repeats = max(min(round(seconds * workers / pace), _MOST_DISK // sum(map(len, files))), 1)
-    with tempfile.TemporaryDirectory(prefix="gpuwm-bench-") as scratch:
-        source, target = Path(scratch, "source"), Path(scratch, "target")
-        source.mkdir()
-        jobs = (
-            partial(_pillow_job, source, target, workers),
-            partial(embed_dataset, source, target, marker, workers=workers),
-        )
-        runs = [partial(_from_scratch, target, job) for job in jobs]
-        for index in range(workers):
-            (source / f"first{index}{suffix}").write_bytes(files[index % len(files)])
-        starts = [min(run(), run()) for run in runs]
-        for index, data in enumerate(files * repeats):
-            (source / f"{index}{suffix}").write_bytes(data)
-        times = [
-            [max(each - start, each / 100) for each in own]
-            for own, start in zip(in_turns(runs, 0), starts, strict=True)
+def _pillow_seconds(scratch: Path) -> float | None:
+    """Re-save the source on all cores. Give None where Pillow alone cannot, as with HEIC."""
+    with tempfile.TemporaryDirectory(dir=scratch) as target:
+        command = [sys.executable, "-c", _PILLOW_WORKER, str(scratch / "source"), target, str(usable_cores())]
+        started = time.perf_counter()
+        processes = [
+            subprocess.Popen([*command, str(index)], stderr=subprocess.DEVNULL) for index in range(usable_cores())
         ]
-        expected = load.marker("numpy").embed(files[0], f"0{suffix}", unmarked="copy")
-        correct = (target / f"0{suffix}").read_bytes() == expected
-    count = repeats * len(files)
-    for (who, work, verdict), own in zip([(PILLOW, "re-save", None), (name, "embed ID", correct)], times, strict=True):
-        timing = Timing.of(own)
-        speed = {"files_a_second": round(count / timing.seconds, 1), "speed_over_pillow": ratio(times[0], own)}
-        yield row(who, work, timing, repeats * load.pixels, verdict, kind=kind, workers=workers, files=count, **speed)
-
-
-def _pillow_job(source: Path, target: Path, workers: int) -> None:
-    target.mkdir()
-    command = [sys.executable, "-c", _PILLOW_WORKER, str(source), str(target), str(workers)]
-    processes = [subprocess.Popen([*command, str(index)]) for index in range(workers)]
-    if any([process.wait() for process in processes]):  # noqa: C419 (wait for all)
-        raise GpuwmError(f"{target}: Pillow's re-save failed")
-
-
-def _from_scratch(target: Path, job: Callable[[], object]) -> float:
-    shutil.rmtree(target, ignore_errors=True)
-    return wall_clock(job)
+        codes = [process.wait() for process in processes]
+        return None if any(codes) else time.perf_counter() - started
 
 
 def _resave_all(files: Sequence[bytes]) -> None:
@@ -163,13 +120,15 @@ class _Run(NamedTuple):
 def measure(load: Workload) -> dict[str, Any]:
     """A million pictures do not feel the workers' start. So that is timed on a few files, and taken off every run."""
     seconds = 2 if load.quick else 8
-    most = max(_MOST_DISK // load.describe()["bytes"], _COPIES)
+    mean_bytes = load.describe()["bytes"]
+    most = max(_MOST_DISK // mean_bytes, _COPIES)
     backend = backend_for_job("auto", None, FOR_MARKING).backend
     with tempfile.TemporaryDirectory(prefix="gpuwm-bench-") as name:
         scratch = Path(name)
         few = min(usable_cores(), most // 2)
         _fill(scratch, load, few)
         start = min((_embed(scratch, backend, copies=1) for _ in range(2)), key=lambda run: run.seconds)
+        pillow_start = _pillow_seconds(scratch)
         count = few
         spent = 0.0
         while spent < seconds / 2 and count < most:
@@ -178,6 +137,7 @@ def measure(load: Workload) -> dict[str, Any]:
             single = [_embed(scratch, backend, copies=1)]
             spent = single[0].seconds - start.seconds
         single += [_embed(scratch, backend, copies=1) for _ in range(_RUNS - 1)]
+        pillow = _pillow_seconds(scratch)
         bare_copying = count / wall_clock(lambda: shutil.copytree(scratch / "source", scratch / "bare"))
         fewer = max(2 * count // _COPIES, 2 * few)
         _fill(scratch, load, fewer)
@@ -192,11 +152,14 @@ def measure(load: Workload) -> dict[str, Any]:
         "backend": summary["backend"],
         "files": count,
         "files_a_second": round(rate, 1),
+        "pillow_files_a_second": pillow
+        and pillow_start
+        and round((count - few) / max(pillow - pillow_start, pillow / 100), 1),
         "start_seconds": round(start.seconds, 2),
         "spread": timing.spread,
         "copies_a_second": round(copies_rate, 1),
         "hours": round(PICTURES * RECIPIENTS / copies_rate / 3600, 2),
-        "terabytes": round(PICTURES * RECIPIENTS * summary["bytes_out"] / count / 1e12, 3),
+        "terabytes": round(PICTURES * RECIPIENTS * mean_bytes * summary["bytes_out"] / summary["bytes_in"] / 1e12, 3),
         "peak_bytes": max(run.peak_bytes for run in [*single, several]),
         "cores_busy": round(busy, 2),
         "bound": _bound(summary["backend"], rate, bare_copying, busy),
@@ -207,7 +170,8 @@ def in_words(report: dict[str, Any]) -> Iterator[str]:
     sizing, pictures = report["sizing"], report["pictures"]
     yield (
         f"This machine marks {sizing['files_a_second']:,.0f} files a second from disk to disk, on {sizing['backend']}, "
-        f"for JPEGs of {pictures['megapixels']:.2g} MP and {pictures['bytes'] // 1000:,} kB."
+        f"for {' and '.join(pictures['formats']).upper()} files of {pictures['megapixels']:.2g} MP and "
+        f"{pictures['bytes'] // 1000:,} kB."
     )
     yield (
         f"A million such pictures for {RECIPIENTS} recipients take {sizing['hours']:,.1f} hours and "
@@ -241,11 +205,18 @@ def _fill(scratch: Path, load: Workload, count: int) -> None:
     shutil.rmtree(source := scratch / "source", ignore_errors=True)
     source.mkdir()
     for index in range(count):
-        (source / f"{index}.jpg").write_bytes(load.jpegs[index % len(load.jpegs)])
+        data = load.files[index % len(load.files)]
+        (source / f"{index}.{format_of(data)}").write_bytes(data)
 
 
 def _embed(scratch: Path, backend: str, copies: int) -> _Run:
-    options = ["--json", f"--backend={backend}", *(f"--label={number}" for number in range(copies))]
+    options = [
+        "--json",
+        "--public-key",
+        f"--records={scratch}/records",
+        f"--backend={backend}",
+        *(f"--label={number}" for number in range(copies)),
+    ]
     command = [sys.executable, "-m", "gpuwm", "embed", str(scratch / "source"), str(scratch / "out"), *options]
     peaks: dict[int, int] = {}
     before = os.times()
@@ -258,6 +229,7 @@ def _embed(scratch: Path, backend: str, copies: int) -> _Run:
     if process.returncode not in (0, 1):
         raise GpuwmError(f"the timed job failed: {(scratch / 'errors').read_text().strip().splitlines()[-1:]}")
     shutil.rmtree(scratch / "out")
+    shutil.rmtree(scratch / "records")
     used = after.children_user + after.children_system - before.children_user - before.children_system
     summary = json.loads((scratch / "output").read_text().splitlines()[0])
     return _Run(summary["seconds"], used, sum(peaks.values()), summary)

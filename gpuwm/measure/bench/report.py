@@ -17,6 +17,10 @@ _TIMING = ["ms", "spread, %", "MP/s"]
 def bench_page(report: dict[str, Any]) -> Page:
     page, machine, pictures = Page("gpuwm bench"), report["machine"], report["pictures"]
     page.say(*in_words(report))
+    speeds = {"gpuwm, marking": "files_a_second", "Pillow, only saving again": "pillow_files_a_second"}
+    page.chart(
+        bars({name: report["sizing"][field] for name, field in speeds.items() if report["sizing"][field]}, "files/s")
+    )
     page.section(
         "Machine",
         "Each time is the median of repeated runs after a warm-up, and its spread is the distance between the "
@@ -30,20 +34,10 @@ def bench_page(report: dict[str, Any]) -> Page:
         "software": ", ".join(
             [machine["system"], *(f"{name} {version}" for name, version in machine["versions"].items())]
         ),
-        "pictures": f"{pictures['count']} {'given' if pictures['given'] else 'made-up'} JPEGs of "
+        "pictures": f"{pictures['count']} {'given' if pictures['given'] else 'made-up'} files of "
         f"{pictures['megapixels']} MP and {pictures['bytes'] // 1000:,} kB on average",
     }
     page.table(["", ""], facts.items())
-
-    rows = report["files"]
-    page.section(
-        "Files, from disk to disk",
-        "Marking includes reading each mark back, the manifest, and starting the workers, which "
-        "counts for much in a quick run.",
-    )
-    page.chart(bars(file_bars(rows), "files/s"))
-    speeds = {"files/s": "files_a_second", "speed over Pillow's": "speed_over_pillow"}
-    _table(page, rows, {"kind": "kind", "workers": "workers", "files": "files", **speeds})
 
     if rows := report["jpeg"]:
         page.section(
@@ -100,15 +94,6 @@ def bench_page(report: dict[str, Any]) -> Page:
     return page
 
 
-def file_bars(rows: list[Row]) -> dict[str, float]:
-    """Pillow is timed anew beside each backend, in the row before it."""
-    speeds: dict[str, float] = {}
-    for pillow, ours in zip(rows[::2], rows[1::2], strict=True):
-        name = f"{ours['kind']}, {ours['backend']}, workers: {ours['workers']}"
-        speeds |= {name: ours["files_a_second"], f"Pillow beside {name}": pillow["files_a_second"]}
-    return speeds
-
-
 def _resident(page: Page, rows: list[Row]) -> None:
     page.section(
         "Where the time goes, with pictures of 512×512 on the device",
@@ -149,7 +134,7 @@ _SIZING = {
     "terabytes": "TB for those",
     "peak_bytes": "peak memory, bytes",
 }
-_PARTS = ("files", "jpeg", "encoded", "arrays", "resident", "stages")
+_PARTS = ("jpeg", "encoded", "arrays", "resident", "stages")
 _TELL_ROWS_APART = ("backend", "work", "kind", "workers", "side", "batch", "data")
 
 
@@ -158,7 +143,7 @@ def comparison_page(first_path: str, second_path: str, with_tables: bool) -> Pag
     (facts, figures), (other_facts, other_figures) = _read(first_path), _read(second_path)
     page.section("Machines")
     page.table(["", first_path, second_path], [[name, facts[name], other_facts[name]] for name in facts])
-    for part in ("sizing", *(_PARTS if with_tables else _PARTS[:1])):
+    for part in ("sizing", *(_PARTS if with_tables else ())):
         ours, theirs = figures[part], other_figures[part]
         if shared := [name for name in ours if theirs.get(name) and ours[name]]:
             page.section("Sizing" if part == "sizing" else f"{part.title()}, MP/s")

@@ -19,13 +19,13 @@ from gpuwm.backends.cuda_jpeg import decoded_jpegs
 from gpuwm.backends.jpeg import JpegLibrary, Purpose, jpeg_library
 from gpuwm.backends.planes import Planes
 from gpuwm.backends.tables import CARRIERS, TILE
-from gpuwm.bch.decode import chien_roots, error_positions
+from gpuwm.coding.decode import chien_roots, error_positions
 from gpuwm.keys import Key
 from gpuwm.marks.identity.writer import GAINS
 from gpuwm.marks.message.header import Header
 from gpuwm.marks.message.mark import MessageMark
 from gpuwm.marks.message.scheme import Scheme
-from gpuwm.measure.bench.workload import MARKS, Row, Workload, row
+from gpuwm.measure.bench.workload import MARKS, Row, Workload, format_of, row
 from gpuwm.measure.timing import Timing, timed
 
 _SIDE, _SCHEME = 512, Scheme("syndrome", (31, 16, 3))
@@ -202,7 +202,8 @@ def time_jpeg(load: Workload, present: Sequence[Backend]) -> Iterator[Row]:
 
 
 def _of_backend(load: Workload, backend: Backend, library: JpegLibrary) -> Iterator[Row]:
-    pairs = zip(load.jpegs, library.read_headers(load.jpegs), strict=True)
+    given = [each for each in load.kinds[load.main_kind] if format_of(each) == "jpeg"]
+    pairs = zip(given, library.read_headers(given), strict=True)
     taken = [(file, header) for file, header in pairs if header and header.fits_device]
     if not taken:
         return

@@ -13,15 +13,14 @@ from gpuwm.images import sniff
 from gpuwm.images.convert import as_shown
 from gpuwm.images.picture import saved
 from gpuwm.keys import Key
-from gpuwm.measure.edits import fitted
 from gpuwm.measure.samples import sample, scene
 from gpuwm.measure.timing import Timing
 
 Row = dict[str, Any]
 MARKS: dict[str, dict[str, Any]] = {"ID": {}, "message": {"message": "(c) Example Images"}}
-_QUALITY = 90
+_SAMPLED = 48
 _ORDINARY: dict[str, dict[str, Any]] = {  # the JPEGs are 4:2:0, as most are
-    "jpeg90": {"format": "JPEG", "quality": _QUALITY},
+    "jpeg90": {"format": "JPEG", "quality": 90},
     "jpeg75": {"format": "JPEG", "quality": 75},
     "progressive": {"format": "JPEG", "quality": 85, "progressive": True},
     "png": {"format": "PNG"},
@@ -32,27 +31,32 @@ class Workload:
     def __init__(self, source: str | None, quick: bool) -> None:
         self.quick, self._own = quick, source is not None
         self.budget = 0.04 if quick else 1.0  # seconds for one measurement
-        count, most_pixels = (8, 2_500_000) if quick else (48, 30_000_000)
-        self.jpegs: list[bytes] = []
+        self.files: list[bytes] = []  # as they were given
         self._images: list[Image.Image] = []
-        self.pixels = 0
+        self._areas: list[int] = []
         if source is None:
             self._images = [scene(seed) for seed in range(4 if quick else 16)]
+            self._areas = [each.width * each.height for each in self._images]
             self.kinds = {kind: [saved(each, **how) for each in self._images] for kind, how in _ORDINARY.items()}
-            self.jpegs, self.pixels = self.kinds["jpeg90"], sum(each.width * each.height for each in self._images)
+            self.files = self.kinds["jpeg90"]
         else:
-            for each in sample(source, count):
-                if self.pixels < most_pixels:
-                    self._add(each.data, 1600 if quick else 65_500)
-            self.kinds = {"given": self.jpegs}
-        if not self.jpegs:
+            for each in sample(source, _SAMPLED):
+                self._add(each.data, most_pixels=2_500_000 if quick else 30_000_000)
+            self.kinds = {"given": self.files[: len(self._images)]}
+        if not self.files:
             raise GpuwmError(f"{source}: none of its pictures can be opened and marked")
         self.main_kind = next(iter(self.kinds))
+        self.pixels = sum(self._areas[: len(self._images)])  # of each kind
 
     def describe(self) -> dict[str, Any]:
-        count = len(self.jpegs)
-        mean = {"megapixels": round(self.pixels / count / 1e6, 3), "bytes": sum(map(len, self.jpegs)) // count}
-        return {"given": self._own, "count": count, **mean}
+        count = len(self.files)
+        return {
+            "given": self._own,
+            "count": count,
+            "formats": sorted({format_of(each) for each in self.files}),
+            "megapixels": round(sum(self._areas) / count / 1e6, 3),
+            "bytes": sum(map(len, self.files)) // count,
+        }
 
     def marker(self, backend: str, mark: str = "ID") -> Watermarker:
         return Watermarker(Key.public(), backend=backend, **MARKS[mark])
@@ -67,17 +71,20 @@ class Workload:
         distinct = [squared(image) for image in self._images[:count]]
         return np.stack([distinct[index % len(distinct)] for index in range(count)])
 
-    def _add(self, data: bytes, longest: int) -> None:
+    def _add(self, data: bytes, most_pixels: int) -> None:
+        """Every file counts for the forecast. The slower measurements take only the first few."""
         try:
             image = as_shown(data)
         except PictureError:
             return
-        if sniff.format_of(data[: sniff.HEAD_BYTES]) != "jpeg" or max(image.size) > longest:
-            data = saved(image := fitted(image, longest), "JPEG", quality=_QUALITY)
-        if min(image.size) >= 128:
-            self.jpegs.append(data)
+        if sum(self._areas) < most_pixels:
             self._images.append(image)
-            self.pixels += image.width * image.height
+        self.files.append(data)
+        self._areas.append(image.width * image.height)
+
+
+def format_of(data: bytes) -> str:
+    return str(sniff.format_of(data[: sniff.HEAD_BYTES]))
 
 
 def row(backend: str, work: str, timing: Timing, pixels: int, correct: bool | None, **more: Any) -> Row:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from gpuwm.arrays import Array, namespace
-from gpuwm.bch.codes import NO_ROOT, Code, Field, unpack
+from gpuwm.coding.codes import NO_ROOT, Code, Field, unpack
 
 
 # Two ways to the roots of locator polynomials: the paper's lookup tables, and the Chien search. Both take the
@@ -67,6 +67,7 @@ def chien_roots(field: Field, sigma: list[Array]) -> tuple[Array, Array]:
 
 
 RootFinder = Callable[[Field, list[Array]], tuple[Array, Array]]
+ROOT_FINDERS: dict[str, RootFinder] = {"table": table_roots, "chien": chien_roots}
 
 
 def locator(code: Code, syndromes: Array) -> tuple[list[Array], Array]:
@@ -94,12 +95,14 @@ def error_positions(code: Code, syndromes: Array, find_roots: RootFinder = table
     return code.field.log[roots * solved[..., None]], solved
 
 
-def correct(code: Code, words: Array) -> tuple[Array, Array]:
+def correct(code: Code, words: Array, syndromes: Array, find_roots: RootFinder = table_roots) -> tuple[Array, Array]:
     """Correct (..., n) bits. Return them and the number of errors in each word, or -1 where it failed."""
     xp = namespace(words)
-    positions, solved = error_positions(code, code.syndromes(words))
-    flips = (positions[..., None] == xp.arange(code.n, dtype=np.int32)).any(axis=-2)
-    return words ^ flips, xp.where(solved, (positions < code.n).sum(axis=-1), -1)
+    positions, solved = error_positions(code, syndromes, find_roots)
+    rows = positions.reshape(-1, code.t)
+    flips = xp.zeros((len(rows), code.n + 1), np.uint8)
+    flips[xp.arange(len(rows))[:, None], rows] = 1
+    return words ^ flips[:, :-1].reshape(words.shape), xp.where(solved, (positions < code.n).sum(axis=-1), -1)
 
 
 def position_masks(code: Code, positions: Array) -> Array:

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from gpuwm.arrays import Array, kept_until_wait, namespace
-from gpuwm.bch.codes import NO_ROOT, Code, unpack
-from gpuwm.bch.decode import error_positions, position_masks
+from gpuwm.coding.codes import NO_ROOT, Code, unpack
+from gpuwm.coding.decode import error_positions, position_masks
 
 MOST_FLIPS = {1: 2, 2: 3, 3: 5}
 _NONE = 2**31 - 1  # sorts after every pattern

@@ -4,9 +4,9 @@ import galois
 import numpy as np
 import pytest
 
-from gpuwm.bch.codes import PAPER_CODES, PRIMITIVE_POLYNOMIALS, bch, galois_field, unpack
-from gpuwm.bch.decode import chase, chien_roots, correct, error_positions, table_roots
-from gpuwm.bch.flips import MOST_FLIPS, cheapest, solution_table
+from gpuwm.coding.codes import PAPER_CODES, PRIMITIVE_POLYNOMIALS, bch, galois_field, unpack
+from gpuwm.coding.decode import chase, chien_roots, correct, error_positions, table_roots
+from gpuwm.coding.flips import MOST_FLIPS, cheapest, solution_table
 
 ALL_CODES = [*PAPER_CODES, (63, 51, 2), (63, 45, 3), (127, 106, 3)]
 LEAST_FLIPS = {

@@ -10,7 +10,7 @@ from gpuwm.arrays import Array, Table, namespace
 
 # GF(2^m), and the paper's lookup tables for the roots of quadratics and cubics. An element is an integer whose bit i
 # is the coefficient of alpha^i.
-PRIMITIVE_POLYNOMIALS = {4: 0b10011, 5: 0b100101, 6: 0b1000011, 7: 0b10001001}
+PRIMITIVE_POLYNOMIALS = {3: 0b1011, 4: 0b10011, 5: 0b100101, 6: 0b1000011, 7: 0b10001001, 8: 0b100011101}
 NO_ROOT = -1
 
 
@@ -139,5 +139,5 @@ def pack(bits: Array) -> Array:
 
 
 def _binary_product(bits: Array, matrix: Table) -> Array:
-    # Sums of up to 127 ones are exact in float32, which has the fast matrix product.
+    # Sums of up to 255 ones are exact in float32, which has the fast matrix product.
     return (bits.astype(np.float32) @ matrix.on(namespace(bits))).astype(np.int32) & 1
