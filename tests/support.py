@@ -80,7 +80,7 @@ def state(folder):
     """Return the .gpuwm folder of a copy, or of a folder of records."""
     folder = Path(folder)
     places = [folder, Path(f"{folder}.records"), Path(f"{folder.parent}.records", folder.name)]
-    return next((place / ".gpuwm" for place in places if (place / ".gpuwm").exists()), places[1] / ".gpuwm")
+    return next((place / ".gpuwm" for place in places if (place / ".gpuwm/job.json").exists()), places[1] / ".gpuwm")
 
 
 def manifest(folder):

@@ -37,7 +37,7 @@ class Refusal(Exception):
 
 def document(root: str, content: str = "", has_namespace: bool = True) -> bytes:
     namespace = ' xmlns="http://s3.amazonaws.com/doc/2006-03-01/"' * has_namespace
-    return f'<?xml version="1.0" encoding="UTF-8"?>\n<{root}{namespace}>{content}</{root}>'.encode()
+    return f'<?xml version="1.0" encoding="UTF-8"?>\n<{root}{namespace}>{content}</{root}>'.encode(errors="replace")
 
 
 def list_of_buckets(bucket: str) -> bytes:

@@ -50,7 +50,7 @@ def test_encoding_and_decoding_agree_with_galois(n, k, t):
     for index, word in enumerate(words):
         word[random.choice(n, index % (t + 3), replace=False)] ^= 1
     expected, expected_errors = twin.decode(galois.GF2(words[:, ::-1]), output="codeword", return_errors=True)
-    corrected, errors = correct(code, words)
+    corrected, errors = correct(code, words, code.syndromes(words))
     assert np.array_equal(errors, expected_errors)
     assert np.array_equal(corrected[errors >= 0, ::-1], expected[errors >= 0])
 

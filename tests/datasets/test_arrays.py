@@ -152,15 +152,19 @@ def test_what_else_an_hdf5_file_may_hold_is_reported(tmp_path):
         file.create_dataset("elsewhere", (9, 32, 32, 3), np.uint8, external=[("other.bin", 0, 9 * 3072)])
 
     embedded(tmp_path, {"a.h5": hdf5(fill)}, mark="a.h5")
-    assert {name for name, cause in causes(tmp_path / "out").items() if cause} == {"a.h5/jpegs", "a.h5/elsewhere"}
+    assert {name for name, cause in causes(tmp_path / "out").items() if cause} == {"a.h5/elsewhere"}
+    assert manifest(tmp_path / "out")["a.h5/jpegs/0"]["id"]
 
 
-def test_a_picture_that_is_left_out_turns_black_and_others_are_reported(tmp_path):
-    array = stack() / np.float32(255)
-    array[1] -= 2
-    embedded(tmp_path, {"a.npy": saved(np.save, array)}, mark="*", unmarked="omit", exclude="a.npy/2")
-    assert [bool(each.any()) for each in np.load(tmp_path / "out/a.npy")] == [True, False, False, True]
-    assert "neither from 0 to 1" in manifest(tmp_path / "out")["a.npy/1"]["reason"]
+def test_a_picture_that_is_left_out_turns_black(tmp_path):
+    embedded(tmp_path, {"a.npy": saved(np.save, stack() / np.float32(255))}, mark="*", exclude="a.npy/2")
+    assert [bool(each.any()) for each in np.load(tmp_path / "out/a.npy")] == [True, True, False, True]
+
+
+def test_an_array_of_an_unknown_range_is_marked_only_once_that_is_stated(tmp_path):
+    files = {"a.npy": saved(np.save, stack() / np.float32(64) - 2)}
+    assert not embedded(tmp_path / "first", files, mark="*").marked
+    assert embedded(tmp_path / "second", files, mark="*", value_range="-2:2").marked == 4
 
 
 class Trap:

@@ -36,7 +36,7 @@ def test_records_kept_apart_for_many_recipients_and_keys(tmp_path, key_file):
     (tmp_path / "records/2026/nobody").mkdir()
     keys = [word for key in labels.values() for word in ("--key", key)]
     run = gpuwm("extract", tmp_path / "copies", *keys, "--manifest", tmp_path / "records")
-    assert "nobody: no manifest rows" in run.stderr and "ann: 2 pictures" in run.stderr
+    assert "nobody: no records of pictures" in run.stderr and "ann: 2 pictures" in run.stderr
     assert "\x1b" not in run.stdout + run.stderr and "b\\x1b[2Jb: 2 pictures" in run.stderr
 
 

@@ -10,7 +10,7 @@ from gpuwm.coding.codes import PAPER_CODES
 from gpuwm.marks.keyed import from_bits, to_bits
 from gpuwm.marks.message import mark
 from gpuwm.marks.message.header import FIELD_BITS, OUTER, Header, header_tag
-from gpuwm.marks.message.mark import MessageMark
+from gpuwm.marks.message.mark import MessageMark, _symbols
 from gpuwm.marks.message.payload import Payload
 from gpuwm.marks.message.scheme import SCHEMES, Scheme
 from gpuwm.measure.metrics import psnr
@@ -102,7 +102,7 @@ def with_header_word(word):
     """A marked picture whose header is replaced by any word."""
     backend = backends.select()
     mark = MessageMark(KEY, backend)
-    mark._header_symbols = lambda header: mark._symbols(word, 8)
+    mark._header_symbols = lambda header: _symbols(word, 8)
     planes = backend.pack([np.asarray(photo("camera", (128, 96)))])
     return backend.unpack(mark.embed(planes, Payload.of_text("hi"), [Header(Scheme(), "text", 48, 2)]))[0].copy()
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from archives import zipped
 from PIL import Image, ImageFilter, ImageOps
-from support import KEY, OTHER_KEY, PHOTOS, ROOT, encoded, gpuwm, manifest, opened, photo, put
+from support import KEY, OTHER_KEY, PHOTOS, ROOT, encoded, gpuwm, manifest, opened, photo, put, state
 
 from gpuwm import GpuwmError, Key, Watermarker, backends, embed_dataset, trace_leaks
 from gpuwm.datasets.stores.store import Entry
@@ -124,7 +124,7 @@ def test_fixed_ids_are_known_from_manifests(traced, source, tmp_path, fingerprin
     assert verdict.named == ["dora"] and any("forged" in each for each in verdict.warnings) != fingerprint
     twins = traced([Image.open(tmp_path / "copies/emil" / NAMES[0])], manifests=tmp_path / "copies")
     assert twins.named == ["emil" if fingerprint else "emil or emil's twin"] and not twins.pictures[0].disagreement
-    assert traced(leaks[:1], manifests=sorted((tmp_path / "copies" / "dora").rglob("*.jsonl"))).named == ["dora"]
+    assert traced(leaks[:1], manifests=sorted(state(tmp_path / "copies" / "dora").rglob("*.jsonl"))).named == ["dora"]
 
 
 def test_the_stored_fingerprint_is_traced(tmp_path):
@@ -189,7 +189,7 @@ def test_the_command(tmp_path, key_file):
     assert "&lt;b&gt;eve" in page and "<b>" not in page and page.count("<img") == 2
     verdict = json.loads(gpuwm(*command, "--label", "bob", "--json", code=1, **here).stdout)
     assert [each["source"] for each in verdict["pictures"]] == [f"all.zip/{NAMES[0]}", None]
-    assert "--labels or --manifest" in gpuwm(*command, code=2, **here).stderr
+    assert "--labels or --records" in gpuwm(*command, code=2, **here).stderr
     assert "notes.txt: cannot keep" in gpuwm(*command, "--label", "a", "--index", "notes.txt", code=2, **here).stderr
     assert "never written to" in gpuwm(*command, "--label", "a", "--index", "source/i", code=2, **here).stderr
     assert (tmp_path / "notes.txt").read_bytes() == b"mine, and no database at all"

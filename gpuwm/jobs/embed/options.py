@@ -67,6 +67,9 @@ class Options:
             if self.share.total > 1:
                 raise GpuwmError("a release is of a whole copy: when all shares are done, run once without --share")
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"progress": False}  # a function stays with its caller
+
     @property
     def omits_unmarked(self) -> bool:
         return self.unmarked == "omit"
