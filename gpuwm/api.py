@@ -21,7 +21,7 @@ from gpuwm.marks.message.payload import Payload
 from gpuwm.marks.message.scheme import DEFAULT_CODE, Scheme
 from gpuwm.pipeline.arrays import embed_list, embed_tensors, extract_list, extract_tensors
 from gpuwm.pipeline.embedding import Embedder
-from gpuwm.pipeline.finding import Finding
+from gpuwm.pipeline.finding import Finding, without_views
 from gpuwm.pipeline.settings import AUTO, Settings, label_text, parse_id
 
 if TYPE_CHECKING:
@@ -212,6 +212,7 @@ class Watermarker:
                 raise results[0]
             findings = [Finding(error=str(each)) if isinstance(each, PictureError) else each for each in results]
         extractor.backend.release_memory(all_of_it=False)
+        findings = list(map(without_views, findings))
         return findings[0] if is_one else findings
 
     def release_memory(self) -> None:

@@ -51,7 +51,7 @@ def test_the_transcript_in_the_readme(folder):
         assert outline(shell(command, folder)) == outline(expected)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/python.md", "docs/paper.md"])
 def test_python_examples(folder, page):
     KEY.save("my.key")
     assert blocks(page, "python")

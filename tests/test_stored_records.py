@@ -31,7 +31,7 @@ def test_the_copy_and_its_releases_stand(stored):
     os.rename("records", "copy.records")  # elsewhere, they are tied to the place of their copy
     assert embed_dataset("source", "copy", MARKER, release="third").skipped == 3
     assert tree("copy") == files
-    assert gpuwm("releases", "copy", "--removed", "--since", "first").stdout == "1.jpg\n"
+    assert gpuwm("releases", "copy", "--removed", "second").stdout == "1.jpg\n"
 
 
 def test_leaks_name_their_holders(stored):

@@ -14,7 +14,7 @@ from gpuwm.marks.message.mark import MessageReading
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Finding:
-    """True exactly when a keyed tag matched. What is absent is None."""
+    """True exactly when an ID or an intact message was found. What is absent is None."""
 
     found: bool = False
     id: str | None = None
@@ -47,6 +47,10 @@ def after_keys(finding: Finding, tried: int) -> Finding:
 
 def unread_views(finding: Finding) -> tuple[UnreadView, ...]:
     return finding._unread
+
+
+def without_views(finding: Finding) -> Finding:
+    return replace(finding, _unread=()) if finding._unread else finding
 
 
 def with_views_of(finding: Finding, other: Finding) -> Finding:
