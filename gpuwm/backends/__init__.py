@@ -65,7 +65,7 @@ def select(name: str = "auto", families: Sequence[str] = FOR_MARKING) -> Backend
 def holding(array: Array, dtype: type) -> tuple[Backend, Array]:
     """Return the backend of an array's device, and the array as its kernels take it."""
     backend = on_cpu() if namespace(array) is np else select("cuda")
-    return backend, backend.xp.asarray(array, dtype, order="C")
+    return backend, backend.xp.ascontiguousarray(backend.xp.asarray(array).astype(dtype, copy=False))
 
 
 def on_cpu() -> Backend:

@@ -75,14 +75,16 @@ void enlarge_output(Jpeg* jpeg) {
     const size_t capacity = most<size_t>(2 * jpeg->capacity, 1 << 18);
     u8* output = static_cast<u8*>(std::realloc(jpeg->output, capacity));
     if (!output) ERREXIT1(&jpeg->source, JERR_OUT_OF_MEMORY, 0);
-    jpeg->output = output, jpeg->capacity = capacity;
+    jpeg->output = output;
+    jpeg->capacity = capacity;
 }
 
 boolean grow_output(j_compress_ptr info) {
     Jpeg* jpeg = owner(info);
     const size_t used = jpeg->capacity;
     enlarge_output(jpeg);
-    info->dest->next_output_byte = jpeg->output + used, info->dest->free_in_buffer = jpeg->capacity - used;
+    info->dest->next_output_byte = jpeg->output + used;
+    info->dest->free_in_buffer = jpeg->capacity - used;
     return TRUE;
 }
 
@@ -99,7 +101,8 @@ void read_header(Jpeg* jpeg) {
 void start_decoding(Jpeg* jpeg, bool buffered) {
     jpeg_decompress_struct* source = &jpeg->source;
     if (source->num_components == 3) source->out_color_space = JCS_EXT_RGBX;
-    source->buffered_image = buffered, source->do_block_smoothing = FALSE;
+    source->buffered_image = buffered;
+    source->do_block_smoothing = FALSE;
     jpeg_start_decompress(source);
     jpeg->rows = source->mem->alloc_sarray(j_common_ptr(source), JPOOL_IMAGE, 4 * source->output_width, ROWS_AT_ONCE);
 }
@@ -172,7 +175,8 @@ void choose_scans(jpeg_compress_struct* target, bool progressive) {
         scans[count++] = {1, {i}, 0, progressive ? 0 : 63, 0, 0};
         if (progressive) scans[count++] = {1, {i}, 1, 63, 0, 0};
     }
-    target->scan_info = scans, target->num_scans = count;
+    target->scan_info = scans;
+    target->num_scans = count;
 }
 
 }  // namespace

@@ -10,7 +10,8 @@ KERNEL transform_blocks(i64 rows, i64 items, const float* values, i64 is_inverse
         const i64 in_plane = 64 * (row * items) + 8 * i64(item);
         const i64 in_blocks = 64 * (row * items + item);
         i64 block[64];
-        UNROLLED for (int i = 0; i < 64; i++) {
+        UNROLLED
+        for (int i = 0; i < 64; i++) {
             const i64 pixel = in_plane + (i >> 3) * (8 * items) + (i & 7);
             block[i] = i64(values[is_inverse ? in_blocks + i : pixel] * FIXED_ONE);
         }
@@ -20,7 +21,8 @@ KERNEL transform_blocks(i64 rows, i64 items, const float* values, i64 is_inverse
             forward_dct(block);
         }
         const float scale = (is_inverse ? 16.0F : 1 / 16.0F) / FIXED_ONE;
-        UNROLLED for (int i = 0; i < 64; i++) {
+        UNROLLED
+        for (int i = 0; i < 64; i++) {
             const i64 pixel = in_plane + (i >> 3) * (8 * items) + (i & 7);
             results[is_inverse ? pixel : in_blocks + i] = float(block[i]) * scale;
         }

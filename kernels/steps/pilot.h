@@ -1,5 +1,5 @@
-// Matching known patterns against tiles and patches, at every shift. backends/reference/lattice.py is the readable twin,
-// and explains the constants.
+// Matching known patterns against tiles and patches, at every shift. backends/reference/lattice.py is the readable
+// twin, and explains the constants.
 //
 // Each row has a block of threads. Shared memory holds one `Square`, and for aligning the tile's own band.
 #pragma once

@@ -15,11 +15,12 @@ import pytest
 from slow_store import most_in_flight
 from support import COMMAND, KEY, encoded, gpuwm, photo, photos
 
-from gpuwm import GpuwmError, PictureError, Watermarker, backends, embed_dataset, extract_dataset
+from gpuwm import GpuwmError, PictureError, Watermarker, backends, dct, embed_dataset, extract_dataset
 from gpuwm.arrays import Table
 from gpuwm.backends import selftest
 from gpuwm.backends.base import FOR_READING, MARKING, SEARCH
 from gpuwm.backends.cuda import CudaBackend, fft_library, padded_count
+from gpuwm.bch import BCH
 from gpuwm.coding import flips
 from gpuwm.coding.codes import bch
 from gpuwm.datasets.stores.locations import open_store
@@ -397,3 +398,20 @@ def test_threads_that_race_for_a_table_get_the_same_copy(cuda, monkeypatch):
     with ThreadPoolExecutor(2) as pool:
         first, second = pool.map(table.on, [cuda.xp] * 2)
     assert first is second
+
+
+def test_the_papers_pieces_stay_on_the_device(cuda):
+    dice = np.random.default_rng(0)
+    planes = dice.integers(0, 256, (2, 16, 24), np.uint8)
+    coefficients = dct.forward(cuda.upload(planes))
+    assert np.array_equal(coefficients.get(), dct.forward(planes))
+    assert np.array_equal(dct.inverse(coefficients).get(), dct.inverse(dct.forward(planes)))
+    code = BCH(15, 7)
+    words = dice.integers(0, 2, (2, 50, 15), np.uint8)
+    on_device = cuda.upload(words)
+    for roots in ("table", "chien"):
+        for ours, theirs in zip(code.decode(on_device, roots), code.decode(words), strict=True):
+            assert np.array_equal(ours.get(), theirs)
+    assert np.array_equal(code.syndromes(on_device).get(), code.syndromes(words))
+    assert np.array_equal(code.encode(on_device[..., :7]).get(), code.encode(words[..., :7]))
+    assert np.array_equal(code.extract(code.embed(on_device, on_device[..., :8])).get(), words[..., :8])

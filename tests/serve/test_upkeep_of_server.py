@@ -33,15 +33,16 @@ def test_a_grant_may_open_a_part(server):
         assert server.get(grant, "0.jpg")[0] in (403, 404)
 
 
-def test_damaged_preparations_mend(server):
-    dice = random.Random(0)
+@pytest.mark.parametrize("kind", ["*.layout", "*.sources", "*.jsonl", "*.members", "job.json", "source.json"])
+def test_damaged_preparations_mend(server, kind):
+    dice = random.Random(kind)
     grant = server.grant("alice")
     with server.running():
         files = server.download(grant)
-    for suffix in ("layout", "sources"):
-        path = dice.choice(sorted(server.folder.rglob(f"*.{suffix}")))
-        content = path.read_bytes()
-        path.write_bytes(content[: dice.randrange(1, len(content) - 1)])
+    for is_removed in (False, True):
+        paths = [path for path in sorted(server.folder.rglob(kind)) if "downloads" not in path.parts]
+        for path in dice.sample(paths, min(len(paths), 1)):
+            path.unlink() if is_removed else path.write_bytes(b"")
         with server.running():
             assert server.download(grant) == files
 

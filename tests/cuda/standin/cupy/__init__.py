@@ -44,6 +44,8 @@ empty = forwarded("cupy.empty", _dirty, launches=False)
 
 def asarray(values, **keywords):
     state.record("cupy.asarray", [values], keywords)
+    if isinstance(values, ndarray):
+        return values
     assert isinstance(values, np.ndarray)
     state.counts["waits" if keywords.get("blocking") else "operations"] += 1
     return wrap(values.copy(order="K"))

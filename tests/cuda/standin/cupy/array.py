@@ -129,7 +129,21 @@ for _name in ("shape", "dtype", "ndim", "size", "nbytes", "flags"):
     setattr(ndarray, _name, property(lambda array, name=_name: getattr(array.values, name)))
 for _name in ("reshape", "transpose", "view"):
     setattr(ndarray, _name, forwarded(f"cupy.ndarray.{_name}", getattr(np.ndarray, _name), launches=False))
-for _name in ("all", "any", "argmax", "astype", "clip", "conj", "copy", "max", "mean", "min", "repeat", "sum"):
+for _name in (
+    "all",
+    "any",
+    "argmax",
+    "argmin",
+    "astype",
+    "clip",
+    "conj",
+    "copy",
+    "max",
+    "mean",
+    "min",
+    "repeat",
+    "sum",
+):
     setattr(ndarray, _name, forwarded(f"cupy.ndarray.{_name}", getattr(np.ndarray, _name)))
 _BINARY = ("add", "sub", "mul", "truediv", "floordiv", "mod", "matmul", "pow", "and", "or", "xor", "lshift", "rshift")
 for _name in (
