@@ -171,7 +171,15 @@ class RemoteStore(Store):
     def make_folder(self, name: str) -> None:
         if not _WHOLE_ON_PUT.intersection(self._protocols):  # object stores have no folders
             with self._explained(name):
-                self._retried(lambda: self._fs.makedirs(self._path(name), exist_ok=True))
+                self._retried(lambda: self._make_folders(self._path(name)))
+
+    def _make_folders(self, path: str) -> None:
+        """FTP and SFTP look first and make then, so they fail where another worker makes a level in between."""
+        for _ in path.split("/"):
+            with suppress(ftplib.error_perm, OSError):
+                return self._fs.makedirs(path, exist_ok=True)
+            self._fs.invalidate_cache()
+        return self._fs.makedirs(path, exist_ok=True)
 
     def remove(self, name: str) -> None:
         with self._explained(name), suppress(FileNotFoundError):
@@ -233,7 +241,7 @@ class RemoteStore(Store):
 
         def through_temporary() -> None:
             for each in (temporary, path):
-                self._fs.makedirs(posixpath.dirname(each), exist_ok=True)
+                self._make_folders(posixpath.dirname(each))
             upload(temporary)
             self._fs.mv(temporary, path)
 
