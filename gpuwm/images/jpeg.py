@@ -317,7 +317,7 @@ class Jpeg(PixelPicture):
         if sampling < 0:  # one that Pillow cannot write: take the nearest that it can
             sampling = 2 if source.mode == "RGB" and source.layer[0][1] * source.layer[0][2] >= 4 else 0
         tables = [list(source.quantization[component[3]]) for component in source.layer]
-        for at, (_, across, down, _) in enumerate(source.layer if as_rgb else ()):
+        for at, (_, across, down, _) in enumerate(source.layer if as_rgb and self._effort == LAST_RESORT else ()):
             if (across, down) != source.layer[0][1:3]:  # it is written at full size, where its own steps are too coarse
                 tables[at] = [max(step // 4, 1) for step in tables[at]]
         for table in tables if as_rgb or source.mode == "CMYK" else tables[:1]:

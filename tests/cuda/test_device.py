@@ -130,7 +130,7 @@ def test_the_benchmark_times_kernels_and_transfers(cuda, monkeypatch):
     monkeypatch.setattr(Workload, "stack", lambda self, side, count: original(self, 64, 2))
     monkeypatch.setattr(stages, "_COPIED_BYTES", 1 << 20)
     load.budget = 0
-    rows = list(stages.measure(load, [cuda]))
+    rows = list(stages.time_stages(load, [cuda]))
     assert {row["work"]: row["correct"] for row in rows if not row["correct"]} == {
         "transfer to the device": None,
         "transfer to the host": None,
@@ -141,7 +141,7 @@ def test_the_benchmark_times_each_jpeg_stage(cuda, monkeypatch):
     monkeypatch.setattr(stages, "_PIXELS_ON_GPU", 1)
     load = Workload(None, quick=True)
     load.budget = 0
-    rows = [row for row in stages.measure(load, [cuda]) if row["backend"] == "cuda"]
+    rows = [row for row in stages.time_jpeg(load, [cuda]) if row["backend"] == "cuda"]
     assert [row["correct"] for row in rows] == [True, None, None, None, None]
 
 

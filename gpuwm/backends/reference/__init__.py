@@ -20,6 +20,11 @@ from gpuwm.coding.decode import chase, correct
 _FIXED_ONE = 65536  # see kernels/steps/pieces.h
 
 
+def _dct_pass(lines: np.ndarray, cosines: np.ndarray, shift: int) -> np.ndarray:
+    sums = lines.astype(np.int64) @ cosines.astype(np.int64)
+    return ((sums + (1 << shift - 1)) >> shift).astype(np.float32)
+
+
 class NumpyBackend(Backend):
     name = "numpy"
     detail = f"NumPy {np.__version__}"
@@ -82,15 +87,12 @@ class NumpyBackend(Backend):
     def transform_blocks(self, values: np.ndarray, columns: int, is_inverse: bool) -> np.ndarray:
         if not values.size:
             return values
-        fixed = (values * _FIXED_ONE).astype(np.int64)
-        cosines = DCT.astype(np.int64)
+        fixed = values * _FIXED_ONE
         if is_inverse:
-            blocks = ((cosines.T @ fixed.reshape(-1, columns, 8, 8) + (1 << 7)) >> 8) @ cosines + (1 << 19) >> 20
-            return (blocks.swapaxes(1, 2).astype(np.float32) * (16 / _FIXED_ONE)).ravel()
-        blocks = (
-            cosines @ (fixed.reshape(-1, 8, columns, 8).swapaxes(1, 2) @ cosines.T + (1 << 7) >> 8) + (1 << 11) >> 12
-        )
-        return (blocks.astype(np.float32) / (16 * _FIXED_ONE)).ravel()
+            down = _dct_pass(fixed.reshape(-1, columns, 8, 8).swapaxes(2, 3), DCT, shift=8).swapaxes(2, 3)
+            return (_dct_pass(down, DCT, shift=20).swapaxes(1, 2) * (16 / _FIXED_ONE)).ravel()
+        across = _dct_pass(fixed.reshape(-1, 8, columns, 8), DCT.T, shift=8).transpose(0, 2, 3, 1)
+        return (_dct_pass(across, DCT.T, shift=12).swapaxes(2, 3) / (16 * _FIXED_ONE)).ravel()
 
     def word_syndromes(self, code: Code, words: np.ndarray) -> np.ndarray:
         return code.syndromes(words)
