@@ -12,7 +12,7 @@ import numpy as np
 
 from gpuwm.arrays import Array, Table
 from gpuwm.backends.base import Backend
-from gpuwm.backends.planes import Planes, Shape
+from gpuwm.backends.planes import Plane, Planes, Shape
 from gpuwm.backends.reference.lattice import COVERED, FULL_SCORE, LAG_REACH, LONGEST_EDGE, are_alike
 from gpuwm.marks.identity import thresholds
 from gpuwm.marks.identity.geometry import Perspective, View, meshes_of
@@ -192,6 +192,8 @@ _LEAST_SLANT = 4  # pixels, from an edge's middle to its end
 _STEPS = np.arange(-0.3, 0.31, 0.06).tolist()  # half a step off, the lattice's peaks still overlap
 _TILTS = [complex(x, y) for x in _STEPS for y in _STEPS if abs(complex(x, y)) < 0.32]
 _MOST_TILTS = 3
+_ALONG = np.linspace(-1, 1, 32)[:, None]
+_INWARD = np.linspace(0, 1, 4)
 _PLAIN = 2  # levels; a sky or a wall has more shading
 
 
@@ -214,21 +216,23 @@ def find_outlines(backend: Backend, planes: Planes) -> tuple[dict[int, Perspecti
     outlines = {rows[at]: _outline(edges[at].tolist(), planes.shapes[rows[at]]) for at in np.flatnonzero(is_sharp)}
     is_slanted = (sharpness >= thresholds.SLANTED_EDGE) & (np.abs(edges[..., 2]) >= _LEAST_SLANT)
     slanted = []
-    if likely := np.flatnonzero(is_slanted.any(axis=1)).tolist():
-        for at, plane in zip(likely, backend.unpack(planes.subset([rows[at] for at in likely])), strict=True):
-            sides = (plane, plane[:, ::-1], plane.T, plane.T[:, ::-1])
-            if any(_is_plain_outside(sides[side], edges[at, side]) for side in np.flatnonzero(is_slanted[at])):
-                slanted.append(rows[at])
+    if likely := np.argwhere(is_slanted).tolist():
+        places = [_places_outside(planes.layout[rows[at]], side, edges[at, side]) for at, side in likely]
+        outside = np.sort(backend.download(planes.data.take(backend.upload(np.array(places)))))
+        is_plain = outside[:, -8] - outside[:, 8] <= _PLAIN
+        slanted = [rows[at] for (at, _), plain in zip(likely, is_plain, strict=True) if plain]
     return {row: outline for row, outline in outlines.items() if outline}, slanted
 
 
-def _is_plain_outside(plane: np.ndarray, left_edge: np.ndarray) -> bool:
-    _, middle, slope = left_edge.tolist()
-    along = np.linspace(-1, 1, 32)[:, None]
-    rows = (len(plane) * (1 + COVERED * along) / 2).astype(int)
-    columns = ((middle + slope * along - 4) * np.linspace(0, 1, 4)).astype(int)
-    outside = np.sort(plane[rows, columns.clip(0, plane.shape[1] - 1)], axis=None).astype(int)
-    return bool(outside[-8] - outside[8] <= _PLAIN)
+def _places_outside(plane: Plane, side: int, edge: np.ndarray) -> np.ndarray:
+    """Return where 128 pixels lie that are between the left, right, top or bottom side and its edge."""
+    _, middle, slope = edge.tolist()
+    length, depth = (plane.height, plane.width) if side < 2 else (plane.width, plane.height)
+    along = (length * (1 + COVERED * _ALONG) / 2).astype(int)
+    inward = ((middle + slope * _ALONG - 4) * _INWARD).astype(int).clip(0, depth - 1)
+    across = depth - 1 - inward if side % 2 else inward
+    rows, columns = (along, across) if side < 2 else (across, along)
+    return (plane.offset + rows * plane.stride + columns).ravel()
 
 
 def likeliest_tilts(backend: Backend, plane: Planes) -> list[Perspective]:
