@@ -45,7 +45,8 @@ def small_disk():
 
 
 @pytest.mark.parametrize("seed", range(2))
-def test_accidents_lose_nothing(tmp_path, key_file, marker, seed):
+def test_accidents_lose_nothing(tmp_path, monkeypatch, key_file, marker, seed):
+    monkeypatch.chdir(tmp_path)  # from a checkout, the command would be the unbuilt one, which writes other bytes
     dice = random.Random(seed)
     source = photos(tmp_path / "source/a", 12).parent
     disk = photos(tmp_path / "disk", 4)
