@@ -19,22 +19,28 @@ class Baseline : public Frame {
   public:
     i64 end;  // of the picture, from the start of its scan
 
+    Decoders* decoders;  // for each component. They are the batch's, so that they stay in the cache.
+
     // From the headers alone.
     bool accepts(jpeg_decompress_struct* source) { return fits(source) && is_plain() && choose_slots(); }
 
     // `heads` may be null.
     bool decode(bool whole, HeadPlane heads) {
-        if (!build_tables() || !unstuff(allocate<u8>(i64(info->src->bytes_in_buffer) + OVERRUN))) {
+        kept_codes = widen_table(*table(0, 1), false, encoders[1].table);
+        if (kept_codes < 0 || widen_table(*table(0, 0), true, encoders[0].table) < 0 ||
+            !unstuff(allocate<u8>(i64(info->src->bytes_in_buffer) + OVERRUN))) {
             return false;
         }
         const i64 blocks = Grid::padded(columns) * mcus_down * luma_down;
-        staging = allocate<u8>(i64(mcus_across) * D_MAX_BLOCKS_IN_MCU * MOST_BLOCK_BYTES + 16);
+        staging = allocate<u8>(i64(mcus_across) * D_MAX_BLOCKS_IN_MCU * MOST_BLOCK_BYTES + 4 * sizeof(Shorts));
         tails = allocate<BitRange>(blocks);
         resumes = allocate<i16>(2 * blocks);
         resume_values = resumes + blocks;
         std::fill_n(resumes, 2 * blocks, 0);
         chroma_bits = allocate<BitRange>(i64(mcus_across) * mcus_down);
         coded = allocate<CodedHeads>(luma_down * Grid::padded(columns) / LANES);
+        dc_differences = allocate<i16>(luma_down * Grid::padded(columns));
+        std::fill_n(dc_differences, luma_down * Grid::padded(columns), 0);
         start_frame(whole);
         return decode_scan(heads);
     }
@@ -63,6 +69,7 @@ class Baseline : public Frame {
     // They are those of `heads`, unless that is null.
     void encode(HeadPlane heads, int changed, bool optimise, Sink sink) {
         const Scan scan = {heads, changed >= CODED_HEAD, !optimise && changed < CODED_HEAD};
+        decoders[0].ac.build(*table(0, 1), false, kept_codes);
         if (optimise) {
             count_symbols(scan);
         }
@@ -74,7 +81,7 @@ class Baseline : public Frame {
             }
             encoders[ac].use_table();
         }
-        head_codes.use_table(encoders[1].table);
+        head_codes.use_tables(encoders[0].table, encoders[1].table);
         write_headers(sink);
         write_scan(scan, sink);
         put_bytes(sink, {0xFF, JPEG_EOI});
@@ -93,7 +100,7 @@ class Baseline : public Frame {
     };
 
     int luma_slots[2];
-    Decoders decoders[3];
+    int kept_codes;  // of luma's ACs: any after so many are others in the copy
     Encoder encoders[2];
     HeadCodes head_codes;
     u8* bytes;       // the scan, without stuffing
@@ -104,6 +111,7 @@ class Baseline : public Frame {
     i16* resumes;           // see `BLOCK_ENDS`
     i16* resume_values;
     CodedHeads* coded;  // of one row of MCUs
+    i16* dc_differences;
 
     bool starts_interval(int mcu) const { return info->restart_interval && mcu && mcu % info->restart_interval == 0; }
 
@@ -169,13 +177,11 @@ class Baseline : public Frame {
 
     bool build_tables() {
         for (int i = 0; i < info->num_components - has_one_chroma_set(); i++) {
-            if (!decoders[i].dc.build(table(i, 0), true) || (i && !decoders[i].ac.build(table(i, 1), false))) {
+            if (!decoders[i].dc.build(*table(i, 0), true) || (i && !decoders[i].ac.build(*table(i, 1), false))) {
                 return false;
             }
         }
-        const int kept = widen_table(*table(0, 1), false, encoders[1].table);
-        return kept >= 0 && decoders[0].ac.build(table(0, 1), false, kept) &&
-               widen_table(*table(0, 0), true, encoders[0].table) >= 0;
+        return decoders[0].ac.build(*table(0, 1), false, kept_codes);
     }
 
     void start_frame(bool whole) {
@@ -218,6 +224,9 @@ class Baseline : public Frame {
     }
 
     bool decode_scan(HeadPlane heads) {
+        if (!build_tables()) {
+            return false;
+        }
         BitReader reader(bytes);
         int dc[3] = {};
         int mcu = 0;
@@ -293,15 +302,31 @@ class Baseline : public Frame {
         const int row = mcu_row * luma_down + y;
         const i64 number = block_number(mcu_row, y, column);
         const i16* resume = scan.has_new_tails ? NONE : resumes + number;
+        __builtin_prefetch(tails + number);
+        __builtin_prefetch(tails + number + LANES / 2);
+        const i16* differences = dc_differences + y * luma.columns + column;
         if (scan.heads.values) {
             UNROLLED
             for (int k = 0; k < CODED_HEAD; k++) {
                 __builtin_prefetch(reinterpret_cast<void*>(u64(scan.heads.line(row, k) + column) +
                                                            sizeof(i16) * HEAD_DEPTH * scan.heads.stride * luma_down));
             }
-            return {scan.heads.line(row, 0) + column, scan.heads.stride, resume, resume_values + number};
+            return {scan.heads.line(row, 0) + column, scan.heads.stride, differences, resume, resume_values + number};
         }
-        return {luma.block(row, column), GROUP, resume, resume_values + number};
+        return {luma.block(row, column), GROUP, differences, resume, resume_values + number};
+    }
+
+    // `dc` is that of the block before.
+    INLINE void find_dc_differences(const Scan& scan, int mcu_row, int& dc) const {
+        for (int mcu_column = 0; mcu_column < mcus_across; mcu_column++) {
+            dc = starts_interval(mcu_row * mcus_across + mcu_column) ? 0 : dc;
+            for_luma_blocks(mcu_column, [&](int y, int x) __attribute__((always_inline)) {
+                const int row = mcu_row * luma_down + y;
+                const int own = scan.heads.values ? scan.heads.line(row, 0)[x] : luma.block(row, x)[0];
+                dc_differences[y * luma.columns + x] = i16(own - dc);
+                dc = own;
+            });
+        }
     }
 
     void count_symbols(const Scan& scan) {
@@ -309,16 +334,15 @@ class Baseline : public Frame {
         BitWriter unused = {};
         int dc = 0;
         for (int mcu_row = 0; mcu_row < mcus_down; mcu_row++) {
+            find_dc_differences(scan, mcu_row, dc);
             for (int y = 0; y < luma_down; y++) {
                 for (int x = 0; x < columns; x += LANES) {
                     coded[(y * luma.columns + x) / LANES].count(lines_of(scan, mcu_row, y, x), columns - x, counts);
                 }
-            }
-            for (int mcu_column = 0; mcu_column < mcus_across; mcu_column++) {
-                dc = starts_interval(mcu_row * mcus_across + mcu_column) ? 0 : dc;
-                for_luma_blocks(mcu_column, [&](int y, int x) __attribute__((always_inline)) {
-                    encode_block<true>(unused, scan, mcu_row, y, x, dc);
-                });
+                for (int x = 0; x < columns; x++) {
+                    encoders[0].put<true>(unused, 0, dc_differences[y * luma.columns + x]);
+                    encode_block<true>(unused, scan, mcu_row, y, x);
+                }
             }
         }
         for (int index = 0; index < HeadCodes::SYMBOLS; index++) {
@@ -332,6 +356,7 @@ class Baseline : public Frame {
         int dc = 0;
         int mcu = 0;
         for (int mcu_row = 0; mcu_row < mcus_down; mcu_row++) {
+            find_dc_differences(scan, mcu_row, dc);
             for (int y = 0; y < luma_down; y++) {
                 for (int x = 0; x < columns; x += LANES) {
                     coded[(y * luma.columns + x) / LANES].code(lines_of(scan, mcu_row, y, x), head_codes,
@@ -343,11 +368,10 @@ class Baseline : public Frame {
                     writer.finish();
                     drain(writer, staging, sink);
                     put_bytes(sink, {0xFF, JPEG_RST0 + (mcu / int(info->restart_interval) - 1) % 8});
-                    dc = 0;
                 }
                 BitWriter local = writer;
                 for_luma_blocks(mcu_column, [&](int y, int x) __attribute__((always_inline)) {
-                    encode_block<false>(local, scan, mcu_row, y, x, dc);
+                    encode_block<false>(local, scan, mcu_row, y, x);
                 });
                 local.copy(bytes, chroma_bits[mcu].from, chroma_bits[mcu].to);
                 writer = local;
@@ -359,19 +383,15 @@ class Baseline : public Frame {
         drain(writer, staging, sink);
     }
 
-    template <bool COUNT>
-    INLINE void encode_block(BitWriter& writer, const Scan& scan, int mcu_row, int y, u32 x, int& dc) {
-        const int row = mcu_row * luma_down + y;
-        const int own_dc = scan.heads.values ? scan.heads.line(row, 0)[x] : luma.block(row, x)[0];
-        encoders[0].put<COUNT>(writer, 0, own_dc - dc);
-        dc = own_dc;
+    template <bool COUNT> INLINE void encode_block(BitWriter& writer, const Scan& scan, int mcu_row, int y, u32 x) {
         const CodedHeads& heads = coded[(y * u64(luma.columns) + x) / LANES];
         if (!COUNT) {
             heads.write(writer, x % LANES);
         }
         const i64 number = block_number(mcu_row, y, int(x));
         if (const int last = heads.open_end(x % LANES); last >= 0) {
-            writer = encode_tail<COUNT>(writer, scan.has_new_tails ? luma.block(row, x) : nullptr, number, last);
+            writer = encode_tail<COUNT>(writer, scan.has_new_tails ? luma.block(mcu_row * luma_down + y, x) : nullptr,
+                                        number, last);
         } else if (!COUNT) {
             writer.copy(bytes, tails[number].from, tails[number].to);
         }
@@ -400,14 +420,10 @@ class Baseline : public Frame {
             BitReader reader(bytes + tails[number].from / 8);
             reader.skip(tails[number].from % 8);
             Cursor at = {u64(magnitude(resumes[number])) * GROUP, resume_values[number]};
-            while (at.place < 64 * GROUP) {
+            for (bool moved = false; at.place < 64 * GROUP; decoders[0].ac.take_slowly(reader, at, moved)) {
                 if (at.value) {
                     put(int(at.place / GROUP), at.value);
                 }
-                if (at.place == 63 * GROUP) {
-                    break;
-                }
-                decoders[0].ac.take(reader, at);
             }
         }
         if (last < 63) {

@@ -54,6 +54,7 @@ class JpegBatch {
     std::vector<std::unique_ptr<Jpeg, Free>> files;
     Output output;
     Arena arena = {};
+    Decoders decoders[3] = {};
     const Jpeg* failed = nullptr;
 
     // Forget the last batch, and make the arena as large as that needed, within reason.
@@ -93,6 +94,7 @@ class JpegBatch {
         jpeg->strict = true;
         jpeg->keeps_originals = false;
         jpeg->baseline.arena = &arena;
+        jpeg->baseline.decoders = decoders;
         return jpeg;
     }
 

@@ -152,14 +152,14 @@ class Frame {
     void allocate_frame(bool whole) {
         is_whole = whole;
         kept_parts = 0;
-        luma = {allocate<JCOEF>(64 * Grid::padded(columns) * (whole ? mcus_down : 1) * luma_down),
+        luma = {allocate<JCOEF>(64 * Grid::padded(columns) * (whole ? mcus_down : 1) * luma_down + Grid::SPARE),
                 Grid::padded(columns)};
         for (int i = 1; i < info->num_components; i++) {
             const jpeg_component_info& component = info->comp_info[i];
             const int across = luma_across / component.h_samp_factor;
             const int down = luma_down / component.v_samp_factor;
             const i64 padded = Grid::padded(columns / across);
-            chroma_rows[i - 1] = {allocate<JCOEF>(64 * padded * component.v_samp_factor), padded};
+            chroma_rows[i - 1] = {allocate<JCOEF>(64 * padded * component.v_samp_factor + Grid::SPARE), padded};
             chroma_rows[i - 1].clear(0, component.v_samp_factor);
             const i64 stride = 8 * padded + 2 * ChromaPlane::MARGIN;
             const i64 size = 8 * stride * mcus_down * component.v_samp_factor + SEGMENT;

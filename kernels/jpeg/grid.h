@@ -41,6 +41,8 @@ struct Grid {
     JCOEF* values;
     i64 columns;  // a multiple of GROUP
 
+    static constexpr int SPARE = 16 * GROUP;  // values after the last, into which a damaged block may run
+
     static i64 padded(int columns) { return (columns + GROUP - 1) / GROUP * GROUP; }
 
     // Coefficient k of the block is at [k * GROUP].

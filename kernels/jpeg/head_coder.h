@@ -1,4 +1,4 @@
-// Huffman coding of the first 15 ACs of LANES blocks at once, and of the symbol that follows them.
+// Huffman coding of the DC and the first 15 ACs of LANES blocks at once, and of the symbol that follows them.
 //
 // Run, size and code are found for all lanes together. Codes are then joined into words of up to 56 bits, as many to
 // a word as fit in every lane, so that the bit writer is called two or three times for an ordinary block.
@@ -16,7 +16,8 @@ class HeadCodes {
     static constexpr int SIZES = 10;
     static constexpr int SYMBOLS = 16 * SIZES;
 
-    void use_table(const JHUFF_TBL& table) {
+    void use_tables(const JHUFF_TBL& dc_table, const JHUFF_TBL& table) {
+        for_each_code(dc_table, [&](int size, int code, int length) { dc_codes[size] = code << 5 | length; });
         for_each_code(table, [&](int symbol, int code, int length) {
             if (symbol & 15) {
                 codes[(symbol >> 4) * SIZES + (symbol & 15) - 1] = code << 5 | length;
@@ -39,16 +40,19 @@ class HeadCodes {
         return found;
     }
 
+    INLINE Lanes look_up_dc(Lanes size) const { return from_pair(dc_codes, size); }
+
     int end_of_block;
 
   private:
     int codes[SYMBOLS];
+    int dc_codes[32];
 
     INLINE static Lanes from_pair(const int* pair, Lanes index) {
 #ifdef __AVX512F__
         return Lanes(_mm512_permutex2var_epi32(__m512i(widen(pair)), __m512i(index), __m512i(widen(pair + LANES))));
 #else
-        return gather(pair, index & (2 * LANES - 1));
+        return gather(pair, index);
 #endif
     }
 };
@@ -57,6 +61,7 @@ class HeadCodes {
 struct HeadLines {
     const i16* first;
     i64 stride;
+    const i16* dc_differences;
     const i16* resumes;  // see `BLOCK_ENDS`
     const i16* resume_values;
 };
@@ -65,17 +70,29 @@ class CodedHeads {
   public:
     // With `copies_tails`, a block's codes include the symbol from which its bits are copied.
     INLINE void code(const HeadLines& lines, const HeadCodes& table, bool copies_tails) {
-        Joiner joiner = {*this};
-        word_count = 0;
+        Coded symbols[CODED_HEAD + 1];
+        const Lanes difference = widen(lines.dc_differences);
+        symbols[0] = with_value(table.look_up_dc(size_of(difference)), difference, size_of(difference));
+        Coded* next = symbols + 1;
         const auto put = [&](auto most_symbols, Lanes value, Lanes size, Lanes index, Lanes ends)
                              __attribute__((always_inline)) {
-                                 Lanes code = value != 0 ? table.look_up<most_symbols()>(index) : Lanes{};
-                                 code = ends != 0 ? splat<Lanes>(table.end_of_block) : code;
-                                 const Lanes amount = (value + (value >> 31)) & ((1 << size) - 1);
-                                 joiner.add((code >> 5) << size | amount, (code & 31) + size);
+                                 const Lanes code = value != 0 ? table.look_up<most_symbols()>(index) : Lanes{};
+                                 *next++ = with_value(ends != 0 ? splat<Lanes>(table.end_of_block) : code, value, size);
                              };
         for_each_symbol(lines, copies_tails, put);
-        joiner.flush();
+
+        word_count = 0;
+        Word word = Word::of(symbols[0]);
+        for (int k = 1; k < CODED_HEAD; k += 2) {
+            const Word pair = Word::of(symbols[k]).followed_by(Word::of(symbols[k + 1]));
+            if (every_lane(word.length + pair.length <= 56)) {
+                word = word.followed_by(pair);
+            } else {
+                keep(word);
+                word = pair;
+            }
+        }
+        keep(word);
     }
 
     // `counts` is by run and size, as `HeadCodes` is, and then has the ends of blocks and what has no symbol.
@@ -103,37 +120,40 @@ class CodedHeads {
 
   private:
     using Words = u64 __attribute__((vector_size(4 * LANES)));
-    static constexpr int MOST_WORDS = 8;  // two codes with their values always fit in one
+    static constexpr int MOST_WORDS = 9;  // two codes with their values always fit in one
 
     u64 words[MOST_WORDS][2][LANES / 2];  // of even lanes, and of odd ones
     int lengths[MOST_WORDS][LANES];
     int open_ends[LANES];
     int word_count;
 
-    struct Joiner {
-        CodedHeads& coded;
-        Words even = {};
-        Words odd = {};
-        Lanes length = {};
+    struct Coded {
+        Lanes bits;
+        Lanes length;
+    };
 
-        INLINE void add(Lanes bits, Lanes count) {
-            if (!every_lane(length + count <= 56)) {
-                flush();
-            }
-            even = even << (Words(count) & 0xFFFFFFFF) | (Words(bits) & 0xFFFFFFFF);
-            odd = odd << (Words(count) >> 32) | Words(bits) >> 32;
-            length += count;
-        }
+    struct Word {
+        Words even;
+        Words odd;
+        Lanes length;
 
-        INLINE void flush() {
-            ASSERT(coded.word_count < MOST_WORDS);
-            store(even, coded.words[coded.word_count][0]);
-            store(odd, coded.words[coded.word_count][1]);
-            narrow(length, coded.lengths[coded.word_count++]);
-            even = odd = Words{};
-            length = Lanes{};
+        INLINE static Word of(Coded own) { return {Words(own.bits) & 0xFFFFFFFF, Words(own.bits) >> 32, own.length}; }
+
+        INLINE Word followed_by(Word next) const {
+            return {even << (Words(next.length) & 0xFFFFFFFF) | next.even, odd << (Words(next.length) >> 32) | next.odd,
+                    length + next.length};
         }
     };
+
+    INLINE static Coded with_value(Lanes code, Lanes value, Lanes size) {
+        return {(code >> 5) << size | ((value + (value >> 31)) & ((1 << size) - 1)), (code & 31) + size};
+    }
+
+    INLINE void keep(Word word) {
+        store(word.even, words[word_count][0]);
+        store(word.odd, words[word_count][1]);
+        narrow(word.length, lengths[word_count++]);
+    }
 
     // A float's exponent is the length of its number in bits.
     INLINE static Lanes size_of(Lanes value) {

@@ -39,7 +39,7 @@ class LocalStore(Store):
     def __init__(self, shown: str, root: str | None = None) -> None:
         super().__init__(shown)
         self._root = root or os.path.realpath(shown or ".")
-        self._scratch = self._root
+        self._scratch: str | None = None
         self._made_folders: set[str] = set()
 
     @cached_property
@@ -205,15 +205,11 @@ class LocalStore(Store):
             except OSError:  # some network file systems have no locks
                 pass
             shutil.rmtree(scratch, ignore_errors=True)
-            try:
-                os.makedirs(scratch, exist_ok=True)
-            except OSError as error:
-                raise self.cannot_write(STATE, error) from error
             self._scratch = scratch
             try:
                 yield
             finally:
-                self._scratch = self._root
+                self._scratch = None
                 shutil.rmtree(scratch, ignore_errors=True)
                 if traceless:
                     _remove_traces(os.path.join(self._root, STATE), f"{scratch}.lock")
@@ -253,12 +249,18 @@ class _NewFile:
     """A descriptor of a temporary file, which takes its name if the block ends without an error."""
 
     def __init__(self, store: LocalStore, name: str, traits: Traits) -> None:
-        self._store, self._name, self._traits = store, name, traits
-        self._path, self._temporary = store._path(name), f"{store._scratch}/.{_unique_names.getrandbits(64):x}.part"
+        self._store = store
+        self._name = name
+        self._traits = traits
+        self._path = store._path(name)
+        # Processes that share a folder wait for each other's lock on it.
+        self._folder = store._root if store._scratch is None else f"{store._scratch}/{os.getpid()}"
+        self._temporary = f"{self._folder}/.{_unique_names.getrandbits(64):x}.part"
 
     def __enter__(self) -> int:
         try:
             self._store._make_folder(self._path.rpartition("/")[0] or "/")
+            self._store._make_folder(self._folder)
             mode = 0o666 | self._traits.run_bits
             self._descriptor = os.open(self._temporary, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode)
         except OSError as error:
