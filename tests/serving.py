@@ -14,6 +14,9 @@ import boto3
 from botocore.config import Config
 from support import COMMAND, gpuwm
 
+# Root reads a file whatever its mode, unless it gives that up.
+AS_A_USER = ["setpriv", "--bounding-set=-dac_override,-dac_read_search"] if os.geteuid() == 0 else []
+
 
 class Server:
     def __init__(self, folder, key_file, process=None):
@@ -28,9 +31,13 @@ class Server:
 
     @contextlib.contextmanager
     def running(self, *options, source=None):
-        command = [*COMMAND, "serve", source or self.folder / "src", *self.owner, "--port", "0", *options]
+        command = [*AS_A_USER, *COMMAND, "serve", source or self.folder / "src", *self.owner, "--port", "0", *options]
+        (self.folder / "tmp").mkdir(exist_ok=True)
+        environment = os.environ | {"TMPDIR": str(self.folder / "tmp")}
         with open(self.folder / "log", "w") as log:
-            self.process = subprocess.Popen(list(map(str, command)), stderr=log, start_new_session=True)
+            self.process = subprocess.Popen(
+                list(map(str, command)), stderr=log, env=environment, start_new_session=True
+            )
         try:
             while not (found := re.search(r"(https?://127.0.0.1:(\d+))/", self.log)):
                 assert self.process.poll() is None, self.log

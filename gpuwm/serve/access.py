@@ -21,14 +21,15 @@ class Access:
         self._refreshed = time.monotonic()
         self._known: dict[str, tuple[str | None, Grant | None]] = {}  # by access key; no stamp if it could not be read
 
-    def refresh(self) -> None:
-        """It runs on a thread."""
+    def refresh(self, is_logging: bool) -> None:
+        """It runs on a thread. Revocations count even while downloads cannot be recorded."""
         known = self._known
         self._known = {
             name: known[name] if name in known and known[name][0] == stamp else self._read(name, stamp)
             for name, stamp in self._grants.stamps().items()
         }
-        self._refreshed = time.monotonic()
+        if is_logging:
+            self._refreshed = time.monotonic()
 
     @property
     def is_current(self) -> bool:

@@ -32,6 +32,10 @@ class _Copy:
     made: asyncio.Task[Failure | None]
     readers: int = 0
 
+    def is_spoilt(self) -> bool:
+        """Others may sweep TMPDIR."""
+        return self.made.done() and not (os.access(self.path, os.R_OK) and os.path.getsize(self.path) == self.size)
+
 
 class Cache:
     def __init__(self, pool: MarkingPool, most_bytes: int) -> None:
@@ -48,8 +52,10 @@ class Cache:
     @asynccontextmanager
     async def copy_of(self, label: str, file: ServedFile) -> AsyncIterator[str | Failure]:
         """Give its path. It is finished even if the client goes, since that will come again."""
+        if (label, file.content) in self._copies and self._copies[label, file.content].is_spoilt():
+            self._remove((label, file.content))
         copy = self._copies.pop((label, file.content), None)
-        if copy is None or (copy.made.done() and not os.path.exists(copy.path)):  # TMPDIR may be swept
+        if copy is None:
             self._make_room(file.size)
             os.makedirs(self._folder.name, 0o700, exist_ok=True)
             path = os.path.join(self._folder.name, secrets.token_hex(8))
@@ -89,10 +95,8 @@ class Downloads:
         self._pages = lru_cache(256)(self._read_pages)
 
     async def chunks(self, label: str, file: ServedFile, wanted: range) -> AsyncGenerator[bytes | Failure, None]:
-        if file.prepared.kind in (
-            CACHED,
-            LAID_OUT,
-        ):  # their bytes may not come from the source, whose takedown must count
+        # Their bytes may not come from the source, whose takedown must count.
+        if file.prepared.kind in (CACHED, LAID_OUT):
             now = await asyncio.to_thread(self._source.entry, file.source.name)
             if now is None or now[:3] != file.source[:3]:
                 yield Failure(CHANGED, is_outdated=True)
@@ -104,7 +108,9 @@ class Downloads:
                     return
                 with open(path, "rb", buffering=0) as copy:
                     for start in range(wanted.start, wanted.stop, PAGE):
-                        yield await asyncio.to_thread(os.pread, copy.fileno(), min(PAGE, wanted.stop - start), start)
+                        size = min(PAGE, wanted.stop - start)
+                        data = await asyncio.to_thread(os.pread, copy.fileno(), size, start)
+                        yield data if len(data) == size else Failure("its copy in the cache was cut short")
             return
         try:
             pages = await asyncio.to_thread(self._pages, file.prepared.layout) if file.prepared.kind == LAID_OUT else []

@@ -24,7 +24,7 @@ from gpuwm.datasets.blobs import Blob, Held, Written
 from gpuwm.datasets.containers.base import Member
 from gpuwm.datasets.containers.tar import Tar
 from gpuwm.datasets.database import as_blob
-from gpuwm.datasets.records.files import DamagedRecord, read_record, write_record
+from gpuwm.datasets.records.files import DamagedRecord, RecordError, read_record, write_record
 from gpuwm.datasets.records.grants import SERVED
 from gpuwm.datasets.records.lookup import trials_folder
 from gpuwm.datasets.records.manifest import Manifest, SourceRecord
@@ -94,7 +94,7 @@ class Preparation:
             with_records: set[str] = set()
             try:
                 (summary,) = run_job(job, self._origin, self._sources(with_records), with_records, backend)
-            except DamagedRecord as damage:
+            except RecordError as damage:
                 if not damage.name.startswith(f"{self.manifest.folder}/"):
                     raise
                 self.manifest.store.remove(damage.name)  # all that lies there can be made again
@@ -230,14 +230,14 @@ def layout_file(manifest: Manifest, digest: str) -> str:
 
 @contextmanager
 def opened_layout(manifest: Manifest, digest: str) -> Iterator[IO[bytes]]:
-    """A damaged one is removed, so that its file is prepared again."""
+    """One that cannot be used is removed, so that its file is prepared again."""
     name = layout_file(manifest, digest)
     try:
         with manifest.store.open(name) as file:
             yield file
-    except (ValueError, KeyError, TypeError, struct.error, zlib.error):
+    except (ReadError, ValueError, KeyError, TypeError, struct.error, zlib.error):
         manifest.store.remove(name)
-        raise ReadError("the record of its layout is damaged") from None
+        raise ReadError("the record of its layout is lost or damaged") from None
 
 
 def _where(member: Member, level: Level) -> tuple[str, int, int]:

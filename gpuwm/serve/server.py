@@ -11,6 +11,7 @@ import time
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
+from functools import partial
 from typing import Any
 
 from aiohttp import web
@@ -111,14 +112,11 @@ class Service:
 
     async def _answer(self, request: web.BaseRequest) -> web.StreamResponse:
         if request.raw_path == "/-/health":
-            fault = (
-                b"no records\n"
-                if not self._access.is_current
-                else b""
-                if self._pool.is_well
-                else b"a worker is stuck\n"
-            )
-            return plain(fault or b"ok\n", 503 if fault else 200, "text/plain")
+            if not self._access.is_current:
+                return plain(b"no records\n", 503, "text/plain")
+            if not self._pool.is_well:
+                return plain(b"a worker is stuck\n", 503, "text/plain")
+            return plain(b"ok\n", 200, "text/plain")
         if request.raw_path == "/-/metrics":
             return plain(self._metrics().encode(), kind="text/plain; version=0.0.4")
         try:
@@ -153,12 +151,17 @@ class Service:
     async def _keep_records(self) -> None:
         while True:
             self._pool.replace_frozen()
-            try:
-                await asyncio.to_thread(self._log.flush)  # if that fails for long, no more is served
-                await asyncio.to_thread(self._access.refresh)
-            except GpuwmError as error:
-                self._tell(str(error))
+            is_logging = await self._succeeds(self._log.flush)  # if that fails for long, no more is served
+            await self._succeeds(partial(self._access.refresh, is_logging))
             await asyncio.sleep(_TICK)
+
+    async def _succeeds(self, work: Callable[[], None]) -> bool:
+        try:
+            await asyncio.to_thread(work)
+        except GpuwmError as error:
+            self._tell(str(error))
+            return False
+        return True
 
     def _follow_source(self) -> None:
         listing_seconds = 0.0

@@ -16,7 +16,7 @@ from gpuwm.datasets.blobs import Held, Stored, Written
 from gpuwm.datasets.containers import open_container
 from gpuwm.datasets.containers.base import Allowance, Damaged, Member, Replacement
 from gpuwm.datasets.contents.classify import joined
-from gpuwm.datasets.records.files import DamagedRecord
+from gpuwm.datasets.records.files import RecordError
 from gpuwm.datasets.records.manifest import Manifest, MemberRecord
 from gpuwm.datasets.stores.store import CHANGED, Entry, ReadError, Store
 from gpuwm.errors import GpuwmError, PictureError, describe, own_fault
@@ -151,7 +151,7 @@ class ServeWorker(MarkingWorker[None]):
                 if copy.failure is None:
                     pad_container(target, file.size)
                 return copy.failure
-        except DamagedRecord as damage:
+        except RecordError as damage:
             self._manifest.store.remove(damage.name)
             return Failure(str(damage), is_outdated=True)
         except (GpuwmError, OSError) as error:

@@ -1,12 +1,17 @@
 """Grants cannot be forged, damaged records mend, and downloads are accounted for."""
 
+import contextlib
+import gzip
 import json
 import random
+import subprocess
+from http.client import IncompleteRead
+from pathlib import Path
 
 import pytest
 from archives import tarred
-from serving import Server
-from support import gpuwm, jpeg, put
+from serving import AS_A_USER, Server, wait_until
+from support import COMMAND, gpuwm, jpeg, put
 
 
 @pytest.fixture
@@ -33,18 +38,101 @@ def test_a_grant_may_open_a_part(server):
         assert server.get(grant, "0.jpg")[0] in (403, 404)
 
 
-@pytest.mark.parametrize("kind", ["*.layout", "*.sources", "*.jsonl", "*.members", "job.json", "source.json"])
-def test_damaged_preparations_mend(server, kind):
-    dice = random.Random(kind)
-    grant = server.grant("alice")
+KINDS = ["*.layout", "*.sources", "parts/*/*.jsonl", "*.members", "job.json", "source.json", "*.lock", "*.release"]
+KINDS += ["downloads/*/*.jsonl", "*.taker", "tmp/gpuwm-*/*"]
+NEVER_REPLACED = ["*.lock", "parts/*/*.jsonl"]  # another process may hold the one, and rows cannot be made again
+DAMAGES = {"remove": Path.unlink, "empty": lambda path: path.write_bytes(b""), "lock": lambda path: path.chmod(0)}
+
+
+def served(server, grant, right):
+    """Return the files that come. Any other answer must be an error, or be cut short."""
+    names = set()
+    for name, data in right.items():
+        with contextlib.suppress(IncompleteRead, ConnectionError):
+            status, body, _ = server.get(grant, name)
+            assert (status, body) == (200, data) or status >= 400, name
+            names |= {name} if status == 200 else set()
+    return names
+
+
+def listed(server, grant):
+    return {each["Key"] for each in server.s3(grant).list_objects_v2(Bucket="data")["Contents"]}
+
+
+@pytest.mark.parametrize("damage", DAMAGES)
+def test_a_running_server_outlasts_damage_to_each_file_that_it_stores(server, damage):
+    dice = random.Random(damage)
+    put(server.folder / "src", {"c.tar.gz": gzip.compress(tarred({"3.jpg": jpeg(3)}))})
+    alice = server.grant("alice")
+    with server.running("--rescan", "0.1", "--release", "first"):
+        right = server.download(alice)
+        wait_until(lambda: any(server.folder.rglob("downloads/*/*.jsonl")))
+        for number, kind in enumerate(dice.sample(KINDS, len(KINDS))):
+            wait_until(lambda kind=kind: any(server.folder.rglob(kind)))
+            path = dice.choice(sorted(server.folder.rglob(kind)))
+            DAMAGES[damage](path)
+            assert served(server, alice, right) >= {"0.jpg", "b/1.jpg"}, kind
+            wait_until(lambda: served(server, alice, right) == set(right))
+            if kind in NEVER_REPLACED and damage == "lock":
+                path.chmod(0o600)
+            put(server.folder / "src", {f"{number}.txt": b"new"})
+            wait_until(lambda number=number: f"{number}.txt" in listed(server, alice))
+        server.get(alice, "0.txt")
+    logs = [path for path in server.folder.rglob("downloads/*/*.jsonl") if path.stat().st_mode & 0o400]
+    assert any('"0.txt"' in path.read_text() for path in logs)
+
+
+@pytest.mark.parametrize("damage", DAMAGES)
+def test_a_server_starts_on_damaged_records(server, damage):
+    dice = random.Random(damage)
+    alice = server.grant("alice")
     with server.running():
-        files = server.download(grant)
-    for is_removed in (False, True):
-        paths = [path for path in sorted(server.folder.rglob(kind)) if "downloads" not in path.parts]
-        for path in dice.sample(paths, min(len(paths), 1)):
-            path.unlink() if is_removed else path.write_bytes(b"")
+        right = server.download(alice)
+    for kind in ["*.layout", "*.sources", "parts/*/*.jsonl", "*.members", "job.json", "downloads/*/*.jsonl"]:
+        path = dice.choice(sorted(server.folder.rglob(kind)))
+        DAMAGES[damage](path)
         with server.running():
-            assert server.download(grant) == files
+            assert served(server, alice, right) == set(right), kind
+        if kind in NEVER_REPLACED and damage == "lock":
+            path.chmod(0o600)
+
+
+@pytest.mark.parametrize("damage", DAMAGES)
+def test_a_damaged_grant_shuts_out_only_its_holder_and_only_while_it_lasts(server, damage):
+    alice = server.grant("alice")
+    bob = server.grant("bob")
+    path = next(server.folder.rglob(f"{alice['access_key']}.grant"))
+    content = path.read_bytes()
+    DAMAGES[damage](path)
+    with server.running():
+        assert server.get(alice, "0.jpg")[0] in (403, 503)
+        assert server.get(bob, "0.jpg")[0] == 200
+        path.unlink(missing_ok=True)
+        path.write_bytes(content)
+        wait_until(lambda: server.get(alice, "0.jpg")[0] == 200)
+
+
+@pytest.mark.parametrize("damage", DAMAGES)
+def test_the_source_is_recorded_again_unless_that_could_hide_another(server, damage):
+    with server.running():
+        path = next(server.folder.rglob("source.json"))
+    content = path.read_bytes()
+    DAMAGES[damage](path)
+    command = [*AS_A_USER, *COMMAND, "serve", server.folder / "src", *server.owner, "--prepare"]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert (done.returncode, "source.json" in done.stderr) == ((2, True) if damage == "lock" else (0, False))
+    path.chmod(0o600)
+    assert path.read_bytes() == content
+
+
+def test_a_revocation_counts_while_downloads_cannot_be_recorded(server):
+    alice = server.grant("alice")
+    with server.running():
+        (server.folder / "records/.gpuwm/serve/downloads").mkdir(mode=0)
+        assert server.get(alice, "0.jpg")[0] == 200
+        gpuwm("grant", "alice", "--revoke", *server.owner)
+        wait_until(lambda: server.get(alice, "0.jpg")[0] == 403, seconds=10)
+        (server.folder / "records/.gpuwm/serve/downloads").chmod(0o700)
 
 
 def test_holders_are_those_who_downloaded(server):

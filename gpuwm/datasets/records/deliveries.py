@@ -22,6 +22,7 @@ from gpuwm.datasets.records.manifest import Manifest
 from gpuwm.datasets.records.releases import Release, ReleasedFile, Releases
 from gpuwm.datasets.stores.local import LocalStore
 from gpuwm.datasets.stores.store import STATE, Store
+from gpuwm.errors import GpuwmError
 
 Row = dict[str, Any]
 DOWNLOADS_VERSION = 2
@@ -106,7 +107,11 @@ class DownloadLog:
             name = f"{STATE}/{SERVED}/downloads/{time.strftime('%Y-%m-%d', time.gmtime())}/{self._name}"
             text = b"".join(map(as_line, lines))
             if isinstance(self._records, LocalStore):
-                self._records.append(f"{name}.jsonl", text)
+                try:
+                    self._records.append(f"{name}.jsonl", text)
+                except GpuwmError:
+                    self._name = secrets.token_hex(6)  # the fault may be this file's alone
+                    raise
             else:
                 self._records.write(f"{name}-{time.time_ns()}.jsonl", text)
             self._written = time.time()

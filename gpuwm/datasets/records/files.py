@@ -17,10 +17,14 @@ from gpuwm.errors import GpuwmError
 SUFFIX = ".records"  # of the folder beside a copy
 
 
-class DamagedRecord(GpuwmError):
-    """A record was read, and makes no sense."""
+class RecordError(GpuwmError):
+    def __init__(self, store: Store, name: str, cause: str) -> None:
+        super().__init__(f"{store.show(name)}: the record {cause}")
+        self.name = name
 
-    name = ""  # in its store
+
+class DamagedRecord(RecordError):
+    """It was read, and makes no sense."""
 
 
 @contextmanager
@@ -33,11 +37,9 @@ def read_record(store: Store, name: str, newest: int = 1) -> Iterator[tuple[dict
             check_version(header["version"], store.show(name), newest)
             yield header, map(json.loads, file)
     except ReadError as error:
-        raise GpuwmError(f"{store.show(name)}: the record cannot be read: {error}") from None
+        raise RecordError(store, name, f"cannot be read: {error}") from None
     except (ValueError, KeyError, TypeError, AttributeError) as error:
-        damage = DamagedRecord(f"{store.show(name)}: the record is damaged ({error})")
-        damage.name = name
-        raise damage from None
+        raise DamagedRecord(store, name, f"is damaged ({error})") from None
 
 
 def write_record(
