@@ -319,7 +319,7 @@ def _remove_traces(state: str, own_lock: str) -> None:
                     fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
                 shutil.rmtree(path.removesuffix(".lock"), ignore_errors=True)
                 os.unlink(path)
-        if os.path.basename(os.path.dirname(folder)) != "unfinished":
+        if not folder.startswith(f"{state}/unfinished/"):
             with suppress(OSError):
                 os.rmdir(folder)
 
