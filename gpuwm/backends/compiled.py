@@ -24,7 +24,7 @@ from gpuwm.backends.base import (
     stack_shapes,
     wall_clock,
 )
-from gpuwm.backends.declarations import Parameter
+from gpuwm.backends.declarations import Parameter, check_arguments
 from gpuwm.backends.planes import HEAD_RUN, Heads, Plane, Planes, Shape, stored_head_rows
 from gpuwm.backends.reference.fourier import BINS, FOURIER
 from gpuwm.backends.reference.heads import taps_table
@@ -139,8 +139,7 @@ class CompiledBackend(Backend):
 
     def _checked(self, name: str, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
         """A kernel's first two arguments say what it goes over, and come from the launch."""
-        for parameter, argument in zip(self.kernels[name][2:], arguments, strict=True):
-            parameter.check(name, argument, self.xp.ndarray)
+        check_arguments(name, self.kernels[name][2:], arguments, self.xp.ndarray)
         return arguments
 
     def stack_luma(self, stacks: Sequence[Stack]) -> Planes:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import ctypes
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -27,20 +26,18 @@ class Parameter(NamedTuple):
     name: str
     elements: np.dtype | None  # of an array, or None for an i64
 
-    def check(self, kernel: str, argument: Any, array_type: Any) -> None:
-        if self.elements is None:
+
+def check_arguments(kernel: str, parameters: Sequence[Parameter], arguments: Sequence[Any], array_type: Any) -> None:
+    for (name, elements), argument in zip(parameters, arguments, strict=True):
+        if elements is None:
             if not isinstance(argument, int):
-                raise TypeError(f"kernel {kernel} takes an int as {self.name}")
+                raise TypeError(f"kernel {kernel} takes an int as {name}")
         elif not (
             isinstance(argument, array_type)
-            and (argument.dtype == self.elements or (argument.dtype, self.elements) == _ATOMIC_SUM)
+            and (argument.dtype == elements or (argument.dtype, elements) == _ATOMIC_SUM)
             and argument.flags.c_contiguous
         ):
-            raise TypeError(f"kernel {kernel} takes a contiguous array of {self.elements} as {self.name}")
-
-    @property
-    def ctype(self) -> type:
-        return ctypes.c_int64 if self.elements is None else ctypes.c_void_p
+            raise TypeError(f"kernel {kernel} takes a contiguous array of {elements} as {name}")
 
 
 def package_file(name: str) -> Path | None:

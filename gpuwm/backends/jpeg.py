@@ -14,8 +14,8 @@ import numpy as np
 
 from gpuwm.arrays import Array, Table
 from gpuwm.backends.base import Backend
-from gpuwm.backends.declarations import declared_kernels, inlined_source
-from gpuwm.backends.libraries import address_of, cpu_levels, load_library
+from gpuwm.backends.declarations import check_arguments
+from gpuwm.backends.libraries import Library, cpu_levels
 from gpuwm.backends.planes import Heads, Planes, Shape, lay_out_heads, quantisations_of
 from gpuwm.errors import GpuwmError, PictureError
 
@@ -46,20 +46,14 @@ class JpegHeader(NamedTuple):
     step_sum: int
 
 
-class JpegLibrary:
+class JpegLibrary(Library):
     def __init__(self, level: str) -> None:
-        self._loaded = load_library("jpeg", level)
-        self._entries = declared_kernels(inlined_source(["jpeg/batch.h"]))
-        for name, parameters in self._entries.items():
-            getattr(self._loaded, name).argtypes = [each.ctype for each in parameters]
+        super().__init__("jpeg", level, ["jpeg/batch.h"])
         self._idle: list[int] = []
 
     def call(self, name: str, *arguments: Any) -> None:
-        for parameter, argument in zip(self._entries[name], arguments, strict=True):
-            parameter.check(name, argument, np.ndarray)
-        status = getattr(self._loaded, name)(
-            *(each if isinstance(each, int) else address_of(each) for each in arguments)
-        )
+        check_arguments(name, self.entries[name], arguments, np.ndarray)
+        status = self.status_of(name, arguments)
         if status == _NO_MEMORY:
             raise MemoryError
         if status:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import ctypes
+from collections.abc import Sequence
 from functools import cache
+from typing import Any
 
 import numpy as np
 
-from gpuwm.backends.declarations import package_file
+from gpuwm.backends.declarations import declared_kernels, inlined_source, package_file
 from gpuwm.errors import GpuwmError
 
 LEVELS = ("baseline", "avx2", "avx512")
@@ -25,7 +27,22 @@ def load_library(name: str, level: str) -> ctypes.CDLL:
         raise GpuwmError(f"{error}; install gpuwm again on this machine") from error
 
 
-def address_of(array: np.ndarray) -> int:
+class Library:
+    """Its entry points, as some files of kernels/ declare them."""
+
+    def __init__(self, name: str, level: str, sources: Sequence[str]) -> None:
+        self._loaded = load_library(name, level)
+        self.entries = declared_kernels(inlined_source(sources))
+        for entry, parameters in self.entries.items():
+            types = [ctypes.c_int64 if each.elements is None else ctypes.c_void_p for each in parameters]
+            getattr(self._loaded, entry).argtypes = types
+
+    def status_of(self, entry: str, arguments: Sequence[Any]) -> int:
+        values = [each if isinstance(each, int) else _address_of(each) for each in arguments]
+        return getattr(self._loaded, entry)(*values)
+
+
+def _address_of(array: np.ndarray) -> int:
     """Of a contiguous array. A call has many, and NumPy's own way takes four times as long."""
     if array.size and array.flags.writeable:
         return ctypes.addressof(ctypes.c_char.from_buffer(array.data))

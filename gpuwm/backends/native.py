@@ -11,8 +11,7 @@ import numpy as np
 from gpuwm.arrays import Table
 from gpuwm.backends.base import Quantiser, Stack, Survey, node_shapes, reduced_shapes
 from gpuwm.backends.compiled import CompiledBackend, Threads, blocks_of, expect
-from gpuwm.backends.declarations import declared_kernels, inlined_source
-from gpuwm.backends.libraries import address_of, cpu_levels, load_library
+from gpuwm.backends.libraries import Library, cpu_levels
 from gpuwm.backends.planes import Heads, Planes, Shape
 from gpuwm.backends.tables import TILE
 
@@ -32,10 +31,8 @@ class NativeBackend(CompiledBackend):
     def __init__(self, level: str | None = None) -> None:
         self.detail = level or cpu_levels()[-1]
         self.cpu_level = level
-        self._library = load_library("kernels", self.detail)
-        self.kernels = declared_kernels(inlined_source(SOURCES))
-        for name, parameters in self.kernels.items():
-            getattr(self._library, name).argtypes = [each.ctype for each in parameters]
+        self._library = Library("kernels", self.detail, SOURCES)
+        self.kernels = self._library.entries
 
     def _launch(self, name: str, planes: Planes, threads: Threads, arguments: tuple[Any, ...]) -> None:
         if self._call(name, len(planes), planes.table, *arguments):
@@ -45,8 +42,8 @@ class NativeBackend(CompiledBackend):
         self._call(name, rows, items, *arguments)
 
     def _call(self, name: str, *arguments: Any) -> int:
-        values, start = [each if isinstance(each, int) else address_of(each) for each in arguments], perf_counter()
-        status: int = getattr(self._library, name)(*values)
+        start = perf_counter()
+        status = self._library.status_of(name, arguments)
         if self._meter:
             seconds = perf_counter() - start
             self._meter.launches.append((name, lambda: seconds))

@@ -20,7 +20,9 @@ from gpuwm.cli.options import (
     mark_options,
     max_delete_option,
     notice,
+    records_option,
     run_options,
+    unmarked_option,
 )
 from gpuwm.errors import GpuwmError, printable
 from gpuwm.keys import Key
@@ -51,21 +53,14 @@ def keygen(file: str) -> None:
 )
 @labels_option
 @mark_options
-@click.option(
-    "--unmarked",
-    type=click.Choice(["copy", "omit"]),
-    default="copy",
-    help="Copy pictures that cannot be marked (the default), or leave them out.",
-)
+@unmarked_option("copy", "Copy pictures that cannot be marked (the default), or leave them out.")
 @choice_options
 @click.option("--dry-run", is_flag=True, help="Write nothing; print what would be marked, copied and left out.")
 @click.option("--prune", is_flag=True, help="Delete from DST what gpuwm wrote for sources that are gone.")
 @max_delete_option
 @click.option("--checksum", is_flag=True, help="Compare sources and outputs by digest, and not only by size and time.")
 @click.option("--release", metavar="NAME", help="Record the finished copy under this name.")
-@click.option(
-    "--records", "--manifest", "manifest", metavar="DIR", help="Keep the records here; by default, in DST.records."
-)
+@records_option("Keep the records here; by default, in DST.records.")
 @click.option("--json", "as_json", is_flag=True, help="Print the summary of each copy as a line of JSON.")
 @run_options
 def embed(src: str, dst: str, labels: tuple[str, ...], label_files: tuple[str, ...], as_json: bool, **job: Any) -> int:

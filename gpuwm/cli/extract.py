@@ -18,6 +18,7 @@ from gpuwm.cli.options import (
     labels_option,
     make_marker,
     notice,
+    records_option,
     run_options,
 )
 from gpuwm.errors import GpuwmError, printable
@@ -27,13 +28,10 @@ from gpuwm.errors import GpuwmError, printable
 @click.argument("src", nargs=-1, required=True)
 @keys_option
 @click.option("--json", "as_json", is_flag=True, help="Print one line of JSON for each picture.")
-@click.option(
-    "--records",
-    "--manifest",
-    "manifests",
-    metavar="DIR",
+@records_option(
+    "Name label and source from the records in here, and read fainter IDs. May be repeated.",
+    name="manifests",
     multiple=True,
-    help="Name label and source from the records in here, and read fainter IDs. May be repeated.",
 )
 @click.option("--label", "labels", metavar="TEXT", multiple=True, help="A recipient to try, where paths are unchanged.")
 @labels_option

@@ -160,6 +160,14 @@ run_options = _all(
 )
 
 
+def records_option(help: str, name: str = "manifest", **how: Any) -> Decorator:
+    return click.option("--records", "--manifest", name, metavar="DIR", help=help, **how)
+
+
+def unmarked_option(default: str, help: str) -> Decorator:
+    return click.option("--unmarked", type=click.Choice(["copy", "omit"]), default=default, help=help)
+
+
 def notice(text: str) -> None:
     click.echo(printable(text), err=True)
 

@@ -7,7 +7,7 @@ import sys
 
 import click
 
-from gpuwm.cli.options import Command, keys_option, notice
+from gpuwm.cli.options import Command, keys_option, notice, records_option
 from gpuwm.errors import GpuwmError, printable
 
 
@@ -68,15 +68,7 @@ def releases(
 
 @click.command(cls=Command)
 @click.argument("name", nargs=-1, required=True)
-@click.option(
-    "--records",
-    "--manifest",
-    "manifests",
-    required=True,
-    multiple=True,
-    metavar="DIR",
-    help="The records. May be repeated.",
-)
+@records_option("The records. May be repeated.", name="manifests", required=True, multiple=True)
 @keys_option
 @click.option("--json", "as_json", is_flag=True, help="Print one line of JSON for each delivery.")
 def holders(name: tuple[str, ...], manifests: tuple[str, ...], keys: object, as_json: bool) -> int:

@@ -21,8 +21,10 @@ from gpuwm.cli.options import (
     make_marker,
     max_delete_option,
     notice,
+    records_option,
     run_options,
     settings_options,
+    unmarked_option,
 )
 from gpuwm.errors import GpuwmError, GpuwmWarning, printable, require
 
@@ -38,14 +40,7 @@ _LOOPBACK = ("127.0.0.1", "localhost", "::1")
 @click.command(cls=Command)
 @click.argument("src")
 @key_option
-@click.option(
-    "--records",
-    "--manifest",
-    "manifest",
-    required=True,
-    metavar="DIR",
-    help="The records: grants, lengths and downloads.",
-)
+@records_option("The records: grants, lengths and downloads.", required=True)
 @click.option("--bucket", default="data", metavar="NAME", help="The name that clients see; by default, data.")
 @click.option("--host", default="127.0.0.1", metavar="ADDRESS", help="Listen here; by default, on the loopback only.")
 @click.option(
@@ -63,12 +58,7 @@ _LOOPBACK = ("127.0.0.1", "localhost", "::1")
 )
 @click.option("--release", metavar="NAME", help="Record what is served under this name.")
 @settings_options
-@click.option(
-    "--unmarked",
-    type=click.Choice(["copy", "omit"]),
-    default="omit",
-    help="Leave out pictures that cannot be marked (the default), or serve them as they are.",
-)
+@unmarked_option("omit", "Leave out pictures that cannot be marked (the default), or serve them as they are.")
 @choice_options
 @click.option("--follow-links", is_flag=True, help="Also serve what symbolic links lead to outside SRC.")
 @click.option("--prepare", is_flag=True, help="Only fix the lengths, and exit as 'embed' would.")
@@ -197,7 +187,7 @@ def _moment(context: click.Context, parameter: click.Parameter, text: str | None
 @click.command(cls=Command)
 @click.argument("label", required=False)
 @key_option
-@click.option("--records", "--manifest", "manifest", required=True, metavar="DIR", help="The records of 'gpuwm serve'.")
+@records_option("The records of 'gpuwm serve'.", required=True)
 @click.option("--expires", metavar="WHEN", callback=_moment, help="After so long, such as 30d, or on a date in UTC.")
 @click.option("--only", metavar="GLOB", multiple=True, help="Open only these files. May be repeated.")
 @click.option("--revoke", is_flag=True, help="End all grants of LABEL.")

@@ -17,6 +17,7 @@ from gpuwm.cli.options import (
     make_marker,
     notice,
     ray_option,
+    records_option,
     workers_option,
 )
 from gpuwm.errors import printable, without_secrets
@@ -38,9 +39,7 @@ if TYPE_CHECKING:
 @keys_option
 @click.option("--label", "labels", metavar="TEXT", multiple=True, help="A suspect. May be repeated.")
 @labels_option
-@click.option(
-    "--records", "--manifest", "manifests", metavar="DIR", multiple=True, help="Suspect all who are recorded in here."
-)
+@records_option("Suspect all who are recorded in here.", name="manifests", multiple=True)
 @click.option("--json", "as_json", is_flag=True, help="Print the verdict as one JSON object.")
 @click.option("--out", metavar="DIR", help="Write report.html and report.json here.")
 @click.option("--redact", is_flag=True, help="Name no other recipient in DIR, and write the full report to DIR.owner.")

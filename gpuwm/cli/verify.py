@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from gpuwm.cli.options import Command, counted, fork_workers, keys_option, load_key, run_options
+from gpuwm.cli.options import Command, counted, fork_workers, keys_option, load_key, records_option, run_options
 from gpuwm.errors import printable
 
 if TYPE_CHECKING:
@@ -20,9 +20,7 @@ if TYPE_CHECKING:
 @click.command(cls=Command)
 @click.argument("copy")
 @keys_option
-@click.option(
-    "--records", "--manifest", "manifest", metavar="DIR", help="Where the records lie, if not in COPY.records."
-)
+@records_option("Where the records lie, if not in COPY.records.")
 @click.option("--release", metavar="NAME", help="Compare with this release, and not with the latest state.")
 @click.option("--deep", is_flag=True, help="Also read every ID back.")
 @click.option("--json", "as_json", is_flag=True, help="Print the result for each copy as a line of JSON.")

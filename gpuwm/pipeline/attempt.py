@@ -234,23 +234,30 @@ class Attempts:
             short = shortfalls(sums, marking.words[doubtful], table[doubtful, :SLOTS], may_settle[doubtful])
             result.id_shortfalls = {int(doubtful[row]): correction for row, correction in short.items()}
         if is_first:
-            earlier_ids: dict[int, int] = {}
-            unsure: list[int] = []
             for positions, _, known in facts.by_size:
-                notes = TileNotes.of(table[positions])
-                result.crowded.update(positions[mark.crowded(notes, known.working)].tolist())
-                if facts.earlier_ids is None:
-                    found = mark.earlier_ids(known, notes, None if known.survey.powers is None else downloaded[-1])
-                    earlier_ids |= {int(positions[row]): mark_id for row, mark_id in found.items()}
-                    unsure += [at for at in positions[mark.has_pilot_in_place(notes)].tolist() if at not in earlier_ids]
-            if unsure:  # a mark that just holds in pixels may not in a forecast
-                batch.set_heads(heads.planes.data)
-                working, _ = writer.to_working_size(backend, batch.render(unsure))
-                found = mark.ids_in_place(backend.fold(working), list(range(len(unsure))))
-                earlier_ids |= {unsure[row]: mark_id for row, mark_id in found.items()}
-                batch.set_heads(marked)
-            result.earlier_ids = facts.earlier_ids = facts.earlier_ids or earlier_ids
+                result.crowded.update(positions[mark.crowded(TileNotes.of(table[positions]), known.working)].tolist())
+            if facts.earlier_ids is None:
+                facts.earlier_ids, unsure = self._earlier_ids_in_heads(facts, table, downloaded[-1])
+                if unsure:
+                    batch.set_heads(heads.planes.data)
+                    found = mark.ids_in_pixels(batch.render(unsure))
+                    facts.earlier_ids |= {unsure[row]: mark_id for row, mark_id in found.items()}
+                    batch.set_heads(marked)
+            result.earlier_ids = facts.earlier_ids
         return result
+
+    def _earlier_ids_in_heads(
+        self, facts: SourceFacts, table: np.ndarray, powers: np.ndarray
+    ) -> tuple[dict[int, int], list[int]]:
+        """Also return the pictures that have a pilot and no ID: a mark that just holds in pixels may not in heads."""
+        earlier_ids: dict[int, int] = {}
+        with_pilot = []
+        for positions, _, known in facts.by_size:
+            notes = TileNotes.of(table[positions])
+            found = self.id_mark.earlier_ids(known, notes, None if known.survey.powers is None else powers)
+            earlier_ids |= {int(positions[row]): mark_id for row, mark_id in found.items()}
+            with_pilot += positions[self.id_mark.has_pilot_in_place(notes)].tolist()
+        return earlier_ids, [position for position in with_pilot if position not in earlier_ids]
 
     def _on_pixels(
         self,

@@ -71,7 +71,7 @@ def read_files(
 ) -> list[Finding | PictureError]:
     """Decode once, and try each key on what the ones before it did not find."""
     backend = extractors[0].backend
-    batches = Batches[Finding](files, backend, backend.batch_pixels(streams))
+    batches: Batches[Finding] = Batches(files, backend, backend.batch_pixels(streams))
     for batch in batches:
         with batches.working_on(batch):
             findings = _read_batch([each.on(batch.backend) for each in extractors], batch.pictures)

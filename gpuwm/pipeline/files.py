@@ -124,7 +124,9 @@ def mark_files(embedder: Embedder, files: Sequence[FileToMark], streams: int = 1
     """Each file is decoded once for all its recipients. `streams` says how many such calls share the device."""
     backend = embedder.backend
     on_heads = not embedder.settings.payload and not embedder.settings.converts
-    batches = Batches[FileResult]([file.data for file in files], backend, backend.batch_pixels(streams), on_heads)
+    batches: Batches[FileResult] = Batches(
+        [file.data for file in files], backend, backend.batch_pixels(streams), on_heads
+    )
     for batch in batches:
         with batches.working_on(batch):
             results = _mark_batch(embedder.on(batch.backend), [files[place] for place in batch.places], batch.pictures)

@@ -7,6 +7,7 @@ Its format has a version, but it is only a cache: an older one is built again.
 
 from __future__ import annotations
 
+import itertools
 import sqlite3
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
@@ -140,8 +141,9 @@ class Index:
             for blob, found in zip(segment, nearest, strict=True):
                 found.add(faiss.deserialize_index_binary(np.frombuffer(blob, np.uint8)), is_living)
         results = []
+        by_kind = [each.by_leak() for each in nearest]
         for leak, is_thorough in enumerate(thorough):
-            wholes, features, middles = (each.of(leak) for each in nearest)
+            wholes, features, middles = (each[leak] for each in by_kind)
             in_part, whole = _by_features(*features, is_thorough), _by_whole(*wholes, is_thorough)
             efforts = dict.fromkeys(_by_whole(*middles, is_thorough) + whole, 0)
             efforts |= dict.fromkeys(in_part + whole[:1], 1) | dict.fromkeys(in_part[:1] * is_thorough, 2)
@@ -162,21 +164,18 @@ class _Nearest:
     _FAR = 8 * CODE_BYTES
 
     def __init__(self, codes_of_leaks: Sequence[np.ndarray]) -> None:
-        self._codes, self._ends = np.concatenate(codes_of_leaks), np.cumsum([0, *map(len, codes_of_leaks)])
-        self._distances = self._numbers = np.empty((len(self._codes), 0), np.int64)
+        self._codes = np.concatenate(codes_of_leaks)
+        self._ends = np.cumsum([0, *map(len, codes_of_leaks)])
+        self._heap = faiss.ResultHeap(len(self._codes), _NEIGHBOURS)
 
     def add(self, index: Any, is_living: np.ndarray) -> None:
-        if not index.ntotal:
-            return
         distances, numbers = index.search(self._codes, _NEIGHBOURS)
-        distances = np.hstack([self._distances, np.where(is_living[numbers], distances, self._FAR)])
-        best = np.argsort(distances, axis=1, kind="stable")[:, :_NEIGHBOURS]
-        self._distances = np.take_along_axis(distances, best, 1)
-        self._numbers = np.take_along_axis(np.hstack([self._numbers, numbers]), best, 1)
+        self._heap.add_result(np.where(is_living[numbers], distances, self._FAR).astype(np.float32), numbers)
 
-    def of(self, leak: int) -> tuple[np.ndarray, np.ndarray]:
-        rows = slice(*self._ends[leak : leak + 2])
-        return self._distances[rows], self._numbers[rows]
+    def by_leak(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        self._heap.finalize()
+        distances = self._heap.D.clip(max=self._FAR).astype(np.int64)
+        return [(distances[a:b], self._heap.I[a:b]) for a, b in itertools.pairwise(self._ends)]
 
 
 def _built(numbers: Sequence[int], codes: Sequence[np.ndarray], exact: bool) -> bytes:

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from gpuwm.backends.declarations import declared_kernels
+from gpuwm.backends.declarations import check_arguments, declared_kernels
 
 SOURCE = """
 struct Step {
@@ -18,11 +18,11 @@ def test_a_declaration_gives_each_parameter():
 
 
 def test_only_a_contiguous_array_of_the_declared_type_fits():
-    out = declared_kernels(SOURCE)["shift"][3]
-    out.check("shift", np.zeros(4, np.float32), np.ndarray)
+    out = declared_kernels(SOURCE)["shift"][3:]
+    check_arguments("shift", out, [np.zeros(4, np.float32)], np.ndarray)
     for wrong in (np.zeros(4), np.zeros(4, np.float32)[::2], 7):
         with pytest.raises(TypeError, match="contiguous array of float32"):
-            out.check("shift", wrong, np.ndarray)
+            check_arguments("shift", out, [wrong], np.ndarray)
 
 
 def test_a_parameter_that_cannot_be_passed_is_named():

@@ -11,18 +11,11 @@ from gpuwm.backends.base import Backend, PlannedTiles, Quantiser, Stack, Survey,
 from gpuwm.backends.planes import HEAD, Heads, Planes, Shape
 from gpuwm.backends.reference import colour, equaliser, fingerprint, identity, lattice, message, texture, tile
 from gpuwm.backends.reference import heads as on_heads
-from gpuwm.backends.reference.dct import to_blocks
+from gpuwm.backends.reference.dct import to_blocks, transform_blocks
 from gpuwm.backends.reference.fourier import band_of
-from gpuwm.backends.tables import DCT, OUTSIDE
+from gpuwm.backends.tables import OUTSIDE
 from gpuwm.coding.codes import Code, bch
 from gpuwm.coding.decode import chase, correct
-
-_FIXED_ONE = 65536  # see kernels/steps/pieces.h
-
-
-def _dct_pass(lines: np.ndarray, cosines: np.ndarray, shift: int) -> np.ndarray:
-    sums = lines.astype(np.int64) @ cosines.astype(np.int64)
-    return ((sums + (1 << shift - 1)) >> shift).astype(np.float32)
 
 
 class NumpyBackend(Backend):
@@ -85,14 +78,7 @@ class NumpyBackend(Backend):
         return np.packbits(differences != 0, bitorder="little")
 
     def transform_blocks(self, values: np.ndarray, columns: int, is_inverse: bool) -> np.ndarray:
-        if not values.size:
-            return values
-        fixed = values * _FIXED_ONE
-        if is_inverse:
-            down = _dct_pass(fixed.reshape(-1, columns, 8, 8).swapaxes(2, 3), DCT, shift=8).swapaxes(2, 3)
-            return (_dct_pass(down, DCT, shift=20).swapaxes(1, 2) * (16 / _FIXED_ONE)).ravel()
-        across = _dct_pass(fixed.reshape(-1, 8, columns, 8), DCT.T, shift=8).transpose(0, 2, 3, 1)
-        return (_dct_pass(across, DCT.T, shift=12).swapaxes(2, 3) / (16 * _FIXED_ONE)).ravel()
+        return transform_blocks(values, columns, is_inverse) if values.size else values
 
     def word_syndromes(self, code: Code, words: np.ndarray) -> np.ndarray:
         return code.syndromes(words)

@@ -16,7 +16,15 @@ from dataclasses import dataclass
 from typing import Any
 
 from gpuwm.datasets.database import as_blob
-from gpuwm.datasets.records.files import as_line, check_version, read_record, record_names, write_record
+from gpuwm.datasets.records.files import (
+    as_json,
+    as_line,
+    check_version,
+    lines_with,
+    read_record,
+    record_names,
+    write_record,
+)
 from gpuwm.datasets.records.grants import SERVED
 from gpuwm.datasets.records.manifest import Manifest
 from gpuwm.datasets.records.releases import Release, ReleasedFile, Releases
@@ -26,9 +34,6 @@ from gpuwm.errors import GpuwmError
 
 Row = dict[str, Any]
 DOWNLOADS_VERSION = 2
-_CHUNK = 8 << 20
-_NAME = re.compile(rb'"name": ("[^"\\]*(?:\\.[^"\\]*)*")')
-_FEW_NAMES = 8  # for which plain searches beat the pattern
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,9 +103,8 @@ class DownloadLog:
             is_local = isinstance(self._records, LocalStore)
             if not lines or not (is_local or is_last or time.time() - self._written > self._REMOTE_SECONDS):
                 return
-            for label, release in {
-                (line["label"], line["release"]) for line in lines if line["release"]
-            } - self._takers:
+            takers = {(line["label"], line["release"]) for line in lines if line["release"]}
+            for label, release in takers - self._takers:
                 name = hashlib.sha256(as_blob(label)).hexdigest()[:24]
                 write_record(self._records, f"{STATE}/{SERVED}/takers/{release}/{name}.taker", {"label": label})
                 self._takers.add((label, release))
@@ -184,19 +188,13 @@ def _downloaded(rows: Sequence[tuple[Manifest, Row]]) -> Iterator[tuple[Row, Del
 
 
 def _download_lines(store: Store, folder: str, names: set[str]) -> Iterator[Row]:
-    wanted = {json.dumps(name).encode() for name in names}
+    wanted = set(map(as_json, names))
     for name in record_names(store, folder, ".jsonl"):
-        with store.open(name) as file:
-            while chunk := file.read(_CHUNK) + file.readline():
-                for each in wanted if len(wanted) <= _FEW_NAMES else wanted.intersection(_NAME.findall(chunk)):
-                    end = 0
-                    while (found := chunk.find(each, end)) >= 0:
-                        end = chunk.find(b"\n", found) % (len(chunk) + 1)
-                        with suppress(ValueError):  # a power cut may leave half a line
-                            line = json.loads(chunk[chunk.rfind(b"\n", 0, found) + 1 : end])
-                            check_version(line["version"], store.show(name), DOWNLOADS_VERSION)
-                            if json.dumps(line["name"]).encode() == each:
-                                yield line
+        for text in lines_with(store, name, "name", wanted):
+            with suppress(ValueError):  # a power cut may leave half a line
+                line = json.loads(text)
+                check_version(line["version"], store.show(name), DOWNLOADS_VERSION)
+                yield line
 
 
 def _held(rows: Sequence[Row], manifest: Manifest, sha256: str, source_sha256: str | None) -> Iterator[Row]:

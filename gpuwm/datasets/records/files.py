@@ -5,16 +5,20 @@ A record file is a JSON object with a `version`, and then any number of lines of
 
 from __future__ import annotations
 
+import codecs
 import json
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from gpuwm.datasets.blobs import Blob
+from gpuwm.datasets.blobs import CHUNK, Blob
 from gpuwm.datasets.stores.store import ReadError, Store, Traits
-from gpuwm.errors import GpuwmError
+from gpuwm.errors import GpuwmError, describe
+from gpuwm.keys import encoding_of
 
 SUFFIX = ".records"  # of the folder beside a copy
+_FEW = 8  # texts for which plain searches beat the pattern
 
 
 class RecordError(GpuwmError):
@@ -59,8 +63,44 @@ def write_record(
             file.writelines(map(as_line, lines))
 
 
+def whole_lines(store: Store, name: str) -> Iterator[bytes]:
+    """Yield many at a time, in UTF-8 and with Unix line ends. The user may have saved the file in an editor."""
+    try:
+        with store.open(name) as file:
+            chunk = file.read(CHUNK)
+            encoding = encoding_of(chunk)
+            decoder = None if encoding == "utf-8" else codecs.getincrementaldecoder(encoding)("replace")
+            rest = b""
+            while chunk:
+                chunk = rest + (decoder.decode(chunk).encode() if decoder else chunk).replace(b"\r", b"\n")
+                end = chunk.rfind(b"\n") + 1
+                if len(chunk) - end > CHUNK:
+                    raise ReadError("it is not JSON Lines")
+                yield chunk[:end]
+                rest = chunk[end:]
+                chunk = file.read(CHUNK)
+            yield rest
+    except (OSError, ReadError) as error:
+        raise GpuwmError(f"{store.show(name)}: cannot read the records: {describe(error)}") from error
+
+
+def lines_with(store: Store, name: str, field: str, wanted: set[bytes]) -> Iterator[bytes]:
+    """Yield the lines whose field has one of some texts, as `as_json` spells them. No line is parsed."""
+    pattern = re.compile(as_json(field) + rb'\s*:\s*("[^"\\]*(?:\\.[^"\\]*)*")')
+    for chunk in whole_lines(store, name):
+        if len(wanted) > _FEW or any(text in chunk for text in wanted):
+            for match in pattern.finditer(chunk):
+                if match[1] in wanted:
+                    end = chunk.find(b"\n", match.end()) % (len(chunk) + 1)
+                    yield chunk[chunk.rfind(b"\n", 0, match.start()) + 1 : end]
+
+
+def as_json(value: object) -> bytes:
+    return json.dumps(value).encode()
+
+
 def as_line(value: object) -> bytes:
-    return json.dumps(value).encode() + b"\n"
+    return as_json(value) + b"\n"
 
 
 def check_version(version: object, where: str, newest: int = 1) -> None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import binascii
-import codecs
 import itertools
 import json
 import re
@@ -12,14 +11,14 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from gpuwm.datasets.records.deliveries import served_releases
-from gpuwm.datasets.records.files import SUFFIX, check_version, places_beside
+from gpuwm.datasets.records.files import SUFFIX, as_json, check_version, lines_with, places_beside, whole_lines
 from gpuwm.datasets.records.grants import SERVED, Grants
 from gpuwm.datasets.records.manifest import RETIRED, Manifest
 from gpuwm.datasets.records.releases import Release, Releases
 from gpuwm.datasets.stores.locations import Location, open_store
-from gpuwm.datasets.stores.store import STATE, Entry, ReadError, Store
-from gpuwm.errors import GpuwmError, GpuwmWarning, describe
-from gpuwm.keys import Key, encoding_of
+from gpuwm.datasets.stores.store import STATE, Entry, Store
+from gpuwm.errors import GpuwmError, GpuwmWarning
+from gpuwm.keys import Key
 
 Row = dict[str, Any]
 DeriveIds = Callable[[str, str, Sequence[str]], list[str]]  # from a key's public name, a label and names; or none
@@ -65,11 +64,8 @@ class Served:
                             yield manifest, row | {"label": label, "id": row["id"] and mark_id}
 
 
-_CHUNK = 1 << 20
-_LONGEST_ROW = 1 << 20
 _ID = re.compile(rb'"id"\s*:\s*"([0-9a-f]{16})"')
 _DEEPEST = 4  # folders between a parent and a manifest
-_FEW = 3  # IDs for which a plain search beats the pattern
 
 
 class Origin(NamedTuple):
@@ -139,15 +135,12 @@ class Lookup:
 
     def rows_with(self, field: str, values: Collection[str]) -> Iterator[tuple[Manifest, dict]]:
         """Yield the rows, retired ones too, whose field has one of some texts; each after its manifest."""
-        pattern = re.compile(b'"' + field.encode() + rb'"\s*:\s*("[^"\\]*(?:\\.[^"\\]*)*")')
-        wanted = {json.dumps(value).encode() for value in values}
+        wanted = set(map(as_json, values))
         for _, store, start in self._places if wanted else ():
             for name in _files(store, start):
                 folder = re.sub(r"(^|/)(parts|retired)/[^/]+/[^/]+$", "", name)
-                chunks = (each for each in _chunks(store, name) if not wanted.isdisjoint(pattern.findall(each)))
-                for line in (line for chunk in chunks for line in chunk.splitlines()):
-                    if not wanted.isdisjoint(pattern.findall(line)):
-                        yield _manifest_at(store, folder), _parse(line, store.show(name))
+                for line in lines_with(store, name, field, wanted):
+                    yield _manifest_at(store, folder), _parse(line, store.show(name))
         for _, served in self._served:
             yield from served.rows_with(field, set(values))
 
@@ -155,7 +148,7 @@ class Lookup:
         """Yield every ID that was given out, many at a time, in eight bytes each with the highest first."""
         for _, store, start in self._places:
             for name in _files(store, start):
-                yield from (binascii.unhexlify(b"".join(_ID.findall(chunk))) for chunk in _chunks(store, name))
+                yield from (binascii.unhexlify(b"".join(_ID.findall(chunk))) for chunk in whole_lines(store, name))
         for _, served in self._served:
             yield from (bytes.fromhex("".join(ids)) for ids in served.ids())
 
@@ -170,20 +163,19 @@ class Lookup:
         """`on_row` gets each row that goes into the answer, after the name of its manifest."""
         origins: dict[str, Origin] = {}
         for shown, store, start in self._places:
-            wanted = {mark_id.encode() for mark_id in ids}
+            wanted = set(map(as_json, ids))
             for name in _files(store, start) if wanted else ():
-                for chunk in _chunks(store, name):
-                    for mark_id, line in _matches(chunk, wanted):
-                        row = _parse(line, store.show(name))
-                        if row.get("id") != mark_id.decode():
-                            continue
-                        if on_row:
-                            on_row(shown, row)
-                        new = Origin(row.get("label"), row.get("source"), shown)
-                        old = origins.get(row["id"], new)
-                        origins[row["id"]] = Origin(*(a if a == b else None for a, b in zip(old, new, strict=True)))
-                        if old.source != new.source:  # more rows of this manifest would tell nothing new
-                            wanted.discard(mark_id)
+                for line in lines_with(store, name, "id", wanted):
+                    row = _parse(line, store.show(name))
+                    if as_json(row.get("id")) not in wanted:
+                        continue
+                    if on_row:
+                        on_row(shown, row)
+                    new = Origin(row.get("label"), row.get("source"), shown)
+                    old = origins.get(row["id"], new)
+                    origins[row["id"]] = Origin(*(a if a == b else None for a, b in zip(old, new, strict=True)))
+                    if old.source != new.source:  # more rows of this manifest would tell nothing new
+                        wanted.discard(as_json(row["id"]))
         for shown, served in self._served:
             for _, row in served.rows_with("id", set(ids) - origins.keys()):
                 origins[row["id"]] = Origin(row["label"], row["source"], shown)
@@ -253,45 +245,15 @@ def _walk(store: Store, start: str) -> Iterator[Entry]:
 
 def _rows(store: Store, files: Iterable[str]) -> Iterator[dict]:
     for name in files:
-        lines = (line for chunk in _chunks(store, name) for line in chunk.splitlines() if _ID.search(line))
+        lines = (line for chunk in whole_lines(store, name) for line in chunk.splitlines() if _ID.search(line))
         yield from (_parse(line, store.show(name)) for line in lines)
 
 
 def _settings(store: Store, name: str) -> dict:
-    settings = _parse(b"".join(_chunks(store, name)), store.show(name)).get("settings")
+    settings = _parse(b"".join(whole_lines(store, name)), store.show(name)).get("settings")
     if not isinstance(settings, dict) or not re.fullmatch("auto|[0-9a-f]{16}", str(settings.get("id") or "auto")):
         raise GpuwmError(f"{store.show(name)}: the records are damaged")
     return settings
-
-
-def _chunks(store: Store, name: str) -> Iterator[bytes]:
-    """Yield whole lines, many at a time, as UTF-8."""
-    try:
-        with store.open(name) as file:
-            chunk, rest = file.read(_CHUNK), b""
-            encoding = encoding_of(chunk)
-            decoder = None if encoding == "utf-8" else codecs.getincrementaldecoder(encoding)("replace")
-            while chunk:
-                chunk = rest + (decoder.decode(chunk).encode() if decoder else chunk)
-                end = max(chunk.rfind(b"\n"), chunk.rfind(b"\r", max(len(chunk) - 4096, 0))) + 1
-                if len(chunk) - end > _LONGEST_ROW:
-                    raise ReadError("it is not JSON Lines")
-                yield chunk[:end]
-                rest, chunk = chunk[end:], file.read(_CHUNK)
-            yield rest
-    except (OSError, ReadError) as error:
-        raise GpuwmError(f"{store.show(name)}: cannot read the records: {describe(error)}") from error
-
-
-def _matches(chunk: bytes, wanted: set[bytes]) -> Iterator[tuple[bytes, bytes]]:
-    if len(wanted) <= _FEW:
-        present = any(mark_id in chunk for mark_id in wanted)
-    else:
-        present = not wanted.isdisjoint(_ID.findall(chunk))
-    for line in chunk.splitlines() if present else ():
-        for mark_id in _ID.findall(line):
-            if mark_id in wanted:
-                yield mark_id, line
 
 
 def _parse(line: bytes, where: str) -> dict:

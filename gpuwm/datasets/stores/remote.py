@@ -33,6 +33,7 @@ _BAD_CREDENTIALS = (
 )
 _WHOLE_ON_PUT = {"s3", "gs", "gcs", "abfs", "az"}  # an object appears only when its upload is complete
 _BLOCK = 8 << 20
+_PARTS_AT_ONCE = 10  # of one upload, as s3fs has it
 _FEW_CONNECTIONS = 2  # OpenSSH starts to refuse at ten logins at once, and there may be many workers
 # Each library has its own name for what changes with a file. `ukey` would cost a request for each file.
 _STAMPS = (
@@ -134,9 +135,7 @@ class RemoteStore(Store):
         return lambda: io.BufferedReader(_Reader(same_version, self._reading), 1 << 16)
 
     def read(self, name: str) -> bytes:
-        # s3fs would fetch a large object in ranges, with nothing to hold them to one version.
-        options = {"max_concurrency": 1} if "s3" in self._protocols and _reads_in_ranges(self._fs) else {}
-        return self._reading(lambda: self._fs.cat_file(self._path(name), **options))
+        return self._reading(lambda: self._fs.cat_file(self._path(name)))
 
     def read_part(self, entry: Entry, start: int, size: int) -> bytes:
         data = self._reading(lambda: self._fs.cat_file(self._path(entry.name), start=start, end=start + size))
@@ -230,25 +229,22 @@ class RemoteStore(Store):
             return None
         path, kind = self._path(name), traits.headers.get("ContentType") or mimetypes.guess_type(name)[0]
         if "s3" in self._protocols:
-            options = {**traits.headers, **({"ContentType": kind} if kind else {})}
+            options = {"max_concurrency": _PARTS_AT_ONCE, **traits.headers, **({"ContentType": kind} if kind else {})}
         else:
             options = {"content_type": kind} if kind and self.keeps_headers else {}
 
-        def upload(path: str) -> Any:
-            return send(path, options)
-
         temporary = self._path(f"{STATE}/unfinished/{secrets.token_hex(8)}")
 
-        def through_temporary() -> None:
+        def upload() -> Any:
+            if _WHOLE_ON_PUT.intersection(self._protocols):
+                return send(path, options)
             for each in (temporary, path):
                 self._make_folders(posixpath.dirname(each))
-            upload(temporary)
-            self._fs.mv(temporary, path)
+            send(temporary, options)
+            return self._fs.mv(temporary, path)
 
         try:
-            return self._retried(
-                (lambda: upload(path)) if _WHOLE_ON_PUT.intersection(self._protocols) else through_temporary
-            )
+            return self._retried(upload)
         except Exception as error:
             raise self.cannot_write(name, error) from error
 
@@ -380,6 +376,7 @@ def _connect(url: str, **options: Any) -> tuple[Any, str]:
     if url.startswith(("s3://", "s3a://")):  # botocore would keep all but ten requests waiting
         users_own = fsspec.config.conf.get("s3", {}).get("config_kwargs", {})
         options["config_kwargs"] = {"max_pool_connections": 2 * MANY_REQUESTS, **users_own}
+        options["max_concurrency"] = 1  # or it reads a large object in ranges, which nothing holds to one version
     return fsspec.core.url_to_fs(url, **options)
 
 
@@ -391,10 +388,6 @@ def _refusal_of_credentials(error: BaseException | None) -> str | None:
             return str(code)
         error = error.__cause__ or error.__context__
     return None
-
-
-def _reads_in_ranges(file_system: Any) -> bool:
-    return hasattr(file_system, "_cat_file_concurrent")
 
 
 def _stamp(details: dict[str, Any]) -> str:

@@ -67,6 +67,10 @@ class IdMark:
     def has_pilot_in_place(self, notes: TileNotes) -> np.ndarray:
         return notes.pilot >= _FAINT_PILOT
 
+    def ids_in_pixels(self, planes: Planes) -> dict[int, int]:
+        working, _ = writer.to_working_size(self.backend, planes)
+        return self.ids_in_place(self.backend.fold(working), list(range(len(planes))))
+
     def ids_in_place(self, tiles: Array, rows: list[int]) -> dict[int, int]:
         """Return those of some rows that the signs of plain sums give, which is exact on every backend."""
         leads = [Lead(row, ReadState(Scan(self.key)), View.reduced(1)) for row in rows]
