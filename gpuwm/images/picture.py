@@ -242,7 +242,8 @@ class PixelPicture(Picture):
     def load(self, out: np.ndarray, effort: int) -> None:
         source = self.origin or self._decoded or self.decode()
         self._decoded = source if self.is_reused or self.lossy else None  # a lossy one is often tried again
-        self._raster = source.copy() if self.origin or self.is_reused or self.lossy else source
+        must_stay = self.origin or self._decoded or not source.samples.flags.writeable
+        self._raster = source.copy() if must_stay else source
         self._raster.window.check()
         self._raster.render(out)
         self._effort, self._encoded, self.alpha_changed = effort, None, False

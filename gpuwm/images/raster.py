@@ -71,7 +71,7 @@ class Raster:
     """(height, width, channels) samples of 8 or 16 bits. Channels after the colours are never touched.
 
     Of 16 bits, 256 levels of the range in use carry the mark. `constrain` mends samples that the file could not
-    hold as they are. Samples that are `no_data` stay so, and no others become so.
+    hold as they are. Samples that are `no_data` stay so, and no others become so. Only a `copy` is sure to be writable.
     """
 
     def __init__(
@@ -83,7 +83,7 @@ class Raster:
         whole_range: bool = False,
     ) -> None:
         samples = samples.reshape(*samples.shape[:2], -1)
-        self.samples = np.require(samples, samples.dtype.newbyteorder("="), ("C", "W"))
+        self.samples = np.require(samples, samples.dtype.newbyteorder("="), "C")
         self.colours, self.constrain, self._no_data = colours, constrain, no_data
         self.window = (
             LevelWindow()
@@ -150,7 +150,7 @@ class Raster:
         ours, theirs, total = self._high_bytes(), other._high_bytes(), 0.0
         colours = min(self.colours, other.colours)
         for rows in _bands(len(ours)):
-            change = ours[rows, :, :colours].astype(np.float32) - theirs[rows, :, :colours]
+            change = np.subtract(ours[rows, :, :colours], theirs[rows, :, :colours], dtype=np.int16).astype(np.float32)
             if self.has_alpha:
                 change *= ours[rows, :, self.colours, None] / np.float32(255)
             total += float(np.einsum("ijk,ijk->i", change, change).sum(dtype=np.float64))

@@ -16,7 +16,8 @@ from gpuwm.backends.tables import FREQUENCIES, SLOTS, TILE
 from gpuwm.images.picture import FINE_STEP, LAST_RESORT, Rounding
 from gpuwm.keys import Key
 from gpuwm.marks.identity import fingerprint, writer
-from gpuwm.marks.identity.mark import IdMark, is_sure, shortfalls
+from gpuwm.marks.identity.mark import FEW_ERRORS, IdMark, is_sure, shortfalls
+from gpuwm.marks.identity.tile import CODE
 from gpuwm.marks.identity.writer import Marking, Strengths, Surveyed, are_small, has_room
 from gpuwm.marks.message.header import LEAST_STEP, MOST_STEP, Header
 from gpuwm.marks.message.mark import MessageMark
@@ -49,6 +50,9 @@ class Retries:
         self._weakening, self._at_last_resort = np.ones(count), np.zeros(count, bool)
         self._extras = np.zeros((count, SLOTS), np.int64)
         self._chip_steps = batch.coarsest_steps(FREQUENCIES)
+        self._is_opaque = self._chip_steps == 0  # lossy, by steps that are not known
+        for member in np.flatnonzero(self._is_opaque).tolist():
+            self._is_opaque[member] = batch.is_lossy(member)
         self.uses_high_bands = are_small(lay_out(tuple(batch.shapes))[0])
         self.is_alone = np.array(list(map(is_small, batch.shapes))) if settings.small else np.zeros(count, bool)
 
@@ -75,9 +79,13 @@ class Retries:
         """For `Picture.load`."""
         return np.where(self._at_last_resort, LAST_RESORT, np.maximum(self._step_index, self._attempts // 3))[members]
 
-    def may_settle(self, members: np.ndarray) -> np.ndarray:
-        """A bit that is still wrong after so many corrections, or twice at the quality floor, cannot be set right."""
-        return (self._attempts[members] >= _MANY_ATTEMPTS) | (self._id_index[members] >= 2)
+    def allowed_errors(self, members: np.ndarray) -> np.ndarray:
+        """A bit that is still wrong after so many corrections, or twice at the quality floor, cannot be set right.
+
+        A few are not worth another run of an opaque encoder.
+        """
+        is_last = (self._attempts[members] >= _MANY_ATTEMPTS) | (self._id_index[members] >= 2)
+        return np.where(is_last, CODE.t, FEW_ERRORS * self._is_opaque[members])
 
     def advance(self, member: int, id_shortfall: np.ndarray | None, message_holds: bool, too_much: bool) -> bool:
         """Move to the next attempt. Return False if none is worth making."""
@@ -113,9 +121,9 @@ class Retries:
         self._attempts[member] += 1
         attempts, step_index = int(self._attempts[member]), int(self._step_index[member])
         if id_shortfall is not None:
-            # Where corrections keep falling short, most of each is being lost, as to transparency. An encoder
-            # whose steps are not known loses half from the start.
-            least = 2 if self._batch.is_lossy(member) and not self._chip_steps[member] else 1
+            # Where corrections keep falling short, most of each is being lost, as to transparency. An opaque
+            # encoder loses half from the start.
+            least = 2 if self._is_opaque[member] else 1
             self._extras[member] += id_shortfall * max(attempts - 2, least)
         if too_much:
             if not message_holds or step_index > 0:
@@ -197,7 +205,7 @@ class Attempts:
             if retries.is_alone[members[0]]:
                 return self._fingerprint_alone(batch, members, marking.seeds, facts, is_first)
             if heads := batch.load_heads(members.tolist()):
-                return self._on_heads(batch, heads, marking, retries.may_settle(members), facts, is_first)
+                return self._on_heads(batch, heads, marking, retries.allowed_errors(members), facts, is_first)
         return self._on_pixels(batch, members, marking, retries, facts, is_first)
 
     def _on_heads(
@@ -205,7 +213,7 @@ class Attempts:
         batch: PictureBatch,
         heads: Heads,
         marking: Marking,
-        may_settle: np.ndarray,
+        allowed_errors: np.ndarray,
         facts: SourceFacts,
         is_first: bool,
     ) -> Verification:
@@ -231,7 +239,7 @@ class Attempts:
         if len(doubtful):
             shown = batch.render(doubtful.tolist())
             sums = backend.download(mark.slot_sums(shown, marking.strengths.uses_high_bands[doubtful]))
-            short = shortfalls(sums, marking.words[doubtful], table[doubtful, :SLOTS], may_settle[doubtful])
+            short = shortfalls(sums, marking.words[doubtful], table[doubtful, :SLOTS], allowed_errors[doubtful])
             result.id_shortfalls = {int(doubtful[row]): correction for row, correction in short.items()}
         if is_first:
             for positions, _, known in facts.by_size:
@@ -289,7 +297,7 @@ class Attempts:
         if marking:
             notes = TileNotes.of(of_id[0])
             for sums in of_id[1:]:  # where both views fall short, the later correction counts
-                result.id_shortfalls |= shortfalls(sums, marking.words, notes.reach, retries.may_settle(members))
+                result.id_shortfalls |= shortfalls(sums, marking.words, notes.reach, retries.allowed_errors(members))
             if is_first:
                 if facts.earlier_ids is None:
                     facts.earlier_ids = self.id_mark.earlier_ids(known, notes, powers=None)

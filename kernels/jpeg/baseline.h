@@ -206,11 +206,15 @@ class Baseline : public Frame {
                 return false;
             }
             out += mark - in;
-            in = mark + 2;
             if (mark[1] == 0) {
                 *out++ = 0xFF;
+                in = mark + 2;
                 continue;
             }
+            while (mark[1] == 0xFF && stop - mark > 2) {  // fill bytes, which some cameras write before a marker
+                mark++;
+            }
+            in = mark + 2;
             intervals[++count] = u32(out - bytes);
             if (mark[1] != (count == expected ? JPEG_EOI : JPEG_RST0 + (count - 1) % 8)) {
                 return false;

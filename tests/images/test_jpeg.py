@@ -163,6 +163,14 @@ def test_luma_is_rendered_as_libjpeg_shows_it_where_colours_clip(subsampling):
 
 
 @needs_library
+def test_fill_bytes_before_markers_do_not_bar_the_short_way(marker):
+    plain = encoded(photo(), "JPEG", restart_marker_rows=1)
+    filled = plain[:-2].replace(b"\xff\xd1", b"\xff\xff\xff\xd1") + b"\xff\xff\xd9"
+    with decoded(filled, Purpose.HEADS) as jpegs:
+        assert jpegs.ends.tolist() == [len(filled)]
+    assert marker.embed(filled) == marker.embed(plain)
+
+
 def test_tables_that_lack_symbols_are_widened():
     flat = encoded(Image.new("RGB", (200, 120), (90, 120, 150)), "JPEG", optimize=True)
     ours, theirs = (painted(flat, Rounding(31), short_way=way)[2] for way in (True, False))

@@ -26,7 +26,8 @@ _FAINT_PILOT = PILOT_CHIPS * UNIT // 3
 _EARLIER_PILOT = 5.0  # in standard deviations; a mark that just decodes has 6
 _LEAST_EARLIER_SNR = 0.2  # of a folded chip; with six to a bit, no word decodes under about 0.6
 _LEAST_REPEATS = 2  # with fewer, a mark cannot be told from the picture by its repeating
-_CLEAR = CHIPS_A_BIT * UNIT * 3 // 4  # a mean margin at which two wrong bits do no harm
+FEW_ERRORS = CODE.t - 1  # which leave the code one in reserve
+_CLEAR = CHIPS_A_BIT * UNIT * 3 // 4  # a mean margin at which a few wrong bits do no harm
 # A forecast of a slot is off by about a UNIT, where the mean margin is 4.5. In 1,900 attempts that passed these limits,
 # on JPEGs of quality 30 to 92, no more bits were wrong than the code corrects. The reader's word lists are in reserve.
 _SURE_BIT = UNIT // 2
@@ -116,14 +117,14 @@ def _ids_of(leads: list[Lead]) -> dict[int, int]:
     return {lead.picture: lead.state.ranked[0].id for lead in leads if lead.is_read}
 
 
-def shortfalls(sums: np.ndarray, words: np.ndarray, reach: np.ndarray, may_settle: np.ndarray) -> dict[int, np.ndarray]:
+def shortfalls(sums: np.ndarray, words: np.ndarray, reach: np.ndarray, allowed: np.ndarray) -> dict[int, np.ndarray]:
     """Return a correction for each picture whose word the reader would not get from these sums.
 
-    A picture that `may_settle` is allowed as many wrong bits as the code corrects.
+    Each is `allowed` so many wrong bits, or a few if its mark is clear.
     """
     margins = sums[:, 0] * writer.symbols_of(words)
     errors, clear = (margins[:, :PILOT] <= 0).sum(axis=1), margins[:, :PILOT].sum(axis=1) >= PILOT * _CLEAR
-    held = (margins[:, PILOT] >= _LEAST_PILOT) & (errors <= np.where(may_settle, CODE.t, 2 * clear))
+    held = (margins[:, PILOT] >= _LEAST_PILOT) & (errors <= np.maximum(allowed, FEW_ERRORS * clear))
     return {row: writer.corrections(margins[row], reach[row]) for row in np.flatnonzero(~held).tolist()}
 
 
