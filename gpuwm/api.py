@@ -87,7 +87,8 @@ class Watermarker:
         label = label_text(label)
         mark_id = parse_id(id) if id is not None else AUTO if label or not payload else None
         coding = Scheme(scheme, tuple(code))  # type: ignore[arg-type]
-        self._key, self._backend_name = key, backend
+        self._key = key
+        self._backend_name = backend
         self._settings = Settings(
             mark_id, label, payload, coding, float(strength), format, quality, bool(fingerprint), bool(small)
         )

@@ -109,7 +109,8 @@ def tag(key: Key, purpose: str, data: bytes) -> int:
 
 def tags(key: Key, purpose: str, messages: Iterable[bytes]) -> bytes:
     """Return the tag of each, end to end, with its highest byte first."""
-    keyed, digests = _hasher(key.secret, purpose), []
+    keyed = _hasher(key.secret, purpose)
+    digests = []
     for message in messages:
         hasher = keyed.copy()
         hasher.update(message)

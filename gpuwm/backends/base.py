@@ -15,8 +15,11 @@ from gpuwm.backends.planes import Heads, Planes, Shape, lay_out, with_spare_runs
 from gpuwm.coding.codes import Code
 
 # Families of kernels, each of which a device must get right before it is given such work.
-MARKING, ALIGNING, SEARCH = "marking", "aligning", "search"
-FOR_MARKING, FOR_READING = (MARKING,), (MARKING, ALIGNING, SEARCH)
+MARKING = "marking"
+ALIGNING = "aligning"
+SEARCH = "search"
+FOR_MARKING = (MARKING,)
+FOR_READING = (MARKING, ALIGNING, SEARCH)
 
 
 class Quantiser(NamedTuple):

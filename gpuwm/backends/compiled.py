@@ -164,10 +164,12 @@ class CompiledBackend(Backend):
         arrays = [stack.pixels for stack in stacks] + list(outs)
         if not all(each.dtype == np.uint8 and each.flags.c_contiguous for each in arrays):
             raise TypeError("kernels stack_luma and recolour take contiguous uint8 pixels")
-        addresses, layout = list(map(self._address, arrays)), planes.layout
+        addresses = list(map(self._address, arrays))
+        layout = planes.layout
         rows: list[int] = []
         for (pixels, planar), start, target in zip(stacks, addresses, addresses[-len(stacks) :], strict=False):
-            shape, (_, width, height, _, _) = pixels.shape, layout[len(rows) // 5]
+            shape = pixels.shape
+            _, width, height, _, _ = layout[len(rows) // 5]
             steps = (shape[1], 1, height * width) if planar else (shape[3], shape[3], 1)
             size = height * width * steps[0]
             for index in range(shape[0]):
@@ -214,13 +216,15 @@ class CompiledBackend(Backend):
         return changed
 
     def header_votes(self, planes: Planes, walks: np.ndarray, slots: np.ndarray, dither: Table) -> Array:
-        xp, votes = self.xp, self.xp.zeros((len(walks) * len(HEADER_STEPS), SLOTS), np.int32)
+        xp = self.xp
+        votes = self.xp.zeros((len(walks) * len(HEADER_STEPS), SLOTS), np.int32)
         tables = self.upload(walks), self.upload(slots), dither.on(xp), HEADER_BASIS.on(xp), HEADER_SCALES.on(xp)
         self.step("header_votes", len(walks), int(walks[:, -1].max()), planes.data, *tables, votes)
         return votes
 
     def payload_votes(self, symbols: Array, bits: int, ballots: np.ndarray, slots: np.ndarray) -> Array:
-        votes, tables = self.xp.zeros((int(ballots[:, -1].sum()), SLOTS), np.int32), map(self.upload, (ballots, slots))
+        votes = self.xp.zeros((int(ballots[:, -1].sum()), SLOTS), np.int32)
+        tables = map(self.upload, (ballots, slots))
         self.step(
             "payload_votes", len(ballots), _VOTERS * PILOT * int(ballots[:, -1].max()), symbols, bits, *tables, votes
         )
@@ -265,7 +269,8 @@ class CompiledBackend(Backend):
         side = meshes.shape[1]
         expect((meshes.shape, len(planes)), ((len(shapes), side, side, 2), len(shapes)))
         expect(max(map(max, shapes)) <= MESH * (side - 1), True)
-        warped, table = self.empty(shapes), self.upload_table(planes.table)
+        warped = self.empty(shapes)
+        table = self.upload_table(planes.table)
         self._run("warp", warped, runs_of(1), warped.data, table, planes.data, side, self.upload(meshes))
         return warped
 
@@ -322,10 +327,12 @@ class CompiledBackend(Backend):
         return self._fold_heads(heads, marked, None)[0]
 
     def _fold_heads(self, heads: Heads, marked: Array, sizes: Planes | None) -> tuple[Array, Array]:
-        planes, count = heads.planes, len(heads.planes)
+        planes = heads.planes
+        count = len(heads.planes)
         expect(marked.shape, planes.data.shape)
         zeros = self.xp.zeros(count * (CHIPS + 64), np.int64)
-        chips, powers = zeros[64 * count :].reshape(count, 1, CHIPS), zeros[: 64 * count].reshape(count, 64)
+        chips = zeros[64 * count :].reshape(count, 1, CHIPS)
+        powers = zeros[: 64 * count].reshape(count, 64)
         source = self.upload_table(heads.quantisations), planes.data, marked, _WEIGHTS.on(self.xp)
         kept = planes if sizes is None else sizes
         outs = chips, powers, int(sizes is not None), self.upload_table(kept.table), kept.data
@@ -366,7 +373,8 @@ class CompiledBackend(Backend):
     def plan_tiles(
         self, keyed: Table, survey: Survey, limits: np.ndarray, words: np.ndarray, draws: bool
     ) -> PlannedTiles:
-        xp, count = self.xp, len(survey.chips)
+        xp = self.xp
+        count = len(survey.chips)
         expect((limits.shape, words.shape), ((count, 5 + FREQUENCIES + SLOTS), (count, PILOT)))
         planned = PlannedTiles(
             chips=xp.empty((count, 8, FREQUENCIES, HEAD_RUN), np.int16),
@@ -379,7 +387,8 @@ class CompiledBackend(Backend):
 
     def align_tiles(self, tiles: Array, pilots: Table, hints: np.ndarray) -> Array:
         expect((tiles.shape[1] in (1, 4), tiles.shape[2:], hints.shape), (True, (TILE, TILE), (len(tiles), 3)))
-        xp, alignments = self.xp, self.xp.empty((len(tiles), 4), np.float32)
+        xp = self.xp
+        alignments = self.xp.empty((len(tiles), 4), np.float32)
         tables = FOURIER.on(xp), pilots.on(xp), self.upload(hints)
         self.step("align_tiles", len(tiles), THREADS, tiles, tiles.shape[1], *tables, alignments)
         return alignments
@@ -393,7 +402,8 @@ class CompiledBackend(Backend):
 
     def equalise_tiles(self, tiles: Array, patterns: Table) -> tuple[Array, Array]:
         expect((tiles.shape[1] in (1, 4), tiles.shape[2:]), (True, (TILE, TILE)))
-        xp, count = self.xp, len(tiles)
+        xp = self.xp
+        count = len(tiles)
         bands, matched, soft = (xp.empty((count, *each), np.float32) for each in ((BINS, 2), (BINS, 2), (SLOTS,)))
         self.step("tile_spectra", count, THREADS, tiles, tiles.shape[1], FOURIER.on(xp), bands)
         self.step("equalise_tiles", count, THREADS, bands, patterns.on(xp), soft, matched)
@@ -401,7 +411,8 @@ class CompiledBackend(Backend):
 
     def match_patches(self, residuals: Planes, grid: Shape, patterns: Array, reach: int) -> Array:
         expect((patterns.shape, 0 <= reach < TILE // 2), ((len(residuals), BINS, 2), True))
-        down, pairs = grid[0], -(-grid[1] // 2)
+        down = grid[0]
+        pairs = -(-grid[1] // 2)
         matches = self.xp.zeros((len(residuals), down, 2 * pairs, (2 * reach + 1) ** 2 + 1), np.float32)
         planes = self.upload_table(residuals.table), residuals.data, down, pairs
         rows = len(residuals) * down * pairs
@@ -419,7 +430,8 @@ class CompiledBackend(Backend):
     def texture_residuals(self, planes: Planes, inverses: np.ndarray) -> Planes:
         expect(inverses.shape, (len(planes), TEXTURES, WINDOW**2, WINDOW**2))
         down, across = (-(-np.max(planes.shapes, axis=0) // REGION)).tolist()
-        out, table = self._like(planes), self.upload_table(planes.table)
+        out = self._like(planes)
+        table = self.upload_table(planes.table)
         arguments = table, planes.data, down, across, self.upload(inverses), out.data
         self.step("texture_residuals", len(planes) * down * across, THREADS, *arguments)
         return out
@@ -433,7 +445,8 @@ class CompiledBackend(Backend):
         down, across = (side // SPECTRUM_CELL for side in spectra.shape[1:])
         expect((spectra.shape[1:], passband.host.shape), ((down * SPECTRUM_CELL, across * SPECTRUM_CELL),) * 2)
         xp = self.xp
-        sums, powers = xp.empty((len(spectra), 2, down, across), np.float32), xp.empty(spectra.shape, np.float32)
+        sums = xp.empty((len(spectra), 2, down, across), np.float32)
+        powers = xp.empty(spectra.shape, np.float32)
         arguments = spectra.view(np.float32), down, across, passband.on(xp), sums, powers
         self.step("flatten_spectra", len(spectra), THREADS, *arguments)
         return powers

@@ -280,7 +280,8 @@ class CudaBackend(CompiledBackend):
 
         Many kernels go over the same grid, and so do all batches of one shape. Grids are dropped only after a wait.
         """
-        grids, which = vars(self._local).setdefault("grids", {}), (id(layout), threads, self.xp.cuda.Device().id)
+        grids = vars(self._local).setdefault("grids", {})
+        which = (id(layout), threads, self.xp.cuda.Device().id)
         if which not in grids:
             blocks = (threads(layout.columns) + (THREADS - 1)) // THREADS
             ends = blocks.cumsum()
@@ -312,7 +313,8 @@ class CudaBackend(CompiledBackend):
     def _on_pixels(self, name: str, planes: Planes, stored: np.ndarray, *arguments: Any) -> None:
         source, target, channels, pixel_step, _ = stored.T
         is_wide = ((source | target | planes.layout.columns.width) % 8 == 0) & (channels == 3)
-        orders, uploaded = np.where(is_wide, pixel_step == 1, 2), self.upload(stored)
+        orders = np.where(is_wide, pixel_step == 1, 2)
+        uploaded = self.upload(stored)
         for order in set(orders.tolist()):
             self._run(
                 name + _ORDERS[order], planes, _only(orders == order, runs_of(4)), planes.data, uploaded, *arguments
@@ -336,9 +338,12 @@ class CudaBackend(CompiledBackend):
         return tiles
 
     def survey(self, planes: Planes, gain_table: Table) -> Survey:
-        xp, gains = self.xp, self.empty(node_shapes(planes), np.int16)
-        tiles, sums = xp.zeros((len(planes), TILE, TILE), np.int32), xp.zeros((len(planes), 64, 2), np.int64)
-        quads, weights = xp.empty(planes.data.size // 16, np.uint16), xp.empty(planes.block_count, np.int32)
+        xp = self.xp
+        gains = self.empty(node_shapes(planes), np.int16)
+        tiles = xp.zeros((len(planes), TILE, TILE), np.int32)
+        sums = xp.zeros((len(planes), 64, 2), np.int64)
+        quads = xp.empty(planes.data.size // 16, np.uint16)
+        weights = xp.empty(planes.block_count, np.int32)
         self._run("survey", planes, strip_threads(1), planes.data, tiles, quads, weights)
         arguments = self.upload_table(planes.table), quads, weights, gain_table.on(xp), gains.data, sums
         self._run("node_gains", gains, spans_of(8), *arguments)
@@ -348,7 +353,8 @@ class CudaBackend(CompiledBackend):
         planes = heads.planes
         reduced = self.empty(reduced_shapes(planes, sizings[:, 0]))
         layout, size = lay_out(tuple((height + 1, width + 1) for height, width in reduced.shapes))
-        grids, sums = self.upload_table(layout.table), self.xp.zeros(size, np.int32)
+        grids = self.upload_table(layout.table)
+        sums = self.xp.zeros(size, np.int32)
         markings, taps = self._markings(heads, sizings, is_reducing=True)
         self._run("sum_heads", planes, _blocks_and_edges, markings, planes.data, marked, taps, grids, sums)
         self._run("levels_of_sums", reduced, runs_of(1), reduced.data, grids, sums)
@@ -357,7 +363,8 @@ class CudaBackend(CompiledBackend):
     def _add_tiles(
         self, planes: Planes, sizings: np.ndarray, tiles: Array, nodes: Planes, gains: Planes, out: Array
     ) -> None:
-        grids, is_enlarged = self.upload_table(nodes.table), sizings[:, 0] > 1
+        grids = self.upload_table(nodes.table)
+        is_enlarged = sizings[:, 0] > 1
         pattern = tiles, grids, nodes.data, gains.data
         self._run("add_tiles", planes, _only(~is_enlarged, runs_of(4)), planes.data, *pattern, out)
         if is_enlarged.any():
@@ -381,7 +388,8 @@ def strip_threads(parts: int) -> Threads:
 
     def threads(plane: Plane) -> np.ndarray:
         rows, columns = plane.grid
-        height, across = 8 * rows, np.maximum(columns, 2) * (np.asarray(columns) > 0)
+        height = 8 * rows
+        across = np.maximum(columns, 2) * (np.asarray(columns) > 0)
         middle = np.minimum((height + TILE) // (2 * TILE) * TILE, height) if parts > 1 else height
         upper, lower = (-(-half // _STRIP_ROWS) * across for half in (middle, height - middle))
         return THREADS * (-(-upper // _STRIPS_A_BLOCK) + -(-lower // _STRIPS_A_BLOCK))

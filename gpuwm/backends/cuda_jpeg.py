@@ -133,7 +133,9 @@ class DeviceJpegs(DecodedJpegs):
             self._keep_originals(members, restore=True)
 
     def encode(self, members: Sequence[int], optimise: bool) -> list[memoryview]:
-        backend, xp, tasks = self._backend, self._xp, self._tasks_of_blocks(members)
+        backend = self._backend
+        xp = self._xp
+        tasks = self._tasks_of_blocks(members)
         codes = backend.upload(self._codes(members, optimise))
         bit_counts = xp.zeros(tasks.items + 1, np.int64)
         self._over_blocks("jpeg_count_bits", members, codes, self._coefficients, self._block_lengths, bit_counts)
@@ -151,7 +153,8 @@ class DeviceJpegs(DecodedJpegs):
 
     def _stage(self, files: Sequence[bytes], headers: Sequence[JpegHeader]) -> None:
         """Upload scans and tables."""
-        backend, count = self._backend, len(headers)
+        backend = self._backend
+        count = len(headers)
         scan_bytes = sum(len(file) - header.scan_start for file, header in zip(files, headers, strict=True))
         stream = backend.pinned(scan_bytes + _STAGING_SPARE)
         tables = backend.pinned(2 * _TABLE_HALVES * count).view(np.uint16)
@@ -161,8 +164,10 @@ class DeviceJpegs(DecodedJpegs):
         outs = rows, tables, segments, stream, totals, self._table
         self._library.call("jpeg_stage_batch", self._handle, count, sources_of(files), *outs)
 
-        self._totals, self._columns = _Totals(*totals.tolist()), _Files(*rows.T)
-        self._rows, self._tables = backend.upload(rows), backend.upload(tables)
+        self._totals = _Totals(*totals.tolist())
+        self._columns = _Files(*rows.T)
+        self._rows = backend.upload(rows)
+        self._tables = backend.upload(tables)
         self._segments = backend.upload(segments[: self._totals.segments])
         self._stream = backend.upload(stream[: self._totals.stream_bytes].view(np.uint32))
         columns = self._columns
@@ -172,18 +177,23 @@ class DeviceJpegs(DecodedJpegs):
         self._segment_counts = columns.segments
 
     def _find_blocks(self, members: Sequence[int], is_unsound: Array) -> None:
-        xp, count = self._xp, self._totals.subsequences
+        xp = self._xp
+        count = self._totals.subsequences
         tasks = self._tasks(members, -(-self._columns.subsequences[members] // _OWN_SUBSEQUENCES) * THREADS)
         scan = self._tables, self._segments, self._stream, len(self._stream)
-        starts, ends, block_counts = xp.empty(count, np.int32), xp.empty(count, np.int32), xp.zeros(count + 1, np.int64)
+        starts = xp.empty(count, np.int32)
+        ends = xp.empty(count, np.int32)
+        block_counts = xp.zeros(count + 1, np.int64)
         for kernel in ("jpeg_synchronise", "jpeg_join_blocks"):
             self._launch(kernel, tasks, *scan, MOST_ROUNDS, starts, ends, block_counts, is_unsound)
         self._block_starts = xp.zeros(self._totals.blocks, np.int64)
         self._launch("jpeg_block_starts", tasks, *scan, starts, xp.cumsum(block_counts), self._block_starts)
 
     def _decode_blocks(self, members: Sequence[int], is_unsound: Array) -> None:
-        xp, blocks = self._xp, self._totals.blocks
-        self._coefficients, self._block_lengths = xp.zeros(64 * blocks, np.int16), xp.zeros(blocks, np.uint16)
+        xp = self._xp
+        blocks = self._totals.blocks
+        self._coefficients = xp.zeros(64 * blocks, np.int16)
+        self._block_lengths = xp.zeros(blocks, np.uint16)
         self._chroma = xp.empty(self._totals.chroma_bytes + 8, np.uint8)
         dc_differences = xp.zeros(blocks + 1, np.int64)
         scan = self._tables, self._segments, self._stream, self._block_starts, self._block_lengths
@@ -194,7 +204,8 @@ class DeviceJpegs(DecodedJpegs):
         if not self._with_chroma.issuperset(members):
             self._over_blocks("jpeg_render_chroma", members, self._tables, self._coefficients, self._chroma)
             self._with_chroma.update(members)
-        planes, columns = self._backend.upload_table(out.table), out.layout.columns
+        planes = self._backend.upload_table(out.table)
+        columns = out.layout.columns
         self._over_blocks("jpeg_render_luma", members, self._tables, self._coefficients, planes, out.data)
         runs = self._tasks(members, np.asarray(columns.stride // 8 * columns.height))
         self._launch("jpeg_clip_colours", runs, self._chroma, planes, out.data)

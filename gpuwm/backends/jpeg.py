@@ -107,7 +107,10 @@ class DecodedJpegs(ABC):
     heads: Heads  # of the sources, if it is
 
     def __init__(self, backend: Backend, library: JpegLibrary, handle: int, shapes: Sequence[Shape]) -> None:
-        self._backend, self._library, self._handle, self._shapes = backend, library, handle, shapes
+        self._backend = backend
+        self._library = library
+        self._handle = handle
+        self._shapes = shapes
         self._table = np.zeros((len(shapes), 3 + MOST_CHANGED), np.int64)  # of `DecodedJpeg`
         self.is_loaded, self.ends, self.has_heads = self._table.T[:3]
         self.steps = self._table[:, 3:]

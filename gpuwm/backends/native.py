@@ -80,7 +80,8 @@ class NativeBackend(CompiledBackend):
         return tiles
 
     def survey(self, planes: Planes, gain_table: Table) -> Survey:
-        tiles, sums = np.zeros((len(planes), TILE, TILE), np.int32), np.zeros((len(planes), 64, 2), np.int64)
+        tiles = np.zeros((len(planes), TILE, TILE), np.int32)
+        sums = np.zeros((len(planes), 64, 2), np.int64)
         gains = self.empty(node_shapes(planes), np.int16)
         self._run("survey", planes, blocks_of, planes.data, gain_table.host, gains.table, tiles, gains.data, sums)
         return Survey(self.tile_chips(tiles[:, None]), gains, sums, tiles=tiles)

@@ -150,7 +150,8 @@ def _pieces(backend: Backend, planes: Planes, random: np.random.Generator, thoro
 
 
 def _identity(backend: Backend, planes: Planes, random: np.random.Generator, thorough: bool) -> Results:
-    count, factors = len(planes), [1, 2, 3, 1, 4, 7][: len(planes)]
+    count = len(planes)
+    factors = [1, 2, 3, 1, 4, 7][: len(planes)]
     working = backend.reduce(planes, factors)
     yield "reduce", working
     keyed = _keyed(random)
@@ -192,7 +193,8 @@ def _keyed(random: np.random.Generator) -> Table:
 
 
 def _heads(backend: Backend, planes: Planes, random: np.random.Generator, thorough: bool) -> Results:
-    count, factors = len(planes), [1, 2, 3, 1, 11, 7][: len(planes)]
+    count = len(planes)
+    factors = [1, 2, 3, 1, 11, 7][: len(planes)]
     layout, size = lay_out_heads(planes.shapes)
     steps = random.integers(1, [[4], [20], [99], [3000], [20], [20]][:count], (count, HEAD))
     heads = Heads(Planes(np.zeros(size, np.int16), layout), quantisations_of(steps))
@@ -242,8 +244,10 @@ def _pilot(backend: Backend, planes: Planes, random: np.random.Generator, thorou
     for part in backend.equalise_tiles(backend.upload(marks + np.float32(tiles)), patterns_table(band_of(patterns))):
         yield "equalise_tiles", part
     yield "match_patches", backend.match_patches(planes, (2, 3), backend.upload(gains[: len(planes)]), 3)
-    matches, expectations = random.standard_normal((5, 50), np.float32), random.uniform(1, 4, (5, 2)).astype(np.float32)
-    matches[:, -1], expectations[:, 0] = 0.5, (1, -1, 1, -1, 1)
+    matches = random.standard_normal((5, 50), np.float32)
+    expectations = random.uniform(1, 4, (5, 2)).astype(np.float32)
+    matches[:, -1] = 0.5
+    expectations[:, 0] = (1, -1, 1, -1, 1)
     yield "best_shifts", backend.best_shifts(backend.upload(matches), 3, expectations)
     roots = random.standard_normal((2, TEXTURES, WINDOW**2, WINDOW**2), np.float32) / 3
     whitened = backend.texture_residuals(planes.subset([2, 3] if thorough else [0, 1]), roots @ roots.swapaxes(2, 3))

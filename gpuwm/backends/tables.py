@@ -7,7 +7,8 @@ import numpy as np
 from gpuwm.arrays import Table
 
 TILE, FREQUENCIES = 64, 14
-CHIPS, PILOT_CHIPS = 64 * FREQUENCIES, 134
+CHIPS = 64 * FREQUENCIES
+PILOT_CHIPS = 134
 SLOTS, PILOT = 128, 127  # a slot for each bit, and then one for the pilot
 UNIT = 4096  # a chip of the mean size at its frequency
 MESH = 32

@@ -58,7 +58,8 @@ def extract(src: tuple[str, ...], keys: tuple[str | None, ...], as_json: bool, b
     with redirect_stdout(output if output.isatty() else sys.stderr):
         for row in extract_dataset(src, [make_marker(key, backend) for key in keys], progress=True, **options):
             write(json.dumps(row) if as_json else printable(f"{row['path']}: {_in_words(row)}"), file=output)
-            found, total = found + row["found"], total + 1
+            found = found + row["found"]
+            total = total + 1
             labels.update({each["label"] for each in (row, *row["other_origins"])} - {None})
     if not total and options["shard"] is None:
         raise GpuwmError(f"{', '.join(src)}: no pictures there")

@@ -102,7 +102,9 @@ def bench(src: str | None, out: str | None, thorough: bool, tables: bool, compar
     return 1 if report["wrong"] else 0
 
 
-_PHOTOS, _MESSAGE, _EDIT = 3, "Hello from gpuwm", "repost: crop, shrink, JPEG 75"
+_PHOTOS = 3
+_MESSAGE = "Hello from gpuwm"
+_EDIT = "repost: crop, shrink, JPEG 75"
 
 
 @click.command(cls=Command)
@@ -123,7 +125,8 @@ def demo(out: str, backend: str) -> int:
     from gpuwm.measure.metrics import side_by_side
     from gpuwm.measure.samples import scene
 
-    key, results = Key.generate(), open_store(out)
+    key = Key.generate()
+    results = open_store(out)
     marker = Watermarker(key, label="alice", backend=backend)
     with tempfile.TemporaryDirectory(prefix="gpuwm-demo-") as scratch:
         photos, marked, found = (open_store(os.path.join(scratch, name)) for name in ("photos", "marked", "found"))

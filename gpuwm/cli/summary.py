@@ -214,9 +214,11 @@ def _of_all(done: Summary) -> str:
 
 def _advice(group: Group, done: Summary) -> str:
     """A pattern that would take in marked pictures too is not offered as it is."""
-    patterns, mixed = [group.pattern], any(g.pattern == group.pattern and g.fate == MARKED for g in done.groups)
+    patterns = [group.pattern]
+    mixed = any(g.pattern == group.pattern and g.fate == MARKED for g in done.groups)
     if (group.files == 1 and group.cause != causes.EARLIER_COPY) or (mixed and group.files <= len(group.names)):
-        patterns, mixed = [names.exactly(name) for name in group.names], False
+        patterns = [names.exactly(name) for name in group.names]
+        mixed = False
     flags = {
         flag: " ".join(f"--{flag} {shlex.quote(each)}" for each in patterns) for flag in ("skip", "exclude", "mark")
     }

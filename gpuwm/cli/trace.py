@@ -98,7 +98,8 @@ def _write_redacted(verdict: Verdict, out: str) -> None:
     if not named:
         notice("Nobody is named, so no redacted report was written.")
     for number, recipient in enumerate(named, 1):
-        own, folder = redacted(verdict, recipient), ReportFolder(f"{out.rstrip('/')}/{number}" if named[1:] else out)
+        own = redacted(verdict, recipient)
+        folder = ReportFolder(f"{out.rstrip('/')}/{number}" if named[1:] else out)
         notice(f"Wrote {folder.write('trace', own.as_json(), page_of(own, None))}, for {recipient.label}.")
 
 

@@ -27,12 +27,14 @@ class Field:
         log[exp] = np.arange(n)
         x = np.arange(n + 1)
         product = exp[(log[:, None] + log) % n] * (x[:, None] > 0) * (x > 0)
-        square, cube = product[x, x], product[product[x, x], x]
+        square = product[x, x]
+        cube = product[product[x, x], x]
 
         self.exp = Table(exp)
         self.log = Table(log)  # log 0 is n, which stands for "no position"
         self.inverse = Table(exp[-log % n] * (x > 0))  # 1/0 is 0
-        self.square, self.cube = Table(square), Table(cube)
+        self.square = Table(square)
+        self.cube = Table(cube)
         self.square_root = Table(np.argsort(square))
         self.product = Table(product.ravel())
 
@@ -70,7 +72,8 @@ PAPER_CODES = ((15, 11, 1), (15, 7, 2), (15, 5, 3), (31, 26, 1), (31, 21, 2), (3
 
 class Code:
     def __init__(self, n: int, t: int) -> None:
-        self.n, self.t = n, t
+        self.n = n
+        self.t = t
         self.field = field = galois_field(n.bit_length())
         self.generator = self._generator()
         self.k = n - self.generator.bit_length() + 1

@@ -72,7 +72,8 @@ ROOT_FINDERS: dict[str, RootFinder] = {"table": table_roots, "chien": chien_root
 
 def locator(code: Code, syndromes: Array) -> tuple[list[Array], Array]:
     """Solve Newton's identities in Peterson's closed form. Return the coefficients and where they exist."""
-    field, sums = code.field, code.power_sums(syndromes)
+    field = code.field
+    sums = code.power_sums(syndromes)
     s1 = sums[0]
     if code.t == 1:
         return [s1], s1 >= 0
@@ -120,13 +121,14 @@ def chase(code: Code, soft: np.ndarray, order: np.ndarray, listed: int, doubtful
     `soft` is in integers, positive for 0, and `order` has the least sure first. Every pattern on the `doubtful` least
     sure bits is a trial word, and the root tables solve all trials at once.
     """
-    hard, sureness, weakest = (soft < 0).view(np.uint8), np.append(np.abs(soft), 0).astype(np.int64), order[:doubtful]
-    syndromes, costs = code.syndromes(hard[None]), np.zeros(1, np.int64)
+    hard = (soft < 0).view(np.uint8)
+    sureness = np.append(np.abs(soft), 0).astype(np.int64)
+    weakest = order[:doubtful]
+    syndromes = code.syndromes(hard[None])
+    costs = np.zeros(1, np.int64)
     for place in weakest:
-        syndromes, costs = (
-            np.append(syndromes, syndromes ^ code.columns.host[place]),
-            np.append(costs, costs + sureness[place]),
-        )
+        syndromes = np.append(syndromes, syndromes ^ code.columns.host[place])
+        costs = np.append(costs, costs + sureness[place])
     positions, solved = error_positions(code, syndromes)
     sureness[weakest] = _TOO_DEAR  # a correction there leads to a word that another trial reaches without it
     costs = np.where(solved, costs + sureness[positions].sum(axis=1), _TOO_DEAR)

@@ -48,7 +48,8 @@ def _solution_table(code: Code, xp: Any, device: int | None) -> Array:
 
 def _three_flips(code: Code, syndromes: Array) -> Array:
     """The paper's step 5: each row o of table k gives x = rho y + S1, with rho^3 = (S1^3 + S3) / o."""
-    xp, field = namespace(syndromes), code.field
+    xp = namespace(syndromes)
+    field = code.field
     s1, s3 = code.power_sums(syndromes)
     determinant = field.cube[s1] ^ s3
     rows = field.k.on(xp)

@@ -66,7 +66,8 @@ class Blob(ABC):
 
 class Held(Blob):
     def __init__(self, data: bytes) -> None:
-        self.data, self.size = data, len(data)
+        self.data = data
+        self.size = len(data)
         self._crc32 = ""
 
     @property
@@ -96,7 +97,8 @@ class Held(Blob):
 
 class Stored(Blob):
     def __init__(self, store: Store, entry: Entry) -> None:
-        self._open, self.size = store.opener(entry.name), entry.size
+        self._open = store.opener(entry.name)
+        self.size = entry.size
 
     def open(self) -> IO[bytes]:
         return self._open()
@@ -200,7 +202,9 @@ class Spool(Blob):
 
 class _Overflow(io.RawIOBase):
     def __init__(self, in_memory: int) -> None:
-        self._in_memory, self._on_disk, self._descriptor = in_memory, 0, -1
+        self._in_memory = in_memory
+        self._on_disk = 0
+        self._descriptor = -1
         self._pending = bytearray()
 
     def writable(self) -> bool:
@@ -239,7 +243,10 @@ class RangeFile(io.RawIOBase):
     """A seekable file over a function that reads at a position."""
 
     def __init__(self, read_at: Callable[[int, int], bytes], size: int, start: int = 0) -> None:
-        self._read_at, self._size, self._start, self._position = read_at, size, start, 0
+        self._read_at = read_at
+        self._size = size
+        self._start = start
+        self._position = 0
 
     def readable(self) -> bool:
         return True
@@ -262,7 +269,8 @@ def gathered(file: IO[bytes], size: int | None = None) -> Blob:
     """Take so many bytes of a stream, or as many as it has."""
     if size is not None and size <= IN_MEMORY:
         return Held(file.read(size))
-    spool, left = Spool(), sys.maxsize if size is None else size
+    spool = Spool()
+    left = sys.maxsize if size is None else size
     while chunk := file.read(min(left, CHUNK)):
         left -= spool.file.write(chunk)
     return spool

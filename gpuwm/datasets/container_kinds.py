@@ -27,7 +27,8 @@ KINDS = (
     ContainerKind("tfrecord", "TfRecord", (".tfrecord", ".tfrecords"), None),
 )
 # Arrays are opened only where the user says that they hold photos. Otherwise they are reported as these.
-ARRAYS, HDF5 = "arrays shaped like pictures", "an HDF5 file"
+ARRAYS = "arrays shaped like pictures"
+HDF5 = "an HDF5 file"
 # What people split into parts: zip, gzip, xz, bzip2, Zstandard, 7z, RAR, LZ4 and Parquet, besides tar.
 SPLIT_ARCHIVE = re.compile(
     rb"PK[\x03\x07]|\x1f\x8b\x08|\xfd7zXZ|BZh[1-9]|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!|\x04\x22\x4d\x18|PAR1"

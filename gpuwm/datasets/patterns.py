@@ -14,8 +14,10 @@ from gpuwm.causes import EXCLUDE, SKIP
 from gpuwm.errors import GpuwmError
 from gpuwm.images import sniff
 
-ONLY, MARK = "only", "mark"
-AXES, RANGE = "axes", "range"
+ONLY = "only"
+MARK = "mark"
+AXES = "axes"
+RANGE = "range"
 Globs = str | Sequence[str]
 _AXES = re.compile(r"[nhwc]+|(n|[hwc]|([nhwc]\d+)+)(,(n|[hwc]|([nhwc]\d+)+))+")
 

@@ -35,9 +35,11 @@ def is_shaped_like_pictures(shape: Sequence[int], of_bytes: bool) -> bool:
 def likely_axes(shape: Sequence[int]) -> str | None:
     """Name the axes of an array of pictures by its shape alone, with "n" for those that count them."""
     if len(shape) > 2 and shape[-1] <= _MOST_CHANNELS:
-        axes, sides = "hwc", shape[-3:-1]
+        axes = "hwc"
+        sides = shape[-3:-1]
     else:
-        axes, sides = "chw" if len(shape) > 2 and shape[-3] in (1, 3) else "hw", shape[-2:]
+        axes = "chw" if len(shape) > 2 and shape[-3] in (1, 3) else "hw"
+        sides = shape[-2:]
     is_flattened = len(shape) == 2 and shape[1] in _FLATTENED - {1024, 4096}
     if len(sides) < 2 or min(sides) < _LEAST_OF_BYTES or 0 in shape or is_flattened:
         return None

@@ -48,7 +48,8 @@ class Machine(NamedTuple):
         processes = min(self.gpus * self.processes_a_gpu if self.gpus else self.cores, files)
         if not self.gpus or not processes:
             return [Allocation(self.backend, self.cores // processes) for _ in range(processes)]
-        streams, sharing = max(self.cores // processes, _LEAST_GPU_STREAMS), -(-processes // self.gpus)
+        streams = max(self.cores // processes, _LEAST_GPU_STREAMS)
+        sharing = -(-processes // self.gpus)
         return [Allocation(self.backend, streams, index % self.gpus, sharing) for index in range(processes)]
 
 

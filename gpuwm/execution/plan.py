@@ -65,7 +65,8 @@ class Plan:
 
     def drop_folder(self, folder: str) -> int:
         """Return how many of its files were to be done."""
-        inside, bounds = "name > ? AND name < ?", bounds_of(folder)
+        inside = "name > ? AND name < ?"
+        bounds = bounds_of(folder)
         (count,) = self.database.execute(f"SELECT count(*) FROM files WHERE todo AND {inside}", bounds).fetchone()
         self.database.execute(f"DELETE FROM files WHERE {inside}", bounds)
         return count
@@ -115,7 +116,8 @@ class Plan:
             bytes_left -= file.entry.size
             if has_container_name(file.entry.name):
                 yield from filter(None, (unit, [file]))
-                unit, unit_bytes = [], 0
+                unit = []
+                unit_bytes = 0
                 continue
             unit.append(file)
             unit_bytes += file.entry.size
@@ -123,7 +125,8 @@ class Plan:
             most_bytes = min(max(bytes_left // (_UNITS_A_WORKER * workers), least_bytes), _MOST_BYTES)
             if len(unit) >= most_files or unit_bytes >= most_bytes:
                 yield unit
-                unit, unit_bytes = [], 0
+                unit = []
+                unit_bytes = 0
         if unit:
             yield unit
 

@@ -47,7 +47,8 @@ class _Task(NamedTuple):
 
 class _WorkerProcess:
     def __init__(self, factory: type[Worker[Any, Any, Any, Any]], job: object, allocation: Allocation) -> None:
-        self._recipe, self.tasks = (factory, job, allocation), dict[int, _Task]()
+        self._recipe = (factory, job, allocation)
+        self.tasks = dict[int, _Task]()
         self._room = _UNITS_ON_CPU if allocation.device is None else _UNITS_ON_GPU
         self._launch()
 
@@ -65,7 +66,8 @@ class _WorkerProcess:
 
     def replace_after_crash(self, ending: str) -> list[_Task]:
         """Return its tasks, each with the calls that will find the file to blame."""
-        lost, self.tasks = list(self.tasks.values()), {}
+        lost = list(self.tasks.values())
+        self.tasks = {}
         for task in lost:
             task.calls[:1] = task.calls[0].after_crash(ending)
         self.process.stop()

@@ -160,7 +160,9 @@ def serve(descriptor: int) -> None:
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     warnings.simplefilter("ignore")
     keep_freed_memory()
-    connection, sending, calls = Connection(descriptor), threading.Lock(), ThreadPoolExecutor(_MOST_CALLS)
+    connection = Connection(descriptor)
+    sending = threading.Lock()
+    calls = ThreadPoolExecutor(_MOST_CALLS)
 
     def send(kind: str, value: Any) -> None:
         with sending:
@@ -204,7 +206,10 @@ def _exit_with_parent() -> None:
 def keep_freed_memory() -> None:
     """By default glibc returns each plane to the kernel, and the next one pays for fresh pages, and small ones."""
     with suppress(AttributeError):
-        libc, trim_threshold, mmap_threshold, most_arenas = ctypes.CDLL(None), -1, -3, -8
+        libc = ctypes.CDLL(None)
+        trim_threshold = -1
+        mmap_threshold = -3
+        most_arenas = -8
         libc.mallopt(most_arenas, 1)  # a thread's own arena would keep none of it
         libc.mallopt(mmap_threshold, _HEAP_PIECE + (1 << 20))
         libc.mallopt(trim_threshold, 3 * _HEAP_PIECE)

@@ -39,7 +39,8 @@ class RayPool:
         nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
         self._allocation, self._needs = task_size(backend, nodes)
         at_once = sum(min(node.get(each, 0) // amount for each, amount in self._needs.items()) for node in nodes)
-        self.backend, self._most_in_flight = f"{backend} on Ray", workers
+        self.backend = f"{backend} on Ray"
+        self._most_in_flight = workers
         self._workers = workers or max(int(at_once), 1)
 
     def _gets_a_gpu(self) -> bool:
@@ -71,9 +72,12 @@ class RayPool:
         ordered: bool,
     ) -> Iterator[Result]:
         """Results come as they finish, whatever `ordered` says: a cluster should not wait for its slowest node."""
-        ray, token, units = self._ray, secrets.token_hex(8), plan.units(self._workers)
+        ray = self._ray
+        token = secrets.token_hex(8)
+        units = plan.units(self._workers)
         needs = {"num_cpus": self._needs.get("CPU", 0), "num_gpus": self._needs.get("GPU", 0)}
-        task, shared = ray.remote(max_retries=_RETRIES, max_calls=0, **needs)(_run_unit), ray.put(job)
+        task = ray.remote(max_retries=_RETRIES, max_calls=0, **needs)(_run_unit)
+        shared = ray.put(job)
         flying: dict[Any, tuple[Unit, bool]] = {}
 
         def submit(unit: Unit, isolate: bool) -> None:

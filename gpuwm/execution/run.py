@@ -30,7 +30,8 @@ Watcher = bool | Callable[[int, int], object]  # True shows a bar; a function ge
 
 class ProgressLog:
     def __init__(self, size: int, clock: Callable[[], float] = time.monotonic) -> None:
-        self._size, self._clock = size, clock
+        self._size = size
+        self._clock = clock
         self._started = self._logged = clock()
         self._pictures = self._bytes = 0
 
@@ -39,7 +40,8 @@ class ProgressLog:
         self._bytes = min(self._bytes + step.size, self._size)
         if (now := self._clock()) - self._logged < _SECONDS or not self._bytes:
             return
-        self._logged, seconds = now, now - self._started
+        self._logged = now
+        seconds = now - self._started
         left = datetime.timedelta(seconds=round(seconds * (self._size - self._bytes) / self._bytes))
         pictures = f"{self._pictures:,} pictures, {self._pictures / seconds:,.0f} a second, " if self._pictures else ""
         rate = self._bytes / seconds / 1e6

@@ -68,7 +68,8 @@ class Worker(ABC, Generic[Job, Request, Answer, Result]):
         return size / 20e6
 
     def __init__(self, job: Job, allocation: Allocation, notify: Notify) -> None:
-        self.job, self._notify = job, notify
+        self.job = job
+        self._notify = notify
         if allocation.device is not None:
             backends.confine_to(allocation.device)
         self.backend = backends.select(allocation.backend, self.families)
@@ -134,7 +135,8 @@ class Worker(ABC, Generic[Job, Request, Answer, Result]):
 
     def _one_by_one(self, requests: list[Request]) -> list[Answer | PictureError]:
         """On the CPU, since a GPU may take no second process."""
-        answers, on_cpu = [], backends.on_cpu() if self.backend.devices else self.backend
+        answers = []
+        on_cpu = backends.on_cpu() if self.backend.devices else self.backend
         for request in requests:
             if self._isolated is None:
                 self._isolated = Process()

@@ -47,7 +47,8 @@ class _Traits:
     """Each is worked out when a verdict asks for it, and a photo's asks for few."""
 
     def __init__(self, lines: np.ndarray, deep: bool) -> None:
-        self.deep, self._lines = deep, lines
+        self.deep = deep
+        self._lines = lines
         self.grey = all(np.abs(channel - lines[0]).max() <= _NEAR_GREY for channel in lines[1:])
         self._level = lines[0] if self.grey else lines[1]
         self._packed = _packed(lines, 16, np.int64) if deep else _packed(lines, 8, np.int32)

@@ -21,7 +21,8 @@ class Bmp(PixelPicture):
 
     def __init__(self, data: bytes) -> None:
         image = BmpImagePlugin.BmpImageFile(io.BytesIO(data))
-        self._pixels_at, self._compression = image.tile[0].offset, image.info["compression"]
+        self._pixels_at = image.tile[0].offset
+        self._compression = image.info["compression"]
         super().__init__(data, (image.height, image.width))
 
     def decode(self) -> Raster:

@@ -42,7 +42,8 @@ def converted(source: Picture, format: str, quality: int | None) -> Picture:
     if format != "jpeg" and raster.colours == CMYK:
         raster = _to_srgb(raster, metadata.pop("icc_profile", None))
     if format == "jpeg":
-        image, quality = on_white(raster.image()), quality or DEFAULT_QUALITY
+        image = on_white(raster.image())
+        quality = quality or DEFAULT_QUALITY
         return open_picture(saved(image, "JPEG", quality=quality, subsampling=0 if quality >= 90 else 2, **metadata))
     if format == "png":
         text = PngImagePlugin.PngInfo()
@@ -58,7 +59,8 @@ def converted(source: Picture, format: str, quality: int | None) -> Picture:
         data = saved(raster.image(), "WEBP", lossless=lossless, quality=quality, exact=True, **metadata)
     picture = open_picture(data)
     assert isinstance(picture, PixelPicture)
-    picture.origin, picture.qualities = raster, (quality or 0,)
+    picture.origin = raster
+    picture.qualities = (quality or 0,)
     return picture
 
 
@@ -78,9 +80,13 @@ def as_shown(data: bytes) -> Image.Image:
 def _contents(source: Picture) -> tuple[Raster, dict[str, Any]]:
     info: dict[Any, Any]
     if isinstance(source, Samples):
-        raster, info, exif = source.decode(), {}, Image.Exif()
+        raster = source.decode()
+        info = {}
+        exif = Image.Exif()
     elif isinstance(source, Heic):
-        raster, info, exif = source.decode(), source.file.info, Image.Exif()
+        raster = source.decode()
+        info = source.file.info
+        exif = Image.Exif()
         exif.load(info.get("exif") or b"")
         exif.pop(ExifTags.Base.Orientation, None)  # the decoder has turned the pixels
     else:
@@ -89,7 +95,8 @@ def _contents(source: Picture) -> tuple[Raster, dict[str, Any]]:
         raster = source.decode() if isinstance(source, PixelPicture) else Raster.of(image)
         if source.format == "png" and raster.constrain:  # its transparent colour becomes alpha
             raster = Raster.of(image.convert("RGBA"))
-        exif, info = image.getexif(), image.info
+        exif = image.getexif()
+        info = image.info
         for tag in _TIFF_STORAGE_TAGS if source.format == "tiff" else ():
             exif.pop(tag, None)
     unchanged = source.format in ("jpeg", "png", "webp") and info.get("exif")

@@ -22,7 +22,8 @@ _MOST_MOVES = 12
 
 class Indexed:
     def __init__(self, indices: np.ndarray, palette: np.ndarray, transparent: int | None) -> None:
-        self.indices, self._source = indices.copy(), indices
+        self.indices = indices.copy()
+        self._source = indices
         self.palette = np.zeros((256, 3), np.uint8)
         self.palette[: len(palette)] = palette
         self._usable = np.arange(256) != transparent
@@ -50,7 +51,8 @@ class Indexed:
         """Step to lighter or darker neighbours. A step longer than the need is taken by a matching share of pixels."""
         levels = luma(self.palette).astype(np.int32)
         neighbours = np.stack([self._neighbours(levels), self._neighbours(-levels)])
-        flat, goal = self.indices.reshape(-1), wanted.reshape(-1)
+        flat = self.indices.reshape(-1)
+        goal = wanted.reshape(-1)
         moving = np.flatnonzero(levels[flat] != goal)
         darker = (goal[moving] < levels[flat[moving]]).view(np.uint8)
         for _ in range(_MOST_MOVES):
@@ -71,7 +73,8 @@ class Indexed:
     def _neighbours(self, levels: np.ndarray) -> np.ndarray:
         """Return for each entry the one that gains levels at the least error for each, or else itself."""
         colours = self.palette.astype(np.int32)
-        distance, gain = np.square(colours[:, None] - colours).sum(axis=2), levels - levels[:, None]
+        distance = np.square(colours[:, None] - colours).sum(axis=2)
+        gain = levels - levels[:, None]
         allowed = (gain > 0) & (distance <= _FARTHEST) & self._usable & self._usable[:, None]
         best = np.where(allowed, distance / gain.clip(1), np.inf).argmin(axis=1)
         return np.where(allowed.any(axis=1), best, np.arange(256)).astype(np.uint8)
@@ -126,7 +129,8 @@ class Gif(Picture):
         return self._indexed.squared_error()
 
     def encode(self) -> bytes:
-        frame, palette = self._frame, self._indexed.palette.tobytes()
+        frame = self._frame
+        palette = self._indexed.palette.tobytes()
         fresh = saved(
             Image.fromarray(self._indexed.indices), "GIF", optimize=False, interlace=frame.flags & _INTERLACED
         )
@@ -143,7 +147,8 @@ class Gif(Picture):
 
     def _decode(self) -> Indexed:
         """Decode the first frame alone under a grey ramp, which makes its pixels its indices."""
-        frame, size = self._frame, struct.pack("<HH", *self._frame.box[2:])
+        frame = self._frame
+        size = struct.pack("<HH", *self._frame.box[2:])
         head = b"GIF89a" + size + b"\xf7\0\0" + _RAMP + b",\0\0\0\0" + size + bytes([frame.flags & _INTERLACED])
         image = GifImagePlugin.GifImageFile(io.BytesIO(head + self.data[frame.pixels_at : frame.end] + b";"))
         return Indexed(np.asarray(image), np.frombuffer(frame.palette, np.uint8).reshape(-1, 3), frame.transparent)
@@ -153,7 +158,8 @@ def _frames(data: bytes) -> list[Frame]:
     frames: list[Frame] = []
     try:
         position = 13 + _palette_size(data[10])
-        shared, transparent = data[13:position] or _RAMP, None
+        shared = data[13:position] or _RAMP
+        transparent = None
         while not (frames and position == len(data)) and data[position] != ord(";"):
             if data[position] == ord("!"):
                 if data[position + 1] == 0xF9:
@@ -162,7 +168,8 @@ def _frames(data: bytes) -> list[Frame]:
             elif data[position] == ord(","):
                 *box, flags = struct.unpack_from("<4HB", data, position + 1)
                 pixels_at = position + 10 + _palette_size(flags)
-                end, palette = _after_blocks(data, pixels_at + 1), data[position + 10 : pixels_at] or shared
+                end = _after_blocks(data, pixels_at + 1)
+                palette = data[position + 10 : pixels_at] or shared
                 frames.append(Frame(position, pixels_at, end, tuple(box), flags, palette, transparent))
                 limits.check_frames(len(frames))
                 position = end

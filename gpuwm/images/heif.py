@@ -44,7 +44,8 @@ class HeifItem:
 
 class _Cursor:
     def __init__(self, body: bytes) -> None:
-        self.body, self.position = body, 0
+        self.body = body
+        self.position = 0
 
     def take(self, size: int) -> int:
         self.position += size
@@ -82,7 +83,8 @@ class HeifFile:
 
     def exchange_primary(self, fresh: HeifItem, cropped: bool) -> None:
         """Put a coded item in the primary's place. If `cropped`, its pixels have had the old crop already."""
-        old, tiles = self.primary, self._tiles()
+        old = self.primary
+        tiles = self._tiles()
         colour, fresh_colour = (item.get(b"colr", b"nclx") for item in (old, fresh))
         colour = colour or self.coded.get(b"colr", b"nclx")
         replaced = _OF_THE_BITSTREAM + ((b"clap",) if cropped else ())
@@ -122,17 +124,28 @@ class HeifFile:
         return next((each[2] for each in self._references if each[:2] == (b"dimg", self._primary)), [])
 
     def _read_contents(self, cursor: _Cursor, data: bytes, idat: bytes) -> None:
-        version, sizes = cursor.take(4) >> 24, cursor.take(2)
-        offset_size, length_size, base_size = sizes >> 12, sizes >> 8 & 15, sizes >> 4 & 15
-        index_size, id_size, total = sizes & 15 if version else 0, 4 if version == 2 else 2, 0
+        version = cursor.take(4) >> 24
+        sizes = cursor.take(2)
+        offset_size = sizes >> 12
+        length_size = sizes >> 8 & 15
+        base_size = sizes >> 4 & 15
+        index_size = sizes & 15 if version else 0
+        id_size = 4 if version == 2 else 2
+        total = 0
         for _ in range(cursor.take(id_size)):
             item = self.items.get(cursor.take(id_size), HeifItem(b""))
-            method, external, base = cursor.take(2) & 15 if version else 0, cursor.take(2), cursor.take(base_size)
+            method = cursor.take(2) & 15 if version else 0
+            external = cursor.take(2)
+            base = cursor.take(base_size)
             if method > 1 or external:
                 raise PictureError("its items are stored in a way that is not supported")
-            item.in_idat, store, pieces = method == 1, idat if method else data, []
+            item.in_idat = method == 1
+            store = idat if method else data
+            pieces = []
             for _ in range(cursor.take(2)):
-                _, start, length = cursor.take(index_size), base + cursor.take(offset_size), cursor.take(length_size)
+                _ = cursor.take(index_size)
+                start = base + cursor.take(offset_size)
+                length = cursor.take(length_size)
                 pieces.append(store[start : start + length] if length else store[start:])
                 total += len(pieces[-1]) + 1
                 if start + length > len(store) or total > 8 * len(data):
@@ -153,9 +166,12 @@ class HeifFile:
 
     def _meta_box(self, media_at: int) -> Box:
         wide = max(self.items) > 0xFFFF
-        id_size, version = 4 if wide else 2, _number(wide << 24, 4)
+        id_size = 4 if wide else 2
+        version = _number(wide << 24, 4)
         properties = list(dict.fromkeys(box for item in self.items.values() for box, _ in item.properties))
-        located, associated, ends = [], [], [media_at, 0]
+        located = []
+        associated = []
+        ends = [media_at, 0]
         for number, item in sorted(self.items.items()):
             if item.properties:
                 indices = (essential << 15 | properties.index(box) + 1 for box, essential in item.properties)
@@ -182,7 +198,8 @@ class HeifFile:
 
 
 def _read_references(body: bytes) -> list[tuple[bytes, int, list[int]]]:
-    size, references = 4 if body[0] else 2, []
+    size = 4 if body[0] else 2
+    references = []
     for kind, reference in _split(body[4:]):
         cursor = _Cursor(reference)
         references.append((kind, cursor.take(size), [cursor.take(size) for _ in range(cursor.take(2))]))
@@ -190,9 +207,11 @@ def _read_references(body: bytes) -> list[tuple[bytes, int, list[int]]]:
 
 
 def _split(data: bytes) -> list[Box]:
-    boxes, cursor = [], _Cursor(data)
+    boxes = []
+    cursor = _Cursor(data)
     while (start := cursor.position) + 8 <= len(data):
-        size, name = cursor.take(4), _number(cursor.take(4), 4)
+        size = cursor.take(4)
+        name = _number(cursor.take(4), 4)
         end = start + (cursor.take(8) if size == 1 else size or len(data) - start)
         if not cursor.position <= end <= len(data):  # items that lay in what is missing are noticed later
             break
@@ -222,7 +241,8 @@ class _Heif(PixelPicture):
 
     def __init__(self, data: bytes) -> None:
         self._container = container = HeifFile(data)
-        size, configuration = container.primary.get(b"ispe"), container.coded.get(self.configuration)
+        size = container.primary.get(b"ispe")
+        configuration = container.coded.get(self.configuration)
         if size is None or configuration is None or container.primary.type in (b"iden", b"iovl"):
             raise PictureError("its primary picture is derived, or coded in a way that is not supported")
         width, height = struct.unpack_from(">II", size, 4)
@@ -261,7 +281,9 @@ class _Heif(PixelPicture):
 
 
 class Avif(_Heif):
-    format, configuration, shows_transformed = "avif", b"av1C", False
+    format = "avif"
+    configuration = b"av1C"
+    shows_transformed = False
     qualities = (75, 85, 92, 98)
 
     def decode(self) -> Raster:
@@ -277,7 +299,8 @@ class Avif(_Heif):
 
     def _coded(self, colours: np.ndarray, quality: int) -> bytes:
         if self._depth == 8 and not self._lossless:
-            image, sampling = Raster(colours, colours.shape[2]).image(), ":".join(str(self._chroma))
+            image = Raster(colours, colours.shape[2]).image()
+            sampling = ":".join(str(self._chroma))
             return saved(image, "AVIF", quality=quality, subsampling=sampling, max_threads=1, speed=8)
         return self._deep_codec().avif_encode(
             np.ascontiguousarray(colours >> (8 * colours.itemsize - self._depth)),
@@ -293,14 +316,17 @@ class Avif(_Heif):
 
 
 class Heic(_Heif):
-    format, configuration, shows_transformed = "heic", b"hvcC", True
+    format = "heic"
+    configuration = b"hvcC"
+    shows_transformed = True
     qualities = (55, 65, 75, 90)
 
     def __init__(self, data: bytes) -> None:
         super().__init__(data)
         self._library = require("pillow_heif", "formats", "HEIC", for_one_picture=True)
         self.file = self._library.open_heif(io.BytesIO(data), convert_hdr_to_8bit=False)
-        self.shape, self.frames = self.file.size[::-1], len(self.file)
+        self.shape = self.file.size[::-1]
+        self.frames = len(self.file)
 
     def decode(self) -> Raster:
         file = self._library.open_heif(io.BytesIO(self.data), convert_hdr_to_8bit=False)
@@ -317,9 +343,11 @@ class Heic(_Heif):
             elif name == b"imir":
                 colours = np.flip(colours, body[0] & 1)
         mode = ("L" if colours.shape[2] == GREY else "RGB") + (";16" if colours.itemsize == 2 else "")
-        file, buffer = self._library.from_bytes(mode, colours.shape[1::-1], colours.tobytes()), io.BytesIO()
+        file = self._library.from_bytes(mode, colours.shape[1::-1], colours.tobytes())
+        buffer = io.BytesIO()
         options = self._library.options  # the only way to choose between 10 and 12 bits
-        before, options.SAVE_HDR_TO_12_BIT = options.SAVE_HDR_TO_12_BIT, self._depth > 10
+        before = options.SAVE_HDR_TO_12_BIT
+        options.SAVE_HDR_TO_12_BIT = self._depth > 10
         try:
             file.save(
                 buffer,

@@ -73,11 +73,14 @@ def without_copies(data: bytes) -> bytes | None:
     """Return a file with nothing unmarked left in it, or None if that cannot be had."""
     picture = open_picture(data)
     if picture.format == "jpeg":
-        markers, parts, position = Markers(data), [], 0
+        markers = Markers(data)
+        parts = []
+        position = 0
         end = markers.end
         for segment in markers.segments:
             body = data[segment.start + 4 : segment.end] if segment.marker in (APP1, APP2) else b""
-            extended, xmp = body.startswith(b"http://ns.adobe.com/xmp/extension/"), body.startswith(b"http://ns.adobe.")
+            extended = body.startswith(b"http://ns.adobe.com/xmp/extension/")
+            xmp = body.startswith(b"http://ns.adobe.")
             stale = xmp and (any(sign in body for sign in _POINTERS) or any(True for _ in embedded.text_starts(body)))
             if (
                 extended

@@ -25,7 +25,8 @@ from gpuwm.images.raster import Raster
 
 DHT, SOS, DQT, DRI, EOI, APP1, APP2, ADOBE, COMMENT = 0xC4, 0xDA, 0xDB, 0xDD, 0xD9, 0xE1, 0xE2, 0xEE, 0xFE
 _FRAMES = {*range(0xC0, 0xD0)} - {DHT, 0xC8, 0xCC}
-_SEQUENTIAL, _PROGRESSIVE = (0xC0, 0xC1, 0xC9), (0xC2, 0xCA)
+_SEQUENTIAL = (0xC0, 0xC1, 0xC9)
+_PROGRESSIVE = (0xC2, 0xCA)
 _MARKER = re.compile(rb"\xff[^\x00\x01\xd0-\xd8\xff]")
 _BUSY = 3.6  # bits a pixel, times the root of the mean quantiser step, which makes it much the same at any quality
 _EXPOSURE_TIME = re.compile(rb"\x82\x9a\0\x05\0\0\0\x01|\x9a\x82\x05\0\x01\0\0\0")
@@ -50,7 +51,8 @@ class Markers:
         if frame is None or self.segments[-1].marker != SOS or self.segments[-1].end > len(data):
             raise truncated()
         precision, height, width, self.components = struct.unpack_from(">BHHB", data, frame.start + 4)
-        self.shape, self.progressive = (height, width), frame.marker in _PROGRESSIVE
+        self.shape = (height, width)
+        self.progressive = frame.marker in _PROGRESSIVE
         self._luma_table = data[frame.start + 12]
         limits.check_shape(self.shape)
         if frame.marker not in _SEQUENTIAL + _PROGRESSIVE:
@@ -123,7 +125,8 @@ class Markers:
 
     def _is_unusual(self) -> bool:
         """Anything but segments that follow each other, and then one scan, or those of a progressive file."""
-        head, later = self.before_scans, {each.marker for each in self.segments[len(self.before_scans) :]}
+        head = self.before_scans
+        later = {each.marker for each in self.segments[len(self.before_scans) :]}
         is_known = all(_is_metadata(each.marker) or each.marker in (DHT, DQT, DRI, SOS, *_FRAMES) for each in head)
         has_gaps = [each.start for each in head] != [2, *(each.end for each in head[:-1])]
         has_empty = any(each.end - each.start == 4 for each in head)
@@ -140,7 +143,8 @@ class Markers:
         return self.data[segment.start + 4 : segment.end]
 
     def _walk(self, position: int, until: int) -> None:
-        data, scans = self.data, 1
+        data = self.data
+        scans = 1
         while match := _MARKER.search(data, position):
             start = match.start()
             marker = data[start + 1]
@@ -184,7 +188,8 @@ def _is_metadata(marker: int) -> bool:
 
 def moved_index(segment: bytes, first_size: int, shift: int) -> bytes:
     """Correct a Multi-Picture index, whose offsets count from its own TIFF header."""
-    index, order = bytearray(segment[8:]), "<" if segment[8:10] == b"II" else ">"
+    index = bytearray(segment[8:])
+    order = "<" if segment[8:10] == b"II" else ">"
     try:
         (directory,) = struct.unpack_from(order + "I", index, 4)
         for entry in range(*struct.unpack_from(order + "H", index, directory)):

@@ -26,7 +26,8 @@ def padded(data: bytes, length: int, sealed: bool = False) -> bytes:
 
     So the checksums of a zip or a TFRecord are the same around every recipient's picture.
     """
-    format, spare = sniff.format_of(data[: sniff.HEAD_BYTES]), length - len(data)
+    format = sniff.format_of(data[: sniff.HEAD_BYTES])
+    spare = length - len(data)
     if format in ("jpeg", "bmp"):  # strict decoders want nothing after the pixels
         before, after = (_cut_jpeg if format == "jpeg" else _cut_bmp)(data, spare)
         return _sealed(before[:-_FREE], bytes, after) if sealed else before + after
@@ -124,7 +125,8 @@ def _product(first: int, second: int, polynomial: int) -> int:
 @cache
 def _basis(ending: Ending) -> list[tuple[int, int, int]]:
     """By Gaussian elimination: each effect's highest bit, the effect, and the free bits that have it."""
-    plain, basis = _crcs(ending(bytes(_FREE))), dict[int, tuple[int, int]]()
+    plain = _crcs(ending(bytes(_FREE)))
+    basis = dict[int, tuple[int, int]]()
     for bits in (1 << at for at in range(8 * _FREE)):
         effect = _crcs(ending(bits.to_bytes(_FREE, "big"))) ^ plain
         while effect and (known := basis.get(effect.bit_length() - 1)):

@@ -48,7 +48,8 @@ class Backdrop(NamedTuple):
     def behind(self, wanted: np.ndarray, bare: np.ndarray, luma: np.ndarray) -> np.ndarray:
         """Return luma that moves toward being seen as `wanted` where it shows, and toward `bare` where it is hidden."""
         share = np.minimum(self.alpha, _HALF).astype(np.int32)
-        shown, hidden = wanted.astype(np.int16) - self.seen(luma), bare.astype(np.int16) - luma
+        shown = wanted.astype(np.int16) - self.seen(luma)
+        hidden = bare.astype(np.int16) - luma
         return (luma + (share * shown + (_HALF - share) * hidden + _HALF // 2) // _HALF).clip(0, 255).astype(np.uint8)
 
     def is_all_alpha(self, luma: np.ndarray) -> bool:
@@ -123,7 +124,9 @@ class Picture(ABC):
     def __init__(self, data: bytes, shape: Shape, frames: int = 1) -> None:
         limits.check_shape(shape)
         limits.check_frames(frames)
-        self.data, self.shape, self.frames = data, shape, frames
+        self.data = data
+        self.shape = shape
+        self.frames = frames
 
     def read(self, out: np.ndarray) -> None:
         """Decode for reading alone, which may be quicker and more forgiving."""
@@ -207,7 +210,8 @@ class PixelPicture(Picture):
     _raster: Raster
     _encoded: bytes | None = None
     _effort = 0
-    _extra_is_alpha, _may_lend_alpha = True, False
+    _extra_is_alpha = True
+    _may_lend_alpha = False
 
     @abstractmethod
     def decode(self) -> Raster: ...
@@ -246,7 +250,9 @@ class PixelPicture(Picture):
         self._raster = source.copy() if must_stay else source
         self._raster.window.check()
         self._raster.render(out)
-        self._effort, self._encoded, self.alpha_changed = effort, None, False
+        self._effort = effort
+        self._encoded = None
+        self.alpha_changed = False
         self.backdrop = Backdrop.of(self._raster, out) if self._extra_is_alpha else None
         is_free = self._raster.samples.itemsize == 1 and self.format in _FREE_ALPHA and not self.lossy
         self._may_lend_alpha = is_free and self.backdrop is not None and self.backdrop.is_all_alpha(out)

@@ -17,36 +17,42 @@ from gpuwm.images.raster import GREY, RGB, Raster, colour_key
 
 _ADAM7 = ((0, 0, 8, 8), (0, 4, 8, 8), (4, 0, 8, 4), (0, 2, 4, 4), (2, 0, 4, 2), (0, 1, 2, 2), (1, 0, 2, 1))
 _SUB, _UP, _AVERAGE, _PAETH = _FILTERS = range(1, 5)
-_BAND_BYTES, _SAMPLED_ROWS = 1 << 17, 3
+_BAND_BYTES = 1 << 17
+_SAMPLED_ROWS = 3
 
 
 def filtered(samples: np.ndarray, interlaced: bool) -> np.ndarray:
     """Each band of rows takes the filter that does best on a few of them."""
     parts = [samples[top::down, left::across] for top, left, down, across in _ADAM7] if interlaced else [samples]
-    parts, pixel = [part for part in parts if part.size], samples.shape[2] * samples.itemsize
-    stream, done = np.empty(sum(len(part) + part.nbytes for part in parts), np.uint8), 0
+    parts = [part for part in parts if part.size]
+    pixel = samples.shape[2] * samples.itemsize
+    stream = np.empty(sum(len(part) + part.nbytes for part in parts), np.uint8)
+    done = 0
     for part in parts:
         width = part.shape[1] * pixel
-        rows, at_once = stream[done : done + len(part) * (width + 1)].reshape(len(part), -1), _BAND_BYTES // width + 1
+        rows = stream[done : done + len(part) * (width + 1)].reshape(len(part), -1)
+        at_once = _BAND_BYTES // width + 1
         done += rows.size
         for top in range(0, len(part), at_once):
             band = part[max(top - 1, 0) : top + at_once].astype(part.dtype.newbyteorder(">"), "C", copy=False)
             framed = np.zeros((len(band) + (top == 0), pixel + width), np.uint8)
             framed[int(top == 0) :, pixel:] = band.view(np.uint8).reshape(len(band), -1)
             step = max(len(framed) // _SAMPLED_ROWS, 1)
-            above, own = framed[:-1:step], framed[1::step]
+            above = framed[:-1:step]
+            own = framed[1::step]
             best = min(
                 _FILTERS, key=lambda kind: np.abs(_rest(kind, above, own, pixel).view(np.int8)).view(np.uint8).sum()
             )
-            rows[top : top + at_once, 0], rows[top : top + at_once, 1:] = (
-                best,
-                _rest(best, framed[:-1], framed[1:], pixel),
-            )
+            rows[top : top + at_once, 0] = best
+            rows[top : top + at_once, 1:] = _rest(best, framed[:-1], framed[1:], pixel)
     return stream
 
 
 def _rest(kind: int, above: np.ndarray, own: np.ndarray, pixel: int) -> np.ndarray:
-    left, up, corner, here = own[:, :-pixel], above[:, pixel:], above[:, :-pixel], own[:, pixel:]
+    left = own[:, :-pixel]
+    up = above[:, pixel:]
+    corner = above[:, :-pixel]
+    here = own[:, pixel:]
     if kind in (_SUB, _UP):
         return here - (left if kind == _SUB else up)
     if kind == _AVERAGE:
@@ -112,7 +118,8 @@ class Png(PixelPicture):
 
     def _encode(self, raster: Raster, quality: int) -> bytes:
         samples = raster.samples
-        depth, colour_type = 8 * samples.itemsize, (_GREY, _GREY_ALPHA, _RGB, _RGBA)[samples.shape[2] - 1]
+        depth = 8 * samples.itemsize
+        colour_type = (_GREY, _GREY_ALPHA, _RGB, _RGBA)[samples.shape[2] - 1]
         start = self._chunk(b"IDAT") or b""
         level = _LEVELS[start[1] >> 6] if len(start) > 1 else 6
         stream = memoryview(deflate.zlib_compress(filtered(samples, bool(self._interlaced)), level))
@@ -122,7 +129,8 @@ class Png(PixelPicture):
         chunks = [self._header(depth, colour_type)]
         for name, body in self._chunks[1:]:
             if name == b"IDAT":
-                chunks, pixels = chunks + pixels, []
+                chunks = chunks + pixels
+                pixels = []
             elif (carried := self._carried(name, body)) is not None:
                 chunks.append((name, carried))
         return _join(chunks) + self._trailer

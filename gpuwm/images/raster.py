@@ -32,7 +32,8 @@ class LevelWindow(NamedTuple):
             used &= samples != no_data
         if not used.any():
             return cls()
-        low, high = int((samples | ~used * samples.dtype.type(_FULL)).min()), int((samples * used).max())
+        low = int((samples | ~used * samples.dtype.type(_FULL)).min())
+        high = int((samples * used).max())
         return cls(low, high) if high - low < _WIDE else cls()
 
     @property
@@ -84,7 +85,9 @@ class Raster:
     ) -> None:
         samples = samples.reshape(*samples.shape[:2], -1)
         self.samples = np.require(samples, samples.dtype.newbyteorder("="), "C")
-        self.colours, self.constrain, self._no_data = colours, constrain, no_data
+        self.colours = colours
+        self.constrain = constrain
+        self._no_data = no_data
         self.window = (
             LevelWindow()
             if whole_range or samples.itemsize == 1
@@ -126,7 +129,9 @@ class Raster:
 
     def apply(self, wanted: np.ndarray, exact: bool, out: np.ndarray) -> None:
         """Move toward the wanted luma, and give the luma that results."""
-        levels, cpu, colours = self._levels(), backends.on_cpu(), self.samples[..., : self.colours]
+        levels = self._levels()
+        cpu = backends.on_cpu()
+        colours = self.samples[..., : self.colours]
         before = None if self._no_data is None else colours.copy()
         if self.colours == CMYK:
             for rows in _bands(len(levels)):
@@ -147,7 +152,9 @@ class Raster:
 
     def squared_error(self, other: Raster) -> float:
         """Return the mean over the colour channels, in 8-bit levels. What alpha hides counts that much less."""
-        ours, theirs, total = self._high_bytes(), other._high_bytes(), 0.0
+        ours = self._high_bytes()
+        theirs = other._high_bytes()
+        total = 0.0
         colours = min(self.colours, other.colours)
         for rows in _bands(len(ours)):
             change = np.subtract(ours[rows, :, :colours], theirs[rows, :, :colours], dtype=np.int16).astype(np.float32)

@@ -34,7 +34,8 @@ class Tensor:
         """`count` is how many pictures the caller is known to mean."""
         self._given = given
         self._array = array = _adopt(given)
-        shape, kind = array.shape, array.dtype.char
+        shape = array.shape
+        kind = array.dtype.char
         if len(shape) not in (2, 3, 4) or (len(shape) == 4 and min(shape[1::2]) > _MOST_CHANNELS):
             raise GpuwmError(f"an array of shape {shape} is none of HW, HWC, CHW, NHW, NHWC and NCHW")
         if kind not in "BHefdg" or (kind == "H" and not array.dtype.isnative):
@@ -54,7 +55,8 @@ class Tensor:
         self.single = "N" not in layout
         if len(shape) < 4:
             shape = (1, 1, *shape) if len(shape) == 2 else (1, *shape) if self.single else (shape[0], 1, *shape[1:])
-        self._stack, self._count = array.reshape(shape), shape[0]
+        self._stack = array.reshape(shape)
+        self._count = shape[0]
         self.shape = shape[2:] if self.planar else shape[1:3]
         self._is_plain = kind == "B" and array.flags.c_contiguous
 
@@ -69,16 +71,15 @@ class Tensor:
     def levels_to_read(self, part: slice) -> Array:
         """Reading changes nothing, so any floats will do. Those that reach well below 0 are taken to be from -1 to 1,
         and those that fit neither range are stretched over their own."""
-        xp, stack = namespace(self._array), self._stack[part]
+        xp = namespace(self._array)
+        stack = self._stack[part]
         if stack.dtype.kind != "f" or not stack.size:
             return self.levels(part)
         stack = xp.nan_to_num(stack.astype(np.float32), posinf=0, neginf=0)
         low, high = stack.min(axis=(1, 2, 3), keepdims=True), stack.max(axis=(1, 2, 3), keepdims=True)
         is_wild = (low < -1 - 2 * _OVERSHOOT) | (high > 1 + 2 * _OVERSHOOT)
-        black, white = (
-            xp.where(is_wild, low, (low < -_OVERSHOOT) * np.float32(-1)),
-            xp.where(is_wild, high, np.float32(1)),
-        )
+        black = xp.where(is_wild, low, (low < -_OVERSHOOT) * np.float32(-1))
+        white = xp.where(is_wild, high, np.float32(1))
         scaled = (stack - black) * (255 / (white - black + np.float32(1e-20))) + np.float32(0.5)
         return xp.ascontiguousarray(xp.clip(scaled, 0, 255).astype(np.uint8))
 
@@ -86,7 +87,8 @@ class Tensor:
         """Return some pictures as a contiguous uint8 stack, which may be the caller's own memory."""
         if self._is_plain and part.start == 0 and part.stop == self._count:
             return self._stack
-        xp, stack = namespace(self._array), self._stack[part]
+        xp = namespace(self._array)
+        stack = self._stack[part]
         if stack.dtype.kind == "f" and stack.size:
             if not (float(stack.min()) > -0.002 and float(stack.max()) < 1.002):
                 raise GpuwmError("float pixels must lie from 0 to 1; mark pictures before normalising them")
@@ -103,7 +105,8 @@ class Tensor:
             return self._with_levels(parts)
 
     def _with_levels(self, parts: list[Array]) -> Any:
-        xp, stack = namespace(self._array), self._stack
+        xp = namespace(self._array)
+        stack = self._stack
         result = parts[0] if len(parts) == 1 else xp.concatenate(parts, axis=0) if parts else stack.copy()
         if parts and stack.dtype.kind == "f":
             same = result == self.levels(slice(None))

@@ -46,7 +46,8 @@ _GDAL_FRAMES = b"BLOCK_LEADER=SIZE_AS_UINT4"  # each tile then follows its size,
 
 class Directory:
     def __init__(self, data: bytes, position: int | None = None) -> None:
-        self.data, self.order = data, "<" if data[:2] == b"II" else ">"
+        self.data = data
+        self.order = "<" if data[:2] == b"II" else ">"
         big = 43 in data[2:4]
         self._offset, self._count = (struct.Struct(self.order + code) for code in ("QQ" if big else "IH"))
         self._entry = struct.Struct(self.order + ("HHQ8s" if big else "HHI4s"))
@@ -72,7 +73,8 @@ class Directory:
         return self.values(tag, (default,))[0]
 
     def count_pages(self) -> int:
-        seen, following = set(), self.next
+        seen = set()
+        following = self.next
         while following and following not in seen:
             seen.add(following)
             limits.check_frames(len(seen) + 1)
@@ -105,9 +107,11 @@ class Directory:
 
         They keep their order, and the directory stays on its side of them.
         """
-        extents, margin = self.extents(), 4 if _GDAL_FRAMES in self.data[:1024] else 0
+        extents = self.extents()
+        margin = 4 if _GDAL_FRAMES in self.data[:1024] else 0
         framed = [(start - margin, size + 2 * margin) for start, size in extents if size]
-        output, gaps = bytearray(self.data), merged(framed, len(self.data))
+        output = bytearray(self.data)
+        gaps = merged(framed, len(self.data))
         for start, end in gaps:
             output[start:end] = bytes(end - start)
         comes_first = bool(gaps) and self.position < gaps[0][0]
@@ -181,8 +185,10 @@ _MOST_DIRECTORIES, _BETWEEN_PARTS = 4096, 16
 
 def hidden_parts(first: Directory, least_bytes: int, least_side: int) -> int:
     """Count pictures in sub-directories, large opaque tags such as layers, and bytes that no directory points at."""
-    data, count = first.data, 0
-    waiting, covered = [(first.position, False)], [(8, 8)]
+    data = first.data
+    count = 0
+    waiting = [(first.position, False)]
+    covered = [(8, 8)]
     seen: set[int] = set()
     while waiting and len(seen) < _MOST_DIRECTORIES:
         position, is_below = waiting.pop()
@@ -251,7 +257,8 @@ class Tiff(PixelPicture):
             raise truncated()
         if not self._plain:
             return Raster.of(self._open({}))
-        count, colours = tags.value(SAMPLES, 1), _COLOURS[tags.value(PHOTOMETRIC)]
+        count = tags.value(SAMPLES, 1)
+        colours = _COLOURS[tags.value(PHOTOMETRIC)]
         if tags.value(PLANAR, 1) == 1 or count == 1:
             samples = self._as_grey(count, {})
         else:
@@ -321,7 +328,8 @@ class Tiff(PixelPicture):
         changes: dict[int, Value] = {} if compression == self._compression else {COMPRESSION: [compression]}
         samples, rows = self._in_a_column(self._positive(raster.samples))
         if self._tags.value(PREDICTOR) == 2 and compression not in (1, 32773):
-            samples, changes[PREDICTOR] = np.diff(samples, axis=1, prepend=samples.dtype.type(0)), [2]
+            samples = np.diff(samples, axis=1, prepend=samples.dtype.type(0))
+            changes[PREDICTOR] = [2]
         samples = samples.astype(samples.dtype.newbyteorder(self._tags.order))  # type: ignore[arg-type]
         strips = []
         for plane in np.moveaxis(samples, 2, 0) if self._has_planes else [samples]:

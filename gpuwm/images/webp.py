@@ -13,7 +13,8 @@ from gpuwm.images.picture import PixelPicture, saved, truncated
 from gpuwm.images.raster import Raster
 
 Chunk = tuple[bytes, bytes]
-_LOSSY, _LOSSLESS = b"VP8 ", b"VP8L"
+_LOSSY = b"VP8 "
+_LOSSLESS = b"VP8L"
 _FRAME_HEADER = 16
 _LOSSY_METHOD = 3  # as good as the usual 4, and a little quicker; 2 takes half the time, but loses 0.9 dB
 _USES_ALPHA = 0x10  # in the fifth byte of a lossless bitstream
@@ -76,7 +77,8 @@ def _number(octets: bytes) -> int:
 
 
 def _split(data: bytes) -> list[Chunk]:
-    chunks, position = [], 0
+    chunks = []
+    position = 0
     while position + 8 <= len(data):
         size = _number(data[position + 4 : position + 8])
         if position + 8 + size > len(data):

@@ -70,7 +70,8 @@ class ExtractWorker(Worker[ExtractJob, bytes, Finding, bytes]):
 
         A text is of a file not searched.
         """
-        packer, packed = zlib.compressobj(1, wbits=31), []
+        packer = zlib.compressobj(1, wbits=31)
+        packed = []
         for picture, answer in self.answers(picture_items(self, self.job.sources, unit, tells_of_rest=True)):
             row: object = f"{self.job.sources[picture.origin].show(picture.name)} ({picture.error})"
             if not picture.is_not_searched:
@@ -182,11 +183,13 @@ def extract_dataset(
     Raises:
         GpuwmError: A source or a manifest is missing, or a store failed.
     """
-    share, opened = Share.parse(shard), [open_source(source) for source in several(sources)]
+    share = Share.parse(shard)
+    opened = [open_source(source) for source in several(sources)]
     if not (parts := [parts_of(each) for each in ([marker] if isinstance(marker, Watermarker) else marker)]):
         raise GpuwmError("give at least one Watermarker")
     keys = list(dict.fromkeys(key for key, _, _ in parts))
-    (_, _, backend), lookup = parts[0], open_lookup(manifests, keys)
+    _, _, backend = parts[0]
+    lookup = open_lookup(manifests, keys)
     if lookup and (others := lookup.made_with_another_key(keys)):
         warnings.warn(
             f"{first_of(others)}: the records were made with another key, so their marks will not be found",
@@ -294,6 +297,7 @@ def _decide(row: Row, view: Row, match: Match, bound: float) -> None:
 
 
 def _vouches_for(key: Key, row: Row) -> bool:
-    mark_id, label = int(row["id"], 16), str(row["label"])
+    mark_id = int(row["id"], 16)
+    label = str(row["label"])
     is_derived = mark_id == derive_id(key, label, str(row.get("source")))
     return is_derived or row.get("binding") == binding_of(key, mark_id, label, bool(row.get("fingerprint")))

@@ -58,7 +58,8 @@ def noisy(image: Image.Image, variance: float) -> Image.Image:
 
 
 def captioned(image: Image.Image) -> Image.Image:
-    result, band = image.copy(), max(image.height // 6, 8)
+    result = image.copy()
+    band = max(image.height // 6, 8)
     pen = ImageDraw.Draw(result)
     pen.rectangle((0, image.height - band, image.width, image.height), "black")
     pen.text((band // 3, image.height - band * 0.85), "Seen elsewhere", "white", ImageFont.load_default(band * 0.6))
@@ -67,8 +68,10 @@ def captioned(image: Image.Image) -> Image.Image:
 
 def on_a_screen(image: Image.Image) -> Image.Image:
     """Scaled into a web page with a menu bar and a column of text."""
-    page, shown = Image.new(image.mode, (1440, 900), "white"), fitted(resized(image, 0.9), 720)
-    pen, font = ImageDraw.Draw(page), ImageFont.load_default(17)
+    page = Image.new(image.mode, (1440, 900), "white")
+    shown = fitted(resized(image, 0.9), 720)
+    pen = ImageDraw.Draw(page)
+    font = ImageFont.load_default(17)
     pen.rectangle((0, 0, page.width, 64), "darkslategray")
     for line in range(28):
         pen.text(

@@ -50,7 +50,8 @@ class EditTrial:
 
 class Evaluation:
     def __init__(self, marker: Watermarker, samples: Sequence[Sample], workers: int, progress: bool) -> None:
-        self._marker, self._settings = marker, marker._settings
+        self._marker = marker
+        self._settings = marker._settings
         self.marks = ["id"] * bool(self._settings.id) + ["message"] * bool(self._settings.payload)
         asked = self._settings.strength
         others = {round(min(max(asked * factor, LEAST_STRENGTH), MOST_STRENGTH), 3) for factor in SWEEP} - {asked}
@@ -107,7 +108,8 @@ class Evaluation:
         }
 
     def _try(self, sample: Sample, strength: float, advance: Callable[[int], object]) -> EditTrial:
-        marker, trial = self._marker, EditTrial(sample.name, strength)
+        marker = self._marker
+        trial = EditTrial(sample.name, strength)
         embedder = Embedder(
             marker._key, dataclasses.replace(self._settings, strength=strength), backends.select(marker._backend_name)
         )
@@ -118,9 +120,11 @@ class Evaluation:
         with limit_large_pictures(_MEMORY_FACTOR * outcome.pixels):
             original, marked = as_shown(sample.data), as_shown(outcome.data)
             before, after = np.asarray(original), np.asarray(marked)
-            trial.psnr, trial.ssim = round(metrics.psnr(before, after), 2), round(metrics.ssim(before, after), 4)
+            trial.psnr = round(metrics.psnr(before, after), 2)
+            trial.ssim = round(metrics.ssim(before, after), 4)
             if strength == self._settings.strength:
-                trial.overview, trial.details = fitted(marked, _OVERVIEW), _details(original, marked)
+                trial.overview = fitted(marked, _OVERVIEW)
+                trial.details = _details(original, marked)
             for name, edit in _ALL_EDITS.items():
                 finding = marker.extract(edit(marked))
                 exact = {"id": finding.id == marker.id_for(sample.name), "message": bool(finding.intact)}
@@ -146,7 +150,8 @@ _SHOWN, _WORST = 4, 6
 
 
 def evaluation_page(evaluation: Evaluation, report: dict[str, Any]) -> Page:
-    page, marks = Page("gpuwm eval"), evaluation.marks
+    page = Page("gpuwm eval")
+    marks = evaluation.marks
     read_titles = [f"{_TITLES[mark]} read, %" for mark in marks]
     means = [*read_titles, *(f"{_TITLES[mark]} after harder edits, %" for mark in marks)]
     settings = ", ".join(f"{name} {value}" for name, value in report["settings"].items() if value and name != "key")

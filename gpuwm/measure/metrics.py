@@ -26,8 +26,12 @@ def ssim(a: np.ndarray, b: np.ndarray) -> float:
     inner = (slice(_WINDOW // 2, -(_WINDOW // 2)),) * 2
     mean_x, mean_y, squares, product = (ndimage.uniform_filter(v, _WINDOW)[inner] for v in (x, y, x * x + y * y, x * y))
     unbiased = _WINDOW**2 / (_WINDOW**2 - 1)
-    variances, covariance = unbiased * (squares - mean_x**2 - mean_y**2), unbiased * (product - mean_x * mean_y)
-    mean_x, mean_y, c1, c2 = mean_x + 128, mean_y + 128, (0.01 * 255) ** 2, (0.03 * 255) ** 2
+    variances = unbiased * (squares - mean_x**2 - mean_y**2)
+    covariance = unbiased * (product - mean_x * mean_y)
+    mean_x = mean_x + 128
+    mean_y = mean_y + 128
+    c1 = (0.01 * 255) ** 2
+    c2 = (0.03 * 255) ** 2
     brightness = (2 * mean_x * mean_y + c1) / (mean_x**2 + mean_y**2 + c1)
     return float((brightness * (2 * covariance + c2) / (variances + c2)).mean(dtype=np.float64))
 

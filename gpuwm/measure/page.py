@@ -37,7 +37,8 @@ img { max-width: 100% } figcaption { font-size: 13px; color: #495057; overflow-w
 
 class Page:
     def __init__(self, title: str) -> None:
-        self._title, self._heading = title, ""
+        self._title = title
+        self._heading = ""
         self._html = [f"<h1>{_escaped(title)}</h1>"]
         self._lines: list[str] = []
 
@@ -125,9 +126,11 @@ def bars(values: Mapping[str, float], unit: str, full: float | None = None, line
     """One horizontal bar for each value. With a `line`, those that pass it stand out."""
     start, row = 290, 22
     scale = (_WIDTH - start - 110) / (full or max([*values.values(), line or 0]) or 1)
-    parts, height = [], row * len(values)
+    parts = []
+    height = row * len(values)
     for index, (label, value) in enumerate(values.items()):
-        y, length = index * row, max(value, 0) * scale
+        y = index * row
+        length = max(value, 0) * scale
         colour = _COLOURS[0 if line is None else 1 if value > line else 4]
         parts.append(_text(start - 8, y + 15, label if len(label) <= 44 else f"{label[:43]}…", "end"))
         parts.append(f'<rect x="{start}" y="{y + 3}" width="{length:.1f}" height="16" fill="{colour}"/>')
@@ -156,7 +159,8 @@ def lines(series: Mapping[str, Sequence[tuple[float, float]]], x_title: str, y_t
             f'<path d="M{_LEFT} {level}H{right}" stroke="#dee2e6"/>{_text(_LEFT - 6, level + 4, f"{y:g}", "end")}'
         )
     for index, (label, points) in enumerate(series.items()):
-        colour, placed = _COLOURS[index % len(_COLOURS)], [place(*point) for point in points]
+        colour = _COLOURS[index % len(_COLOURS)]
+        placed = [place(*point) for point in points]
         path = " ".join(f"{x},{y}" for x, y in placed)
         parts.append(f'<polyline points="{path}" fill="none" stroke="{colour}" stroke-width="2"/>')
         key = (right + 18, _TOP + 8 + 20 * index)

@@ -45,11 +45,9 @@ _SHARES = (0.125, 0.25, 0.5, 0.75, 1.0)  # of the blocks, for the curves of qual
 
 class Reproduction:
     def __init__(self, marker: Watermarker, samples: Sequence[Sample]) -> None:
-        self._key, self._backend, self._strength = (
-            marker._key,
-            backends.select(marker._backend_name),
-            marker._settings.strength,
-        )
+        self._key = marker._key
+        self._backend = backends.select(marker._backend_name)
+        self._strength = marker._settings.strength
         self._mark = MessageMark(self._key, self._backend)
         self._identity = Watermarker(self._key, strength=self._strength, backend=marker._backend_name)
         self._mask = keyed_words(self._key, "paper/mask", BLOCKS).view("<i4")
@@ -88,9 +86,11 @@ class Reproduction:
         return row
 
     def _attack_rows(self, name: str) -> list[dict[str, Any]]:
-        host, rows = np.asarray(self.hosts[name]), []
+        host = np.asarray(self.hosts[name])
+        rows = []
         marked = Image.fromarray(self._write(host, LOGO_SCHEME, LOGO_SCHEME.targets(self._symbols(LOGO_SCHEME))))
-        self.marked[name], with_id = marked, self._identity.embed(self.hosts[name], name, unmarked="copy")
+        self.marked[name] = marked
+        with_id = self._identity.embed(self.hosts[name], name, unmarked="copy")
         for attack, edit in ATTACKS.items():
             attacked = edit(marked)
             logo = self._logo_in(attacked, table_roots)
@@ -108,7 +108,8 @@ class Reproduction:
         return rows
 
     def _root_row(self, attack: str) -> dict[str, Any]:
-        attacked, row = self.attacked[attack][0], {}
+        attacked = self.attacked[attack][0]
+        row = {}
         syndromes = self._blocks(np.asarray(attacked), LOGO_SCHEME)[1]
         for name, finder in ROOT_FINDERS.items():
             timing = timed(partial(error_positions, LOGO_SCHEME.code, syndromes, finder), 0.1, self._backend.stopwatch)
@@ -118,7 +119,8 @@ class Reproduction:
 
     def _quality_curves(self) -> dict[str, list[dict[str, float]]]:
         """The same 15 bits a block three ways, in a growing share of the blocks."""
-        scheme, host = Scheme("syndrome", LOGO_SCHEME.parameters), np.asarray(self.hosts[self.featured])
+        scheme = Scheme("syndrome", LOGO_SCHEME.parameters)
+        host = np.asarray(self.hosts[self.featured])
         symbols = self._symbols(scheme)
         words, syndromes = map(self._backend.download, self._blocks(host, scheme))
         patterns = solution_table(scheme.code)[syndromes ^ scheme.targets(symbols)]
@@ -145,7 +147,8 @@ class Reproduction:
         return unpack(symbols ^ self._mask, LOGO_SCHEME.bits).reshape(self.logo.shape).astype(bool)
 
     def _write(self, host: np.ndarray, scheme: Scheme, targets: np.ndarray, as_words: bool = False) -> np.ndarray:
-        backend, by_syndrome = self._backend, scheme.by_syndrome and not as_words
+        backend = self._backend
+        by_syndrome = scheme.by_syndrome and not as_words
         marked = backend.write_blocks(
             backend.pack([host]), self._quantiser(scheme), backend.upload(targets), by_syndrome
         )
@@ -170,7 +173,8 @@ def printed_as(name: str) -> str | None:
 
 
 def _hosts_and_logo(samples: Sequence[Sample]) -> tuple[dict[str, Image.Image], Image.Image]:
-    hosts, logo = {}, scene(0, (LOGO_SIDE, LOGO_SIDE))
+    hosts = {}
+    logo = scene(0, (LOGO_SIDE, LOGO_SIDE))
     for name, data in samples:
         try:
             image = as_shown(data).convert("L")
@@ -213,7 +217,8 @@ def add_printed_values(report: dict[str, Any]) -> None:
     table_2, table_3 = (dict(zip(PAPER_EDITS, table, strict=False)) for table in (_TABLE_2, _TABLE_3))
     table_4 = dict(zip(PAPER_EDITS, _TABLE_4_CHIEN, strict=False))
     for row in report["attacks"]:
-        host, attack = printed_as(row["host"]), row["attack"]
+        host = printed_as(row["host"])
+        attack = row["attack"]
         for field, table in (("printed_psnr", table_2), ("printed_ncc", table_3)):
             row[field] = table[attack][_HOSTS.index(host)] if host and attack in table else None
     for row in report["roots"]:
@@ -223,7 +228,8 @@ def add_printed_values(report: dict[str, Any]) -> None:
 
 
 def paper_page(run: Reproduction, report: dict[str, Any]) -> Page:
-    page, hosts = Page("The paper, reproduced"), report["hosts"][:_SHOWN_HOSTS]
+    page = Page("The paper, reproduced")
+    hosts = report["hosts"][:_SHOWN_HOSTS]
     page.say(
         "Nabipour, Javidan, Khorrami and Azimzadeh: 'An Efficient Digital Watermarking Algorithm Based on DCT and "
         "BCH Error Correcting Code'. Printed values stand in brackets. Hosts are grey 512×512 crops, and Peppers "

@@ -36,7 +36,8 @@ class Sample(NamedTuple):
 
 def sample(source: str | os.PathLike[str], count: int) -> list[Sample]:
     opened = open_source(source)
-    store, entries = opened.store, heapq.nsmallest(4 * count + _SPARE, opened.entries(), key=_rank)
+    store = opened.store
+    entries = heapq.nsmallest(4 * count + _SPARE, opened.entries(), key=_rank)
     named = sum(not _rank(entry)[0] for entry in entries)
     from_a_shard = -(-count // max(named, 1))
     found = (
@@ -83,7 +84,8 @@ _GROUNDS = ((104, 108, 128), (92, 96, 88), (58, 92, 56), (104, 126, 52))  # from
 
 
 def scene(seed: int, shape: Shape = (480, 640)) -> Image.Image:
-    random, (height, width) = np.random.default_rng(seed), shape
+    random = np.random.default_rng(seed)
+    height, width = shape
     depth = np.linspace(0, 1, height, dtype=np.float32)[:, None, None]
     zenith, horizon = np.array(_SKIES[seed % len(_SKIES)], np.float32)
     picture = zenith + (horizon - zenith) * np.minimum(depth * 2.2, 1)
@@ -103,11 +105,14 @@ def scene(seed: int, shape: Shape = (480, 640)) -> Image.Image:
 
 def _fractal(random: np.random.Generator, shape: Shape, roughness: float, stretch: int = 1) -> np.ndarray:
     """Noise of unit variance, in which each finer octave has `roughness` times the amplitude."""
-    total, cells, amplitude = np.zeros((1, 1), np.float32), 3, 1.0
+    total = np.zeros((1, 1), np.float32)
+    cells = 3
+    amplitude = 1.0
     while cells < 2 * shape[1]:
         size = (min(cells, shape[1]), min(max(cells * stretch * shape[0] // shape[1], 1), shape[0]))
         total = np.asarray(Image.fromarray(total).resize(size, Image.Resampling.BICUBIC))
         total = total + np.float32(amplitude) * random.standard_normal(total.shape, np.float32)
-        cells, amplitude = 2 * cells, amplitude * roughness
+        cells = 2 * cells
+        amplitude = amplitude * roughness
     total = np.asarray(Image.fromarray(total).resize(shape[::-1], Image.Resampling.BICUBIC))
     return (total - total.mean()) / total.std()

@@ -144,7 +144,8 @@ def embed_list(
         labels = (embedder.settings.label,)
         marked = mark_files(embedder, [FileToMark(bytes(pictures[index]), names[index], labels) for index in encoded])
         for index, result in zip(encoded, marked, strict=True):
-            given, outcome = pictures[index], result.copy(0)
+            given = pictures[index]
+            outcome = result.copy(0)
             if result.unmarked_inside and isinstance(outcome, Marked):
                 which = f"picture {index}" if len(pictures) > 1 else "the picture"
                 text = f"{which} holds {result.unmarked_inside} further frames, pictures or videos, unmarked"

@@ -45,9 +45,12 @@ class Retries:
     """
 
     def __init__(self, settings: Settings, batch: PictureBatch) -> None:
-        self._settings, self._batch, count = settings, batch, len(batch.shapes)
+        self._settings = settings
+        self._batch = batch
+        count = len(batch.shapes)
         self._id_index, self._step_index, self._attempts = np.zeros((3, count), np.int64)
-        self._weakening, self._at_last_resort = np.ones(count), np.zeros(count, bool)
+        self._weakening = np.ones(count)
+        self._at_last_resort = np.zeros(count, bool)
         self._extras = np.zeros((count, SLOTS), np.int64)
         self._chip_steps = batch.coarsest_steps(FREQUENCIES)
         self._is_opaque = self._chip_steps == 0  # lossy, by steps that are not known
@@ -326,7 +329,8 @@ class Attempts:
         self, batch: PictureBatch, members: np.ndarray, seeds: np.ndarray, facts: SourceFacts, is_first: bool
     ) -> Verification:
         """For pictures that cannot hold an ID. Pure black and white stay, since a background is told by them."""
-        backend, xp = self._backend, self._backend.xp
+        backend = self._backend
+        xp = self._backend.xp
         original = batch.load(members.tolist(), [0] * len(members))
         known = facts.stored = facts.stored or writer.surveyed(backend, original)
         sizings = np.array([known.factors, [0] * len(members)], np.int32).T.copy()

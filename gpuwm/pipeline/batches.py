@@ -19,7 +19,8 @@ from gpuwm.images.jpeg import baseline_jpegs
 from gpuwm.images.picture import Picture
 
 LARGE = 40_000_000  # pixels
-_MEMORY_A_TURN, _MOST_TURNS = 12 << 30, 8
+_MEMORY_A_TURN = 12 << 30
+_MOST_TURNS = 8
 
 
 @contextmanager
@@ -100,7 +101,8 @@ class Batches(Generic[Result]):
             with limit_large_pictures(sum(picture.shape[0] * picture.shape[1] for picture in pictures)):
                 yield
         except Exception as error:
-            fault, middle = _blamed_on_file(error), len(places) // 2
+            fault = _blamed_on_file(error)
+            middle = len(places) // 2
             if middle:
                 halves = slice(middle, None), slice(middle)
                 self._waiting += [Batch(places[half], pictures[half], backend) for half in halves]

@@ -61,7 +61,9 @@ class Embedder:
     """It serves any recipient: the label in its settings is only the one that it takes by default."""
 
     def __init__(self, key: Key, settings: Settings, backend: Backend) -> None:
-        self.key, self.settings, self.backend = key, settings, backend
+        self.key = key
+        self.settings = settings
+        self.backend = backend
         self._attempts = Attempts(key, settings, backend)
         self._binding_for = lru_cache(1024)(partial(settings.binding, key))
         self._floor = PSNR_FLOOR - 20 * math.log10(max(settings.strength, 1))

@@ -26,7 +26,9 @@ class Extractor:
     def __init__(self, key: Key, backend: Backend, is_thorough: bool = False) -> None:
         self.backend = backend
         self._is_thorough = is_thorough
-        self._key, self._tile, self._message_mark = key, Tile(key), MessageMark(key, backend)
+        self._key = key
+        self._tile = Tile(key)
+        self._message_mark = MessageMark(key, backend)
 
     def on(self, backend: Backend) -> Extractor:
         return self if backend is self.backend else Extractor(self._key, backend, self._is_thorough)

@@ -72,9 +72,11 @@ def _verdict(appearance: Appearance, clues: Clues) -> Screened:
     if appearance.certainty is Certainty.SURE:
         is_annotation, is_one_if_paired = True, True
     elif appearance.certainty is Certainty.LIKELY:
-        is_annotation, is_one_if_paired = name_tells, True
+        is_annotation = name_tells
+        is_one_if_paired = True
     elif appearance.certainty is Certainty.POSSIBLE:
-        is_annotation, is_one_if_paired = False, name_tells
+        is_annotation = False
+        is_one_if_paired = name_tells
     else:
         is_annotation, is_one_if_paired = False, False
     if is_annotation:
@@ -175,7 +177,8 @@ def _mark_copies(
     embedder: Embedder, files: list[FileToMark], pictures: list[Picture], copies: list[list[Marked | PictureError]]
 ) -> None:
     """Add to each file's list of copies: for all first labels, then for all second ones, and so on."""
-    names, known = [file.name for file in files], KnownFacts()
+    names = [file.name for file in files]
+    known = KnownFacts()
     purpose = Purpose.PIXELS if embedder.settings.payload else Purpose.HEADS
     with file_batch(embedder.backend, pictures, purpose) as batch:
         for turn in range(max(len(file.labels) for file in files)):

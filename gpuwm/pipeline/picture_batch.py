@@ -16,7 +16,8 @@ from gpuwm.images.picture import Picture, Rounding
 
 class PictureBatch(ABC):
     def __init__(self, backend: Backend, shapes: list[Shape]) -> None:
-        self._backend, self.shapes = backend, shapes
+        self._backend = backend
+        self.shapes = shapes
         self.encoded: dict[int, bytes] = {}  # the files that were kept, by member
         self.with_changed_alpha: set[int] = set()
 
@@ -96,13 +97,15 @@ class FileBatch(PictureBatch):
         return self._backend.to_device(self._shown)
 
     def apply(self, wanted: Planes, rounding: Rounding) -> Planes:
-        before, self._shown = self._shown, self._backend.staged(wanted.shapes)
+        before = self._shown
+        self._shown = self._backend.staged(wanted.shapes)
         for position, (member, goal) in enumerate(zip(self._members, self._backend.unpack(wanted), strict=True)):
             self._pictures[member].apply(goal, before[position], rounding, self._shown[position])
         return self._backend.to_device(self._shown)
 
     def apply_as_seen(self, wanted: Planes, bare: Planes, rounding: Rounding) -> Planes:
-        before, self._shown = self._shown, self._backend.staged(wanted.shapes)
+        before = self._shown
+        self._shown = self._backend.staged(wanted.shapes)
         goals = zip(self._members, self._backend.unpack(wanted), self._backend.unpack(bare), strict=True)
         for position, (member, as_seen, as_stored) in enumerate(goals):
             self._pictures[member].apply_as_seen(as_seen, as_stored, before[position], rounding, self._shown[position])
@@ -151,7 +154,8 @@ class StackBatch(PictureBatch):
         self.results = [backend.xp.empty(stack.pixels.shape, np.uint8) for stack in stacks]
 
     def load(self, members: Sequence[int], efforts: Sequence[int]) -> Planes:
-        self._current, self._outs = self._stacks, self.results
+        self._current = self._stacks
+        self._outs = self.results
         if len(members) < len(self.shapes):
             parts = [(number, slice(index, index + 1)) for number, index in map(self._places.__getitem__, members)]
             self._current = [

@@ -18,7 +18,10 @@ from gpuwm.keys import Key, stream
 _SCHEMA = """CREATE TABLE objects (
     name BLOB PRIMARY KEY, size INT, source BLOB, source_size INT, stamp TEXT, prepared TEXT, sha256 TEXT, content TEXT
 ) WITHOUT ROWID"""
-PICTURE, UNCHANGED, LAID_OUT, CACHED = "picture", "unchanged", "laid-out", "cached"
+PICTURE = "picture"
+UNCHANGED = "unchanged"
+LAID_OUT = "laid-out"
+CACHED = "cached"
 
 
 class Prepared(NamedTuple):
@@ -85,7 +88,9 @@ class Catalog:
 
     def page(self, prefix: str, delimiter: str, after: str, most: int, only: Sequence[str] = ()) -> CatalogListing:
         """Names are in the order of their bytes. A folder counts as one entry, and is stepped over."""
-        listed, position, last = CatalogListing([], [], None), max(as_blob(prefix), _next(after, prefix, delimiter)), ""
+        listed = CatalogListing([], [], None)
+        position = max(as_blob(prefix), _next(after, prefix, delimiter))
+        last = ""
         while most:
             for file in self._files("name >= ? AND name < ? ORDER BY name", position, as_blob(prefix) + b"\xff"):
                 if not opens(only, file.name):

@@ -39,7 +39,9 @@ class _Copy:
 
 class Cache:
     def __init__(self, pool: MarkingPool, most_bytes: int) -> None:
-        self._pool, self._most_bytes, self._folder = pool, most_bytes, tempfile.TemporaryDirectory(prefix="gpuwm-")
+        self._pool = pool
+        self._most_bytes = most_bytes
+        self._folder = tempfile.TemporaryDirectory(prefix="gpuwm-")
         self._copies: dict[tuple[str, str], _Copy] = {}  # the latest last
 
     @property

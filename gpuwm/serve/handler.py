@@ -115,7 +115,8 @@ class Handler:
         bucket, _, name = asked.path[1:].partition("/")
         # A host may have the bucket's name by chance. Only where no file can be meant is its path read as the bucket's.
         if host.startswith(f"{self._bucket}.") and (bucket != self._bucket or self._has_files_from(bucket)):
-            bucket, name = self._bucket, asked.path[1:]
+            bucket = self._bucket
+            name = asked.path[1:]
         if asked.path == "/" and not bucket:
             return plain(s3.list_of_buckets(self._bucket))
         if bucket != self._bucket:
@@ -133,7 +134,8 @@ class Handler:
 
     def _client_of(self, request: web.BaseRequest) -> tuple[str, str | None]:
         """Return the host that it asked for, and its address."""
-        host, address = request.headers.get("Host", ""), request.remote
+        host = request.headers.get("Host", "")
+        address = request.remote
         if address and any(ip_address(address) in proxy for proxy in self._listening.proxies):
             host = request.headers.get("X-Forwarded-Host", host).rpartition(",")[2].strip()
             address = request.headers.getall("X-Forwarded-For", [address])[-1].rpartition(",")[2].strip()
@@ -151,7 +153,8 @@ class Handler:
         self, request: web.BaseRequest, grant: Grant, file: ServedFile, part_number: str | None, address: str | None
     ) -> web.StreamResponse:
         label = grant.label
-        etag, date = file.etag(self._key, label), file.prepared.date
+        etag = file.etag(self._key, label)
+        date = file.prepared.date
         headers = _EVERY_ANSWER | {"ETag": etag, "Last-Modified": _http_date(date), "Accept-Ranges": "bytes"}
         if s3.is_not_modified(request.headers, etag, date):
             return web.Response(status=304, headers=headers)

@@ -27,7 +27,9 @@ from gpuwm.pipeline.settings import LEAST_STRENGTH, MOST_STRENGTH
 VERSION = 1
 PAGE = 1 << 20  # bytes of output that are worked on together, unless one picture has more
 _LEAST_REFERRED = 1024  # fewer bytes cost less in the layout than a read of the source does
-VERBATIM, DEFLATED, IN_ROW = "verbatim", "deflated", "row"
+VERBATIM = "verbatim"
+DEFLATED = "deflated"
+IN_ROW = "row"
 
 
 class Slot(NamedTuple):
@@ -80,10 +82,16 @@ class LayoutWriter(Outline):
     """Takes a file with placeholders in it, and keeps its parts in pages that can each be read alone."""
 
     def __init__(self, key: Key) -> None:
-        self._sign, self._pending, self._skipped = _sign(key), bytearray(), 0
+        self._sign = _sign(key)
+        self._pending = bytearray()
+        self._skipped = 0
         self._parts: list[Part] = []
-        self._pages, self._packed, self._page_start, self._end = list[LayoutPage](), Spool(), 0, 0
-        self.head, self.size = b"", 0
+        self._pages = list[LayoutPage]()
+        self._packed = Spool()
+        self._page_start = 0
+        self._end = 0
+        self.head = b""
+        self.size = 0
 
     def writable(self) -> bool:
         return True
@@ -154,7 +162,8 @@ class LayoutWriter(Outline):
             packed = zlib.compress(json.dumps(rows).encode(), 1)
             self._pages.append(LayoutPage(self._page_start, self._packed.size, len(packed)))
             self._packed.file.write(packed)
-        self._parts, self._page_start = [], self._end
+        self._parts = []
+        self._page_start = self._end
 
 
 def read_pages(file: IO[bytes], where: str) -> list[LayoutPage]:
@@ -244,7 +253,8 @@ def pad_container(file: IO[bytes], length: int) -> None:
     if spare and spare < 64:
         raise PictureError(f"marked for this recipient, it does not fit its {length:,} bytes")
     file.seek(0)
-    head, footer = file.read(4), b""
+    head = file.read(4)
+    footer = b""
     if head.startswith(b"BZh"):
         return _pad_bzip2(file, size, spare)
     if distance := _PADDED_BEFORE_FOOTER.get(head):
@@ -255,7 +265,8 @@ def pad_container(file: IO[bytes], length: int) -> None:
     else:
         file.seek(size)
     while spare and head.startswith(b"\x1f\x8b"):  # zeros would do for gzip itself, but not for every library
-        (start_of_member, end), step = _EMPTY_GZIP, spare if spare <= _LONGEST_EXTRA + 64 else _LONGEST_EXTRA
+        start_of_member, end = _EMPTY_GZIP
+        step = spare if spare <= _LONGEST_EXTRA + 64 else _LONGEST_EXTRA
         spare -= file.write(
             start_of_member + struct.pack("<H2sH", step - 22, b"PD", step - 26) + bytes(step - 26) + end
         )
@@ -304,10 +315,8 @@ def _pad_bzip2(file: IO[bytes], size: int, spare: int) -> None:
         file.write(chunk)
     if spare:
         own = bits[8 * place : 8 * place + 8]
-        first, middle, last = (
-            own[:offset] + steps[: 8 - offset],
-            steps[8 - offset :] + steps[: 8 - offset],
-            steps[8 - offset :] + own[offset:],
-        )
+        first = own[:offset] + steps[: 8 - offset]
+        middle = steps[8 - offset :] + steps[: 8 - offset]
+        last = steps[8 - offset :] + own[offset:]
         file.seek(place)
         file.write(bytes([int(first, 2)]) + bytes([int(middle, 2)]) * (spare - 1) + bytes([int(last, 2)]))

@@ -79,7 +79,8 @@ class MarkingPool:
         allocations = machine.allocations(machine.cores)
         self._helpers = [_Helper(job, each) for each in allocations]
         self._most_calls = max(_CALLS_WITH_LATENCY if job.source.requests > 1 else _CALLS, allocations[0].streams)
-        self._batch_bytes, self._is_due = _BATCH_BYTES[machine.gpus > 0], False
+        self._batch_bytes = _BATCH_BYTES[machine.gpus > 0]
+        self._is_due = False
         self._waiting: dict[str, deque[tuple[Piece, asyncio.Future[bytes | Failure]]]] = {}  # by label
         self.batches = self.pieces = 0
 
@@ -118,12 +119,14 @@ class MarkingPool:
         while self._waiting and len((helper := self._least_busy()).calls) < self._most_calls:
             idle = sum(not each.calls for each in self._helpers)
             if batch := self._next_batch(-(-sum(map(len, self._waiting.values())) // max(idle, 1))):
-                self.batches, self.pieces = self.batches + 1, self.pieces + len(batch)
+                self.batches = self.batches + 1
+                self.pieces = self.pieces + len(batch)
                 call = helper.call("pieces", [piece for piece, _ in batch])
                 call.add_done_callback(partial(self._hand_out, [future for _, future in batch]))
 
     def _next_batch(self, most: int) -> list[tuple[Piece, asyncio.Future[bytes | Failure]]]:
-        batch, size = list[tuple[Piece, asyncio.Future[bytes | Failure]]](), 0
+        batch = list[tuple[Piece, asyncio.Future[bytes | Failure]]]()
+        size = 0
         while self._waiting and size < self._batch_bytes and len(batch) < min(most, _MOST_PIECES):
             queue = self._waiting.pop(label := next(iter(self._waiting)))
             piece, future = queue.popleft()

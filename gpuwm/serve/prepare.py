@@ -81,7 +81,8 @@ class Preparation:
 
     def run(self, is_in_background: bool = False) -> tuple[Summary, Catalog]:
         """Later runs see only to what has changed. They leave a GPU, and most cores, to the server."""
-        options, backend = self.job.options, self._backend
+        options = self.job.options
+        backend = self._backend
         if is_in_background:
             backend = backends.on_cpu().name if backend in ("auto", "cuda") else backend
             workers = max(usable_cores() // 4, 1)
@@ -104,7 +105,8 @@ class Preparation:
 
     def _check_source(self) -> None:
         """Grants open all that their records serve, so those belong to one source."""
-        records, origin = self.manifest.store, self._origin
+        records = self.manifest.store
+        origin = self._origin
         source = origin.store.locate(origin.single.name if origin.single else "")
         digest = hashlib.sha256(as_blob(source)).hexdigest()
         with suppress(DamagedRecord):

@@ -47,8 +47,11 @@ def list_of_buckets(bucket: str) -> bytes:
 
 def listing(catalog: Catalog, bucket: str, query: Mapping[str, str], key: Key, grant: Grant) -> bytes:
     """ListObjects, in both versions."""
-    prefix, delimiter, is_second = query.get("prefix", ""), query.get("delimiter", ""), query.get("list-type") == "2"
-    token, after = query.get("continuation-token"), query.get("start-after" if is_second else "marker", "")
+    prefix = query.get("prefix", "")
+    delimiter = query.get("delimiter", "")
+    is_second = query.get("list-type") == "2"
+    token = query.get("continuation-token")
+    after = query.get("start-after" if is_second else "marker", "")
     try:
         most = min(int(query.get("max-keys", _MOST_KEYS)), _MOST_KEYS)
         position = base64.urlsafe_b64decode(token).decode() if token else after
@@ -56,7 +59,8 @@ def listing(catalog: Catalog, bucket: str, query: Mapping[str, str], key: Key, g
             raise ValueError
     except ValueError:
         raise Refusal(400, "InvalidArgument", "max-keys or continuation-token is not valid.") from None
-    page, is_encoded = catalog.page(prefix, delimiter, position, most, grant.only), query.get("encoding-type") == "url"
+    page = catalog.page(prefix, delimiter, position, most, grant.only)
+    is_encoded = query.get("encoding-type") == "url"
 
     def shown(name: str | None) -> str | None:
         return quote(name) if is_encoded and name else name
@@ -98,7 +102,8 @@ def is_not_modified(headers: Mapping[str, str], etag: str, date: int) -> bool:
 
 def wanted_range(headers: Mapping[str, str], size: int, etag: str, date: int) -> range | None:
     """None stands for the whole. As in S3, so do several ranges, and one that is not valid."""
-    match, condition = _RANGE.fullmatch(headers.get("Range", "")), headers.get("If-Range", etag)
+    match = _RANGE.fullmatch(headers.get("Range", ""))
+    condition = headers.get("If-Range", etag)
     if not match or not any(match.groups()) or (condition != etag and _seconds(condition, -1) != date):
         return None
     first, last = match.groups()
@@ -176,7 +181,8 @@ def access_key_of(request: Request, key: Key) -> str:
 
 
 def _verified(request: Request, key: Key, fields: dict[str, str], body_digest: str, lifetime: str | None) -> str:
-    credential, date = _CREDENTIAL.fullmatch(fields.get("Credential", "")), fields.get("Date", "")
+    credential = _CREDENTIAL.fullmatch(fields.get("Credential", ""))
+    date = fields.get("Date", "")
     names = fields.get("SignedHeaders", "").split(";")
     try:
         age = time.time() - calendar.timegm(time.strptime(date, "%Y%m%dT%H%M%SZ"))

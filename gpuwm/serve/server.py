@@ -65,7 +65,8 @@ class Service:
 
     async def run(self, catalog: Catalog, release: str | None) -> None:
         """Until SIGTERM or SIGINT."""
-        loop, listening = asyncio.get_running_loop(), self._listening
+        loop = asyncio.get_running_loop()
+        listening = self._listening
         stop = asyncio.Event()
         for each in (signal.SIGTERM, signal.SIGINT):
             loop.add_signal_handler(each, stop.set)
@@ -87,7 +88,8 @@ class Service:
             upkeep.cancel()
 
     async def _listen(self) -> web.ServerRunner:
-        listening, silent = self._listening, logging.Logger("bad requests", logging.CRITICAL)
+        listening = self._listening
+        silent = logging.Logger("bad requests", logging.CRITICAL)
         self._server = _LimitedServer(
             self._answer,
             handler_cancellation=True,

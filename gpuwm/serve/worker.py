@@ -70,7 +70,8 @@ class TableRows:
         before = [each for each in self._groups if each.table == table and each.rest and each.end <= row]
         if before and not blob.head.startswith(b"PAR1"):
             nearest = max(before, key=lambda group: group.end)
-            rest, nearest.rest = nearest.rest, None
+            rest = nearest.rest
+            nearest.rest = None
             return rest or iter(())
         container: Any = open_container(table.name, blob, Allowance(blob.size), depth=0)
         return container.members_to_rewrite(row) if hasattr(container, "groups_from") else iter(())
@@ -111,7 +112,8 @@ Loaded = list[tuple[Part, range, bytes]]  # each part, what is wanted of it, and
 class ServeWorker(MarkingWorker[None]):
     """Its job's one copy has the manifest of the preparing pass."""
 
-    _tables, _lock = TableRows(), threading.Lock()
+    _tables = TableRows()
+    _lock = threading.Lock()
 
     def pieces(self, pieces: list[Piece]) -> list[bytes | Failure]:
         loaded = list(
@@ -170,7 +172,8 @@ class ServeWorker(MarkingWorker[None]):
             return Failure(str(error))
 
     def _parts(self, piece: Piece) -> Iterator[tuple[Part, range]]:
-        file, position = piece.file, piece.page.start if piece.page else 0
+        file = piece.file
+        position = piece.page.start if piece.page else 0
         parts: Iterable[Part] = [SourceBytes(file.size, 0)]
         if piece.page:
             with opened_layout(self._manifest, file.prepared.layout) as layout:
@@ -200,7 +203,8 @@ class ServeWorker(MarkingWorker[None]):
         return original
 
     def _joined(self, parts: Loaded, marked: Iterator[tuple[FileToMark, FileResult]]) -> bytes | Failure:
-        pieces, failure = [], None
+        pieces = []
+        failure = None
         for part, wanted, data in parts:
             if isinstance(part, Slot):
                 try:

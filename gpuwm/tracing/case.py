@@ -38,11 +38,14 @@ class Case:
     def __init__(self, key: Key, holders: Sequence[Holder], speller: Speller, keys: int) -> None:
         """`keys` counts the cases of this run, which share its risk."""
         self._keys = keys
-        self.key, self.holders, self._speller = key, holders, speller
+        self.key = key
+        self.holders = holders
+        self._speller = speller
         self.pictures: list[TracedPicture] = []
         self.id_sources: dict[str, set[str]] = {}  # the originals whose copies got each ID that was read
         self.matched: dict[int, set[str]] = {}  # the digests of each picture's originals
-        self._clues, self._seen = Observations(), dict[int, float]()
+        self._clues = Observations()
+        self._seen = dict[int, float]()
         self._db = sqlite3.connect("")
         self._db.execute("CREATE TABLE matches (name, source, sha256, leak, evidence, reading)")
 
@@ -83,7 +86,8 @@ class Case:
         for leak, matches in shown.items():
             self._describe(self.pictures[leak], matches, scores, proven)
 
-        counts, recipients = Counter(label for each in self.pictures for label in each.labels), {}
+        counts = Counter(label for each in self.pictures for label in each.labels)
+        recipients = {}
         warnings = [explanation.PUBLIC_KEY] if self.key == Key.public() else []
         ranked = sorted(zip(standings, self.holders, strict=True), key=lambda pair: -pair[0].score)
         for (score, bound, by_tile), holder in ranked:
@@ -103,7 +107,8 @@ class Case:
         """Settle the name that each match is scored under. Return how many there are."""
         rows = self._db.execute("SELECT rowid, source, leak, reading FROM matches").fetchall()
         for number, blob, leak, pickled in rows:
-            source, reading = as_text(blob), pickle.loads(pickled)
+            source = as_text(blob)
+            reading = pickle.loads(pickled)
             name = self._speller.name_of(source, reading)
             self._db.execute("UPDATE matches SET name = ? WHERE rowid = ?", (as_blob(name), number))
             self._seen[leak] = max(self._seen.get(leak, 0.0), reading.scores.get(name, 0.0))
@@ -116,9 +121,11 @@ class Case:
             return sorted({self.holders[number].shown for number in numbers})
 
         best = max(matches, key=lambda each: (bool(scores.counted_tiles(each.showing)), each.showing.strongest))
-        picture.source, picture.marked_as = best.source, None if best.name == best.source else best.name
+        picture.source = best.source
+        picture.marked_as = None if best.name == best.source else best.name
         picture.source_sha256 = best.sha256
-        showings, names = [each.showing for each in matches], {each.name for each in matches}
+        showings = [each.showing for each in matches]
+        names = {each.name for each in matches}
         by_fingerprint = [number for each in showings for number in each.by_fingerprint]
         by_tile = [number for each in showings for number in scores.counted_tiles(each)]
         id_without_fingerprint = [number for each in showings for number in each.id_without_fingerprint + each.by_tile]
@@ -145,7 +152,8 @@ class Case:
             whose = ", and ".join(f"{part} is from {holder}" for part, holder in picture.parts.items())
             picture.disagreement = f"it was made from several copies: {whose}"
         elif strays and by_fingerprint:
-            theirs, named = " and ".join(strays), " and ".join(picture.labels)
+            theirs = " and ".join(strays)
+            named = " and ".join(picture.labels)
             picture.parts = {"its fingerprint": named, "its ID": theirs}
             picture.disagreement = f"it has the ID of {theirs}, but the fingerprint of {named}"
         elif strays and proven:

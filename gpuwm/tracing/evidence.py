@@ -41,7 +41,8 @@ class Evidence(NamedTuple):
     @property
     def would_show_fingerprint(self) -> bool:
         """A thumbnail has too few pixels for that, even if it is untouched."""
-        in_leak, in_original = (self.box[2:] - self.box[:2]).prod(), np.count_nonzero(self.layers[0]) * SPACINGS[0] ** 2
+        in_leak = (self.box[2:] - self.box[:2]).prod()
+        in_original = np.count_nonzero(self.layers[0]) * SPACINGS[0] ** 2
         return bool(min(in_leak, in_original) >= _TELLING_PIXELS)
 
 
@@ -53,7 +54,8 @@ class Comparer:
         height, width = working.shapes[0]
         whole = luma[: height * factor, : width * factor].astype(np.float32)
         self._plane = cv2.resize(whole, (width, height), interpolation=cv2.INTER_AREA)
-        self._gains, self._tile = writer.gain_map(backend, working).astype(np.float32) / 64, tile
+        self._gains = writer.gain_map(backend, working).astype(np.float32) / 64
+        self._tile = tile
         self._features = cache(partial(registration.features, self._plane))
 
     def examine(

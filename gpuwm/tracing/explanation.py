@@ -86,7 +86,8 @@ def redacted(verdict: Verdict, recipient: Recipient) -> Verdict:
     is_shared = any("one of these holders" in each for each in recipient.warnings)
     shown = "one of several holders who got the same marks" if is_shared else label
     warnings = [each.replace(label, shown) for each in recipient.warnings]
-    pictures, previews = [], {}
+    pictures = []
+    previews = {}
     for number, picture in enumerate(verdict.pictures, 1):
         if picture.source is None or (picture.labels and label not in picture.labels):
             continue

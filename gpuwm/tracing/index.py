@@ -21,7 +21,8 @@ from gpuwm.datasets.stores.store import Entry
 from gpuwm.errors import GpuwmError
 from gpuwm.tracing.likeness import CODE_BYTES, Likeness
 
-_APPLICATION, _VERSION = int.from_bytes(b"gpwm", "big"), 3
+_APPLICATION = int.from_bytes(b"gpwm", "big")
+_VERSION = 3
 _TABLES = ("files", "contents", "pictures", "segments")
 _SEGMENT = 25_000  # pictures; also the most that a kill can undo
 _MOST_FLAT, _PROBES = 50_000, 10
@@ -116,7 +117,8 @@ class Index:
                 wholes, features, middles = zip(*likenesses, strict=True)
                 codes = _built(numbers, wholes, True), _built(numbers, features, False), _built(numbers, middles, True)
                 self._db.execute("INSERT INTO segments VALUES (?, ?, ?, ?, ?)", (numbers[0], numbers[-1], *codes))
-        self._waiting, self._waiting_pictures = [], 0
+        self._waiting = []
+        self._waiting_pictures = 0
 
     def names(self) -> Iterator[str]:
         return (as_text(name) for (name,) in self._db.execute("SELECT name FROM pictures"))
@@ -179,11 +181,13 @@ class _Nearest:
 
 
 def _built(numbers: Sequence[int], codes: Sequence[np.ndarray], exact: bool) -> bytes:
-    joined, bits = np.concatenate(codes), 8 * CODE_BYTES
+    joined = np.concatenate(codes)
+    bits = 8 * CODE_BYTES
     index: Any = faiss.IndexBinaryIDMap(flat := faiss.IndexBinaryFlat(bits))
     if not exact and len(joined) > _MOST_FLAT:
         index = faiss.IndexBinaryIVF(flat, bits, int(len(joined) ** 0.5 * 0.7))
-        index.nprobe, index.cp.max_points_per_centroid = _PROBES, 64
+        index.nprobe = _PROBES
+        index.cp.max_points_per_centroid = 64
         index.train(joined)
     index.add_with_ids(joined, np.repeat(numbers, [len(each) for each in codes]))
     return bytes(faiss.serialize_index_binary(index))

@@ -15,7 +15,8 @@ _SIDE = 32
 _LOWEST = np.argsort(np.hypot(*np.mgrid[:_SIDE, :_SIDE]).ravel(), kind="stable")[1 : 8 * CODE_BYTES + 1]
 _SOURCE_PIXELS, _SOURCE_FEATURES = 30_000, 96
 # A leak may be a detail of its original, all of it, or a page on which that is small.
-_LEAK_PIXELS, _LEAK_FEATURES = (8_000, 30_000, 120_000), 130
+_LEAK_PIXELS = (8_000, 30_000, 120_000)
+_LEAK_FEATURES = 130
 _QUICK_SHARE, _QUICK_FEATURES = 32, 50  # one pixel in so many, which costs about three times the decode
 _LEAST_QUICK_PIXELS = 4_500
 _MOST_STRETCH = 6  # a strip gets the pixels and features of up to so many photos
@@ -129,7 +130,8 @@ def _middles(thumbnail: np.ndarray, reach: int) -> np.ndarray:
 @cache
 def _shifted_waves(reach: int) -> np.ndarray:
     """Return (shifts, frequencies, pixels): the DCT of the window, whose pixels past the edge repeat the last."""
-    window, highest = np.arange(_SIDE - 2 * _MARGIN), int((_LOWEST % _SIDE).max())
+    window = np.arange(_SIDE - 2 * _MARGIN)
+    highest = int((_LOWEST % _SIDE).max())
     waves = np.cos(np.pi / len(window) * np.outer(np.arange(highest + 1), window + 0.5))
     places = (window + _MARGIN + np.arange(-reach, reach + 1)[:, None]).clip(0, _SIDE - 1)
     return (waves @ np.eye(_SIDE)[places]).astype(np.float32)

@@ -32,9 +32,11 @@ def best_guess(original: np.ndarray, leak: np.ndarray) -> tuple[np.ndarray | Non
         part = original[margin_y : original.shape[0] - margin_y, margin_x : original.shape[1] - margin_x]
         return _detail(likeness.small(part)) if part.size else None
 
-    best, matrix = _LEAST_GUESS, None
+    best = _LEAST_GUESS
+    matrix = None
     for left, top, right, bottom in dict.fromkeys([(0, 0, *leak.shape[::-1]), likeness.content_box(leak)]):
-        seen, size = _detail(likeness.small(leak[top:bottom, left:right])), np.array([right - left, bottom - top])
+        seen = _detail(likeness.small(leak[top:bottom, left:right]))
+        size = np.array([right - left, bottom - top])
         for turn in ORIENTATIONS:
             turned = np.abs(axes(turn)) @ size
             for extent in _extents(np.array(original.shape[::-1]), turned):
@@ -42,13 +44,16 @@ def best_guess(original: np.ndarray, leak: np.ndarray) -> tuple[np.ndarray | Non
                 if detail is not None and (fit := abs((detail * orient(seen, turn)).sum())) > best:
                     linear = (extent / turned)[:, None] * axes(turn)
                     shift = (np.array(original.shape[::-1]) - 1) / 2 - linear @ ((size - 1) / 2 + (left, top))
-                    best, matrix = fit, np.vstack([np.c_[linear, shift], [0, 0, 1]])
+                    best = fit
+                    matrix = np.vstack([np.c_[linear, shift], [0, 0, 1]])
     return matrix, best >= _SURE_GUESS
 
 
 def by_shift(original: np.ndarray, leak: np.ndarray) -> np.ndarray | None:
     """Try the leak as a small original at any size, mirrored or not, and shifted by up to a sixth of its side."""
-    (height, width), best, matrix = original.shape, _LEAST_SHIFTED, None
+    height, width = original.shape
+    best = _LEAST_SHIFTED
+    matrix = None
     top, left = height // 6, width // 6
     middle = original[top : height - top, left : width - left]
     shrunk = cv2.resize(leak, (width, height), interpolation=cv2.INTER_AREA).astype(np.float32)
@@ -58,12 +63,14 @@ def by_shift(original: np.ndarray, leak: np.ndarray) -> np.ndarray | None:
         _, fit, _, (x, y) = cv2.minMaxLoc(cv2.matchTemplate(shrunk[:, ::sign].copy(), middle, cv2.TM_CCOEFF_NORMED))
         if fit > best:
             moved = np.array([[sign, 0, (width - 1) * (sign < 0) + left - x], [0, 1, top - y], [0, 0, 1]])
-            best, matrix = fit, moved @ to_shrunk
+            best = fit
+            matrix = moved @ to_shrunk
     return matrix
 
 
 def by_features(original: Features, leak: Features) -> np.ndarray | None:
-    best, matrix = _LEAST_INLIERS - 1, None
+    best = _LEAST_INLIERS - 1
+    matrix = None
     if min(len(original.places), len(leak.places)) < _LEAST_INLIERS:
         return None
     mirror = likeness.mirrored(leak.descriptors)
@@ -82,7 +89,8 @@ def _clear_pairs(wanted: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.
     """Pair descriptors by Lowe's ratio test, each known one at most once. Return their rows in both arrays."""
     distances = wanted @ (-2 * known.T)  # squared, but for a term that is the same along a row
     distances += (known * known).sum(axis=1)
-    rows, own = np.arange(len(wanted)), (wanted * wanted).sum(axis=1)
+    rows = np.arange(len(wanted))
+    own = (wanted * wanted).sum(axis=1)
     nearest = distances.argmin(axis=1)
     least = distances[rows, nearest] + own
     distances[rows, nearest] = np.inf
@@ -143,7 +151,8 @@ class Overlay:
 
     def __init__(self, original: np.ndarray, leak: np.ndarray, matrix: np.ndarray) -> None:
         self.leak, self._matrix, self.box = _trimmed(leak, matrix, original.shape)
-        self._shape, self._flow = original.shape, np.zeros((*self.leak.shape, 2), np.float32)
+        self._shape = original.shape
+        self._flow = np.zeros((*self.leak.shape, 2), np.float32)
         self._grid = np.dstack(np.meshgrid(*(np.arange(side, dtype=np.float32) for side in self.leak.shape[::-1])))
         self.steps = _steps(self._matrix, np.array(self.leak.shape[::-1]) / 2)
         blurs = _BLURS if self.steps.max() > 1.15 else _BLURS[:1]
@@ -171,7 +180,8 @@ class Overlay:
             if self._nudge() < 0.03:
                 break
         if min(self.leak.shape) >= 64 and self.noise > 1:
-            before, state = self.noise, dict(vars(self))
+            before = self.noise
+            state = dict(vars(self))
             self._follow_bend()
             if self.noise > 0.85 * before:
                 vars(self).update(state)
@@ -182,7 +192,8 @@ class Overlay:
 
     def carried_back(self, plane: np.ndarray) -> np.ndarray:
         """Show a plane of the leak's in the original's frame."""
-        size, plane = self._shape[::-1], plane * self.inside
+        size = self._shape[::-1]
+        plane = plane * self.inside
         if self._flow.any():
             undone = self._flow
             for _ in range(2):
@@ -218,7 +229,8 @@ class Overlay:
             raise Misfit
         self._chosen = chosen = chosen[:: len(chosen) // _SAMPLES | 1]
         shown = self.rendered(self._bank[0])
-        padded, (height, width) = cv2.copyMakeBorder(shown, 2, 2, 2, 2, cv2.BORDER_REPLICATE), shown.shape
+        padded = cv2.copyMakeBorder(shown, 2, 2, 2, 2, cv2.BORDER_REPLICATE)
+        height, width = shown.shape
         pairs = _PAIRS if whole_model else [(0, 1), (1, 0)]
         terms = [np.ones_like(shown), shown - 128]
         for dy, dx in pairs:
@@ -237,7 +249,8 @@ class Overlay:
             self.rest = (self.leak - self._model) * self.inside
             self.weights = self.weigh(self.rest)
         plain = _solved(sampled[:, :linear], self.leak.ravel()[chosen], weights)
-        self.slope, self._smear = float(plain[1]), np.zeros((5, 5), np.float32)
+        self.slope = float(plain[1])
+        self._smear = np.zeros((5, 5), np.float32)
         for (dy, dx), factor in zip(pairs, plain[2:], strict=False):
             self._smear[2 + dy, 2 + dx] = self._smear[2 - dy, 2 - dx] = factor
         self._softening = plain[2 + len(pairs) :].astype(np.float32)
@@ -248,7 +261,8 @@ class Overlay:
 
     def _nudge(self) -> float:
         """Take one Gauss-Newton step, and return how far it moved things, in pixels."""
-        half, middle = max(self.leak.shape) / 2, np.array(self.leak.shape[::-1]) / 2
+        half = max(self.leak.shape) / 2
+        middle = np.array(self.leak.shape[::-1]) / 2
         x, y = ((self._grid.reshape(-1, 2)[self._chosen] - middle) / half).T
         across, down = (each.ravel()[self._chosen] for each in self._gradients())
         outward = -(across * x + down * y)
@@ -270,7 +284,8 @@ class Overlay:
         self._flow = blurred(flow, 8)
         for sigma in (10, 8, 6):
             self._fit(whole_model=False)
-            (across, down), weights = self._gradients(), np.sqrt(self.weights)
+            across, down = self._gradients()
+            weights = np.sqrt(self.weights)
             xx, xy, yy, xr, yr = (
                 blurred(a * b * weights, sigma)
                 for a, b in ((across, across), (across, down), (down, down), (across, self.rest), (down, self.rest))
@@ -298,14 +313,16 @@ def _trimmed(leak: np.ndarray, matrix: np.ndarray, shape: tuple[int, ...]) -> tu
     if not np.isfinite(matrix).all() or np.linalg.cond(matrix) > 1e12:
         raise Misfit
     corners = np.array([(0, 0, 1), (shape[1], 0, 1), (0, shape[0], 1), (*shape[::-1], 1)]) @ np.linalg.inv(matrix).T
-    first, last = np.zeros(2, int), np.array(leak.shape[::-1])
+    first = np.zeros(2, int)
+    last = np.array(leak.shape[::-1])
     if (corners[:, 2] > 0).all() or (corners[:, 2] < 0).all():
         corners = corners[:, :2] / corners[:, 2:]
         first, last = (np.clip(each, 0, last).astype(int) for each in (corners.min(0) - 4, corners.max(0) + 5))
     steps = _steps(matrix, (first + last) / 2)
     if (last - first).min() < 12 or not 0.01 < steps.min() <= steps.max() < min(shape) / 6:
         raise Misfit
-    part, scale = leak[first[1] : last[1], first[0] : last[0]].astype(np.float32), np.ones(2)
+    part = leak[first[1] : last[1], first[0] : last[0]].astype(np.float32)
+    scale = np.ones(2)
     if steps.max() < _FINEST:
         part = cv2.resize(
             part, np.maximum(np.rint((last - first) * steps.max()), 12).astype(int), interpolation=cv2.INTER_AREA

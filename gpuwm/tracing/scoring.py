@@ -45,18 +45,24 @@ class Standing(NamedTuple):
 class Scores:
     def __init__(self, key: Key, holders: Sequence[Holder], matches: int, keys: int = 1) -> None:
         """`matches` counts the pairs of a leak and an original that will be added. `keys` share the risk."""
-        self._key, self._holders, count = key, holders, len(holders)
-        self._tries, self._singles = math.log(_TESTS * count * keys), math.log(max(matches, 1))
+        self._key = key
+        self._holders = holders
+        count = len(holders)
+        self._tries = math.log(_TESTS * count * keys)
+        self._singles = math.log(max(matches, 1))
         self._limit = math.log(RISK) - self._tries
         self._is_fixed = np.array([holder.fixed_id is not None for holder in holders])
         self._needs_fingerprint = np.array([holder.has_fingerprint for holder in holders])
         self._has_no_fingerprint = np.array([holder.has_no_fingerprint for holder in holders])
         self._is_unvouched = np.array([not holder.is_vouched_for for holder in holders])
         self._any_fingerprint = False
-        self._pool, self._common, self._mixture = _Pool(count), _Pool(1), bounds.Mixture(count)
+        self._pool = _Pool(count)
+        self._common = _Pool(1)
+        self._mixture = bounds.Mixture(count)
         self._best_fingerprint, self._best_tile, self._best_bare_tile, self._tile_sums = np.zeros((4, count))
         self._common_in_bare = _Pool(1)
-        self._tile_cumulants, self._tag_weights = bounds.cumulants(np.zeros(1)), np.zeros(TAG_BITS)
+        self._tile_cumulants = bounds.cumulants(np.zeros(1))
+        self._tag_weights = np.zeros(TAG_BITS)
 
     @property
     def threshold(self) -> float:
@@ -98,7 +104,8 @@ class Scores:
         counts = ~(self._is_unvouched & np.array([each in derived for each in ids]))[:, None]
         sums, powers = _sums(seeds, layers)
         norms = np.sqrt(powers.sum(axis=0)) + 1e-12
-        own, by_layer = counts * sums.sum(axis=0) / norms, counts * sums / (np.sqrt(powers[:, None]) + 1e-12)
+        own = counts * sums.sum(axis=0) / norms
+        by_layer = counts * sums / (np.sqrt(powers[:, None]) + 1e-12)
         common = _common_scores(self._key, name, shared)
         self._pool.add(own[:, -1], weight := norms[:-1].max())
         self._mixture.add(own[:, -1])
@@ -107,10 +114,8 @@ class Scores:
         lacks_fingerprint = (common < _SEEN) & (own.max(axis=0) < _SEEN + by_chance)
         lacks_fingerprint[: len(seen_elsewhere)] &= np.array(seen_elsewhere) < _SEEN
         self._any_fingerprint |= bool(common.max() > CLEARLY_SEEN or own.max() > CLEARLY_SEEN + by_chance)
-        signs, soft = (
-            counts * (1 - 2.0 * data_bits(self._key, ids)),
-            np.stack([each.bits[-CODE.k :] for each in evidence]),
-        )
+        signs = counts * (1 - 2.0 * data_bits(self._key, ids))
+        soft = np.stack([each.bits[-CODE.k :] for each in evidence])
         if lacks_fingerprint.all():
             self._common.add(common[-1:], weight)
             pooled = soft.sum(axis=0).clip(-1, 1)
@@ -169,7 +174,8 @@ class Scores:
 
 class _Pool:
     def __init__(self, count: int) -> None:
-        self._sums, self._power = np.zeros(count), 1e-30
+        self._sums = np.zeros(count)
+        self._power = 1e-30
 
     def add(self, scores: np.ndarray, weight: float) -> None:
         self._sums += scores * weight

@@ -42,13 +42,17 @@ class KnownNames(NamedTuple):
 class Speller:
     def __init__(self, key: Key, holders: Sequence[Holder], sources: Sequence[tuple[str, str]], keys: int = 1) -> None:
         """Each source's folder is given as the user typed it, and in full. `keys` share the run's chances."""
-        self._key, self._holders, folders = key, [holder for holder in holders if holder.fixed_id is None], []
+        self._key = key
+        self._holders = [holder for holder in holders if holder.fixed_id is None]
+        folders = []
         for typed, located in sources:
             parts = located.strip("/").split("/")
             folders += ["/".join(parts[-count:]) for count in range(1, min(len(parts), _MOST_PARTS) + 1)]
             folders += [typed.rstrip("/"), located, *([] if "://" in located else [os.path.relpath(located)])]
         self._folders = [each for each in dict.fromkeys(folders) if each]
-        self._sums, self._count, self._ids_left = [0.0] * len(self.spellings("")), 0, _MOST_TRIED_IDS // keys
+        self._sums = [0.0] * len(self.spellings(""))
+        self._count = 0
+        self._ids_left = _MOST_TRIED_IDS // keys
 
     def spellings(self, name: str) -> list[str]:
         """The first is the name itself. Each place in the list stands for one way to spell all names."""
@@ -60,7 +64,8 @@ class Speller:
         return [name, from_windows, *shorter, parts[-1], *longer, posixpath.splitext(parts[-1])[0], ""]
 
     def read(self, source: str, evidence: Evidence, mark_id: str | None, known: KnownNames) -> Reading:
-        spellings, of_same_bytes = self.spellings(source), [*known.twins, *known.trusted]
+        spellings = self.spellings(source)
+        of_same_bytes = [*known.twins, *known.trusted]
         names = list(dict.fromkeys([*spellings, *of_same_bytes]))
         scores = {name: common_score(self._key, name, evidence) for name in dict.fromkeys([*names, *known.doubtful])}
         best = max(scores, key=scores.__getitem__)
@@ -71,7 +76,8 @@ class Speller:
             likeliest = max(of_same_bytes, key=scores.__getitem__)
             name = likeliest if scores[likeliest] > max(scores[source], 0) + _LIKELIER else None
         in_order = [scores[each] for each in spellings]
-        self._sums, self._count = [a + b for a, b in zip(self._sums, in_order, strict=True)], self._count + 1
+        self._sums = [a + b for a, b in zip(self._sums, in_order, strict=True)]
+        self._count = self._count + 1
         return Reading(
             name,
             {each: scores[each] for each in (spellings if name is None else [name])},

@@ -108,7 +108,8 @@ def _recorded(key: Key, lookup: Lookup, altered: set[str]) -> Iterable[Holder]:
     for settings, rows in lookup.jobs():
         ours = [settings] if settings and settings.get("key") == key.fingerprint and settings.get("id") else []
         for record in rows if settings is None else ours:
-            label, has_fingerprint = str(record.get("label") or ""), _has_fingerprint(record.get("fingerprint"))
+            label = str(record.get("label") or "")
+            has_fingerprint = _has_fingerprint(record.get("fingerprint"))
             if record["id"] == AUTO or int(record["id"], 16) == derive_id(key, label, str(record.get("source"))):
                 yield Holder(label, None, has_fingerprint)
             elif (binding := record.get("binding")) in (

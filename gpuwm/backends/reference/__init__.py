@@ -127,7 +127,8 @@ class NumpyBackend(Backend):
     def plan_tiles(
         self, keyed: Table, survey: Survey, limits: np.ndarray, words: np.ndarray, draws: bool
     ) -> PlannedTiles:
-        tables, columns = tile.Keyed.of(keyed.host), tile.Limits.of(limits)
+        tables = tile.Keyed.of(keyed.host)
+        columns = tile.Limits.of(limits)
         levels, notes = tile.slot_levels(tables, survey.chips, survey.sums, columns, words)
         chips = tile.chips_of(tables, levels, columns.weights)
         return PlannedTiles(tile.listed_chips(chips), tile.tile_pixels(chips) if draws else None, notes)

@@ -50,7 +50,8 @@ def equalise(bands: np.ndarray, table: Table) -> tuple[np.ndarray, np.ndarray]:
     soft[:, PILOT] = 0
     beliefs = _beliefs(soft / _root_mean_squares(soft))
     for _ in range(_ROUNDS):
-        rebuilt, doubt = beliefs @ patterns, (1 - beliefs**2) @ cell_powers
+        rebuilt = beliefs @ patterns
+        doubt = (1 - beliefs**2) @ cell_powers
         expected = rebuilt**2 @ _TO_CELLS + doubt + np.float32(1e-12)
         gain = np.maximum((seen * rebuilt) @ _TO_CELLS / expected, 0) @ _FROM_CELLS
         rest = seen - gain * rebuilt

@@ -16,11 +16,14 @@ _SIGNS_A_CALL = 128
 def philox(counter: tuple[np.ndarray | int, ...], seeds: np.ndarray) -> np.ndarray:
     """Philox4x32-10. The four words of the counter and the uint64 seeds broadcast; the last axis has the output."""
     a, b, c, d = (np.asarray(word, np.uint32) for word in counter)
-    low_key, high_key = seeds.astype(np.uint32), (seeds >> np.uint64(32)).astype(np.uint32)
+    low_key = seeds.astype(np.uint32)
+    high_key = (seeds >> np.uint64(32)).astype(np.uint32)
     for _ in range(10):
         first, second = a * np.uint64(0xD2511F53), c * np.uint64(0xCD9E8D57)
-        a, b = (second >> np.uint64(32)).astype(np.uint32) ^ b ^ low_key, second.astype(np.uint32)
-        c, d = (first >> np.uint64(32)).astype(np.uint32) ^ d ^ high_key, first.astype(np.uint32)
+        a = (second >> np.uint64(32)).astype(np.uint32) ^ b ^ low_key
+        b = second.astype(np.uint32)
+        c = (first >> np.uint64(32)).astype(np.uint32) ^ d ^ high_key
+        d = first.astype(np.uint32)
         low_key, high_key = low_key + np.uint32(0x9E3779B9), high_key + np.uint32(0xBB67AE85)
     return np.stack([a, b, c, d], axis=-1)
 
@@ -41,7 +44,8 @@ def is_common(shape: Shape) -> np.ndarray:
 
 
 def nodes(own: int, common: int, level: int, shape: Shape) -> np.ndarray:
-    seeds, (rows, columns) = np.array([own, common], np.uint64), shape
+    seeds = np.array([own, common], np.uint64)
+    rows, columns = shape
     ours, shared = 1 - 2 * sign_bits(seeds, FINE, range(rows), range(columns)).astype(np.int32)
     coarse = 1 - 2 * sign_bits(seeds[:1], COARSE, range(rows // 4 + 2), range(columns // 4 + 2))[0].astype(np.int32)
     summed = 16 * SHARES[FINE] * np.where(is_common(shape), shared, ours) + SHARES[COARSE] * between(coarse, shape)

@@ -141,7 +141,8 @@ def mark(marked: np.ndarray, quantisation: np.ndarray, changes: np.ndarray, dith
     A change that is smaller than a step is made whole in a matching share of the blocks.
     """
     steps, reciprocals = quantisation.astype(np.int64).reshape(2, HEAD, 1)
-    rows, columns = np.arange(len(changes)), np.arange(changes.shape[2])
+    rows = np.arange(len(changes))
+    columns = np.arange(changes.shape[2])
     turn = 193 * (columns >> 3) + 146 * (rows >> 3)[:, None, None]
     thresholds = (dither[rows % 8, :HEAD][..., columns % 8] + turn) % 256 - 128
     is_small = (np.abs(changes) >= _LEAST_DITHERED) & (np.abs(changes) < 16 * steps)

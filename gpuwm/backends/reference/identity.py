@@ -90,8 +90,10 @@ def working_change(shape: Shape, tile: np.ndarray, nodes: np.ndarray, gains: np.
 def add_tile(
     plane: np.ndarray, sizing: list[int], tile: np.ndarray, nodes: np.ndarray, gains: np.ndarray
 ) -> np.ndarray:
-    (height, width), (factor, fine_share) = plane.shape, sizing
-    shape, across = (height // factor + 2, width // factor + 2), np.arange(width)
+    height, width = plane.shape
+    factor, fine_share = sizing
+    shape = (height // factor + 2, width // factor + 2)
+    across = np.arange(width)
     change = working_change(shape, tile, nodes, gains)
     if factor > 1:
         change = _enlarge(change.T, factor, across).T.copy()
@@ -119,7 +121,8 @@ def warp(plane: np.ndarray, mesh: np.ndarray, shape: Shape) -> np.ndarray:
     x, y = mesh[..., 0], mesh[..., 1]
     height, width = plane.shape
     inside = (x >= 0) & (x >> 8 < width - 1) & (y >= 0) & (y >> 8 < height - 1)
-    at, pixels = ((y >> 8) * width + (x >> 8)) * inside, plane.astype(np.int32).ravel()
+    at = ((y >> 8) * width + (x >> 8)) * inside
+    pixels = plane.astype(np.int32).ravel()
     a, b, c, d = (pixels[step:].take(at) for step in (0, 1, width, width + 1))
     upper, lower = a * 256 + (b - a) * (x & 255), c * 256 + (d - c) * (x & 255)
     return np.where(inside, upper * 256 + (lower - upper) * (y & 255) + 32768 >> 16, OUTSIDE)

@@ -36,8 +36,11 @@ def pilots_table(bands: np.ndarray) -> Table:
 
 def align(tile: np.ndarray, pilots: Table, hints: np.ndarray) -> list[float]:
     """Return an `Alignment`, given `AlignHints`."""
-    spectra, powers = pilots.host[:-BINS].view(np.complex64).reshape(-1, BINS), pilots.host[-BINS:]
-    band, highest, corner = band_of(tile), hints[0], hints[1:]
+    spectra = pilots.host[:-BINS].view(np.complex64).reshape(-1, BINS)
+    powers = pilots.host[-BINS:]
+    band = band_of(tile)
+    highest = hints[0]
+    corner = hints[1:]
     # Even out what edits did to each ring. A few strong lines, such as a JPEG's grid, would otherwise choose the peak.
     evened = band * (highest > RADII) / np.maximum(ring_means(np.abs(band)) + 1e-6, np.abs(band) / 3)
     spread = np.sqrt(2 * np.abs(evened) ** 2 @ powers) + 1e-12
@@ -69,7 +72,8 @@ def match_patches(plane: np.ndarray, grid: Shape, pattern: np.ndarray, reach: in
 
 def best_shifts(matches: np.ndarray, reach: int, expectations: np.ndarray) -> np.ndarray:
     """Return a `PatchShift` for each row. The further a shift is beyond the doubt, the more it must match."""
-    side, (polarities, doubts) = 2 * reach + 1, expectations.T[..., None]
+    side = 2 * reach + 1
+    polarities, doubts = expectations.T[..., None]
     shifts = np.mgrid[1 - reach : reach, 1 - reach : reach].reshape(2, -1)[::-1].T  # x, y
     places = (shifts[:, 1] + reach) * side + shifts[:, 0] + reach
     spreads = matches[:, -1:] + 1e-12
@@ -123,10 +127,13 @@ def _local_mean(power: np.ndarray) -> np.ndarray:
 
 def best_lattices(wrapped: np.ndarray, bounds: np.ndarray) -> np.ndarray:
     """Return four rows of a basis and its score, given lags from 0 down that wrap around across, and `Bounds`."""
-    reach, blank = min(LAG_REACH, wrapped.shape[1] // 2 - 1), SHORTEST_EDGE - 3
+    reach = min(LAG_REACH, wrapped.shape[1] // 2 - 1)
+    blank = SHORTEST_EDGE - 3
     lags = np.hstack([wrapped[:, -reach:], wrapped[:, : reach + 1]])
     lags[:blank, reach - blank + 1 : reach + blank] = 0
-    variance_ratio, least_score, multiples = bounds[2], bounds[4], _MULTIPLES[: int(bounds[5])]
+    variance_ratio = bounds[2]
+    least_score = bounds[4]
+    multiples = _MULTIPLES[: int(bounds[5])]
     lags /= np.sqrt(np.mean(lags[:LONGEST_EDGE:3] ** 2) * variance_ratio) + np.float32(1e-20)
 
     peaks = _peaks(lags)
@@ -163,7 +170,8 @@ def _peaks(lags: np.ndarray) -> np.ndarray:
     left = middle - half * _PEAK_CELL
     squares = lags[: down * _PEAK_CELL, left : 2 * middle - left].reshape(down, _PEAK_CELL, 2 * half, _PEAK_CELL)
     y, x = np.divmod(squares.swapaxes(1, 2).reshape(down, 2 * half, -1).argmax(axis=2), _PEAK_CELL)
-    y, x = y + _PEAK_CELL * np.arange(down)[:, None], x + _PEAK_CELL * np.arange(2 * half) + left
+    y = y + _PEAK_CELL * np.arange(down)[:, None]
+    x = x + _PEAK_CELL * np.arange(2 * half) + left
     best, west, east, north, south = (
         values[y + 1 + dy, x + dx] for dy, dx in ((0, 0), (0, -1), (0, 1), (-1, 0), (1, 0))
     )
@@ -178,10 +186,12 @@ def _scores(lags: np.ndarray, bounds: np.ndarray, bases: np.ndarray, multiples: 
     shorter, longer = np.moveaxis(np.sort((bases**2).sum(axis=-1), axis=-1), -1, 0)
     is_fair = (longer < most_stretch**2 * shorter) & (bases.prod(axis=-2).sum(axis=-1) ** 2 < 0.4 * shorter * longer)
     x, y = (bases[..., axis] @ multiples.T for axis in (0, 1))
-    x, y = np.where(y < 0, -x, x), np.abs(y)
+    x = np.where(y < 0, -x, x)
+    y = np.abs(y)
     inside = (np.abs(x) < min(lags.shape[1] // 2 - 1, width)) & (y < min(len(lags) - 2, height))
     overlap = (1 - np.abs(x) / width) * (1 - y / height) * inside
-    (left, x), (top, y) = np.divmod(x * inside + lags.shape[1] // 2, 1), np.divmod(y * inside, 1)
+    left, x = np.divmod(x * inside + lags.shape[1] // 2, 1)
+    top, y = np.divmod(y * inside, 1)
     at = (top * lags.shape[1] + left).astype(np.intp)
     a, b, c, d = (lags.ravel()[step:].take(at) for step in (0, 1, lags.shape[1], lags.shape[1] + 1))
     above = a + (b - a) * x

@@ -65,14 +65,16 @@ def host_bits(values: np.ndarray, step: np.ndarray, dither: np.ndarray) -> tuple
 
 
 def carrier_syndromes(values: np.ndarray, grid: Shape, quantiser: Quantiser, steps: np.ndarray) -> np.ndarray:
-    code, result = quantiser.code, np.empty(len(values), np.int32)
+    code = quantiser.code
+    result = np.empty(len(values), np.int32)
     for index, _, _, dither in _runs(grid, quantiser):
         result[index] = code.syndromes(host_bits(values[index, : code.n], steps[:1], dither)[0])
     return result
 
 
 def read_plane(plane: np.ndarray, quantiser: Quantiser, steps: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    blocks, result = to_blocks(plane), np.empty((2, len(targets)), np.int32)
+    blocks = to_blocks(plane)
+    result = np.empty((2, len(targets)), np.int32)
     for index, rows, columns, dither in _runs(blocks.shape[:2], quantiser):
         values = carriers(blocks[rows, columns], quantiser.code.n)
         bits, _ = host_bits(values, np.where(targets[index] < 0, steps[1], steps[0]), dither)
@@ -85,7 +87,8 @@ def write_plane(
 ) -> None:
     blocks = to_blocks(plane)
     for index, rows, columns, dither in _runs(blocks.shape[:2], quantiser):
-        original, target = blocks[rows, columns], targets[index]
+        original = blocks[rows, columns]
+        target = targets[index]
         step = np.where(target < 0, steps[1], steps[0])
         todo = np.arange(len(index))
         for attempt in range(HEADROOM_ATTEMPTS):

@@ -20,7 +20,8 @@ _ROWS_AT_ONCE = 64
 
 def textures_of(windows: np.ndarray) -> np.ndarray:
     """Return the class of each of (windows, 5, 5) int32. A direction must hold about a third of its slopes' power."""
-    falling, rising = windows[:, 1:, 1:] - windows[:, :-1, :-1], windows[:, :-1, 1:] - windows[:, 1:, :-1]
+    falling = windows[:, 1:, 1:] - windows[:, :-1, :-1]
+    rising = windows[:, :-1, 1:] - windows[:, 1:, :-1]
     across, down = falling + rising, falling - rising
     across_squared, down_squared, both = (each.sum(axis=(1, 2)) for each in (across**2, down**2, across * down))
     merits = np.c_[across_squared - down_squared, 2 * both] @ _DIRECTIONS.T

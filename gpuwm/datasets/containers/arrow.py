@@ -64,7 +64,10 @@ class _ArrowWriter(TableWriter):
 
     def __init__(self, table: Arrow, target: IO[bytes]) -> None:
         super().__init__()
-        self._table, self._target, self._written, self._changed = table, target, Spool(), set[int]()
+        self._table = table
+        self._target = target
+        self._written = Spool()
+        self._changed = set[int]()
         self._dictionaries: dict[int, Any] = {}  # by column, as written so far
         codec = None if table.keeps_lengths else _compression(table.blob)
         options = pa.ipc.IpcWriteOptions(compression=codec, use_threads=False, emit_dictionary_deltas=True)

@@ -153,7 +153,8 @@ class Container(ABC):
     keeps_lengths = False  # set it, and new members are written as they are, so that their lengths fix the layout
 
     def __init__(self, blob: Blob, allowance: Allowance) -> None:
-        self.blob, self.allowance = blob, allowance
+        self.blob = blob
+        self.allowance = allowance
 
     @abstractmethod
     def members(self) -> Iterator[Member]: ...

@@ -67,7 +67,8 @@ def codec_of(blob: Blob, allowance: Allowance) -> Codec | None:
 def _is_one_zlib_stream(blob: Blob, allowance: Allowance) -> bool:
     """Its signature is two bytes, with which any file may start. So only its checksum tells."""
     with blob.open() as file:
-        stream, size = Inflating(file, zlib.MAX_WBITS), 0
+        stream = Inflating(file, zlib.MAX_WBITS)
+        size = 0
         try:
             while chunk := stream.read(CHUNK):
                 allowance.check(size := size + len(chunk))
@@ -80,7 +81,10 @@ class Unpacking(io.RawIOBase):
     """A decompressor's output, whose faults are the container's damage. `reached` hears how far it has come."""
 
     def __init__(self, stream: Any, source: IO[bytes], reached: Callable[[int], None]) -> None:
-        self._stream, self._source, self._reached, self._position = stream, source, reached, 0
+        self._stream = stream
+        self._source = source
+        self._reached = reached
+        self._position = 0
 
     def readable(self) -> bool:
         return True
@@ -110,7 +114,10 @@ class Unpacked(Blob):
     """It can be read forward only, and its size is known only at its end."""
 
     def __init__(self, packed: Blob, codec: Codec, allowance: Allowance) -> None:
-        self._packed, self._codec, self._allowance, self._farthest = packed, codec, allowance, 0
+        self._packed = packed
+        self._codec = codec
+        self._allowance = allowance
+        self._farthest = 0
         self.size = sys.maxsize
 
     def open(self) -> IO[bytes]:
@@ -129,8 +136,11 @@ class Unpacked(Blob):
 class Compressed(Container):
     def __init__(self, inner: Container, codec: Codec) -> None:
         super().__init__(inner.blob, inner.allowance)
-        self._inner, self._codec, self.holds_files = inner, codec, inner.holds_files
-        self.is_one_object, self.states_member_sizes = inner.is_one_object, inner.states_member_sizes
+        self._inner = inner
+        self._codec = codec
+        self.holds_files = inner.holds_files
+        self.is_one_object = inner.is_one_object
+        self.states_member_sizes = inner.states_member_sizes
 
     def members(self) -> Iterator[Member]:
         return self._inner.members()
@@ -146,7 +156,8 @@ class Compressed(Container):
         return self._inner.members_to_rewrite()
 
     def writer(self, target: IO[bytes]) -> Writer[Any]:
-        packer, self._inner.keeps_lengths = self._codec.writer(target), self.keeps_lengths
+        packer = self._codec.writer(target)
+        self._inner.keeps_lengths = self.keeps_lengths
         return _PackingWriter(self._inner.writer(packer), packer)
 
 
@@ -154,7 +165,8 @@ class _PackingWriter(Writer[Member]):
     has_fixed_layout = False
 
     def __init__(self, inner: Writer[Any], packer: IO[bytes]) -> None:
-        self._inner, self._packer = inner, packer
+        self._inner = inner
+        self._packer = packer
 
     def add(self, member: Member, replacement: Replacement | None) -> None:
         self._inner.add(member, replacement)
@@ -191,7 +203,8 @@ class _OneFileWriter(Writer[Member]):
         self._content: Blob | None = None
 
     def add(self, member: Member, replacement: Replacement | None) -> None:
-        self.emptied, self._content = replacement is None, replacement.blob if replacement else None
+        self.emptied = replacement is None
+        self._content = replacement.blob if replacement else None
 
     def finish(self) -> None:
         if self._content:
@@ -202,7 +215,8 @@ class Inflating:
     """Raw Deflate or a zlib stream, which the standard library offers as no file."""
 
     def __init__(self, source: IO[bytes], window_bits: int = -zlib.MAX_WBITS) -> None:
-        self._source, self._inflater = source, zlib.decompressobj(window_bits)
+        self._source = source
+        self._inflater = zlib.decompressobj(window_bits)
 
     @property
     def unused(self) -> bytes:
@@ -220,7 +234,8 @@ class Inflating:
 
 class _ZlibWriter(io.RawIOBase):
     def __init__(self, target: IO[bytes]) -> None:
-        self._target, self._deflater = target, zlib.compressobj(1)
+        self._target = target
+        self._deflater = zlib.compressobj(1)
 
     def writable(self) -> bool:
         return True
@@ -239,7 +254,8 @@ class _XzStreams:
     """`lzma.open` takes the zeros that may pad a stream for the start of another."""
 
     def __init__(self, source: IO[bytes]) -> None:
-        self._source, self._decoder = source, lzma.LZMADecompressor(lzma.FORMAT_XZ)
+        self._source = source
+        self._decoder = lzma.LZMADecompressor(lzma.FORMAT_XZ)
 
     def read(self, count: int) -> bytes:
         while True:

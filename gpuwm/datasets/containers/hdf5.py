@@ -45,7 +45,8 @@ class _Encoded(Member):
 
 
 class Hdf5(Container):
-    holds_files, holds_arrays = False, True
+    holds_files = False
+    holds_arrays = True
 
     def __init__(self, blob: Blob, allowance: Allowance) -> None:
         super().__init__(blob, allowance)
@@ -209,7 +210,9 @@ class _Hdf5Writer(Writer[Member]):
 
     def _create(self, old: Any, group: Any, name: bytes) -> None:
         """Padded values get as much room as the longest needs."""
-        kind, space, how = old.id.get_type().copy(), old.id.get_space(), old.id.get_create_plist()
+        kind = old.id.get_type().copy()
+        space = old.id.get_space()
+        how = old.id.get_create_plist()
         how.set_obj_track_times(False)
         if self._name_of(old) in self._has_changed and not old.dtype.hasobject:
             longest = max(size for _, size in self._encoded[self._name_of(old)])

@@ -55,7 +55,8 @@ class _ArrayMember(Member):
 
 
 class Npy(Container):
-    holds_files, holds_samples = False, True
+    holds_files = False
+    holds_samples = True
 
     def __init__(self, blob: Blob, allowance: Allowance, stated: ArrayFormat | None) -> None:
         """With nothing `stated` it is only read, and then the best guess will do."""
@@ -146,7 +147,8 @@ class Npy(Container):
     def _looks_right(self, axes: str) -> bool:
         """Pixels are like their neighbours, and about as much so along both sides."""
         letters, sides = _spelt_out(axes, self.header.shape)
-        height, width = letters.index("h"), letters.index("w")
+        height = letters.index("h")
+        width = letters.index("w")
         if min(sides[height], sides[width]) < 16 or ("c" in letters and sides[letters.index("c")] > 4):
             return False
         outer = -1 if self.header.is_fortran else 0
@@ -164,7 +166,8 @@ class Npy(Container):
         return most < _ROUGHEST and most <= _MOST_UNEVEN * least + 0.05 and not may_be_counted_last
 
     def _checked_range(self, stated: ArrayFormat | None) -> tuple[float, float]:
-        dtype, given = self.header.dtype, stated and stated.range
+        dtype = self.header.dtype
+        given = stated and stated.range
         if dtype == np.uint8 and not given:
             return 0, 255
         with self.blob.open() as file:

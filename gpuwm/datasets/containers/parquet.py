@@ -40,7 +40,8 @@ class Struct(dict[int, Any]):
 
 def read_struct(data: bytes, position: int = 0) -> tuple[Struct, int]:
     """Return it, and where it ends. May raise ValueError or IndexError."""
-    fields, number = Struct(), 0
+    fields = Struct()
+    number = 0
     while header := data[position]:
         step, kind = divmod(header, 16)
         number, position = (number + step, position + 1) if step else _read(data, position + 1, I16)
@@ -50,9 +51,11 @@ def read_struct(data: bytes, position: int = 0) -> tuple[Struct, int]:
 
 
 def struct_bytes(fields: Struct) -> bytes:
-    parts, last = [], 0
+    parts = []
+    last = 0
     for number in sorted(fields):
-        kind, step = fields.kinds[number], number - last
+        kind = fields.kinds[number]
+        step = number - last
         parts.append(bytes([step << 4 | kind]) if 0 < step < 16 else bytes([kind]) + _bytes(number, I16))
         if kind not in (TRUE, FALSE):
             parts.append(_bytes(fields[number], kind))
@@ -123,7 +126,9 @@ def read_footer(file: IO[bytes], size: int) -> Struct:
 
 class ChunkWriter:
     def __init__(self, target: IO[bytes], source: IO[bytes] | None = None) -> None:
-        self._target, self._source, self._position = target, source, 0
+        self._target = target
+        self._source = source
+        self._position = 0
         self._indexes = Spool(CHUNK)  # they follow all row groups
         self._index_places: list[tuple[Struct, int]] = []
         self._write(_MAGIC)
@@ -223,7 +228,8 @@ class _ParquetWriter(TableWriter):
 
     def __init__(self, blob: Blob, target: IO[bytes], is_plain: bool) -> None:
         super().__init__()
-        self._source, self._is_plain = blob.open(), is_plain
+        self._source = blob.open()
+        self._is_plain = is_plain
         self._chunks = ChunkWriter(target, self._source)
         try:
             with tables.writing_explained(self.kind):
@@ -300,8 +306,10 @@ def _encoded(table: Any, like: Any, is_plain: bool) -> Any:
 
 def _read_back(chunks: list[Chunk], leaves: list[int], footer: Struct, index: int) -> Any:
     """Read some leaves from a file of this one row group, under the source's own schema."""
-    alone, group = copy.copy(footer), copy.copy(footer[ROW_GROUPS].values[index])
-    alone[ROWS], alone[ROW_GROUPS] = group[GROUP_ROWS], Items(STRUCT, [group])
+    alone = copy.copy(footer)
+    group = copy.copy(footer[ROW_GROUPS].values[index])
+    alone[ROWS] = group[GROUP_ROWS]
+    alone[ROW_GROUPS] = Items(STRUCT, [group])
     writer = ChunkWriter(buffer := io.BytesIO())
     writer.add_row_group(group, [Chunk(file, read_struct(struct_bytes(fields))[0]) for file, fields in chunks])
     writer.finish(alone)

@@ -159,7 +159,9 @@ def as_lines(batches: Iterable[Any]) -> Iterator[str]:
 
 def batch_from_lines(batch: Any, lines: Iterator[str]) -> tuple[Any, set[int]]:
     """Take a line for each row. Return its new values, and the columns that changed."""
-    telling, arrays, changed = _telling_columns(batch.schema), list(batch.columns), set()
+    telling = _telling_columns(batch.schema)
+    arrays = list(batch.columns)
+    changed = set()
     rows = [json.loads(next(lines)) for _ in range(len(batch))] if telling else []
     for index in telling:
         column = batch.schema[index]
@@ -298,7 +300,8 @@ class TableWriter(Writer[Member]):
     kind: str  # for messages
 
     def __init__(self) -> None:
-        self._changes, self._values = list[_Change](), Spool()
+        self._changes = list[_Change]()
+        self._values = Spool()
 
     @abstractmethod
     def write_group(self, batches: list[Any], changed_columns: set[int], metadata: Any) -> None: ...
@@ -323,7 +326,9 @@ class TableWriter(Writer[Member]):
         rebuilt = [_rebuilt(batch, exchanged) for batch in end.batches]
         for change in self._changes:  # the next writer has changes of its own
             change.cell.changes.clear()
-        self._changes, self._values, exchanged = [], Spool(), {}
+        self._changes = []
+        self._values = Spool()
+        exchanged = {}
         changed_columns = {column for _, columns, _ in rebuilt for column in columns}
         self.has_fixed_layout &= not any(has_new_facts for _, _, has_new_facts in rebuilt)
         self.write_group([values for values, _, _ in rebuilt], changed_columns, end.metadata)
@@ -337,7 +342,8 @@ def _rebuilt(batch: _Batch, exchanged: dict[int, list[Exchange]]) -> tuple[Any, 
     has_new_facts = False
     for index, column in enumerate(values.schema) if own else ():
         if (new := column_with_new_facts(fresh.get(index, values.column(index)), column.name, own)) is not None:
-            fresh[index], has_new_facts = new, True
+            fresh[index] = new
+            has_new_facts = True
     arrays = [fresh.get(index, old) for index, old in enumerate(values.columns)]
     return pa.RecordBatch.from_arrays(arrays, schema=values.schema) if fresh else values, set(fresh), has_new_facts
 
@@ -378,7 +384,8 @@ def _node(array: Any, places: _Places, nullable: bool, file_names: list[str | No
 def _leaf(array: Any, places: _Places, nullable: bool, file_names: list[str | None] | None) -> _Node:
     kind = array.type
     changes: dict[int, Replacement | None] = {}
-    is_text, fixed = "string" in str(kind), _types.is_fixed_size_binary(kind)
+    is_text = "string" in str(kind)
+    fixed = _types.is_fixed_size_binary(kind)
     octets = array.cast(pa.large_binary())
 
     def cells() -> Iterator[_Cell]:
@@ -387,7 +394,8 @@ def _leaf(array: Any, places: _Places, nullable: bool, file_names: list[str | No
         else:
             worth = pc.greater_equal(pc.binary_length(octets), 1 if file_names else _SHORTEST)
         for index in pc.indices_nonzero(worth.fill_null(False)).to_pylist():
-            blob, file_name = Held(octets[index].as_py()), file_names and file_names[index]
+            blob = Held(octets[index].as_py())
+            file_name = file_names and file_names[index]
             unopened = "binary values of a fixed size" if fixed and blob.size >= 256 else ""
             yield _Cell(
                 places.name(index),
@@ -434,9 +442,11 @@ def _around(inner: _Node, wrap: Callable[[Any], Any]) -> _Node:
 
 def _struct(array: Any, places: _Places) -> _Node:
     """Hugging Face keeps a file as {bytes, path}. Without bytes it would look for the path, so both go."""
-    kind, everyone = array.type, range(len(array))
+    kind = array.type
+    everyone = range(len(array))
     children = [array.field(index) for index in range(kind.num_fields)]
-    path, content = kind.get_field_index("path"), kind.get_field_index("bytes")
+    path = kind.get_field_index("path")
+    content = kind.get_field_index("bytes")
     file_names = children[path].to_pylist() if path >= 0 and "string" in str(kind[path].type) else None
     nodes = [
         _node(
@@ -500,7 +510,8 @@ def _flat(array: Any) -> tuple[list[int], Any]:
 
 def _is_pixels(array: Any, column: str) -> bool:
     shape = list(getattr(array.type, "shape", ()))
-    array, sides = getattr(array, "storage", array), []
+    array = getattr(array, "storage", array)
+    sides = []
     whole = array.slice(0, _ROWS_LOOKED_AT)
     while _is_list(array.type) and array.null_count < len(array):
         array = next(each for each in array if each.is_valid).values

@@ -21,7 +21,10 @@ from gpuwm.datasets.containers.base import Container, Damaged, Member, NotOpened
 _BLOCK = tarfile.BLOCKSIZE
 _ZEROS = bytes(_BLOCK)
 _LONGEST_HEADER = 1 << 20  # of long names and PAX attributes, together
-_NAME, _SIZE, _CHECKSUM, _TYPE = slice(100), slice(124, 136), slice(148, 156), slice(156, 157)
+_NAME = slice(100)
+_SIZE = slice(124, 136)
+_CHECKSUM = slice(148, 156)
+_TYPE = slice(156, 157)
 _LINK, _MAGIC, _PREFIX = slice(157, 257), slice(257, 263), slice(345, 500)
 _END_BLOCKS, _LEFTOVER = 2, "(bytes after its end)"  # no reader sees those, but they may hold anything
 _LARGEST_OCTAL = 8**11 - 1
@@ -106,7 +109,9 @@ class Tar(Container):
 
 class _TarWriter(Writer[_TarMember]):
     def __init__(self, target: IO[bytes]) -> None:
-        self._target, self._written, self._has_ended = target, 0, False
+        self._target = target
+        self._written = 0
+        self._has_ended = False
 
     def add(self, member: _TarMember, replacement: Replacement | None) -> None:
         for _ in range(member.gap):
@@ -133,7 +138,8 @@ class _TarWriter(Writer[_TarMember]):
 
 def _whole_header(file: IO[bytes], block: bytes) -> tuple[bytes, dict[bytes, bytes]]:
     """Read on to a member's own block. Return all of those bytes, and what the ones before it say."""
-    before, attributes = b"", dict[bytes, bytes]()
+    before = b""
+    attributes = dict[bytes, bytes]()
     while True:
         if len(block) < _BLOCK or not _has_checksum(block):
             raise Damaged("the tar is truncated or damaged (a header does not match its checksum)")
@@ -147,12 +153,14 @@ def _whole_header(file: IO[bytes], block: bytes) -> tuple[bytes, dict[bytes, byt
         attributes.update(
             {_LONG_FIELDS[kind]: _until_zero(body)} if kind in _LONG_FIELDS else _pax_records(body[:size])
         )
-        before, block = before + block + body, file.read(_BLOCK)
+        before = before + block + body
+        block = file.read(_BLOCK)
 
 
 def _pax_records(body: bytes) -> dict[bytes, bytes]:
     """Each is "LENGTH KEY=VALUE" and a new line, all of which the length counts."""
-    records, start = {}, 0
+    records = {}
+    start = 0
     while start < len(body) and body[start]:
         space = body.index(b" ", start)
         end = start + int(body[start:space])
@@ -164,11 +172,13 @@ def _pax_records(body: bytes) -> dict[bytes, bytes]:
 
 
 def _sparse_map(file: IO[bytes], block: bytes) -> bytes:
-    blocks, has_more = b"", block[482]
+    blocks = b""
+    has_more = block[482]
     while has_more:
         if len(blocks) > _LONGEST_HEADER or len(block := file.read(_BLOCK)) < _BLOCK:
             raise EOFError("a sparse file's map does not end")
-        blocks, has_more = blocks + block, block[504]
+        blocks = blocks + block
+        has_more = block[504]
     return blocks
 
 
@@ -190,7 +200,8 @@ def _new_header(member: _TarMember, replacement: Replacement) -> bytes:
     start = member.header + (member.stored.head if member.stored else b"") + 3 * _ZEROS
     info = tarfile.TarFile(fileobj=io.BytesIO(start), encoding="utf-8").next()
     assert info is not None
-    info.name, info.size = replacement.claimed, replacement.blob.size if replacement.blob else 0
+    info.name = replacement.claimed
+    info.size = replacement.blob.size if replacement.blob else 0
     if replacement.link not in (None, member.link):
         info.linkname = posixpath.join(posixpath.dirname(info.linkname), posixpath.basename(replacement.link or ""))
     outdated = ("path", "linkpath", "size", "GNU.sparse.")

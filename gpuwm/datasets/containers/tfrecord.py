@@ -46,7 +46,8 @@ class TfRecord(Container):
     def members(self) -> Iterator[_RecordMember]:
         end = 0
         for row, record in enumerate(self._records()):
-            start, end = end, end + _FRAME + len(record)
+            start = end
+            end = end + _FRAME + len(record)
             places = start, start + _FRAME - 4, len(record), end - start
             try:
                 values = list(_values(record))
@@ -67,7 +68,8 @@ class TfRecord(Container):
                     name = f"{feature}/{row}" + (f"/{place}" if len(several) > 1 else "")
                     content = record[value.span]
                     if value.kind == _BYTES:
-                        blob, offset = Held(content), start + _FRAME - 4 + value.span.start
+                        blob = Held(content)
+                        offset = start + _FRAME - 4 + value.span.start
                         yield _RecordMember(name, blob, row=row, offset=offset, stored=blob, record=record, value=value)
                     elif len(content) >= LEAST_VALUES and _are_pixels(feature, content, value.kind):
                         yield _RecordMember(
@@ -105,7 +107,8 @@ class _RecordWriter(Writer[_RecordMember]):
             self._write_record()
 
     def _write_record(self) -> None:
-        (record, has_new_facts), self._of_this_record = _rewritten(self._of_this_record), []
+        record, has_new_facts = _rewritten(self._of_this_record)
+        self._of_this_record = []
         self.has_fixed_layout &= not has_new_facts
         length = struct.pack("<Q", len(record))
         self._target.write(b"".join([length, _checksum(length), record, _checksum(record)]))
@@ -144,7 +147,8 @@ def _are_pixels(feature: str, packed: bytes, kind: int) -> bool:
         numbers = np.frombuffer(packed, "<f4", len(packed) // 4)
     else:  # right for varints of one or two bytes, and pixels take no more
         octets = np.frombuffer(b"\0" + packed, np.uint8).astype(np.int32)
-        before, last = octets[:-1], octets[1:]
+        before = octets[:-1]
+        last = octets[1:]
         numbers = np.where(before < 128, last, before - 128 + 128 * last)[last < 128]
     return holds_pixels(feature, len(numbers)) or are_pixels(numbers)
 
@@ -158,7 +162,8 @@ def _spliced(record: bytes, edits: list[tuple[_Value, bytes]]) -> bytes:
     def grow(lengths: tuple[slice, ...], by: int) -> None:
         if lengths:
             place = lengths[-1].start, lengths[-1].stop
-            growth[place], parents[place] = growth.get(place, 0) + by, lengths[:-1]
+            growth[place] = growth.get(place, 0) + by
+            parents[place] = lengths[:-1]
 
     for value, content in edits:
         grow(value.lengths, len(content) - (value.span.stop - value.span.start))
@@ -168,7 +173,8 @@ def _spliced(record: bytes, edits: list[tuple[_Value, bytes]]) -> bytes:
         written = varint_bytes(read_varint(record, start)[0] + by)
         pieces[start] = stop, written
         grow(parents[place], by + len(written) - (stop - start))
-    parts, position = [], 0
+    parts = []
+    position = 0
     for start, (stop, content) in sorted(pieces.items()):
         parts += [record[position:start], content]
         position = stop
@@ -206,7 +212,9 @@ def _fields(record: bytes, span: slice) -> Iterator[tuple[int, slice | None, sli
         length = None
         if key & 7 == _DELIMITED:
             size, after = read_varint(record, start)
-            length, start, position = slice(start, after), after, after + size
+            length = slice(start, after)
+            start = after
+            position = after + size
         elif key & 7 in (_VARINT, _FIXED64, _FIXED32):
             position = (
                 read_varint(record, start)[1] if key & 7 == _VARINT else start + (8 if key & 7 == _FIXED64 else 4)

@@ -23,8 +23,11 @@ from gpuwm.datasets.blobs import CHUNK, Blob, Held, RangeFile, Spool, announce_s
 from gpuwm.datasets.containers.base import Allowance, Container, Damaged, Member, NotOpened, Replacement, Writer
 from gpuwm.datasets.containers.compressed import Inflating, Unpacking, zstd
 
-_LOCAL, _CENTRAL, _END = struct.Struct("<4s5H3I2H"), struct.Struct("<4s6H3I5H2I"), struct.Struct("<4s4H2IH")
-_END64, _LOCATOR = struct.Struct("<4sQ2H2I4Q"), struct.Struct("<4sIQI")
+_LOCAL = struct.Struct("<4s5H3I2H")
+_CENTRAL = struct.Struct("<4s6H3I5H2I")
+_END = struct.Struct("<4s4H2IH")
+_END64 = struct.Struct("<4sQ2H2I4Q")
+_LOCATOR = struct.Struct("<4sIQI")
 _STORED, _DEFLATE, _BZIP2, _LZMA, _ZSTD = 0, 8, 12, 14, 93
 _ENCRYPTED, _DESCRIPTOR, _UTF8 = 1, 8, 0x800
 _ZIP64, _UNICODE_PATH = 1, 0x7075  # extra fields
@@ -88,7 +91,9 @@ class Zip(Container):
                 local_extra = _fields(_exactly(file, start, extra_size))
                 window = RangeFile(lambda at, count: _exactly(file, at, count), record.packed_size, start + extra_size)
                 packed = gathered(window, record.packed_size)  # type: ignore[arg-type]
-                name, blob, link = _name(record), _unpacked(record, packed), None
+                name = _name(record)
+                blob = _unpacked(record, packed)
+                link = None
                 if record.made_by >> 8 == _UNIX and stat.S_ISLNK(record.external >> 16):
                     leads_to = blob.head.decode(errors="surrogateescape")
                     link = posixpath.normpath(posixpath.join(posixpath.dirname(name), leads_to))
@@ -141,7 +146,9 @@ class Zip(Container):
 class _ZipWriter(Writer[_ZipMember]):
     def __init__(self, target: IO[bytes], comment: bytes, stores_new: bool) -> None:
         self._stores_new = stores_new
-        self._target, self._comment, self._directory = target, comment, Spool(CHUNK)
+        self._target = target
+        self._comment = comment
+        self._directory = Spool(CHUNK)
         self._position = self._count = 0
 
     def add(self, member: _ZipMember, replacement: Replacement | None) -> None:
@@ -218,7 +225,8 @@ def _replaced(member: _ZipMember, replacement: Replacement, stores_new: bool) ->
         return record, member.stored
     packed, method = blob, _STORED
     if record.method != _STORED and not stores_new:
-        packed, method = _deflated(blob), _DEFLATE
+        packed = _deflated(blob)
+        method = _DEFLATE
     fresh = record._replace(method=method, crc=_crc(blob), size=blob.size, packed_size=packed.size)
     return fresh._replace(needs=20, flags=record.flags & _UTF8), packed
 
@@ -229,7 +237,8 @@ def _renamed(record: _Record, old: str, new: str) -> _Record:
         (at for at, (was, now) in enumerate(zip(old, new, strict=False)) if was != now), min(len(old), len(new))
     )
     old_end, new_end = old[same:].encode(), new[same:].encode()
-    name, extra = record.name.removesuffix(old_end) + new_end, dict(record.extra)
+    name = record.name.removesuffix(old_end) + new_end
+    extra = dict(record.extra)
     if unicode_path := extra.get(_UNICODE_PATH):
         extra[_UNICODE_PATH] = (
             b"\1" + struct.pack("<I", zlib.crc32(name)) + unicode_path[5:].removesuffix(old_end) + new_end
@@ -240,7 +249,8 @@ def _renamed(record: _Record, old: str, new: str) -> _Record:
 def _deflated(blob: Blob) -> Blob:
     if isinstance(blob, Held):  # libdeflate is faster, but cannot stream
         return Held(bytes(deflate.deflate_compress(blob.data, 1)))
-    packed, deflater = Spool(), zlib.compressobj(1, wbits=-15)
+    packed = Spool()
+    deflater = zlib.compressobj(1, wbits=-15)
     for chunk in blob.chunks():
         packed.file.write(deflater.compress(chunk))
     packed.file.write(deflater.flush())
@@ -248,10 +258,13 @@ def _deflated(blob: Blob) -> Blob:
 
 
 def _local_header(record: _Record, extra: dict[int, bytes]) -> bytes:
-    sizes, extra = [record.packed_size, record.size], {tag: body for tag, body in extra.items() if tag != _ZIP64}
+    sizes = [record.packed_size, record.size]
+    extra = {tag: body for tag, body in extra.items() if tag != _ZIP64}
     if max(sizes) >= _WIDE:
-        sizes, extra[_ZIP64] = [_WIDE, _WIDE], struct.pack("<2Q", record.size, record.packed_size)
-    joined, needs = _joined(extra), max(record.needs, 45 * (_ZIP64 in extra))
+        sizes = [_WIDE, _WIDE]
+        extra[_ZIP64] = struct.pack("<2Q", record.size, record.packed_size)
+    joined = _joined(extra)
+    needs = max(record.needs, 45 * (_ZIP64 in extra))
     return _LOCAL.pack(b"PK\3\4", needs, *record[2:7], *sizes, len(record.name), len(joined)) + record.name + joined
 
 
@@ -279,7 +292,8 @@ def _ending(count: int, length: int, start: int, comment: bytes) -> bytes:
 
 def _name(record: _Record) -> str:
     """Many tools write UTF-8 without saying so, and text in code page 437 is hardly ever valid as that."""
-    stored, unicode_path = record.name, record.extra.get(_UNICODE_PATH, b"")
+    stored = record.name
+    unicode_path = record.extra.get(_UNICODE_PATH, b"")
     if unicode_path[:5] == b"\1" + struct.pack("<I", zlib.crc32(stored)) and unicode_path[5:]:  # APPNOTE 4.6.9
         stored = unicode_path[5:]
     try:
@@ -289,10 +303,12 @@ def _name(record: _Record) -> str:
 
 
 def _fields(extra: bytes) -> dict[int, bytes]:
-    fields, position = {}, 0
+    fields = {}
+    position = 0
     while position + 4 <= len(extra):
         tag, size = struct.unpack_from("<2H", extra, position)
-        fields[tag], position = extra[position + 4 : position + 4 + size], position + 4 + size
+        fields[tag] = extra[position + 4 : position + 4 + size]
+        position = position + 4 + size
     return fields
 
 

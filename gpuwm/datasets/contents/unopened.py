@@ -84,10 +84,12 @@ def inspect(blob: Blob) -> Inspection:
         )
     if kind == "a video":
         return Inspection(kind)
-    is_wide_text, tail = head.startswith((b"\xff\xfe", b"\xfe\xff")) or not any(head[1:64:2]), b""
+    is_wide_text = head.startswith((b"\xff\xfe", b"\xfe\xff")) or not any(head[1:64:2])
+    tail = b""
     for chunk in blob.chunks():
         raw = tail + chunk
-        text, tail = raw.replace(b"\0", b"") if is_wide_text else raw, raw[-_OVERLAP:]
+        text = raw.replace(b"\0", b"") if is_wide_text else raw
+        tail = raw[-_OVERLAP:]
         if holds_key(text):
             return Inspection(kind, has_key=True)
         if not kind and any(True for _ in itertools.islice(embedded.raw_starts(raw), 1)):
@@ -101,7 +103,8 @@ def inspect(blob: Blob) -> Inspection:
 
 def _has_pixels_as_numbers(text: bytes) -> bool:
     """Look at the first few long runs of numbers."""
-    classes, start = text.translate(_NUMERIC), 0
+    classes = text.translate(_NUMERIC)
+    start = 0
     for _ in range(_RUNS_LOOKED_AT):
         if (start := classes.find(b"0" * 2 * LEAST_VALUES, start)) < 0:
             break

@@ -161,7 +161,8 @@ def _downloaded(rows: Sequence[tuple[Manifest, Row]]) -> Iterator[tuple[Row, Del
     by_file: dict[tuple[str, str], list[tuple[Manifest, Row]]] = {}
     for manifest, row in rows:
         by_file.setdefault((row["label"], row.get("shard") or row["path"]), []).append((manifest, row))
-    store, folder = rows[0][0].store, rows[0][0].folder.partition("/trials/")[0]
+    store = rows[0][0].store
+    folder = rows[0][0].folder.partition("/trials/")[0]
     requests: dict[tuple[str, str, str], list[Row]] = {}
     for line in _download_lines(store, f"{folder}/downloads", {name for _, name in by_file}):
         if (line["label"], line["name"]) in by_file and line["bytes"]:

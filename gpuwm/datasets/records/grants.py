@@ -40,7 +40,8 @@ class Grant(NamedTuple):
 
 class Grants:
     def __init__(self, store: Store, state: str = STATE) -> None:
-        self._store, self._folder = store, f"{state}/{SERVED}/grants".lstrip("/")
+        self._store = store
+        self._folder = f"{state}/{SERVED}/grants".lstrip("/")
 
     def stamps(self) -> dict[str, str]:
         """By access key. One changes when its grant does."""

@@ -32,7 +32,8 @@ def trials_folder(state: str) -> str:
 
 class Served:
     def __init__(self, store: Store, state: str, derive: DeriveIds | None) -> None:
-        self._derive, folder = derive, trials_folder(state)
+        self._derive = derive
+        folder = trials_folder(state)
         self.server = Manifest(store, f"{state}/{SERVED}".lstrip("/"))  # it has only releases
         self.labels = sorted({grant.label for grant in Grants(store, state)})
         names = store.children(folder) if any(store.walk(folder)) else []
@@ -54,7 +55,8 @@ class Served:
     def rows_with(self, field: str, values: Collection[str]) -> Iterator[tuple[Manifest, Row]]:
         """An ID is None where the key is not at hand."""
         for manifest in self._manifests if values else ():
-            key, rows = manifest.settings()["key"], manifest.rows(with_retired=True)
+            key = manifest.settings()["key"]
+            rows = manifest.rows(with_retired=True)
             marked = (row for row in rows if (row["id"] if field == "id" else row.get(field) in values))
             while some := list(itertools.islice(marked, _ROWS_AT_ONCE)):
                 for label in self.labels:

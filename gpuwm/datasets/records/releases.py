@@ -17,7 +17,9 @@ from gpuwm.datasets.records.files import as_line, read_record, record_names, wri
 from gpuwm.datasets.records.manifest import Manifest
 from gpuwm.errors import GpuwmError
 
-ADDED, CHANGED, REMOVED = "added", "changed", "removed"
+ADDED = "added"
+CHANGED = "changed"
+REMOVED = "removed"
 _SUFFIX = ".release"
 
 
@@ -68,7 +70,8 @@ def differences(before: Iterable[ReleasedFile], after: Iterable[ReleasedFile]) -
 
 class Releases:
     def __init__(self, manifest: Manifest) -> None:
-        self._store, self._folder = manifest.store, f"{manifest.folder}/releases"
+        self._store = manifest.store
+        self._folder = f"{manifest.folder}/releases"
         names = record_names(self._store, self._folder, _SUFFIX)
         self.all = sorted(map(self._header, names), key=lambda release: release.number)
 
@@ -96,7 +99,9 @@ class Releases:
 
     def record(self, name: str, files: Iterable[ReleasedFile]) -> Release:
         """`files` are in the order of their paths' bytes. Recording the same state again changes nothing."""
-        lines, digest, count = Spool(), hashlib.sha256(), 0
+        lines = Spool()
+        digest = hashlib.sha256()
+        count = 0
         for file in files:
             lines.file.write(as_line(file))
             digest.update(_digest_line(file))

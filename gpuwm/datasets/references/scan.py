@@ -284,12 +284,14 @@ class TextScan:
         return [edit for edit in edits if edit.start in own or edit.start == edit.end == own.stop]
 
     def _digest(self, text: str, stated: StatedDigest, algorithms: Sequence[str], mentions: Mentions) -> Edit | None:
-        changes, old = self._changes, text[stated.start : stated.end]
+        changes = self._changes
+        old = text[stated.start : stated.end]
         if not (found := changes.with_digest(stated.value, algorithms)):
             self._note_unknown_digest(stated, algorithms, mentions)
             return None
         self._has_known_digest = True
-        files, algorithm = [file for file, _ in found], found[0][1]
+        files = [file for file, _ in found]
+        algorithm = found[0][1]
         if len(files) > 1 or len(stated.value) <= 4:  # twins get different marks, and 32 bits agree by chance
             near = mentions.named_near(stated.start)
             named = [each for each in near if isinstance(changes, Changes) and changes.has_digest(each, stated.value)]

@@ -46,7 +46,8 @@ def pieces_of(blob: Blob) -> Iterator[str]:
 
 
 def written_like(blob: Blob, pieces: Iterable[str]) -> Blob:
-    encoding, spool = _encoding(blob.head), Spool()
+    encoding = _encoding(blob.head)
+    spool = Spool()
     for piece in pieces:
         spool.file.write(piece.encode(encoding, "surrogateescape"))
     return spool

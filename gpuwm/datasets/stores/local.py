@@ -135,7 +135,8 @@ class LocalStore(Store):
         with _reading():
             descriptor = os.open(self._path(entry.name), os.O_RDONLY | os.O_NONBLOCK)
             try:
-                data, now = os.pread(descriptor, size, start), _entry(entry.name, os.fstat(descriptor))
+                data = os.pread(descriptor, size, start)
+                now = _entry(entry.name, os.fstat(descriptor))
             finally:
                 os.close(descriptor)
         if len(data) != size or now[:3] != entry[:3]:

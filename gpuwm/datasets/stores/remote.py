@@ -58,14 +58,16 @@ class RemoteStore(Store):
         if url.startswith(("http://", "https://")) and "?" in url:
             url, _, query = url.partition("?")
         super().__init__(without_secrets(url))
-        self._url, self._query = url, query
+        self._url = url
+        self._query = query
         if url.startswith(("s3://", "s3a://")):
             require("s3fs", "s3", "an s3:// URL")
         try:
             self._first_fs, root = _connect(url)
         except Exception as error:
             raise GpuwmError(f"{self.shown}: {self._hidden(error)}") from error
-        self._root, self._of_this_thread = root.rstrip("/"), threading.local()
+        self._root = root.rstrip("/")
+        self._of_this_thread = threading.local()
         self._of_this_thread.fs = self._first_fs
         self._protocols = (self._fs.protocol,) if isinstance(self._fs.protocol, str) else tuple(self._fs.protocol)
         self.keeps_headers = "s3" in self._protocols or "gs" in self._protocols
@@ -227,7 +229,8 @@ class RemoteStore(Store):
     def _put(self, name: str, traits: Traits, send: Callable[[str, dict[str, Any]], Any]) -> Any:
         if traits.only_if_new and self.entry(name):
             return None
-        path, kind = self._path(name), traits.headers.get("ContentType") or mimetypes.guess_type(name)[0]
+        path = self._path(name)
+        kind = traits.headers.get("ContentType") or mimetypes.guess_type(name)[0]
         if "s3" in self._protocols:
             options = {"max_concurrency": _PARTS_AT_ONCE, **traits.headers, **({"ContentType": kind} if kind else {})}
         else:
@@ -362,7 +365,8 @@ class _Reader(io.RawIOBase):
 
     def _use(self, action: Callable[[Any], Result]) -> Result:
         def attempt() -> Result:
-            file, self._file = self._file or self._opener(), None
+            file = self._file or self._opener()
+            self._file = None
             result = action(file)
             self._file = file
             return result

@@ -186,7 +186,8 @@ class StoredCopy(Copy):
 
     def _check_neighbours(self, plan: Plan, key: Key) -> None:
         """Records tell whose a folder is. Where they lie elsewhere, the IDs of a few pictures do."""
-        store, source_at = self.store, self._origin.store.locate("")
+        store = self.store
+        source_at = self._origin.store.locate("")
         above = [each for each in folders_above(store) if each.locate("") != source_at]
         for folder in above:
             for place in [folder, *places_beside(folder)]:

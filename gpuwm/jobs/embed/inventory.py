@@ -378,7 +378,8 @@ class Inventory:
 
     def _as_gone(self, part: str | None, name: bytes, output: bytes | None, *facts: Any) -> Gone:
         size, stamp, sha256, size_now, stamp_now = facts
-        store, path = self._copy.store, as_text(output or b"")
+        store = self._copy.store
+        path = as_text(output or b"")
         if size_now is None:
             is_hidden = any((found := self._present(f"{folder}/")) and found.problem for folder in _folders_of(path))
             return Gone(part, as_text(name), path if is_hidden else None, is_ours=False)

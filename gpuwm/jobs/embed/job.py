@@ -251,7 +251,8 @@ class _CopyRun:
         self._bytes_out += sum(record.written_size for record in result.records)
 
     def finish(self) -> None:
-        options, inventory = self._job.options, self.inventory
+        options = self._job.options
+        inventory = self.inventory
         if options.dry_run or not inventory.is_unchanged:
             for referrers, may_wait in self._references.in_turns():
                 writer = CopyWriter(self._job, self._references.folder, inventory.number)
@@ -270,7 +271,9 @@ class _CopyRun:
             self._release = options.release
 
     def summary(self, seconds: float, backend: str) -> Summary:
-        tally, inventory, options = self.tally, self.inventory, self._job.options
+        tally = self.tally
+        inventory = self.inventory
+        options = self._job.options
         manifest = self._copy.manifest
         return Summary(
             marked=tally.marked,

@@ -82,7 +82,8 @@ class LooseFile(Member):
 
 
 def load(job: EmbedJob, file: File) -> LooseFile:
-    name, target = file.entry.name, job.copies[0].store
+    name = file.entry.name
+    target = job.copies[0].store
     content = None if job.options.patterns.rule(name) == causes.EXCLUDE else loose_content(job.source, file.entry)
     if isinstance(content, PictureError):
         return LooseFile(name, None, file=file, fault=content)
@@ -217,7 +218,8 @@ def _is_more_telling(other: str, own: str) -> bool:
 
 
 def _listed(member: Member, shape: tuple[int, int] | None = None) -> Listed:
-    name, blob = posixpath.normpath(member.name), member.blob
+    name = posixpath.normpath(member.name)
+    blob = member.blob
     format = blob and sniff.format_of(blob.head)
     if blob is None or (format is None and shape is None):
         return Listed(name)

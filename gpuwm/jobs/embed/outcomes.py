@@ -63,11 +63,14 @@ class Rows:
     """The rows and counts of some members. A container's count only once all of it is written, so they wait apart."""
 
     def __init__(self, patterns: Patterns, label: str) -> None:
-        self._patterns, self._label = patterns or None, _text(label or None)
-        self.lines, self.temporary = Spool(CHUNK), False
+        self._patterns = patterns or None
+        self._label = _text(label or None)
+        self.lines = Spool(CHUNK)
+        self.temporary = False
         self.has_referrers = False  # some members may speak of files outside their container
         self.members = Spool(CHUNK)  # a line for each member of a container, at any depth
-        self._tally, self._as_planned = Tally(), Counter[tuple[str, str, str | None]]()
+        self._tally = Tally()
+        self._as_planned = Counter[tuple[str, str, str | None]]()
 
     @property
     def has_rows(self) -> bool:
@@ -80,7 +83,9 @@ class Rows:
 
     def add(self, member: Member, outcome: Outcome, level: Level) -> Group | None:
         """Return how the member itself was counted, if it did not go as planned."""
-        source, tally, replacement = joined(level.source, member.name), self._tally, outcome.replacement
+        source = joined(level.source, member.name)
+        tally = self._tally
+        replacement = outcome.replacement
         path = _path(member, replacement, level) if replacement else None
         self.temporary |= outcome.temporary
         self.has_referrers |= bool(outcome.members and outcome.members.has_referrers)
@@ -123,7 +128,8 @@ class Rows:
         shard = f' "shard": {_text(level.outermost)},' if level.depth else ""
         place = f'"source": {quoted(source)}, "path": {_text(path)},{shard}'
         known = f'"version": {VERSION}, {place} "label": {self._label}'
-        marked, blob = outcome.marked, outcome.replacement and outcome.replacement.blob
+        marked = outcome.marked
+        blob = outcome.replacement and outcome.replacement.blob
         if marked is None or not blob or member.blob is None:
             why = f'"cause": {_text(outcome.cause)}, "reason": {quoted(outcome.reason)}'
             return f'{{{known}, "status": "unmarked", {why}, "id": null, "psnr": null, "crc32": null}}\n'

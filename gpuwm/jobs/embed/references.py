@@ -145,7 +145,8 @@ class LooseReferences:
 
     def stale_members(self) -> Tally:
         """Texts within containers were seen to for their own container. They may still speak of what lies outside."""
-        job, copy = self._job, self._job.copies[self._inventory.number]
+        job = self._job
+        copy = self._job.copies[self._inventory.number]
         rows = Rows(job.options.patterns, copy.label)
         query = (
             "SELECT name, size FROM outputs JOIN files USING (name) WHERE copy = ? AND refers AND written "
@@ -307,7 +308,8 @@ def _samples(decided: Iterable[Decided]) -> Iterator[list[Decided]]:
         key = folder, base.partition(".")[0]
         if key != last or len(sample) == _LARGEST_SAMPLE:
             yield sample
-            sample, last = [], key
+            sample = []
+            last = key
         sample.append(each)
     yield sample
 

@@ -276,7 +276,9 @@ class _ContainerWriter:
 
     def outcome(self, name: str) -> Outcome:
         """It stays as it was if nothing changed, and goes if nothing is left."""
-        rows, new, source = self._rows, self._new, self._level.member.blob
+        rows = self._rows
+        new = self._new
+        source = self._level.member.blob
         rows.has_referrers |= has_telling_rows(self._level, self._job, is_plain=not self._is_changed)
         waits = rows.has_referrers and not self._is_changed and not rows.has_rows and self._level.depth == 1
         is_empty = self._writer is not None and self._writer.emptied

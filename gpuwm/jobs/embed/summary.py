@@ -11,7 +11,11 @@ from gpuwm import causes
 from gpuwm.datasets import names
 from gpuwm.datasets.records.manifest import SourceRecord
 
-MARKED, COPIED, LEFT_OUT, REWRITTEN, KEPT = "marked", "copied", "left out", "rewritten", "kept"
+MARKED = "marked"
+COPIED = "copied"
+LEFT_OUT = "left out"
+REWRITTEN = "rewritten"
+KEPT = "kept"
 _NO_FAULT = {
     None,
     causes.UNKNOWN,

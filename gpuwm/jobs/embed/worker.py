@@ -165,7 +165,9 @@ class CopyWriter:
         return member, outcome._replace(written=written), source_sha256
 
     def _record(self, member: LooseFile, outcome: Outcome, source_sha256: str | None) -> None:
-        entry, new, written = member.file.entry, outcome.replacement, outcome.written
+        entry = member.file.entry
+        new = outcome.replacement
+        written = outcome.written
         group = self._rows.add(member, outcome, self._folder)
         inner = outcome.members and outcome.members.tally
         blob = new and new.blob

@@ -73,7 +73,9 @@ def trace_leaks(
     keys = list({key.fingerprint: key for key, _, _ in markers}.values())
     lookup = open_lookup(manifests, keys)
     suspects = holders_by_key(keys, as_labels(labels), lookup)
-    history, runner, verdicts = History(lookup), Runner(markers[0][2], workers, ray, progress), []
+    history = History(lookup)
+    runner = Runner(markers[0][2], workers, ray, progress)
+    verdicts = []
     folders = [(each.store.shown, each.store.locate("")) for each in sources]
     with _opened(leaks) as opened, listing_errors_explained(), closing(Originals(sources, index, runner)) as originals:
         thorough = thorough or _are_few(opened)

@@ -86,7 +86,8 @@ _FEW_FILES, _FEW_BYTES = 500, 200 << 20  # a smaller source is indexed again soo
 class Originals:
     def __init__(self, sources: Sequence[Source], index: str | os.PathLike[str] | None, runner: Runner) -> None:
         """With several sources, the second is indexed in `index`.2, and so on."""
-        self.sources, self._runner = sources, runner
+        self.sources = sources
+        self._runner = runner
         self._are_small = [_is_small(source) for source in sources]
         if index is None:
             self._paths = [
@@ -130,7 +131,8 @@ class Originals:
 
     def _updated(self, source: Source, path: str) -> Index:
         try:
-            index, faults = Index(path), []
+            index = Index(path)
+            faults = []
             outdated = (entry._replace(name=f"0/{entry.name}") for entry in index.outdated(source.entries()))
             for unit in self._runner.run(outdated, IndexWorker, source.store):
                 for file, pictures, passing in unit:
@@ -180,14 +182,19 @@ Pairs = dict[tuple[int, Original], dict[int, int]]  # for each original after it
 
 class Search:
     def __init__(self, case: Case, originals: Originals, history: History, runner: Runner, previews: bool) -> None:
-        self._case, self._originals, self._history = case, originals, history
-        self._runner, self._wants_previews = runner, previews
+        self._case = case
+        self._originals = originals
+        self._history = history
+        self._runner = runner
+        self._wants_previews = previews
         self._previews: dict[int, dict[str, tuple[bytes, bytes]]] = {}
         self.passed_over: list[str] = []
         self.compared: set[str] = set()  # the digests of the originals that matched
 
     def run(self, leaks: Sequence[Source], thorough: bool) -> None:
-        pictures, waiting, waiting_bytes = self._case.pictures, dict[int, Leak](), 0
+        pictures = self._case.pictures
+        waiting = dict[int, Leak]()
+        waiting_bytes = 0
         job = LeakJob(self._case.key, [each.store for each in leaks], self._wants_previews, thorough)
         for unit in self._runner.run(numbered_entries(leaks, None, Share()), LeakWorker, job):
             for found, leak in unit:
@@ -205,7 +212,8 @@ class Search:
                 waiting_bytes += len(leak.file) + len(leak.preview)
                 if len(waiting) >= _ROUND_LEAKS or waiting_bytes > _ROUND_BYTES:
                     self._match(waiting)
-                    waiting, waiting_bytes = {}, 0
+                    waiting = {}
+                    waiting_bytes = 0
         if waiting:
             self._match(waiting)
         self._note_missing_originals()
@@ -276,7 +284,8 @@ class Search:
 
     def _names(self, match: Match, leak: Leak, earlier: dict[str, list[str]]) -> KnownNames:
         """An ID can be moved to another picture, so its name is trusted only if nothing speaks against that."""
-        rows, trusted = self._history.rows_of(leak.id), list(earlier.get(match.sha256, ()))
+        rows = self._history.rows_of(leak.id)
+        trusted = list(earlier.get(match.sha256, ()))
         for row in rows:
             is_absent = not any(self._originals.named(row["source"], row.get("shard") or row["source"]))
             if row.get("source_sha256") == match.sha256 or ("source_sha256" not in row and is_absent):
@@ -297,7 +306,8 @@ class Search:
         with_id = {number: each for number, each in enumerate(self._case.pictures) if each.id}
         handovers = self._history.handovers_of({each.id for each in with_id.values() if each.id})
         for number, picture in with_id.items():
-            matched, versions = self._case.matched.get(number, set()), handovers.get(picture.id or "", [])
+            matched = self._case.matched.get(number, set())
+            versions = handovers.get(picture.id or "", [])
             if matched.isdisjoint(each.source_sha256 for each in versions):
                 picture.needs = [
                     each

@@ -125,7 +125,8 @@ class LeakWorker(Worker[LeakJob, bytes, Leak, list[tuple[SourcePicture, Leak | P
 
     def _leak(self, data: bytes, luma: np.ndarray, findings: list[Finding]) -> Leak:
         ids = list(dict.fromkeys(each for found in findings if found.id for each in (found.id, *found.other_ids)))
-        luma, is_thorough = _within_limit(luma), self.job.thorough or bool(ids)
+        luma = _within_limit(luma)
+        is_thorough = self.job.thorough or bool(ids)
         return Leak(
             id=ids[0] if ids else None,
             likeness=likeness.of_leak(luma, is_thorough),
@@ -143,7 +144,8 @@ class LeakWorker(Worker[LeakJob, bytes, Leak, list[tuple[SourcePicture, Leak | P
 class CompareWorker(Worker[CompareJob, tuple[SourcePicture, bytes], Compared, list[Compared]]):
     def __init__(self, job: CompareJob, allocation: Allocation, notify: Notify) -> None:
         super().__init__(job, allocation, notify)
-        self._tile, self._extractor = Tile(job.key), Extractor(job.key, self.backend)
+        self._tile = Tile(job.key)
+        self._extractor = Extractor(job.key, self.backend)
         self._luma = lru_cache(_KEPT_LEAKS)(self._luma_of)
         self._leak_features = lru_cache(_KEPT_FEATURES)(
             lambda leak, effort: registration.features(self._luma(leak), effort)
@@ -154,11 +156,13 @@ class CompareWorker(Worker[CompareJob, tuple[SourcePicture, bytes], Compared, li
 
     def process(self, requests: list[tuple[SourcePicture, bytes]]) -> list[Compared | PictureError]:
         def compare(index: int, views: list[np.ndarray]) -> Compared:
-            (picture, data), matches = requests[index], []
+            picture, data = requests[index]
+            matches = []
             sha256 = hashlib.sha256(data).hexdigest()
             comparers = [Comparer(self.backend, self._tile, view) for view in views]
             for leak, effort in self.job.wanted[picture.origin, picture.name].items():
-                luma, features = self._luma(leak), partial(self._leak_features, leak)
+                luma = self._luma(leak)
+                features = partial(self._leak_features, leak)
                 if found := [evidence for each in comparers if (evidence := each.examine(luma, effort, features))]:
                     matches.append(Match(leak, picture.name, sha256, min(found, key=lambda evidence: evidence.noise)))
             if matches:

@@ -84,8 +84,14 @@ class ContentsWorker(Worker[VerifyJob, bytes, Finding, dict[str, list[SeenMember
                 yield (name, member), picture if self.job.key else None, len(picture or b"")
 
 
-MISSING, CHANGED, EXTRA, UNREADABLE, WRONG_ID = "missing", "changed", "extra", "unreadable", "wrong ID"
-RECORDS, ROWS_LOST, NO_RECORDS = "records", "rows lost", "no records"
+MISSING = "missing"
+CHANGED = "changed"
+EXTRA = "extra"
+UNREADABLE = "unreadable"
+WRONG_ID = "wrong ID"
+RECORDS = "records"
+ROWS_LOST = "rows lost"
+NO_RECORDS = "no records"
 
 
 class Difference(NamedTuple):
@@ -134,7 +140,10 @@ _BY_LISTING = {
 class Check:
     def __init__(self, plan: Plan, manifest: Manifest, release: str | None, share: Share, only: str | None) -> None:
         """It leaves on the plan the files whose digests are wanted. `only` names one file, if not all are checked."""
-        self._database, self._manifest, self._release, self.unmarked = plan.database, manifest, release, 0
+        self._database = plan.database
+        self._manifest = manifest
+        self._release = release
+        self.unmarked = 0
         self.differences: dict[str, Difference] = {}
         self._database.executescript(_TABLES)
         for name, source, size, sha256, unmarked in self._recorded():

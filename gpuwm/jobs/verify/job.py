@@ -223,7 +223,8 @@ def _records_and_archive(
     copy: Source, location: Store | None, release: str | None, scratch: str
 ) -> tuple[Manifest, PackedCopy | None]:
     """An archive that the records do not know as a file of the copy is taken for the whole copy."""
-    records, single = _manifest_of(copy, location), copy.single
+    records = _manifest_of(copy, location)
+    single = copy.single
     if single and has_container_name(single.name) and not (records and single.name in _names(records, release)):
         packed = PackedCopy(copy.store, single, scratch)
         if location is None and (folder := min(packed.with_records, key=len, default=None)) is not None:
@@ -278,7 +279,8 @@ def _strays_in_archive(packed: PackedCopy, uses_own_records: bool) -> Iterable[D
 
 def _with_holders(differences: list[Difference], manifest: Manifest) -> list[Difference]:
     """Look each foreign ID up in the manifest, and in those that lie beside it."""
-    ids, origins = {each.id for each in differences if each.id}, {}
+    ids = {each.id for each in differences if each.id}
+    origins = {}
     if ids:
         with suppress(GpuwmError):  # the ID is still told
             origins = Lookup(list(_with_neighbours(manifest))).find(ids)

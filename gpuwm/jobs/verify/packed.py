@@ -19,7 +19,9 @@ from gpuwm.execution.plan import Plan
 class PackedCopy:
     def __init__(self, store: Store, entry: Entry, scratch: str) -> None:
         """Records that lie in it are unpacked into `scratch`, which becomes `unpacked`."""
-        self._blob, self._name, self._shown = Stored(store, entry), entry.name, store.show(entry.name)
+        self._blob = Stored(store, entry)
+        self._name = entry.name
+        self._shown = store.show(entry.name)
         self._database = temporary_database(
             self, "CREATE TABLE packed (name BLOB PRIMARY KEY, size, sha256) WITHOUT ROWID"
         )

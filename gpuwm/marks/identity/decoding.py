@@ -102,11 +102,13 @@ class Decoder:
     """Each method takes a tile for each lead."""
 
     def __init__(self, backend: Backend, tile: Tile) -> None:
-        self._backend, self._tile = backend, tile
+        self._backend = backend
+        self._tile = tile
 
     def read_signs(self, leads: Sequence[Lead], tiles: Array) -> None:
         """Try the signs of plain sums over int32 tiles, under each weighting that a writer makes sure of."""
-        backend, rows = self._backend, list(range(len(leads)))
+        backend = self._backend
+        rows = list(range(len(leads)))
         chips = backend.tile_chips(backend.taken(tiles, rows))
         for is_even in (False, True):
             sums = backend.slot_sums(self._tile.keyed, backend.taken(chips, rows), np.full(len(rows), is_even))
@@ -129,9 +131,12 @@ class Decoder:
         ]
         if not rows:
             return
-        chosen, alignments = [leads[row] for row in rows], [_snapped(alignments[row], leads[row]) for row in rows]
+        chosen = [leads[row] for row in rows]
+        alignments = [_snapped(alignments[row], leads[row]) for row in rows]
         for lead, (strength, orientation, shift, polarity) in zip(chosen, alignments, strict=True):
-            lead.view, lead.pilot, lead.polarity = lead.view.upright(orientation, shift), strength, polarity
+            lead.view = lead.view.upright(orientation, shift)
+            lead.pilot = strength
+            lead.polarity = polarity
             lead.state.leads.append(lead)
         self.read_upright(chosen, upright(backend, backend.taken(tiles, rows), alignments))
 
@@ -160,7 +165,8 @@ class Decoder:
 
     def plain_sums(self, tiles: Array) -> np.ndarray:
         """Of float tiles: of all parts together, and then of each."""
-        backend, xp = self._backend, self._backend.xp
+        backend = self._backend
+        xp = self._backend.xp
         scaled = tiles * (np.float32(1 << 16) / (xp.abs(tiles).max(axis=(1, 2, 3), keepdims=True) + np.float32(1e-9)))
         chips = backend.tile_chips(scaled.astype(np.int32))
         return backend.download(backend.slot_sums(self._tile.keyed, chips, np.ones(len(tiles), bool)))
@@ -189,12 +195,14 @@ def _accept(leads: Sequence[Lead], matches: dict[int, tuple[int, int]], soft: np
     """`soft` and `sums` have a row for each match. They say how strong and how even the mark is."""
     octets = np.frombuffer(b"".join(word.to_bytes(16, "little") for _, word in matches.values()), np.uint8)
     signs = 1 - 2 * np.unpackbits(octets.reshape(-1, 16), axis=1, count=PILOT, bitorder="little").astype(np.float32)
-    margins, parts = soft[:, :PILOT] * signs, sums[..., :PILOT].astype(np.float32) * signs[:, None]
+    margins = soft[:, :PILOT] * signs
+    parts = sums[..., :PILOT].astype(np.float32) * signs[:, None]
     signals = np.round(margins.mean(axis=1) / (margins.std(axis=1) + 1e-9), 2).tolist()
     agreements = (parts.mean(axis=2) + 1e-9) / (np.sqrt(np.square(parts).mean(axis=2)) + 1e-9)  # 1 for an empty part
     is_even = (agreements.min(axis=1) >= _FAIR_SHARE * agreements[:, 0]).tolist()
     for (row, (mark_id, _)), signal, even in zip(matches.items(), signals, is_even, strict=True):
-        lead, state = leads[row], leads[row].state
+        lead = leads[row]
+        state = leads[row].state
         lead.is_read = True
         state.is_settled |= even and lead.is_of_all
         if mark_id not in state.readings:

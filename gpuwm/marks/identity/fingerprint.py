@@ -30,7 +30,8 @@ def common_seed(key: Key, name: str) -> int:
 
 def seeds(key: Key, ids: np.ndarray, names: Sequence[bytes], labels: Sequence[str]) -> np.ndarray:
     """Return both for each picture, in a row of `Seeds` (kernels/fingerprint.h) whose level is still 0."""
-    rows, numbers = np.zeros((len(ids), 3), np.uint64), id_bytes(ids)
+    rows = np.zeros((len(ids), 3), np.uint64)
+    numbers = id_bytes(ids)
     rows[:, 0] = keyed_tags(key, "fingerprint/own", map(bytes.__add__, numbers, names))
     rows[:, 1] = keyed_tags(key, "fingerprint/common", names)
     if labelled := [row for row, label in enumerate(labels) if label]:

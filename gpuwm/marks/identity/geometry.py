@@ -47,7 +47,9 @@ class View(NamedTuple):
     @staticmethod
     def straightened(right_edge: complex, down_edge: complex, shape: Shape, largest: int) -> tuple[View, Shape]:
         """Return the view in which the tile is square and 64 pixels again, and the size that it needs."""
-        right, down, (height, width) = right_edge / TILE, down_edge / TILE, shape
+        right = right_edge / TILE
+        down = down_edge / TILE
+        height, width = shape
         area = abs(_cross(right, down))
         across = _view_side((width * abs(down.imag) + height * abs(down.real)) / area, largest)
         along = _view_side((width * abs(right.imag) + height * abs(right.real)) / area, largest)

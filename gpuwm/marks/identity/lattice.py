@@ -39,7 +39,8 @@ class LatticeLimits(NamedTuple):
 
 def find_lattices(backend: Backend, planes: Planes, wanted: Sequence[LatticeLimits]) -> dict[int, list[Lattice]]:
     """Return the likeliest lattices of each plane of residuals that has any, best first."""
-    groups, canvases = defaultdict[tuple[Shape, bool], list[int]](list), dict[Shape, tuple[Shape, bool]]()
+    groups = defaultdict[tuple[Shape, bool], list[int]](list)
+    canvases = dict[Shape, tuple[Shape, bool]]()
     for row, shape in enumerate(planes.shapes):
         if shape not in canvases:
             canvases[shape] = backend.transform_shape(_canvas(shape)), math.prod(_canvas(shape)) < _THUMBNAIL
@@ -149,7 +150,8 @@ def full_size(shape: Shape) -> list[SearchWindow]:
 def small_windows(shape: Shape) -> list[SearchWindow]:
     if min(shape) < _WINDOW or max(shape) < 1.5 * _WINDOW:
         return []
-    usual, wanted = reduction(shape), LatticeLimits(20, thresholds.LATTICE_IN_WINDOW, multiples=6, most_stretch=1.6)
+    usual = reduction(shape)
+    wanted = LatticeLimits(20, thresholds.LATTICE_IN_WINDOW, multiples=6, most_stretch=1.6)
     height, width = (min(side, _WINDOW * usual) for side in shape)
     tops, lefts = _places(shape[0], height), _places(shape[1], width)
     return _searchable([SearchWindow(2 * usual, (height, width), wanted, left, top) for top in tops for left in lefts])
@@ -158,8 +160,10 @@ def small_windows(shape: Shape) -> list[SearchWindow]:
 def parts(shape: Shape, share: int) -> list[SearchWindow]:
     """Nine halves or thirds."""
     part = (shape[0] // share, shape[1] // share)
-    factor, spare = max(-(-reduction(shape) // 2), reduction(part)), (shape[0] - part[0], shape[1] - part[1])
-    wanted, places = LatticeLimits(0, thresholds.LATTICE), (1, 0, 2)
+    factor = max(-(-reduction(shape) // 2), reduction(part))
+    spare = (shape[0] - part[0], shape[1] - part[1])
+    wanted = LatticeLimits(0, thresholds.LATTICE)
+    places = (1, 0, 2)
     return _searchable(
         [SearchWindow(factor, part, wanted, spare[1] * x // 2, spare[0] * y // 2) for y in places for x in places]
     )

@@ -36,7 +36,9 @@ _SURE_PILOT = _LEAST_PILOT * 11 // 10
 
 class IdMark:
     def __init__(self, key: Key, backend: Backend) -> None:
-        self.key, self.backend, self.tile = key, backend, Tile(key)
+        self.key = key
+        self.backend = backend
+        self.tile = Tile(key)
         # For rounding the change to a JPEG's quantiser steps, by block row, coefficient and block column.
         self.dither = Table(np.tile(keyed_bytes(key, "id/rounding", 8, 16, 8), 2), np.uint8)
 
@@ -88,7 +90,8 @@ class IdMark:
         if not (likely := np.flatnonzero(has_pilot_in_place[rows] | (pilots >= _EARLIER_PILOT)).tolist()):
             return {}
         leads = [Lead(rows[at], ReadState(Scan(self.key)), unmoved) for at in likely]
-        decoder, folded = Decoder(backends.on_cpu(), self.tile), backend.download(backend.taken(chosen, likely))
+        decoder = Decoder(backends.on_cpu(), self.tile)
+        folded = backend.download(backend.taken(chosen, likely))
         decoder.read_signs(leads, folded)
         # An ID that only long lists find would drown under a new one.
         decoder.read_aligned(leads, np.pad(folded, ((0, 0), (0, 3), (0, 0), (0, 0))))
@@ -123,7 +126,8 @@ def shortfalls(sums: np.ndarray, words: np.ndarray, reach: np.ndarray, allowed: 
     Each is `allowed` so many wrong bits, or a few if its mark is clear.
     """
     margins = sums[:, 0] * writer.symbols_of(words)
-    errors, clear = (margins[:, :PILOT] <= 0).sum(axis=1), margins[:, :PILOT].sum(axis=1) >= PILOT * _CLEAR
+    errors = (margins[:, :PILOT] <= 0).sum(axis=1)
+    clear = margins[:, :PILOT].sum(axis=1) >= PILOT * _CLEAR
     held = (margins[:, PILOT] >= _LEAST_PILOT) & (errors <= np.maximum(allowed, FEW_ERRORS * clear))
     return {row: writer.corrections(margins[row], reach[row]) for row in np.flatnonzero(~held).tolist()}
 

@@ -38,7 +38,10 @@ class SearchBatch:
         self, backend: Backend, tile: Tile, planes: Planes, scans: Sequence[Scan], is_thorough: bool = False
     ) -> None:
         self.is_thorough = is_thorough
-        self.backend, self.tile, self.planes, self.decoder = backend, tile, planes, Decoder(backend, tile)
+        self.backend = backend
+        self.tile = tile
+        self.planes = planes
+        self.decoder = Decoder(backend, tile)
         self.working, self.factors = to_working_size(backend, planes)
         self.states = [ReadState(scan) for scan in scans]
         self._residuals: Planes | None = None
@@ -149,7 +152,8 @@ def at_full_size(batch: SearchBatch, pictures: list[int]) -> None:
 def by_small_windows(batch: SearchBatch, pictures: list[int]) -> None:
     candidates = _candidates(batch, batch.planes, pictures, lattice.small_windows, most_windows=_MOST_WINDOWS)
     for lead, _, _ in candidates:
-        lead.is_of_all, lead.radius = False, _WINDOW_RADIUS
+        lead.is_of_all = False
+        lead.radius = _WINDOW_RADIUS
     _straighten(batch, candidates)
 
 
@@ -163,8 +167,10 @@ def at_other_sizes(batch: SearchBatch, pictures: list[int]) -> None:
 def by_local_pilot(batch: SearchBatch, pictures: list[int]) -> None:
     for row, pilot in find_local_pilots(batch.backend, batch.tile, batch.residuals(pictures)).items():
         (lead,) = batch.unscaled([pictures[row]])
-        lead.view, lead.middle = lead.view.upright(0, pilot.shift), batch.factors[lead.picture] * pilot.middle
-        lead.radius, lead.is_local = _LOCAL_RADIUS, True
+        lead.view = lead.view.upright(0, pilot.shift)
+        lead.middle = batch.factors[lead.picture] * pilot.middle
+        lead.radius = _LOCAL_RADIUS
+        lead.is_local = True
         lead.state.leads.append(lead)
 
 
@@ -226,10 +232,12 @@ def _candidates(
     parts = planes.windows([(row, window.left, window.top, *window.shape) for _, row, window in searched])
     residuals = backend.residuals(backend.reduce(parts, [window.factor for _, _, window in searched]))
     found = find_lattices(backend, residuals, [window.wanted for _, _, window in searched])
-    candidates, counts = [], Counter[int]()
+    candidates = []
+    counts = Counter[int]()
     for at, (best, *others) in sorted(found.items(), key=lambda pair: -pair[1][0].score):
         picture, row, window = searched[at]
-        state, least = batch.states[picture], thresholds.RUNNER_UP * window.wanted.least_score
+        state = batch.states[picture]
+        least = thresholds.RUNNER_UP * window.wanted.least_score
         state.best_lattice = max(state.best_lattice, best.score)
         counts[picture] += 1
         if most_windows is None or counts[picture] <= most_windows:
@@ -254,7 +262,8 @@ def _straighten(batch: SearchBatch, candidates: Sequence[_Candidate]) -> None:
     """Undo each candidate's map, and read what it then shows."""
     if not candidates:
         return
-    backend, (leads, parts, shapes) = batch.backend, zip(*candidates, strict=True)
+    backend = batch.backend
+    leads, parts, shapes = zip(*candidates, strict=True)
     factors = [averaging(lead.view_in_picture, (part.height, part.width)) for lead, part, _ in candidates]
     distinct = {source: row for row, source in enumerate(dict.fromkeys(zip(parts, factors, strict=True)))}
     reduced = backend.reduce(batch.planes.windows([part for part, _ in distinct]), [factor for _, factor in distinct])
@@ -267,7 +276,8 @@ def _straighten(batch: SearchBatch, candidates: Sequence[_Candidate]) -> None:
 def _in_parts(batch: SearchBatch, pictures: list[int], share: int) -> None:
     candidates = _candidates(batch, batch.planes, pictures, partial(lattice.parts, share=share))
     for lead, _, shape in candidates:
-        lead.is_of_all, lead.radius = False, max(shape) / 2
+        lead.is_of_all = False
+        lead.radius = max(shape) / 2
     _straighten(batch, candidates)
 
 
@@ -280,7 +290,9 @@ def _fair_sureness(lead: Lead) -> float:
 
 
 def _refold(batch: SearchBatch, leads: list[Lead]) -> None:
-    backend, decoder, rows = batch.backend, batch.decoder, range(len(leads))
+    backend = batch.backend
+    decoder = batch.decoder
+    rows = range(len(leads))
     luma, factors = batch.reduced_for(leads)
     patches = Patches(backend, leads, factors)
     sources = backend.residuals(luma), texture_residuals(backend, luma), luma
@@ -322,11 +334,14 @@ STAGES: Sequence[Stage] = (
     Stage("tracking", by_tracking),  # follows the best lead, patch by patch
     Stage("refolding", by_refolding),  # weighs the best leads afresh, and tries long lists of words
 )
-IN_PLACE, SHIFTED, SEARCH = slice(0, 1), slice(1, 2), slice(2, None)
+IN_PLACE = slice(0, 1)
+SHIFTED = slice(1, 2)
+SEARCH = slice(2, None)
 
 
 def run_stages(batch: SearchBatch, pictures: Iterable[int], which: slice) -> None:
-    states, shapes = batch.states, batch.planes.shapes
+    states = batch.states
+    shapes = batch.planes.shapes
     listed = [picture for picture in pictures if not states[picture].is_settled and min(shapes[picture]) >= LEAST_SIDE]
     for stage in STAGES[which]:
         if chosen := [picture for picture in listed if stage.is_needed(batch, picture)]:

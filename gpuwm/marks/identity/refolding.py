@@ -42,7 +42,8 @@ def _sampled_places(plane: Plane) -> np.ndarray:
 
 def _inverse_covariances(windows: np.ndarray) -> np.ndarray:
     """Each has a determinant of 1, so that a window's loudness is its own, and takes no notice of its mean."""
-    textures, values = textures_of(windows), windows.reshape(-1, _VALUES).astype(np.float32) @ _CENTRING
+    textures = textures_of(windows)
+    values = windows.reshape(-1, _VALUES).astype(np.float32) @ _CENTRING
     slopes = np.diff(windows, axis=1)[:, :, 1:] ** 2 + np.diff(windows, axis=2)[:, 1:] ** 2
     values /= np.sqrt(2 * slopes.mean(axis=(1, 2)) + QUIETEST)[:, None]
     sums = np.array([(own := values[textures == texture]).T @ own for texture in range(TEXTURES)], float)
@@ -71,7 +72,8 @@ def folds(backend: Backend, residuals: Array, by_texture: Array, luma: Array, we
 
     smooth, light = mean_around(luma, 0.9), mean_around(luma, 4)
     detail = (luma - smooth) * inside
-    fine, coarse = mean_around(xp.abs(detail), 4), mean_around(xp.abs(mean_around(luma, 2) - light), 4)
+    fine = mean_around(xp.abs(detail), 4)
+    coarse = mean_around(xp.abs(mean_around(luma, 2) - light), 4)
     filtered = xp.stack([residuals, by_texture, detail / (fine + 1)], axis=2)
 
     measures = xp.stack([xp.log(fine + np.float32(0.3)), xp.log(coarse + np.float32(0.3)), light], axis=2)
@@ -97,7 +99,8 @@ def mixed(tile: Tile, tiles: np.ndarray, soft: np.ndarray) -> np.ndarray:
     bands = (band_of(tiles) * (IS_USED * sizes)).view(np.float32)
     scales = 1 / (np.linalg.norm(bands, axis=2, keepdims=True) + np.float32(1e-9))
     bands *= scales
-    covariances, matches = bands @ bands.swapaxes(1, 2), bands @ expected[..., None]
+    covariances = bands @ bands.swapaxes(1, 2)
+    matches = bands @ expected[..., None]
     beyond_first = matches / np.maximum(matches[:, :1], 1e-9) - covariances[..., :1]
     mix = np.linalg.solve(covariances + _DOUBT * np.eye(tiles.shape[1]), beyond_first)
     mix[:, 0] += 1

@@ -44,7 +44,8 @@ class Patches:
     """The patches of several leads, in one grid that has room for each."""
 
     def __init__(self, backend: Backend, leads: Sequence[Lead], factors: Sequence[int]) -> None:
-        self._backend, self._patchworks = backend, [lead.patchwork for lead in leads if lead.patchwork]
+        self._backend = backend
+        self._patchworks = [lead.patchwork for lead in leads if lead.patchwork]
         self._shapes = [each.shape for each in self._patchworks]
         views, perspectives = [lead.view for lead in leads], [lead.perspective for lead in leads]
         moves = [each.node_moves for each in self._patchworks]
@@ -118,7 +119,8 @@ def find_local_pilots(backend: Backend, tile: Tile, residuals: Planes) -> dict[i
 
 def _window_strengths(backend: Backend, matches: Array) -> Array:
     """Return (planes, rows, columns, shifts) matches, in standard deviations."""
-    xp, spreads = backend.xp, matches[..., -1:]
+    xp = backend.xp
+    spreads = matches[..., -1:]
     evened = 1 / (spreads + spreads.max(axis=(1, 2), keepdims=True) / 6 + np.float32(1e-6))  # an empty patch stays so
     variances = _two_by_two((spreads * evened) * (spreads * evened))
     return _two_by_two(matches[..., :-1] * evened) / xp.sqrt(xp.maximum(variances, 1))
@@ -157,9 +159,11 @@ def follow(
     factors: Sequence[int],
 ) -> None:
     """Improve each lead's patchwork from its start, until it reads or stops getting surer."""
-    tracks, rows = list(map(_Track, leads, starts)), list(range(len(leads)))
+    tracks = list(map(_Track, leads, starts))
+    rows = list(range(len(leads)))
     for turn in range(_ROUNDS):
-        chosen, before = [leads[row] for row in rows], np.array([leads[row].sureness for row in rows])
+        chosen = [leads[row] for row in rows]
+        before = np.array([leads[row].sureness for row in rows])
         patches = Patches(backend, chosen, [factors[row] for row in rows])
         warped = patches.warped(sources.subset(rows))
         result = decoder.read_upright(chosen, patches.folded(patches.cut(warped)))
@@ -169,7 +173,8 @@ def follow(
             return
         matched = backend.taken(result.matched, going_on)
         surfaces = backend.match_patches(warped.subset(going_on), patches.grid, matched, _REACH)
-        rows, expectations = [rows[at] for at in going_on], np.ones((len(going_on), *patches.grid, 2), np.float32)
+        rows = [rows[at] for at in going_on]
+        expectations = np.ones((len(going_on), *patches.grid, 2), np.float32)
         for row, own in zip(rows, expectations, strict=True):
             tracks[row].expect(own)
         for row, own in zip(rows, backend.download(backend.best_shifts(surfaces, _REACH, expectations)), strict=True):
@@ -181,7 +186,8 @@ class _Track:
 
     def __init__(self, lead: Lead, start: complex) -> None:
         assert lead.patchwork is not None
-        self._patchwork, self._polarity = lead.patchwork, lead.polarity
+        self._patchwork = lead.patchwork
+        self._polarity = lead.polarity
         self._start = np.array([start.real, start.imag]) / TILE
         self._grid = lead.patchwork.shape[0] // TILE, lead.patchwork.shape[1] // TILE
         self._centres = _points(self._grid, 1.0) + 0.5 - self._start
@@ -191,16 +197,20 @@ class _Track:
     def expect(self, expectations: np.ndarray) -> None:
         """Fill in the polarity and the doubt of its patches, in a grid that may be larger."""
         own = expectations[: self._grid[0], : self._grid[1]]
-        own[..., 0], own[..., 1] = self._polarity, self.doubts.reshape(self._grid)
+        own[..., 0] = self._polarity
+        own[..., 1] = self.doubts.reshape(self._grid)
 
     def learn(self, matches: np.ndarray) -> None:
         """`matches` is its grid of `Backend.best_shifts`."""
         own = matches[: self._grid[0], : self._grid[1]].reshape(-1, 4)
-        strengths, shifts, spreads = own[:, 0], own[:, 1:3], own[:, 3]
+        strengths = own[:, 0]
+        shifts = own[:, 1:3]
+        spreads = own[:, 3]
         used = np.flatnonzero((strengths >= _LEAST_MATCH) & (self.doubts < _MOST_DOUBT))
         if len(used) < 2:
             return
-        moves, errors = (self._moves + shifts)[used], (1.4 / strengths[used]) ** 2 + 0.02
+        moves = (self._moves + shifts)[used]
+        errors = (1.4 / strengths[used]) ** 2 + 0.02
         before = self._moves
         self._fit(used, moves, errors)
         agrees = np.hypot(*(before + shifts - self._moves).T) < 1.5

@@ -35,7 +35,8 @@ _SMALL = 600  # blocks; so few repeats outlast no crop, and leave the picture to
 _ENLARGED = 240  # a large picture has room to spare, and an enlarged change is coarser to the eye
 # A survey of heads cannot see the calm between sharp edges within a block, so it takes such pictures for louder than
 # they are. What they seem to need is held to the least scale of a mark.
-_MOST_FOR_HOST_OF_HEADS, _NO_LIMIT = 232, 1 << 30
+_MOST_FOR_HOST_OF_HEADS = 232
+_NO_LIMIT = 1 << 30
 _FINE_SHARE, _FINE_FROM = 96, 3  # from this reduction on, a crop of 512 pixels needs the tile at full size too
 
 _FINE_STEP = 6  # JPEG quality 88 or so; the tilt is complete at twice this, which is quality 75
@@ -154,7 +155,8 @@ def embed_heads(
     backend: Backend, tile: Tile, dither: Table, heads: Heads, known: Surveyed, marking: Marking, out: Array
 ) -> tuple[Array, Array, Array]:
     """Write marked heads into `out`. Return the `TileNotes`, the squared errors, and a forecast of the slot sums."""
-    sizings, gains = _sizings(known.factors), known.survey.gains
+    sizings = _sizings(known.factors)
+    gains = known.survey.gains
     is_enlarged = known.factors[0] > 1
     planned = _planned(backend, tile, known, marking, draws=is_enlarged)
     values = backend.fingerprints(known.working, marking.seeds)
@@ -185,7 +187,8 @@ def _sizings(factors: Sequence[int] | np.ndarray) -> np.ndarray:
 
 
 def _planned(backend: Backend, tile: Tile, known: Surveyed, marking: Marking, draws: bool) -> PlannedTiles:
-    blocks, strengths = known.working.layout.blocks, marking.strengths
+    blocks = known.working.layout.blocks
+    strengths = marking.strengths
     by_step = _BANDS_BY_STEP.take(strengths.coarsest_steps, axis=0, mode="clip")
     limits = Limits(
         blocks=blocks,

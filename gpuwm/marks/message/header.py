@@ -20,7 +20,8 @@ from gpuwm.marks.message.scheme import SCHEMES, Scheme
 
 OUTER = bch(127, 3)
 FIELD_BITS = (4, 1, 3, 2, 8, 24)  # version, scheme, code, kind, step, length; lowest first
-_FIELDS_LENGTH, _PARITY_BITS = sum(FIELD_BITS), OUTER.n - OUTER.k
+_FIELDS_LENGTH = sum(FIELD_BITS)
+_PARITY_BITS = OUTER.n - OUTER.k
 LEAST_STEP, MOST_STEP = 8, 255  # in quarter levels
 
 
@@ -84,7 +85,8 @@ def header_words(
     """
     offset, width, height, stride = (planes.table[:, column, None] for column in range(4))
     flip_x, flip_y, transposed = (np.array(orientations) >> bit & 1 for bit in range(3))
-    right, down = 1 - 2 * flip_x + 0 * stride, (1 - 2 * flip_y) * stride
+    right = 1 - 2 * flip_x + 0 * stride
+    down = (1 - 2 * flip_y) * stride
     counts, kinds = np.unique((width // 8 * (height // 8)).ravel(), return_inverse=True)
     tables = list(map(slots_of, counts.tolist()))
     sizes = np.array(list(map(len, tables)))

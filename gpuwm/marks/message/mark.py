@@ -54,7 +54,8 @@ class Slots(NamedTuple):
 
     def targets(self, header: Header, header_symbols: np.ndarray, symbols: np.ndarray) -> np.ndarray:
         """Return what each block must be given."""
-        count, split = len(self.blocks), header_slots(len(self.blocks))
+        count = len(self.blocks)
+        split = header_slots(len(self.blocks))
         masked = (np.resize(symbols, count - split) ^ self.masks[split:]) & ((1 << header.scheme.bits) - 1)
         targets = np.empty(count, np.int32)
         targets[self.blocks[:split]] = (np.resize(header_symbols, split) ^ self.masks[:split]) & 255 | HEADER_FLAG
@@ -81,7 +82,8 @@ def frame_payload(key: Key, payload: Payload, header: Header) -> np.ndarray:
 def unframe_payload(key: Key, header: Header, words: bytes) -> tuple[Payload, bool]:
     """Return the best guess at the payload in corrected words of 16 bytes each, and whether its tag matched."""
     bits = np.unpackbits(np.frombuffer(words, np.uint8).reshape(-1, 16), axis=1, count=OUTER.n, bitorder="little")
-    content, size = np.packbits(bits[:, -OUTER.k :], bitorder="little").tobytes(), body_size(header.kind, header.length)
+    content = np.packbits(bits[:, -OUTER.k :], bitorder="little").tobytes()
+    size = body_size(header.kind, header.length)
     payload = Payload(header.kind, header.length, content[:size])
     return payload, content[size : size + TAG_BYTES] == _tag(key, payload)
 
@@ -122,7 +124,8 @@ def check_fit(shape: Shape, payload: Payload, scheme: Scheme) -> None:
 
 class MessageMark:
     def __init__(self, key: Key, backend: Backend) -> None:
-        self.key, self.backend = key, backend
+        self.key = key
+        self.backend = backend
         self._dither = Table(keyed_bytes(key, "message/dither", *DITHER_SHAPE), np.uint8)
         self._cached_slots = lru_cache(128)(lambda count: Slots.of(key, count))
         self._header_slots = lru_cache(4096)(self._make_header_slots)  # a few kilobytes each
@@ -156,7 +159,8 @@ class MessageMark:
         words = header_words(self.backend, planes.subset(usable), orientations, self._dither, self._header_slots)
         for at, orientation, word in itertools.compress(words, have_tags(self.key, [word for _, _, word in words])):
             try:
-                header, (height, width) = parse_header(word), planes.shapes[usable[at]]
+                header = parse_header(word)
+                height, width = planes.shapes[usable[at]]
                 if body_size(header.kind, header.length) > capacity(height // 8 * (width // 8), header.scheme):
                     raise UnreadableHeader("a message mark that claims more than the picture holds")
                 groups[header.scheme, orientation].setdefault(usable[at], header)
@@ -178,7 +182,9 @@ class MessageMark:
         return Quantiser(headers[0].scheme.code, self._dither, steps)
 
     def _payloads(self, planes: Planes, headers: list[Header], orientation: int) -> list[MessageReading]:
-        backend, scheme, counts = self.backend, headers[0].scheme, _counts(planes)
+        backend = self.backend
+        scheme = headers[0].scheme
+        counts = _counts(planes)
         slots = {count: self._slots(count) for count in counts}
         flags = {count: backend.upload(each.flags()) for count, each in slots.items()}
         results = backend.read_blocks(
@@ -187,7 +193,8 @@ class MessageMark:
 
         tables = [np.stack(each, axis=1)[header_slots(count) :] for count, each in slots.items()]
         starts = dict(zip(slots, np.cumsum([0, *map(len, tables)]).tolist(), strict=False))
-        ballots, first_word = [], 0
+        ballots = []
+        first_word = 0
         for plane, header, count in zip(planes.layout, headers, counts, strict=True):
             sizes = count - header_slots(count), symbol_count(header)
             ballots.append((plane.first_block, starts[count], *sizes, first_word, words := word_count(header)))
@@ -221,7 +228,8 @@ class MessageMark:
         if not wrong.any():
             return True
         slots = np.flatnonzero(wrong[self._slots(len(wrong)).blocks])
-        split, count = header_slots(len(wrong)), symbol_count(header)
+        split = header_slots(len(wrong))
+        count = symbol_count(header)
         in_header = np.bincount(slots[slots < split] % HEADER_BLOCKS, minlength=1).max()
         in_payload = np.bincount((slots[slots >= split] - split) % count, minlength=1).max()
         return bool(3 * in_header < split // HEADER_BLOCKS and 2 * in_payload < (len(wrong) - split) // count)

@@ -25,7 +25,8 @@ _QUICK_SECONDS = 30  # after so long, each measurement that is left takes only i
 def run_benchmark(source: str | None, quick: bool) -> dict[str, Any]:
     """It says on standard error what it is measuring."""
     keep_freed_memory()  # as the workers of a real job do
-    started, load = time.monotonic(), Workload(source, quick)
+    started = time.monotonic()
+    load = Workload(source, quick)
     parts = {
         "encoded": files.in_memory,
         "jpeg": stages.time_jpeg,

@@ -66,7 +66,8 @@ def in_memory(load: Workload, present: Sequence[Backend]) -> Iterator[Row]:
             verdicts = [work.run() == work.expected for work in works]
             times = in_turns([partial(wall_clock, work.run) for work in works], load.budget)
             for work, verdict, own in zip(works, verdicts, times, strict=True):
-                correct, more = None if work.backend == PILLOW else verdict, {"time_over_pillow": ratio(own, times[0])}
+                correct = None if work.backend == PILLOW else verdict
+                more = {"time_over_pillow": ratio(own, times[0])}
                 yield row(work.backend, work.name, Timing.of(own), load.pixels, correct, kind=kind, **more)
 
 
@@ -167,7 +168,8 @@ def measure(load: Workload) -> dict[str, Any]:
 
 
 def in_words(report: dict[str, Any]) -> Iterator[str]:
-    sizing, pictures = report["sizing"], report["pictures"]
+    sizing = report["sizing"]
+    pictures = report["pictures"]
     yield (
         f"This machine marks {sizing['files_a_second']:,.0f} files a second from disk to disk, on {sizing['backend']}, "
         f"for {' and '.join(pictures['formats']).upper()} files of {pictures['megapixels']:.2g} MP and "

@@ -15,7 +15,9 @@ _TIMING = ["ms", "spread, %", "MP/s"]
 
 
 def bench_page(report: dict[str, Any]) -> Page:
-    page, machine, pictures = Page("gpuwm bench"), report["machine"], report["pictures"]
+    page = Page("gpuwm bench")
+    machine = report["machine"]
+    pictures = report["pictures"]
     page.say(*in_words(report))
     speeds = {"gpuwm, marking": "files_a_second", "Pillow, only saving again": "pillow_files_a_second"}
     page.chart(
@@ -162,7 +164,8 @@ def _read(path: str) -> tuple[dict[str, str], dict[str, dict[str, float]]]:
         report: dict[str, Any] = json.loads(content.decode(encoding_of(content)).strip("\ufeff\x1a\0 \t\xa0\r\n"))
         if report["version"] > REPORT_VERSION:
             raise GpuwmError(f"{path}: report version {report['version']} is newer than this gpuwm reads")
-        machine, pictures = report["machine"], report["pictures"]
+        machine = report["machine"]
+        pictures = report["pictures"]
         facts = {
             "processor": f"{machine['processor']}, {machine['cores']} cores",
             "backends": ", ".join(machine["backends"]),

@@ -28,7 +28,8 @@ from gpuwm.marks.message.scheme import Scheme
 from gpuwm.measure.bench.workload import MARKS, Row, Workload, format_of, row
 from gpuwm.measure.timing import Timing, timed
 
-_SIDE, _SCHEME = 512, Scheme("syndrome", (31, 16, 3))
+_SIDE = 512
+_SCHEME = Scheme("syndrome", (31, 16, 3))
 _COPIED_BYTES = 256 << 20  # more than any cache
 
 
@@ -57,17 +58,23 @@ def time_stages(load: Workload, present: Sequence[Backend]) -> Iterator[Row]:
 
 
 def _stages(backend: Backend, lumas: np.ndarray) -> dict[str, TimedStage]:
-    code, step, planes = _SCHEME.code, _SCHEME.default_step, backend.pack(list(lumas))
+    code = _SCHEME.code
+    step = _SCHEME.default_step
+    planes = backend.pack(list(lumas))
     quantiser = MessageMark(Key.public(), backend).quantiser([Header(_SCHEME, "text", step, 0)] * len(lumas))
     targets = backend.upload(_SCHEME.targets(np.arange(planes.block_count) * 40503 % (1 << _SCHEME.bits)))
     carriers = backend.carriers(planes)
-    changes, syndromes = carriers >> 4, backend.carrier_syndromes(planes, quantiser, carriers)
-    gains, ones = backend.survey(planes, GAINS).gains, np.array([(1, 0)] * len(lumas), np.int32)
+    changes = carriers >> 4
+    syndromes = backend.carrier_syndromes(planes, quantiser, carriers)
+    gains = backend.survey(planes, GAINS).gains
+    ones = np.array([(1, 0)] * len(lumas), np.int32)
     tiles = backend.upload(np.resize(np.arange(-700, 700, 17, dtype=np.int16), (len(lumas), TILE, TILE)))
     nodes = backend.fingerprints(planes, seeds := np.full((len(lumas), 3), 30, np.uint64))
     stacks = [Stack(backend.upload(np.stack([lumas, lumas[:, ::-1], lumas[..., ::-1]], axis=-1)), False)]
-    outs, others = [backend.xp.empty(stacks[0].pixels.shape, np.uint8)], backend.stack_luma(stacks)
-    coefficients, word = 2 * CARRIERS / 64, 4 / 64
+    outs = [backend.xp.empty(stacks[0].pixels.shape, np.uint8)]
+    others = backend.stack_luma(stacks)
+    coefficients = 2 * CARRIERS / 64
+    word = 4 / 64
     stages = {
         "DCT": TimedStage(lambda: backend.carriers(planes), 1 + coefficients),
         "syndromes": TimedStage(lambda: backend.carrier_syndromes(planes, quantiser, carriers), coefficients + word),
@@ -143,7 +150,8 @@ def _sizes(backend: Backend, quick: bool) -> list[tuple[int, int]]:
 def _peer(load: Workload) -> Row:
     """The method of the invisible-watermark package, if the user has installed that."""
     importlib.import_module("cv2").setNumThreads(1)
-    encoder, stack = importlib.import_module("imwatermark").WatermarkEncoder(), load.stack(512, 8)
+    encoder = importlib.import_module("imwatermark").WatermarkEncoder()
+    stack = load.stack(512, 8)
     encoder.set_watermark("bytes", bytes(range(8)))
     timing = timed(lambda: [encoder.encode(picture, PEER) for picture in stack], load.budget)
     return row(PEER, "embed ID", timing, stack[..., 0].size, None, side=512, batch=len(stack), data="host")
@@ -161,11 +169,13 @@ def time_resident(load: Workload, present: Sequence[Backend]) -> Iterator[Row]:
 
 
 def _works(load: Workload, backend: Backend, count: int) -> dict[str, tuple[Callable[[], Any], int]]:
-    stack, works = backend.upload(load.stack(_SIDE, count)), {}
+    stack = backend.upload(load.stack(_SIDE, count))
+    works = {}
     for mark in MARKS:
         marker = load.marker(backend.name, mark)
         embed = partial(marker.embed, stack, unmarked="copy")
-        works[f"embed {mark}"], works[f"read {mark}"] = embed, partial(marker.extract, embed())
+        works[f"embed {mark}"] = embed
+        works[f"read {mark}"] = partial(marker.extract, embed())
     marker = load.marker(backend.name)
     works["search unmarked"] = partial(marker.extract, stack)
     sizes = np.random.default_rng(0).integers(_SIDE // 2, 3 * _SIDE // 2, (max(count // 4, 2), 2)).tolist()
@@ -241,7 +251,8 @@ def _of_backend(load: Workload, backend: Backend, library: JpegLibrary) -> Itera
 def _nvjpeg_resave(files: Sequence[bytes]) -> Callable[[], Any] | None:
     """Return None unless torchvision is there, and codes lists of JPEGs on the GPU, as it does from 0.19."""
     try:
-        torch, codecs = importlib.import_module("torch"), importlib.import_module("torchvision.io")
+        torch = importlib.import_module("torch")
+        codecs = importlib.import_module("torchvision.io")
         tensors = [torch.frombuffer(bytearray(file), dtype=torch.uint8) for file in files]
 
         def resave() -> list[Any]:

@@ -29,7 +29,8 @@ _ORDINARY: dict[str, dict[str, Any]] = {  # the JPEGs are 4:2:0, as most are
 
 class Workload:
     def __init__(self, source: str | None, quick: bool) -> None:
-        self.quick, self._own = quick, source is not None
+        self.quick = quick
+        self._own = source is not None
         self.budget = 0.04 if quick else 1.0  # seconds for one measurement
         self.files: list[bytes] = []  # as they were given
         self._images: list[Image.Image] = []
