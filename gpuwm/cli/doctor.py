@@ -42,9 +42,10 @@ def doctor() -> int:
             sound &= fault is backend
             continue
         wrong = []
-        for device in range(max(backend.devices, 1)) if name != "numpy" else ():
-            with backend.stream(device):
-                wrong += selftest.differences(backend)
+        if name != "numpy":
+            for device in range(max(backend.devices, 1)):
+                with backend.stream(device):
+                    wrong += selftest.differences(backend)
         verdict = f"DIFFERS from numpy in {', '.join(wrong)}" if wrong else "same bytes as numpy"
         _line(name, f"{backend.detail}; {'the reference' if name == 'numpy' else verdict}")
         sound &= not wrong

@@ -100,6 +100,7 @@ def embed(src: str, dst: str, labels: tuple[str, ...], label_files: tuple[str, .
         raise GpuwmError(f"{src}: no pictures there")
     for line in summary.dry_run_lines(first) if job["dry_run"] else summary.notices_of_copies(copies):
         click.echo(printable(line), err=as_json or not job["dry_run"])
-    for label, done in copies.items() if as_json else ():
-        click.echo(json.dumps(summary.as_json(label, done)))
+    if as_json:
+        for label, done in copies.items():
+            click.echo(json.dumps(summary.as_json(label, done)))
     return 1 if any(done.unmarked or done.unmarked_inside or done.left_over for done in copies.values()) else 0

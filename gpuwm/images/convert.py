@@ -97,8 +97,9 @@ def _contents(source: Picture) -> tuple[Raster, dict[str, Any]]:
             raster = Raster.of(image.convert("RGBA"))
         exif = image.getexif()
         info = image.info
-        for tag in _TIFF_STORAGE_TAGS if source.format == "tiff" else ():
-            exif.pop(tag, None)
+        if source.format == "tiff":
+            for tag in _TIFF_STORAGE_TAGS:
+                exif.pop(tag, None)
     unchanged = source.format in ("jpeg", "png", "webp") and info.get("exif")
     metadata = {"exif": unchanged or (exif.tobytes() if exif else None)}
     metadata |= {name: info.get(name) for name in ("icc_profile", "xmp", "dpi")}

@@ -141,10 +141,11 @@ def _as_icon(head: bytes, picture: Picture) -> bytes | None:
         markers = Markers(head)
         length = markers.end
         image = Image.open(io.BytesIO(head[:length]))
-        for most in (ICON, ICON // 2, ICON // 8) if markers.segments[-1].marker == EOI else ():
-            image.thumbnail((most, most))
-            if len(smaller := saved(image, "JPEG", optimize=True)) < length - 2:
-                return smaller.ljust(length, b"\0")
+        if markers.segments[-1].marker == EOI:
+            for most in (ICON, ICON // 2, ICON // 8):
+                image.thumbnail((most, most))
+                if len(smaller := saved(image, "JPEG", optimize=True)) < length - 2:
+                    return smaller.ljust(length, b"\0")
     return None
 
 

@@ -194,10 +194,11 @@ def moved_index(segment: bytes, first_size: int, shift: int) -> bytes:
         (directory,) = struct.unpack_from(order + "I", index, 4)
         for entry in range(*struct.unpack_from(order + "H", index, directory)):
             tag, _, length, start = struct.unpack_from(order + "HHII", index, directory + 2 + 12 * entry)
-            for at in range(start, start + length, 16) if tag == 0xB002 else ():
-                size, offset = struct.unpack_from(order + "II", index, at + 4)
-                moved = (first_size, 0) if at == start else (size, offset and offset + shift)
-                struct.pack_into(order + "II", index, at + 4, *moved)
+            if tag == 0xB002:
+                for at in range(start, start + length, 16):
+                    size, offset = struct.unpack_from(order + "II", index, at + 4)
+                    moved = (first_size, 0) if at == start else (size, offset and offset + shift)
+                    struct.pack_into(order + "II", index, at + 4, *moved)
     except struct.error:  # an index that was already broken stays as it was
         return segment
     return segment[:8] + index

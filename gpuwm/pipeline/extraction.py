@@ -35,9 +35,10 @@ class Extractor:
 
     def second_look(self, picture: Picture, luma: np.ndarray, finding: Finding) -> Finding:
         """Look where else a mark may be in a picture whose stored luma gave `finding`."""
-        for backdrop in (picture.backdrop, picture.backdrop.other) if picture.backdrop else ():
-            if finding.id is None and (seen := self.read(self.backend.pack([backdrop.seen(luma)]))[0]).id:
-                finding = with_message(seen, finding)
+        if picture.backdrop:
+            for backdrop in (picture.backdrop, picture.backdrop.other):
+                if finding.id is None and (seen := self.read(self.backend.pack([backdrop.seen(luma)]))[0]).id:
+                    finding = with_message(seen, finding)
         if isinstance(picture, PixelPicture) and picture.quieter_mix is not None and not finding:
             finding = self.read(self.backend.pack([picture.read_mixed()]))[0] or finding
         if isinstance(picture, PixelPicture) and picture.is_narrow and not finding.kind:

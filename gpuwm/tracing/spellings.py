@@ -93,7 +93,9 @@ class Speller:
         return self.spellings(source)[best] if is_shown else source
 
     def _by_id(self, mark_id: str | None, names: Sequence[str]) -> str | None:
-        for name in names if mark_id else ():
+        if not mark_id:
+            return None
+        for name in names:
             self._ids_left -= len(self._holders)
             if self._ids_left >= 0 and any(f"{each.id_for(self._key, name):016x}" == mark_id for each in self._holders):
                 return name

@@ -59,10 +59,11 @@ def holders_by_key(keys: Sequence[Key], labels: Sequence[str], lookup: Lookup | 
 
 def _holders_of(key: Key, labels: Sequence[str], lookup: Lookup | None, altered: set[str]) -> list[Holder]:
     records: dict[Holder, None] = {}
-    for record in _recorded(key, lookup, altered) if lookup else ():
-        records[record] = None
-        if len(records) > MOST_HOLDERS:
-            break
+    if lookup:
+        for record in _recorded(key, lookup, altered):
+            records[record] = None
+            if len(records) > MOST_HOLDERS:
+                break
     labels = [spelling for label in labels for spelling in spellings_of(label)]
     derived = dict.fromkeys(labels, False)
     by_id: dict[int, list[Holder]] = {}

@@ -152,9 +152,10 @@ def as_lines(batches: Iterable[Any]) -> Iterator[str]:
     """One object for each row, with the columns that could speak of other files."""
     for batch in batches:
         telling = _telling_columns(batch.schema)
-        for start in range(0, len(batch), _ROWS_AT_ONCE) if telling else ():
-            rows = batch.select(telling).slice(start, _ROWS_AT_ONCE).to_pylist()
-            yield "".join(json.dumps(row, default=bytes.hex) + "\n" for row in rows)
+        if telling:
+            for start in range(0, len(batch), _ROWS_AT_ONCE):
+                rows = batch.select(telling).slice(start, _ROWS_AT_ONCE).to_pylist()
+                yield "".join(json.dumps(row, default=bytes.hex) + "\n" for row in rows)
 
 
 def batch_from_lines(batch: Any, lines: Iterator[str]) -> tuple[Any, set[int]]:
@@ -340,10 +341,11 @@ def _rebuilt(batch: _Batch, exchanged: dict[int, list[Exchange]]) -> tuple[Any, 
     own = {row - first_row: pairs for row, pairs in exchanged.items() if 0 <= row - first_row < len(values)}
     fresh = {index: new for index, node in enumerate(columns) if (new := node.rebuilt()) is not None}
     has_new_facts = False
-    for index, column in enumerate(values.schema) if own else ():
-        if (new := column_with_new_facts(fresh.get(index, values.column(index)), column.name, own)) is not None:
-            fresh[index] = new
-            has_new_facts = True
+    if own:
+        for index, column in enumerate(values.schema):
+            if (new := column_with_new_facts(fresh.get(index, values.column(index)), column.name, own)) is not None:
+                fresh[index] = new
+                has_new_facts = True
     arrays = [fresh.get(index, old) for index, old in enumerate(values.columns)]
     return pa.RecordBatch.from_arrays(arrays, schema=values.schema) if fresh else values, set(fresh), has_new_facts
 

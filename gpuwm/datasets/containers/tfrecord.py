@@ -123,11 +123,12 @@ def _rewritten(pairs: list[tuple[_RecordMember, Replacement | None]]) -> tuple[b
             edits.append((member.value, replacement.blob.read() if replacement and replacement.blob else b""))
     replaced = len(edits)
     exchanged = [(record[value.span], content) for value, content in edits if content]
-    for member, replacement in pairs if exchanged else ():
-        if (value := member.value) and replacement and replacement.blob is member.blob and value.kind == _BYTES:
-            old = record[value.span]
-            if (fresh := _described(value.feature, old, exchanged)) != old:
-                edits.append((value, fresh))
+    if exchanged:
+        for member, replacement in pairs:
+            if (value := member.value) and replacement and replacement.blob is member.blob and value.kind == _BYTES:
+                old = record[value.span]
+                if (fresh := _described(value.feature, old, exchanged)) != old:
+                    edits.append((value, fresh))
     return _spliced(record, edits), len(edits) > replaced
 
 

@@ -133,8 +133,9 @@ def contents_of(name: str, content: Content) -> Iterator[tuple[str, Blob, bytes 
                 yield name, Held(data := picture_bytes(member.blob)), data
             elif member.blob:
                 yield name, member.blob, None
-            for inner in container.members() if container else ():
-                yield from walk(inner, joined(name, inner.name), allowance, depth + 1)
+            if container:
+                for inner in container.members():
+                    yield from walk(inner, joined(name, inner.name), allowance, depth + 1)
 
     if isinstance(content, Blob):
         with suppress(ReadError):
@@ -162,8 +163,9 @@ def _pictures(
             kind, _, reason, _ = Classified(kind, None, reason) if reason else _other(member, member.blob)
             if kind in (Kind.UNOPENED, Kind.UNKNOWN, Kind.PICTURE):
                 yield name, PictureError(reason or "it is of a kind that is not read", cause=causes.CONTAINER)
-        for inner in container.members() if container else ():
-            yield from _pictures(inner, joined(name, inner.name), allowance, depth + 1, tells_of_rest)
+        if container:
+            for inner in container.members():
+                yield from _pictures(inner, joined(name, inner.name), allowance, depth + 1, tells_of_rest)
     except (Damaged, NotOpened, PictureError) as error:
         yield name, PictureError(str(error))
 

@@ -54,7 +54,9 @@ class Served:
 
     def rows_with(self, field: str, values: Collection[str]) -> Iterator[tuple[Manifest, Row]]:
         """An ID is None where the key is not at hand."""
-        for manifest in self._manifests if values else ():
+        if not values:
+            return
+        for manifest in self._manifests:
             key = manifest.settings()["key"]
             rows = manifest.rows(with_retired=True)
             marked = (row for row in rows if (row["id"] if field == "id" else row.get(field) in values))
@@ -138,11 +140,12 @@ class Lookup:
     def rows_with(self, field: str, values: Collection[str]) -> Iterator[tuple[Manifest, dict]]:
         """Yield the rows, retired ones too, whose field has one of some texts; each after its manifest."""
         wanted = set(map(as_json, values))
-        for _, store, start in self._places if wanted else ():
-            for name in _files(store, start):
-                folder = re.sub(r"(^|/)(parts|retired)/[^/]+/[^/]+$", "", name)
-                for line in lines_with(store, name, field, wanted):
-                    yield _manifest_at(store, folder), _parse(line, store.show(name))
+        if wanted:
+            for _, store, start in self._places:
+                for name in _files(store, start):
+                    folder = re.sub(r"(^|/)(parts|retired)/[^/]+/[^/]+$", "", name)
+                    for line in lines_with(store, name, field, wanted):
+                        yield _manifest_at(store, folder), _parse(line, store.show(name))
         for _, served in self._served:
             yield from served.rows_with(field, set(values))
 
@@ -166,7 +169,9 @@ class Lookup:
         origins: dict[str, Origin] = {}
         for shown, store, start in self._places:
             wanted = set(map(as_json, ids))
-            for name in _files(store, start) if wanted else ():
+            if not wanted:
+                continue
+            for name in _files(store, start):
                 for line in lines_with(store, name, "id", wanted):
                     row = _parse(line, store.show(name))
                     if as_json(row.get("id")) not in wanted:

@@ -374,13 +374,14 @@ class TextScan:
             yield from _size_edit(text, StatedNumber(*match.span(2), files[0].size), self._agreed(news, why))
 
     def _names(self, text: str, mentions: Mentions) -> Iterator[Edit]:
-        for stated, files, is_elsewhere in mentions.names if _names_pictures(text) else ():
-            if any(file.is_renamed for file in files) and self._matter(files):
-                edits = {_name_edit(stated, each.name, each.written or each.name) for each in files}
-                if len(edits) == 1 and not is_elsewhere and all(each.new_size is not None for each in files):
-                    yield from edits
-                else:
-                    self._give_up(f"it names {files[0].name}, whose suffix changes with --format")
+        if _names_pictures(text):
+            for stated, files, is_elsewhere in mentions.names:
+                if any(file.is_renamed for file in files) and self._matter(files):
+                    edits = {_name_edit(stated, each.name, each.written or each.name) for each in files}
+                    if len(edits) == 1 and not is_elsewhere and all(each.new_size is not None for each in files):
+                        yield from edits
+                    else:
+                        self._give_up(f"it names {files[0].name}, whose suffix changes with --format")
         for suffix in set(_BARE_SUFFIX.findall(text)):
             if file := self._changes.renamed_with_suffix(f".{suffix.lower()}"):
                 self._give_up(f"it has a pattern or a field for the suffix of {file.name}, which changes with --format")

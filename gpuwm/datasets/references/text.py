@@ -189,10 +189,13 @@ class Fields:
 def digests_of(chunks: Iterable[bytes], algorithms: Collection[str]) -> dict[str, bytes]:
     states = {name: hashlib.new(name, usedforsecurity=False) for name in algorithms if not name.startswith("crc")}
     crcs = {name: 0 for name in algorithms if name.startswith("crc")}
-    for chunk in chunks if algorithms else ():
-        for state in states.values():
-            state.update(chunk)
-        crcs = {name: zlib.crc32(chunk, crc) if name == "crc32" else _crc32c(chunk, crc) for name, crc in crcs.items()}
+    if algorithms:
+        for chunk in chunks:
+            for state in states.values():
+                state.update(chunk)
+            crcs = {
+                name: zlib.crc32(chunk, crc) if name == "crc32" else _crc32c(chunk, crc) for name, crc in crcs.items()
+            }
     return {name: state.digest() for name, state in states.items()} | {n: c.to_bytes(4, "big") for n, c in crcs.items()}
 
 
@@ -246,13 +249,14 @@ def _from_json(escapes: str) -> str:
 
 
 def _all_digests(text: str, with_crcs: bool) -> Iterator[StatedDigest]:
-    for match in _SHORT.finditer(text) if with_crcs else ():
-        if (word := match[0]).endswith("="):
-            yield StatedDigest(*match.span(), base64.b64decode(word), "base64")
-        elif len(word.removeprefix("0x")) == 8:
-            yield StatedDigest(*match.span(), bytes.fromhex(word.removeprefix("0x")), "hex")
-        if word.isdigit() and int(word) < 1 << 32:
-            yield StatedDigest(*match.span(), int(word).to_bytes(4, "big"), "decimal")
+    if with_crcs:
+        for match in _SHORT.finditer(text):
+            if (word := match[0]).endswith("="):
+                yield StatedDigest(*match.span(), base64.b64decode(word), "base64")
+            elif len(word.removeprefix("0x")) == 8:
+                yield StatedDigest(*match.span(), bytes.fromhex(word.removeprefix("0x")), "hex")
+            if word.isdigit() and int(word) < 1 << 32:
+                yield StatedDigest(*match.span(), int(word).to_bytes(4, "big"), "decimal")
     if "a" * 22 not in text.translate(_AS_LETTERS):
         return
     for match in _HEX.finditer(text):

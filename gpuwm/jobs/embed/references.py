@@ -252,14 +252,15 @@ class MemberChanges(Changes):
         """They may refer to each other, so each is updated once those that it refers to are."""
         self._is_known = True
         for turn in range(_TURNS):
-            with self._container.allowance.for_another_pass():
-                for member in self._container.members() if self._waiting else ():
-                    role = self._waiting.get(member.name)
-                    if role and not (new := self._update(member, role, may_wait=turn < _TURNS - 1)).waits:
-                        self.add(
-                            member, Outcome.of_update(new, Replacement.keeping(member), self._job.options.is_served)
-                        )
-                        del self._waiting[member.name]
+            if self._waiting:
+                with self._container.allowance.for_another_pass():
+                    for member in self._container.members():
+                        role = self._waiting.get(member.name)
+                        if role and not (new := self._update(member, role, may_wait=turn < _TURNS - 1)).waits:
+                            self.add(
+                                member, Outcome.of_update(new, Replacement.keeping(member), self._job.options.is_served)
+                            )
+                            del self._waiting[member.name]
 
     def updated(self, member: Member, role: Role) -> Outcome:
         new = self._update(member, role, may_wait=False)

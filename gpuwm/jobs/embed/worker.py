@@ -127,8 +127,9 @@ class CopyWriter:
             self._record(*self._write(member, outcome))
 
     def finish(self, identity: object) -> UnitResult:
-        for written in self._queue.drain() if self._queue else ():
-            self._record(*written)
+        if self._queue:
+            for written in self._queue.drain():
+                self._record(*written)
         if self._records and not self._options.dry_run:
             self._copy.manifest.write_part(identity, self._records, self._rows.lines)
         return UnitResult(self._number, self._rows.tally, self._records, self._referrers)

@@ -99,8 +99,9 @@ class Originals:
             raise GpuwmError(f"{index}: it lies within the source, and sources are never written to")
 
     def close(self) -> None:
-        for index in self.indexes if self.is_indexed else ():
-            index.close()
+        if self.is_indexed:
+            for index in self.indexes:
+                index.close()
 
     @property
     def is_indexed(self) -> bool:
@@ -273,13 +274,14 @@ class Search:
         stores = [source.store for source in self._originals.sources]
         found: dict[int, dict[str, Match]] = {}
         job = CompareJob(self._case.key, stores, leaked, wanted, self._wants_previews)
-        for unit in self._runner.run(files, CompareWorker, job) if files else ():
-            for matches, preview in unit:
-                for match in matches:
-                    found.setdefault(match.leak, {}).setdefault(match.sha256, match)
-                    self.compared.add(match.sha256)
-                    if preview and len(self._previews) < _MOST_PREVIEWS:
-                        self._previews.setdefault(match.leak, {})[match.sha256] = leaks[match.leak].preview, preview
+        if files:
+            for unit in self._runner.run(files, CompareWorker, job):
+                for matches, preview in unit:
+                    for match in matches:
+                        found.setdefault(match.leak, {}).setdefault(match.sha256, match)
+                        self.compared.add(match.sha256)
+                        if preview and len(self._previews) < _MOST_PREVIEWS:
+                            self._previews.setdefault(match.leak, {})[match.sha256] = leaks[match.leak].preview, preview
         return {number: list(by_digest.values()) for number, by_digest in found.items()}
 
     def _names(self, match: Match, leak: Leak, earlier: dict[str, list[str]]) -> KnownNames:
