@@ -1,6 +1,8 @@
 // Huffman tables and bit streams of a sequential JPEG scan (ITU-T T.81, annexes C, F and K.2).
 // Streams here are free of stuffed bytes, and their buffers have room to spare at the end.
 #pragma once
+#include <cstdint>
+
 #include "grid.h"
 
 constexpr int LONGEST_CODE = 16, END_OF_BLOCK = 0x00, SIXTEEN_ZEROS = 0xF0;
@@ -33,18 +35,22 @@ INLINE u64 load_bits(const u8* bytes) {
 // Make `table` the source's table with a code for every symbol. Return how many of the source's codes, from the
 // shortest on, stay as they were; or -1 if that is no prefix code, or the table would be too long.
 inline int widen_table(const JHUFF_TBL& source, bool dc, JHUFF_TBL& table) {
-    int lengths[256], count = 0;
+    int lengths[256];
+    int count = 0;
     bool present[256] = {};
     table = {};
     const auto note = [&](int symbol, int, int length) {
-        table.huffval[count] = u8(symbol), lengths[count++] = length, present[symbol] = true;
+        table.huffval[count] = u8(symbol);
+        lengths[count++] = length;
+        present[symbol] = true;
     };
     if (!for_each_code(source, note)) {
         return -1;
     }
     int kept = count;
     if (count == (dc ? 12 : 162) && std::count(present, present + 256, true) == count) {
-        return table = source, kept;
+        table = source;
+        return kept;
     }
     for (int size = 0; size < 16; size++) {
         for (int symbol = size; symbol < 256; symbol += 16) {
@@ -54,7 +60,8 @@ inline int widen_table(const JHUFF_TBL& source, bool dc, JHUFF_TBL& table) {
             if (count == 256) {
                 return -1;
             }
-            table.huffval[count] = u8(symbol), lengths[count++] = 1;
+            table.huffval[count] = u8(symbol);
+            lengths[count++] = 1;
         }
     }
     for (int i = 0, length = 1, room = (1 << LONGEST_CODE) - 1; i < count; i++) {
@@ -62,7 +69,8 @@ inline int widen_table(const JHUFF_TBL& source, bool dc, JHUFF_TBL& table) {
         while (room - (1 << (LONGEST_CODE - length)) < count - i - 1) {
             length++;
         }
-        room -= 1 << (LONGEST_CODE - length), table.bits[length]++;
+        room -= 1 << (LONGEST_CODE - length);
+        table.bits[length]++;
         if (length != lengths[i]) {
             kept = least(kept, i);
         }
@@ -77,7 +85,10 @@ struct BitReader {
 
     INLINE explicit BitReader(const u8* start) : next(start), bits(0), count(0) { refill(); }
     INLINE u32 position(const u8* origin) const { return u32(8 * (next - origin) - count); }
-    INLINE void skip(u32 length) { bits <<= length & 63, count -= length; }
+    INLINE void skip(u32 length) {
+        bits <<= length & 63;
+        count -= length;
+    }
 
     INLINE void refill() {  // to 56 bits or more
         bits |= load_bits(next) >> count;
@@ -158,7 +169,7 @@ template <int QUICK_BITS> class Decoder {
         for (;;) {
             do {
                 reader.refill();
-            } while (stays() && stays() && stays());
+            } while (stays() && stays() && stays());  // NOLINT(misc-redundant-expression): each takes more bits
             if (__builtin_expect(at.place < SLOW, 1)) {
                 break;
             }
@@ -204,7 +215,7 @@ template <int QUICK_BITS> class Decoder {
         u8 rest;
         u8 first_length;
         u8 first_advance;
-        signed char first_value;
+        std::int8_t first_value;
     };
 
     struct Code {
@@ -250,7 +261,7 @@ template <int QUICK_BITS> class Decoder {
                 const int offset = -(bits << code->size) - (sign ? 0 : (1 << code->size) - 1);
                 fill((bits << signs | sign) << spare, 1 << spare, total,
                      {i16(offset), u16((first_advance + code->advance) * GROUP), 0, u8(first_length),
-                      u8(first_advance * GROUP), static_cast<signed char>(first_value)});
+                      u8(first_advance * GROUP), std::int8_t(first_value)});
             }
         }
     }
@@ -267,10 +278,12 @@ struct BitWriter {
     u32 count = 0;
 
     INLINE void put(u64 value, u32 length) {  // up to 56 bits
-        bits = bits << length | value, count += length;
+        bits = bits << length | value;
+        count += length;
         const u64 word = big_endian(bits << (-count & 63));
         std::memcpy(next, &word, sizeof word);
-        next += count >> 3, count &= 7;
+        next += count >> 3;
+        count &= 7;
     }
 
     // The length of a block's tail cannot be foreseen, so there are few branches on it. Both buffers may be overrun.
@@ -316,8 +329,8 @@ constexpr struct Amounts {
         of[MOST] = {0, 0};
         for (int size = 1; size <= 11; size++) {
             for (int value = 1 << (size - 1); value < 1 << size; value++) {
-                of[MOST + value] = {u16(size), u16(value)},
-                          of[MOST - value] = {u16(size), u16((1 << size) - 1 - value)};
+                of[MOST + value] = {u16(size), u16(value)};
+                of[MOST - value] = {u16(size), u16((1 << size) - 1 - value)};
             }
         }
     }
@@ -353,10 +366,10 @@ struct Encoder {
         for (int leaf = 0, inner = leaves, end = leaves; end < 2 * leaves - 1; end++) {
             nodes[end] = {};
             for (int child = 0; child < 2; child++) {
-                Node& lightest =
-                    nodes[leaf < leaves && (inner == end || nodes[leaf].weight <= nodes[inner].weight) ? leaf++
-                                                                                                       : inner++];
-                lightest.parent = end, nodes[end].weight += lightest.weight;
+                const bool takes_leaf = leaf < leaves && (inner == end || nodes[leaf].weight <= nodes[inner].weight);
+                Node& lightest = nodes[takes_leaf ? leaf++ : inner++];
+                lightest.parent = end;
+                nodes[end].weight += lightest.weight;
             }
         }
         int lengths[257] = {};
@@ -396,7 +409,10 @@ struct Encoder {
                 while (!lengths[shorter]) {
                     shorter--;
                 }
-                lengths[length] -= 2, lengths[length - 1]++, lengths[shorter + 1] += 2, lengths[shorter]--;
+                lengths[length] -= 2;
+                lengths[length - 1]++;
+                lengths[shorter + 1] += 2;
+                lengths[shorter]--;
             }
         }
         int longest = LONGEST_CODE;
