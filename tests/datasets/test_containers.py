@@ -255,7 +255,7 @@ def test_a_kill_inside_a_container_loses_nothing(tmp_path, key_file, marker, kin
     arguments = ["embed", put(tmp_path / "source", {f"a.{kind}": data}), tmp_path / "out", "--key", key_file]
     job = subprocess.Popen([*COMMAND, *arguments], stderr=subprocess.DEVNULL, start_new_session=True)
     while job.poll() is None and not any(
-        path.stat().st_size > 99_999 for path in tmp_path.glob("out/.gpuwm/*/*/.*.part")
+        path.stat().st_size > 99_999 for path in tmp_path.glob("out/.gpuwm/**/.*.part")
     ):
         time.sleep(0.002)
     os.killpg(job.pid, signal.SIGKILL)
