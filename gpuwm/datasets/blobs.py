@@ -114,13 +114,9 @@ class Outline(io.RawIOBase):
 
 def announce_source(target: IO[bytes], offset: int | None, size: int) -> None:
     """For a container's writer, before it copies bytes of its own source."""
-    if offset is not None and isinstance(target, _ToOutline):
+    if offset is not None and isinstance(target, _Hashing) and isinstance(target.target, Outline):
         target.flush()
-        target.outline.expect_source(offset, size)
-
-
-class _ToOutline(io.BufferedWriter):
-    outline: Outline
+        target.target.expect_source(offset, size)
 
 
 class Written(Blob):
@@ -128,10 +124,7 @@ class Written(Blob):
 
     def __init__(self, target: IO[bytes]) -> None:
         self._hashing = _Hashing(target)
-        file = (_ToOutline if isinstance(target, Outline) else io.BufferedWriter)(self._hashing, CHUNK)
-        if isinstance(file, _ToOutline) and isinstance(target, Outline):
-            file.outline = target
-        self.file = cast(IO[bytes], file)
+        self.file = cast(IO[bytes], self._hashing)
 
     @property
     def size(self) -> int:  # type: ignore[override]
@@ -147,14 +140,19 @@ class Written(Blob):
         self.file.close()
 
 
-class _Hashing(io.RawIOBase):
-    """Past its first chunks, a file is hashed on one thread and written on another, while its maker goes on."""
+class _Hashing(io.BufferedIOBase):
+    """Past its first chunks, a file is hashed on one thread and written on another, while its maker goes on.
+
+    A `BufferedWriter` would cost the maker a second copy of each chunk, since it uses its buffer again.
+    """
 
     def __init__(self, target: IO[bytes]) -> None:
+        self.target = target
         self.digest = hashlib.sha256()
         self.size = 0
+        self._flushed = 0
+        self._pieces: list[bytes] = []
         self._steps: list[Callable[[Any], object]] = [target.write, self.digest.update]
-        self._stays_in_step = isinstance(target, Outline)
         self._threads: list[ThreadPoolExecutor] = []
         self._pending: deque[Future[Any]] = deque()
 
@@ -162,22 +160,34 @@ class _Hashing(io.RawIOBase):
         return True
 
     def write(self, data: Any) -> int:
-        self.size += len(data)
-        if self.size <= _CHUNKS_IN_STEP * CHUNK or self._stays_in_step:
+        piece = bytes(data)
+        self._pieces.append(piece)
+        self.size += len(piece)
+        if self.size - self._flushed >= CHUNK:
+            self.flush()
+        return len(piece)
+
+    def flush(self) -> None:
+        chunk = b"".join(self._pieces)
+        self._pieces.clear()
+        self._flushed = self.size
+        if not chunk:
+            return
+        if self.size <= _CHUNKS_IN_STEP * CHUNK or isinstance(self.target, Outline):
             for step in self._steps:
-                step(data)
-            return len(data)
+                step(chunk)
+            return
         self._threads = self._threads or [ThreadPoolExecutor(1) for _ in self._steps]
-        chunk = bytes(data)
         self._pending += [thread.submit(step, chunk) for thread, step in zip(self._threads, self._steps, strict=True)]
         while len(self._pending) > _CHUNKS_IN_STEP * len(self._steps):
             self._pending.popleft().result()
-        return len(data)
 
     def close(self) -> None:
-        super().close()
-        for thread in self._threads:
-            thread.shutdown()
+        try:
+            super().close()
+        finally:
+            for thread in self._threads:
+                thread.shutdown()
         while self._pending:
             self._pending.popleft().result()
 

@@ -112,7 +112,9 @@ def _with_each_key(
     findings = [Finding()] * len(planes)
     for tried, extractor in enumerate(extractors, 1):
         left = [index for index, finding in enumerate(findings) if not finding]
-        for index, finding in zip(left, extractor.read(planes.subset(left)) if left else (), strict=True):
+        if not left:
+            break
+        for index, finding in zip(left, extractor.read(planes.subset(left)), strict=True):
             finding = second_look(extractor, index, finding) if second_look else finding
             if finding or tried == 1 or finding.note or finding.kind:
                 findings[index] = after_keys(finding, tried)
