@@ -134,6 +134,8 @@ class CudaBackend(CompiledBackend):
             modes = (cupy.cuda.runtime.deviceGetAttribute(_COMPUTE_MODE, each) for each in range(self.devices))
             self.is_exclusive = _EXCLUSIVE_PROCESS in modes
             self.detail = f"{self.devices} × {self._model()}, CuPy {cupy.__version__}"
+            # Load NVRTC on one thread. A second that met it half loaded would find no built-ins, and fail to compile.
+            cupy.cuda.nvrtc.getVersion()
             self._module = cupy.RawModule(code=self._source, options=OPTIONS)
         except Exception as error:  # CuPy's driver, compiler and memory errors share no base class
             raise GpuwmError(f"{describe(error)}; check the driver, and {CUPY_HINT}") from error

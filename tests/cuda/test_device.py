@@ -321,6 +321,13 @@ def test_with_no_home_the_kernels_are_still_kept_once(standin, tmp_path, key_fil
     assert [path.name for path in (tmp_path / "tmp").iterdir()] == [f"gpuwm-{os.getuid()}-kernels"]
 
 
+def test_the_compiler_is_loaded_before_streams_can_race_for_it(cuda, standin, monkeypatch):
+    loaders = []
+    monkeypatch.setattr(cuda.xp.cuda.nvrtc, "getVersion", lambda: loaders.append(threading.current_thread()))
+    CudaBackend()
+    assert loaders == [threading.current_thread()]
+
+
 def test_a_family_is_tested_once_for_a_device_and_a_build(standin, monkeypatch):
     tested = []
     monkeypatch.setattr(selftest, "differences", lambda backend, thorough, family: tested.append(family) or [])

@@ -50,6 +50,7 @@ def _call(name, function):
 get_current_stream = _call("get_current_stream", Stream)
 get_elapsed_time = _call("get_elapsed_time", lambda start, end: 1000 * (end.time - start.time))
 alloc_pinned_memory = _call("alloc_pinned_memory", lambda size: bytearray(b"\xa5") * size)
+nvrtc = SimpleNamespace(getVersion=_call("nvrtc.getVersion", lambda: (13, 0)))
 runtime = SimpleNamespace(
     getDeviceCount=_call("runtime.getDeviceCount", lambda: len(state.visible)),
     getDeviceProperties=_call("runtime.getDeviceProperties", lambda number: {"name": b"CPU emulator"}),
