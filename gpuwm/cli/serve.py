@@ -110,7 +110,7 @@ def serve(src: str, key: str | None, manifest: str, bucket: str, host: str, prep
     if math.isnan(given["rescan"]) or not math.isfinite(given["cache"]):
         raise click.UsageError("--rescan and --cache take numbers.")
     if (given["shard"] and not prepare) or (given["tls_key"] and not given["tls_cert"]):
-        raise click.UsageError("--shard needs --prepare, and --tls-key needs --tls-cert.")
+        raise click.UsageError("--share needs --prepare, and --tls-key needs --tls-cert.")
     listening = Listening(
         host=host,
         port=given["port"],

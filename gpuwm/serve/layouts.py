@@ -187,19 +187,11 @@ def _sign(key: Key) -> bytes:
 
 
 # Over the trial's size. Between recipients a JPEG varies by about 1 %. Any other lossy encoder may have to take its
-# next
-# quality for one of them, which costs up to half as much again.
+# next quality for one of them, which costs up to half as much again.
 _SLACK = {"jpeg": 0.02, "png": 0.02, "bmp": 0.0}
 _LOSSY_SLACK, _OTHER_SLACK, _LEAST_SLACK, _CONTAINER_SLACK = 0.55, 0.04, 64, 4096  # shares, and bytes
-_OTHER_STRENGTHS = (
-    0.85,
-    1.1,
-    0.7,
-    1.25,
-    0.95,
-    1.5,
-    0.5,
-)  # a fainter mark packs better; a stronger holds at a lower quality
+# A fainter mark packs better; a stronger one holds at a lower quality.
+_OTHER_STRENGTHS = (0.85, 1.1, 0.7, 1.25, 0.95, 1.5, 0.5)
 _EMPTY_GZIP = b"\x1f\x8b\x08\x04\0\0\0\0\0\xff", b"\x03\0" + bytes(8)  # a member, around its extra field
 _LONGEST_EXTRA, _LONGEST_XZ = 60_000, 1024
 _PADDED_BEFORE_FOOTER = {b"PAR1": 8, b"ARRO": 10}  # the footer's length stands so far from the end

@@ -171,6 +171,7 @@ def test_fill_bytes_before_markers_do_not_bar_the_short_way(marker):
     assert marker.embed(filled) == marker.embed(plain)
 
 
+@needs_library
 def test_tables_that_lack_symbols_are_widened():
     flat = encoded(Image.new("RGB", (200, 120), (90, 120, 150)), "JPEG", optimize=True)
     ours, theirs = (painted(flat, Rounding(31), short_way=way)[2] for way in (True, False))
